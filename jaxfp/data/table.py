@@ -1,0 +1,45 @@
+"""What `jaxfp.read` returns: the values of a file, their times, and an account of the reading."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfp.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Data from a file, accepted wherever jaxfp takes data.
+
+    Attributes:
+        values: Shape `(n,)` or `(n, d)`, NaN where missing; a list of such arrays for an ensemble.
+        times: Increasing times that match `values`, or None if no time column was chosen.
+        time_unit: The unit of time, if one was stated.
+        columns: The names of the columns that `values` came from.
+        notes: Sentences that say what was read, skipped and missing.
+        stride: Rows of the file between one value and the next: k if every k-th was kept.
+    """
+
+    values: np.ndarray | list[np.ndarray]
+    times: np.ndarray | list[np.ndarray] | None = None
+    time_unit: str | None = None
+    columns: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    stride: int = 1
+
+    def __len__(self) -> int:
+        """The length of `values`: rows of one series, or members of an ensemble."""
+        return len(self.values)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        if isinstance(self.values, list):
+            # Stacked, the members would pass for the coordinates of one series.
+            raise DataError(
+                f"This table is an ensemble of {len(self)} series, not one array. "
+                "Pass the table itself, or take the list of series from its .values."
+            )
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __str__(self) -> str:
+        return "\n".join(self.notes) or repr(self)
