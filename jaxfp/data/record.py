@@ -1,0 +1,226 @@
+"""A record: one or more series with their times, read a chunk at a time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfp.data.arrays import as_floats, as_rows
+from jaxfp.data.dates import to_numbers
+from jaxfp.data.table import Table
+from jaxfp.data.transitions import Pairs, Transitions, join
+from jaxfp.errors import DataError
+
+CHUNK = 1 << 16
+_SAMPLE = 1 << 15
+
+
+class Extent(NamedTuple):
+    """What one pass over the transitions shows."""
+
+    count: int
+    low: np.ndarray
+    high: np.ndarray
+    shortest: float
+    longest: float
+    sample: Pairs
+
+
+def _alone(value: Any) -> list[Any]:
+    return [value]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    values: np.ndarray  # the series end to end, (n,) or (n, d); NaN where missing
+    starts: np.ndarray  # the first row of each series
+    dt: float | None = None
+    times: np.ndarray | None = None
+    time_unit: str | None = None
+    notes: tuple[str, ...] = ()
+    # Where the data are spread over several hosts, this collects a value from each of them.
+    gather: Callable[[Any], list[Any]] = field(default=_alone, repr=False)
+
+    @property
+    def dim(self) -> int:
+        return 1 if self.values.ndim == 1 else self.values.shape[1]
+
+    @property
+    def is_local(self) -> bool:
+        return self.gather is _alone
+
+    @property
+    def n_transitions(self) -> int:
+        return self.extent.count
+
+    def chunks(self) -> Iterator[Pairs]:
+        """Every transition. A missing row lengthens the one across it; none spans two series."""
+        carried = np.zeros(0, dtype=int)
+        open_series = -1  # the latest series that has had a transition
+        for begin in range(0, len(self.values), CHUNK):
+            rows, values = self._present(begin, carried)
+            carried = rows[-1:]
+            row0, row1, x0, x1 = rows[:-1], rows[1:], values[:-1], values[1:]
+            series = np.zeros(len(row0), dtype=int)
+            if len(self.starts) > 1:
+                owner = np.searchsorted(self.starts, rows, side="right")
+                keep = owner[:-1] == owner[1:]
+                row0, row1, x0, x1, series = (a[keep] for a in (row0, row1, x0, x1, owner[1:]))
+            if len(row0):
+                first = np.diff(series, prepend=open_series) > 0
+                open_series = series[-1]
+                yield Pairs(x0, x1, self._lags(row0, row1), row0, row1, first)
+
+    def pairs(self) -> Pairs:
+        return join(list(self.chunks()))
+
+    def sample(self, size: int) -> Pairs:
+        """At most `size` transitions from all over the record; the same ones at every call."""
+        pairs = self.extent.sample
+        return pairs.take(_choose(len(pairs.lag), size))
+
+    def locate(self, row: int) -> str:
+        """Where a row lies, in the user's terms."""
+        series = int(np.searchsorted(self.starts, row, side="right")) - 1
+        where = f"index {row - self.starts[series]}"
+        return where if len(self.starts) == 1 else f"{where} of series {series}"
+
+    @cached_property
+    def extent(self) -> Extent:
+        share = _SAMPLE / max(len(self.values) - len(self.starts), 1)
+        parts = [
+            Extent(
+                len(p.lag),
+                np.minimum(p.x0.min(axis=0), p.x1.min(axis=0)),
+                np.maximum(p.x0.max(axis=0), p.x1.max(axis=0)),
+                p.lag.min(),
+                p.lag.max(),
+                p.take(_choose(len(p.lag), int(share * CHUNK) + 1)),
+            )
+            for p in self.chunks()
+        ]
+        parts = [part for host in self.gather(parts) for part in host]
+        if not parts:
+            raise DataError(
+                "The data are empty or too short: no series has two values that are present."
+            )
+        count, low, high, shortest, longest, sample = zip(*parts, strict=True)
+        lags = float(min(shortest)), float(max(longest))
+        return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, join(list(sample)))
+
+    def _present(self, begin: int, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The complete rows of one chunk, after the last such row before it."""
+        values = np.asarray(self.values[begin : begin + CHUNK], dtype=float)
+        rows = np.arange(begin, begin + len(values))
+        if not np.isfinite(values).all():
+            table = values.reshape(len(rows), -1)
+            if np.isinf(table).any():
+                row = rows[np.isinf(table).any(axis=1)][0]
+                raise DataError(
+                    f"The value at {self.locate(row)} is infinite. Remove it, or mark it as "
+                    "missing with NaN."
+                )
+            complete = ~np.isnan(table).any(axis=1)
+            rows, values = rows[complete], values[complete]
+        return np.concatenate([carried, rows]), np.concatenate([self.values[carried], values])
+
+    def _lags(self, row0: np.ndarray, row1: np.ndarray) -> np.ndarray:
+        if self.times is None:
+            return (row1 - row0) * np.float64(self.dt)
+        lags = self.times[row1] - self.times[row0]
+        if (valid := (lags > 0) & np.isfinite(lags)).all():
+            return lags
+        bad = np.argmin(valid)
+        where = f"The time at {self.locate(row1[bad])}"
+        if lags[bad] == 0:
+            raise DataError(
+                f"{where} repeats the one before. Remove or average the repeated rows, or give "
+                "dt if the sampling is even and the times are only rounded."
+            )
+        if lags[bad] < 0:
+            raise DataError(
+                f"{where} is out of order: it is earlier than the one before. Sort the rows by "
+                "time, or reverse them if the times are ages."
+            )
+        raise DataError(f"{where}, or the one before, is missing or infinite. Remove that row.")
+
+
+def _choose(count: int, size: int) -> Any:
+    """One index from each of `size` equal stretches, at an irregular place to avoid aliasing."""
+    if count <= size:
+        return slice(None)
+    edges = np.arange(size + 1) * count // size
+    return edges[:-1] + (np.arange(size) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
+
+
+def as_record(
+    data: Any,
+    dt: Any = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    dim: int | None = None,
+) -> Record:
+    """Read any accepted form of data. `dim` is the number of variables, if it is known."""
+    if isinstance(data, Record):
+        return data
+    if isinstance(data, Transitions):
+        if dt is not None or times is not None:
+            raise DataError("Transitions carry their own dt. Give neither dt nor times.")
+        return _from_transitions(data, time_unit, dim)
+    notes: tuple[str, ...] = ()
+    stride = 1
+    if isinstance(data, Table):
+        notes, stride, time_unit = data.notes, data.stride, data.time_unit or time_unit
+        times = data.times if times is None else times
+        data = data.values
+    if (dt is None) == (times is None):
+        raise DataError(
+            "Give exactly one of dt, the time between samples, and times, the time of each."
+        )
+    values, starts = as_rows(data, dim)
+    if times is None:
+        return Record(values, starts, _positive(dt) * stride, None, time_unit, notes)
+    clock = _as_times(times, time_unit, np.diff(starts, append=len(values)))
+    return Record(values, starts, None, clock, time_unit, notes)
+
+
+def _positive(dt: Any) -> float:
+    array = np.asarray(dt)
+    if array.ndim or array.dtype.kind not in "fiu":
+        raise DataError(f"dt must be one positive number, not {dt!r}. For uneven lags use times=.")
+    if not 0 < array < np.inf:
+        raise DataError(f"dt must be positive and finite; got {dt}.")
+    return float(array)
+
+
+def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> np.ndarray:
+    """Times for every row: from one array for each series, or one that they all share."""
+    nested = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
+    parts = (
+        [to_numbers(t, unit) for t in times] if nested else [to_numbers(times, unit)] * len(lengths)
+    )
+    if len(parts) != len(lengths):
+        raise DataError(f"There are {len(lengths)} series but {len(parts)} arrays of times.")
+    for part, length in zip(parts, lengths, strict=True):
+        if part.shape != (length,):
+            raise DataError(
+                f"A series has {length} values but its times have shape {part.shape}. "
+                "Give one time for each value."
+            )
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def _from_transitions(data: Transitions, unit: str | None, dim: int | None) -> Record:
+    x0, x1 = (as_rows(np.atleast_1d(as_floats(x)), dim)[0] for x in (data.x0, data.x1))
+    if x0.shape != x1.shape:
+        raise DataError(f"x0 has shape {x0.shape} but x1 has {x1.shape}. They must match.")
+    values = np.stack([x0, x1], axis=1).reshape(2 * len(x0), *x0.shape[1:])
+    starts = np.arange(0, max(len(values), 1), 2)
+    if np.ndim(data.dt) == 0:
+        return Record(values, starts, _positive(data.dt), None, unit)
+    lags = as_floats(data.dt)
+    if lags.shape != (len(x0),) or not ((lags > 0) & np.isfinite(lags)).all():
+        raise DataError("dt must be one positive number, or one for each pair.")
+    return Record(values, starts, None, np.stack([0 * lags, lags], axis=1).ravel(), unit)

@@ -1,0 +1,165 @@
+"""Arithmetic formulas: parsed into a tree and interpreted, never executed as code."""
+
+import ast
+import math
+import operator
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from jaxfp.errors import ModelError
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+
+_UNARY = "exp expm1 log log1p log2 log10 sqrt cbrt abs sign sin cos tan sinh cosh tanh"
+_INVERSE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+# Name in a formula -> name in NumPy and jax.numpy.
+FUNCTIONS = {
+    **{name: name for name in _UNARY.split()},
+    **{prefix + name: "arc" + name for name in _INVERSE for prefix in ("a", "arc")},
+    "ln": "log",
+    "min": "minimum",
+    "max": "maximum",
+}
+_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
+)
+
+# A number, a name, or (operation, operand, ...).
+Tree = float | str | tuple[Any, ...]
+
+
+@dataclass(frozen=True)
+class Formula:
+    text: str = field(compare=False)
+    tree: Tree
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states and parameters, in order of first appearance."""
+        return tuple(dict.fromkeys(name for name, _ in _names(self.tree, False)))
+
+    @property
+    def inner_names(self) -> frozenset[str]:
+        """Names inside a function, a divisor or an exponent, on which it is not polynomial."""
+        return frozenset(name for name, inner in _names(self.tree, False) if inner)
+
+    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+        """The value, computed with the array library `xp`."""
+        return _evaluate(self.tree, values, xp)
+
+    def substitute(self, spell: Callable[[str], str]) -> str:
+        """The text with every name respelled."""
+        names = self.names
+        return _TOKEN.sub(lambda m: spell(m[0]) if m[0] in names else m[0], self.text)
+
+
+def parse(text: str) -> Formula:
+    if len(text) > MAX_LENGTH:
+        raise ModelError(
+            f"The formula has {len(text)} characters and the limit is {MAX_LENGTH}. "
+            "Pass a JAX function instead."
+        )
+    try:
+        source, atoms = _disguise(text)
+        return Formula(text.strip(), _convert(ast.parse(source, mode="eval").body, atoms, 0))
+    except (RecursionError, MemoryError):
+        reason = _TOO_DEEP
+    except SyntaxError as error:
+        reason = _TOO_DEEP if "nested" in error.msg else _MALFORMED
+    except ModelError as error:
+        reason = str(error)
+    shown = text if len(text) <= 60 else text[:57] + "..."
+    raise ModelError(f"Cannot read the formula {shown!r}: {reason}")
+
+
+_TOO_DEEP = f"it is nested past the depth limit of {MAX_DEPTH}. Pass a JAX function instead."
+_MALFORMED = (
+    "it is malformed. Write plain arithmetic with matching brackets and a * in every product, "
+    "as in 'a*x - b*x**3'."
+)
+
+
+def _disguise(text: str) -> tuple[str, dict[str, float | str]]:
+    """Hide names and numbers from Python's parser, so that `lambda` is a name like any other."""
+    words = []
+    atoms: dict[str, float | str] = {}
+    for token in _TOKEN.finditer(text.replace("−", "-")):
+        word = token[0]
+        if token.lastgroup == "other":
+            raise ModelError(
+                f"{word!r} is not plain arithmetic. Use numbers, names, + - * / ^ and brackets."
+            )
+        if token.lastgroup == "sign":
+            words.append("**" if word == "^" else word)
+            continue
+        if token.lastgroup == "number" and math.isinf(float(word)):
+            raise ModelError(f"{word} is too large for a number. Rescale the model.")
+        words.append(f"_{len(atoms)}")
+        atoms[words[-1]] = float(word) if token.lastgroup == "number" else word
+    return " ".join(words), atoms
+
+
+def _convert(node: ast.expr, atoms: Mapping[str, float | str], depth: int) -> Tree:
+    if depth > MAX_DEPTH:
+        raise ModelError(_TOO_DEEP)
+
+    def below(*nodes: ast.expr) -> list[Tree]:
+        return [_convert(child, atoms, depth + 1) for child in nodes]
+
+    match node:
+        case ast.Name(key) if atoms[key] in FUNCTIONS:
+            raise ModelError(f"{atoms[key]} is a function. Write {atoms[key]}(...).")
+        case ast.Name(key):
+            return math.pi if atoms[key] == "pi" else atoms[key]
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return below(operand)[0]
+        case ast.UnaryOp(ast.USub(), operand):
+            (tree,) = below(operand)
+            return -tree if isinstance(tree, float) else ("neg", tree)
+        case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
+            return (_OPERATORS[type(sign)], *below(left, right))
+        case ast.Call(ast.Name(key), arguments, []):
+            return (_function(atoms[key], len(arguments)), *below(*arguments))
+    raise ModelError(_MALFORMED)
+
+
+def _function(name: float | str, count: int) -> str:
+    if not isinstance(name, str) or name not in FUNCTIONS:
+        raise ModelError(
+            f"{name} is not a known function. For a product write {name}*(...). "
+            f"The functions are {', '.join(sorted(FUNCTIONS))}."
+        )
+    wanted = 2 if name in ("min", "max") else 1
+    if count != wanted:
+        raise ModelError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {count}.")
+    return FUNCTIONS[name]
+
+
+def _names(tree: Tree, inner: bool) -> Iterator[tuple[str, bool]]:
+    if isinstance(tree, str):
+        yield tree, inner
+    elif isinstance(tree, tuple):
+        kind, *operands = tree
+        for place, operand in enumerate(operands):
+            plain = kind in ("add", "sub", "mul", "neg") or (kind, place) == ("truediv", 0)
+            squared = kind == "pow" and operands[1] == 2.0 and isinstance(operand, str)
+            yield from _names(operand, inner or not (plain or squared))
+
+
+def _evaluate(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:
+    if isinstance(tree, str):
+        return values[tree]
+    if isinstance(tree, float):
+        return tree
+    kind, *operands = tree
+    first, *rest = (_evaluate(operand, values, xp) for operand in operands)
+    first = xp.asarray(first)  # so that 1/0 is an infinity, not an exception
+    if kind == "pow" and isinstance(rest[0], float) and rest[0] in range(-64, 65):
+        return first ** int(rest[0])  # an integer power is smooth through negative states
+    apply = getattr(xp if kind in FUNCTIONS.values() else operator, kind)
+    return apply(first, *rest)

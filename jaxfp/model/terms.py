@@ -1,0 +1,62 @@
+"""One term of a model (drift, diffusion or noise), given as formulas or as a function."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfp.errors import ModelError
+from jaxfp.model.formula import Formula, parse
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """A scalar, vector or matrix of formulas."""
+
+    entries: tuple[Formula, ...]
+    shape: tuple[int, ...]
+
+    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+        """The array of values, with this term's own axes last."""
+        results = [entry.evaluate(values, xp) for entry in self.entries]
+        if not self.shape:
+            return xp.asarray(results[0])
+        stacked = xp.stack(xp.broadcast_arrays(*map(xp.asarray, results)), axis=-1)
+        return stacked.reshape(stacked.shape[:-1] + self.shape)
+
+    def texts(self, spell: Callable[[str], str] = str) -> Any:
+        """The formulas as they were given: a string or nested lists of them."""
+        texts = [entry.substitute(spell) for entry in self.entries]
+        return np.array(texts, dtype=object).reshape(self.shape).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """`f(x, params)`. Compared by identity, since a callable need not be hashable."""
+
+    call: Callable[[Any, Any], Any]
+
+    def __hash__(self) -> int:
+        return id(self.call)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Function) and other.call is self.call
+
+
+Term = Formulas | Function
+
+
+def as_term(given: Any, role: str) -> Term:
+    if callable(given):
+        return Function(given)
+    array = np.array(given, dtype=object)
+    if array.size == 0 or not all(isinstance(item, str | numbers.Real) for item in array.flat):
+        raise ModelError(
+            f"The {role} must be a formula, a number, a list of them with rows of equal length, "
+            f"or one function f(x, params); got {given!r}."
+        )
+    if not all(isinstance(item, str) or np.isfinite(item) for item in array.flat):
+        raise ModelError(f"The {role} must be finite; got {given!r}.")
+    return Formulas(tuple(parse(str(item)) for item in array.flat), array.shape)
