@@ -45,6 +45,7 @@ def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
     if not known.any():
         return np.full(array.shape, np.nan)
     if array.dtype.kind == "M":
+        array = array.astype(np.promote_types(array.dtype, "M8[D]"))
         if counts_months(array, unit):
             array = array.astype("M8[M]")
         array = array - array[known][0]
@@ -82,11 +83,8 @@ def counts_months(dates: np.ndarray, unit: str) -> bool:
 def _as_array(times: Any) -> np.ndarray:
     """Floats, datetime64 in UTC, or timedelta64."""
     if isinstance(times, np.ma.MaskedArray):
-        times = (
-            times.filled(np.array("NaT", times.dtype))
-            if times.dtype.kind in "mM"
-            else times.astype(float).filled(np.nan)
-        )
+        absent = np.array("NaT", times.dtype) if times.dtype.kind in "mM" else np.array(np.nan)
+        times = np.where(np.ma.getmaskarray(times), absent, times.data)
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:
         return _from_objects(times)  # NumPy would box every date that has a zone.
     try:

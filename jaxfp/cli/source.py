@@ -1,0 +1,67 @@
+"""The command's flags for reading a file. pandas is imported only when one is read."""
+
+import argparse
+
+from jaxfp.data.table import Table
+
+# Each is the destination of a flag below, and a keyword of `jaxfp.read`.
+_OPTIONS = (
+    *("time", "time_unit", "reverse", "missing", "ensemble", "id", "rows", "every", "log"),
+    *("date_order", "blank_lines", "transpose", "sheet", "separator", "decimal", "encoding"),
+    *("header", "skip"),
+)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        help="CSV, TSV or spaced text (compressed or not), xlsx or npy; - for standard input",
+    )
+    _add_selection(parser.add_argument_group("what to read"))
+    _add_layout(
+        parser.add_argument_group("layout of the file (found from its content if it can be)")
+    )
+
+
+def _add_selection(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add(
+        "--column",
+        action="append",
+        metavar="C",
+        help="the values: a name, a number from 1 or a range like 2-5; repeat for each coordinate",
+    )
+    add("--time", metavar="C", help="the column of times or dates")
+    add("--time-unit", metavar="U", help="the unit of time: second, hour, day, month, year, ...")
+    add("--reverse", action="store_true", help="the last row is the earliest, as on an age scale")
+    add("--missing", action="append", metavar="CODE", help="a code for no data, such as -999")
+    add("--ensemble", action="store_true", help="each column is a separate series")
+    add("--id", metavar="C", help="the column that says which series a row belongs to")
+    add("--rows", metavar="FIRST:LAST", help="a range of the rows of data, from 1 and inclusive")
+    add("--every", type=int, default=1, metavar="K", help="keep every K-th point")
+    add("--log", action="store_true", help="take the natural logarithm of the values")
+
+
+def _add_layout(group: argparse._ArgumentGroup) -> None:
+    add = group.add_argument
+    add("--date-order", choices=("dmy", "mdy"), help="for dates like 01/02/2024")
+    add(
+        "--blank-lines",
+        choices=("skip", "missing", "split"),
+        default="skip",
+        help="skip them (the default), count them as missing values, or start a new series",
+    )
+    add("--transpose", action="store_true", help="the series run along the rows")
+    add("--sheet", metavar="NAME", help="the worksheet, by name or number from 1")
+    add("--separator", metavar="CHAR", help="one character, tab or space")
+    add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the columns have names")
+    add("--skip", type=int, default=0, metavar="N", help="ignore the first N lines")
+
+
+def read_table(args: argparse.Namespace) -> Table:
+    from jaxfp.data.reading.read import read
+
+    return read(args.file, args.column, **{name: getattr(args, name) for name in _OPTIONS})

@@ -1,0 +1,108 @@
+"""What one cell holds, and how a column of text becomes numbers."""
+
+import re
+from collections.abc import Iterable
+from enum import Enum
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxfp.data.date_text import LOOKS_LIKE_DATE, Where
+from jaxfp.errors import DataError
+
+_WORDS = ["na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nd", "missing", "nat", "<na>"]
+_ERRORS = ["#N/A", "#NA", "#DIV/0!", "#VALUE!", "#REF!", "#NUM!", "#NAME?", "#NULL!"]
+MISSING = frozenset(
+    ["", ".", "..", "-", "--", "–", "—", "?", "NaN", "NaT", "None", *_WORDS, *_ERRORS]
+    + [word.upper() for word in _WORDS]
+)
+
+_NUMBER = re.compile(
+    r"[-+−(]?(?:[.,]?\d[\d.,'’]*(?:[ \xa0\u202f]\d{3}(?:[.,]\d*)?)*(?:[ed][-+−]?\d+)?"
+    r"|inf(?:inity)?)[-)]?",
+    re.IGNORECASE,
+)
+# A lone mark before exactly three digits may be a decimal mark or may group thousands.
+_EITHER = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")
+
+
+class Kind(Enum):
+    MISSING = "missing"
+    NUMBER = "number"
+    DATE = "date"
+    TEXT = "text"
+
+
+def kind_of(cell: str, missing: frozenset[str] = MISSING) -> Kind:
+    if cell in missing:
+        return Kind.MISSING
+    if LOOKS_LIKE_DATE.fullmatch(cell):
+        return Kind.DATE
+    return Kind.NUMBER if _NUMBER.fullmatch(cell) else Kind.TEXT
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that most of these numbers prove, or None if none proves one."""
+    votes = {".": 0, ",": 0}
+    for cell in cells:
+        marks = [c for c in cell if c in votes]
+        if marks and kind_of(cell) is Kind.NUMBER and not _EITHER.fullmatch(cell):
+            repeated = marks.count(marks[-1]) > 1
+            votes[{".": ",", ",": "."}[marks[-1]] if repeated else marks[-1]] += 1
+    return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
+
+
+def to_floats(
+    column: pd.Series, decimal: str | None, missing: frozenset[str], where: Where
+) -> np.ndarray:
+    """A column as floats. A cell that is neither a number nor missing is an error."""
+    if column.dtype.kind in "iuf":
+        return column.to_numpy(dtype=float)
+    cells = column.astype("string").str.strip().str.strip('"').fillna("").to_numpy(dtype=object)
+    codes, spellings = pd.factorize(cells)
+    decimal = decimal or decimal_mark(spellings[:10_000])
+    values = np.empty(len(spellings))
+    for i, cell in enumerate(spellings):
+        try:
+            values[i] = np.nan if cell in missing else _to_float(cell, decimal)
+        except ValueError as error:
+            raise DataError(f"{cell!r} in {where(int((codes == i).argmax()))} {error}") from None
+    return values[codes]
+
+
+def _to_float(cell: str, decimal: str | None) -> float:
+    if decimal is None and "," in cell and _EITHER.fullmatch(cell):
+        raise ValueError(
+            "could have a decimal comma or a thousands comma. "
+            "Give the decimal mark: --decimal , or --decimal . (decimal=)."
+        )
+    text = cell.replace("−", "-").lower().replace("d", "e")
+    if text.startswith("(") and text.endswith(")"):
+        text = "-" + text[1:-1]
+    elif text.endswith("-"):
+        text = "-" + text[:-1]
+    whole, mark, fraction = text.partition(decimal or ".")
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(?:[.,'’ \xa0\u202f]\d{3})+", whole):
+        whole = re.sub(r"[^-+\d]", "", whole)
+    try:
+        if "_" in text or (decimal == "," and "." in whole):
+            raise ValueError
+        return float(whole + ("." if mark else "") + fraction)
+    except ValueError:
+        raise ValueError(
+            f"is not a number (the decimal mark is {decimal or '.'!r}). Correct it, or "
+            f"if it marks a missing value, say so with --missing {cell!r} (missing=)."
+        ) from None
+
+
+def missing_codes(missing: Any) -> tuple[frozenset[str], list[float]]:
+    """The user's codes as words and as numbers, so that -999 also matches -999.0."""
+    codes = [] if missing is None else np.atleast_1d(np.asarray(missing, dtype=object)).tolist()
+    words, numbers = set(MISSING), []
+    for code in codes:
+        try:
+            numbers.append(float(str(code).replace(",", ".")))
+        except ValueError:
+            words.add(str(code).strip())
+    return frozenset(words), numbers

@@ -1,0 +1,126 @@
+"""Which columns the user means."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxfp.data.reading.cells import Kind
+from jaxfp.data.reading.sheet import Sheet
+from jaxfp.errors import DataError
+
+Column = str | int
+
+_LISTED = 60
+
+
+def find(sheet: Sheet, column: Column) -> int:
+    """The index of a column given by its name, in any letter case, or its number from 1."""
+    text = str(column).strip()
+    if text.isdecimal() and 1 <= int(text) <= sheet.width:
+        return int(text) - 1
+    for simplify in (str.strip, _folded, _without_unit):
+        for names in sheet.headers:
+            found = [j for j, n in enumerate(names[: sheet.width]) if simplify(n) == simplify(text)]
+            if len(found) == 1:
+                return found[0]
+            if found:
+                numbers = " and ".join(str(j + 1) for j in found)
+                raise DataError(f"Columns {numbers} are both called {text!r}. Give the number.")
+    raise DataError(
+        f"There is no column {text!r}. Give a name or a number from 1: {listing(sheet)}."
+    )
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _without_unit(name: str) -> str:
+    return _folded(re.sub(r"(?<=.)[(\[].*", "", name))
+
+
+def listing(sheet: Sheet, columns: Sequence[int] | None = None) -> str:
+    columns = range(sheet.width) if columns is None else columns
+    if not sheet.headers and len(columns) > 8:
+        return f"{columns[0] + 1} to {columns[-1] + 1}, with no names"
+    items = [f"{j + 1} {sheet.name(j) or _first_cell(sheet, j)}" for j in columns[:_LISTED]]
+    return ", ".join(items) + (f", ... ({len(columns)} in all)" if len(columns) > _LISTED else "")
+
+
+def _first_cell(sheet: Sheet, j: int) -> str:
+    return f"(starts {sheet.frame[j].iloc[0]})"
+
+
+def choose(
+    sheet: Sheet,
+    wanted: Column | Sequence[Column] | None,
+    taken: set[int],
+    ensemble: bool,
+    notes: list[str],
+) -> list[int]:
+    """The columns of values. `taken` already serve as time or id."""
+    requests = [wanted] if isinstance(wanted, str | int | np.integer) else wanted
+    if requests is None or not len(requests):
+        return _unchosen(sheet, taken, ensemble, notes)
+    chosen = [j for request in requests for j in _expand(sheet, request)]
+    seen = set(taken)
+    for j in chosen:
+        if j in seen:
+            raise DataError(f"{sheet.label(j).capitalize()} is asked for twice. Give it one role.")
+        if sheet.frame[j].dtype.kind not in "iuf" and sheet.kind(j) is Kind.DATE:
+            raise DataError(
+                f"Column {j + 1} holds dates, not values. Give it as --time, and choose "
+                f"--column from: {listing(sheet, _numeric(sheet, taken))}."
+            )
+        seen.add(j)
+    return chosen
+
+
+def _expand(sheet: Sheet, request: Column) -> list[int]:
+    span = re.fullmatch(r"(\d+)[-:](\d+)", str(request))
+    if span and not any(request in names for names in sheet.headers):
+        first, last = sorted((find(sheet, span[1]), find(sheet, span[2])))
+        return list(range(first, last + 1))
+    return [find(sheet, request)]
+
+
+def _numeric(sheet: Sheet, taken: set[int]) -> list[int]:
+    return [j for j in range(sheet.width) if j not in taken and sheet.kind(j) is Kind.NUMBER]
+
+
+def _unchosen(sheet: Sheet, taken: set[int], ensemble: bool, notes: list[str]) -> list[int]:
+    numeric = _numeric(sheet, taken)
+    if len(numeric) > 1:
+        # Row labels, as pandas and R write them, and an ensemble's time are nobody's data.
+        unnamed = [0] if sheet.headers and not sheet.name(0) and 0 in numeric else []
+        ends = {numeric[0], numeric[-1]} if ensemble else unnamed
+        for j in sorted(j for j in ends if _is_clock(sheet, j)):
+            notes.append(f"Left out {sheet.label(j)}, which counts rows or time.")
+            numeric.remove(j)
+    if not numeric:
+        raise DataError(
+            f"No column of numbers is left to fit. The columns are: {listing(sheet)}. "
+            "Name the one with the values as --column (column=)."
+        )
+    if len(numeric) > 1 and not ensemble:
+        turned = " If the series run along the rows, give --transpose."
+        raise DataError(
+            f"There are several columns of numbers and none was chosen: {listing(sheet, numeric)}. "
+            "Choose with --column (column=), once for each coordinate, or give --ensemble if "
+            f"each is a separate run.{turned if len(numeric) > len(sheet) else ''}"
+        )
+    return numeric
+
+
+def _is_clock(sheet: Sheet, j: int) -> bool:
+    if re.fullmatch(r"t|time|step|frame|index|age|year|date", _without_unit(sheet.name(j))):
+        return True
+    values = sheet.floats(j)
+    if len(values) < 5 or not np.isfinite(values).all():
+        return False
+    # A noisy run may rise for a while, but neither for long nor along a straight line.
+    even = np.linspace(values[0], values[-1], len(values))
+    straight = np.abs(values - even).max() < 1e-3 * (values[-1] - values[0])
+    steps = np.diff(values)
+    return bool((steps >= 0).all() and (straight or len(values) > 100))

@@ -1,0 +1,145 @@
+"""Where the data start and end among a file's lines, and what their columns are called."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from jaxfp.data.reading.cells import Kind, kind_of
+from jaxfp.data.reading.dialect import Dialect, is_comment
+
+_VALUES = (Kind.NUMBER, Kind.DATE)
+_SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|min|max|count)\W*", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|[-%]|units?|[mµnk]?[smgvak]|hz|sec|deg|rad|yr|.*[/°].*|", re.I)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns that the body of a file has, judged from a sample of its lines."""
+
+    dialect: Dialect
+    kinds: tuple[Kind, ...]
+    missing: frozenset[str]
+
+    @classmethod
+    def of(cls, lines: list[str], dialect: Dialect, missing: frozenset[str]) -> "Layout":
+        content = [line for line in lines if line.strip() and not is_comment(line)]
+        numeric = [line for line in content if re.search(r"\d", line)]
+        later = numeric[len(numeric) // 2 :]
+        # Very wide files are judged from fewer lines.
+        count = min(50, max(3, 20_000 // len(later[-1]))) if later else 0
+        rows = [dialect.split(line) for line in later[-count:]]
+        widths = Counter(map(len, rows))
+        width = max(widths, key=lambda w: (widths[w], w), default=0)
+        columns = [[row[j] for row in rows if j < len(row)] for j in range(width)]
+        return cls(dialect, tuple(_usual_kind(cells, missing) for cells in columns), missing)
+
+    def _agreement(self, line: str) -> tuple[int, int]:
+        """How many cells hold a value as their column does, and how many hold something else."""
+        good = bad = 0
+        for cell, usual in zip(self.dialect.split(line), self.kinds, strict=False):
+            kind = kind_of(cell, self.missing)
+            if usual is not Kind.TEXT and kind is not Kind.MISSING:
+                fits = kind is usual or (usual is Kind.MISSING and kind in _VALUES)
+                good, bad = good + fits, bad + (not fits)
+        return good, bad
+
+    def is_data(self, line: str) -> bool:
+        if not line.strip() or is_comment(line):
+            return False
+        good, bad = self._agreement(line)
+        cells = self.dialect.split(line)
+        if bad or len(cells) < min(2, len(self.kinds)):
+            return False
+        # A row of NaN is data; a row of bare separators or of dashes under the names is not.
+        return good > 0 or any(c in self.missing and c.strip("-–—") for c in cells)
+
+    def is_footer(self, line: str) -> bool:
+        """Whether a line at the end of the file is a remark or a total, not an observation."""
+        if not line.strip() or is_comment(line):
+            return True
+        cells = self.dialect.split(line)
+        label = next(filter(None, cells), "")
+        if _SUMMARY.fullmatch(label):
+            return self.kinds[min(cells.index(label), len(self.kinds) - 1)] is not Kind.TEXT
+        if self.is_data(line):
+            return False
+        remark = self.kinds[0] is not Kind.TEXT and kind_of(cells[0], self.missing) is Kind.TEXT
+        return self._agreement(line)[0] == 0 or (remark and len(cells) != len(self.kinds))
+
+    def first_row(self, lines: list[str], header: bool | None) -> int | None:
+        """The index of the first line of data."""
+        start = next((i for i, line in enumerate(lines) if self.is_data(line)), None)
+        if start is None:
+            return None
+        above = [i for i in range(start) if lines[i].strip() and not is_comment(lines[i])]
+        # A faulty first row is still a row: it must be reported, not taken for the header.
+        while len(above) > 1 and self._is_faulty_row(lines[above[-1]]):
+            start = above.pop()
+        if header is False:
+            return above[-1] if above and self._is_faulty_row(lines[above[-1]]) else start
+        if not above and (header or self._is_numbered_header(lines[start : start + 20])):
+            return start + 1
+        return start
+
+    def _is_faulty_row(self, line: str) -> bool:
+        cells = self.dialect.split(line)
+        return len(cells) == len(self.kinds) and self._agreement(line)[0] > 0
+
+    def _is_numbered_header(self, lines: list[str]) -> bool:
+        """pandas calls unnamed columns 0, 1, 2, ..."""
+        cells = self.dialect.split(lines[0])
+        indexed = cells[0] == ""
+        numbered = cells[indexed:] == [str(j) for j in range(len(cells) - indexed)]
+        return numbered and (indexed or len(cells) > 2) and "." in "".join(lines[1:])
+
+    def names(self, preamble: list[str]) -> list[list[str]]:
+        """Rows of column names above the data, the likeliest first."""
+        width = len(self.kinds)
+        rows = [self._cells_of_header(s) for s in preamble if s.strip() and not is_comment(s)]
+        rows = [row for row in rows if any(cell.strip("-=") for cell in row)][-3:]
+        rows = [row for row in reversed(rows) if len(row) >= width]
+        if rows:
+            return sorted(rows, key=_merit, reverse=True)
+        return _names_in_comments([s for s in preamble if is_comment(s)], self.dialect, width)
+
+    def _cells_of_header(self, line: str) -> list[str]:
+        cells, width = self.dialect.split(line), len(self.kinds)
+        if self.dialect.separator == " " and len(cells) > width:
+            cells = re.findall(r"\S+(?: +[(\[][^)\]]*[)\]])?", line)  # time (s)  x (m)
+            cells = cells if len(cells) == width else re.split(r"\s{2,}|\t", line.strip())
+            return cells if len(cells) == width else []
+        if len(cells) == width - 1 and self.kinds[-1] is Kind.MISSING:
+            return [*cells, ""]
+        if len(cells) == width - 1 and line.startswith('"') and line.rstrip().endswith('"'):
+            return ["", *cells]  # R gives its row labels no name.
+        return cells
+
+
+def _usual_kind(cells: list[str], missing: frozenset[str]) -> Kind:
+    counts = Counter(kind_of(cell, missing) for cell in cells)
+    del counts[Kind.MISSING]
+    return max(counts, key=lambda k: (counts[k], k in _VALUES), default=Kind.MISSING)
+
+
+def _merit(row: list[str]) -> tuple[bool, int]:
+    """Names beat a row of units below them, and a sparser row of groups above them."""
+    units = all(_UNIT.fullmatch(cell) for cell in row)
+    return not units, len(set(filter(None, row)))
+
+
+def _names_in_comments(comments: list[str], dialect: Dialect, width: int) -> list[list[str]]:
+    texts = [line.strip().lstrip("#%/@! \t") for line in comments if "```" not in line]
+    for text in texts:
+        if text.startswith("FIELDS ") and len(text.split()) == width + 1:  # PLUMED
+            return [text.split()[1:]]
+    legend = [re.fullmatch(r"(?:col\w*\.? *)?(\d+) *[:.)=] *(\D.*)", t, re.I) for t in texts]
+    entries = [match for match in legend if match][-width:]
+    if [int(match[1]) for match in entries] == list(range(1, width + 1)):
+        return [[match[2].strip() for match in entries]]
+    last = next((text for text in reversed(texts) if text.strip("-=#")), "")
+    last = re.sub(r"(?i)^(columns|fields) *: *", "", last)
+    with_units = re.findall(r"[^\s,]+(?: +[(\[][^)\]]*[)\]])?", last)
+    for cells in (with_units, dialect.split(last) if width > 1 else []):
+        if len(cells) == width and all(kind_of(c) is Kind.TEXT and ":" not in c for c in cells):
+            return [cells]
+    return []

@@ -1,0 +1,179 @@
+"""`jaxfp.read`: a file as a `Table`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfp.data.reading import binary, columns, opening, order, series, times
+from jaxfp.data.reading.cells import missing_codes
+from jaxfp.data.reading.columns import Column
+from jaxfp.data.reading.sheet import Sheet, count
+from jaxfp.data.reading.text import TextOptions, parse_text
+from jaxfp.data.reading.values import column_values
+from jaxfp.data.table import Table
+from jaxfp.errors import DataError
+
+
+def read(
+    path: opening.Source,
+    column: Column | Sequence[Column] | None = None,
+    *,
+    time: Column | None = None,
+    time_unit: str | None = None,
+    reverse: bool = False,
+    missing: float | str | Sequence[float | str] | None = None,
+    ensemble: bool = False,
+    id: Column | None = None,
+    rows: series.Rows | None = None,
+    every: int = 1,
+    log: bool = False,
+    date_order: str | None = None,
+    blank_lines: str = "skip",
+    transpose: bool = False,
+    sheet: str | int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: bool | None = None,
+    skip: int = 0,
+) -> Table:
+    """Read delimited text, an xlsx workbook or an npy array, compressed or not.
+
+    The layout is found from the content. What cannot be told from it raises `DataError`, and
+    `Table.notes` says what was read, skipped and missing.
+
+    Args:
+        path: A path, an open file, or "-" for standard input.
+        column: A name, a number from 1 or a range like "2-5"; or a list of them, one for each
+            coordinate. Needed if more than one column holds numbers.
+        time: The column of times or dates. Without it, give `dt` to `fit`.
+        time_unit: The unit in which dates are counted, such as "day" or "year".
+        reverse: The last row is the earliest, as on an age scale.
+        missing: Codes for a missing value, such as -999, besides empty cells, "." and "NA".
+        ensemble: Each column is a separate series of the same process.
+        id: The column that says which series a row belongs to.
+        rows: `(first, last)` rows of data, from 1 and inclusive, in the order of the file.
+        every: Keep every k-th point of each series.
+        log: Take the natural logarithm of the values.
+        date_order: "dmy" or "mdy", for dates like 01/02/2024.
+        blank_lines: "skip" them, take them as "missing" values, or "split" the series at them.
+        transpose: The series run along the rows of the file.
+        sheet: The worksheet's name or number from 1.
+        separator, decimal, encoding, header: Override what is found from the content.
+        skip: Ignore this many lines at the top.
+    """
+    _check_options(every, skip, date_order, blank_lines, ensemble, id)
+    name, notes = opening.name_of(path), list[str]()
+    words, codes = missing_codes(missing)
+    options = TextOptions(separator, decimal, header, skip, transpose, blank_lines, words)
+    cells = _load(path, options, sheet, encoding, notes)
+    if blank_lines != "missing":
+        cells = series.without_spacers(cells, notes)
+    if rows is not None:
+        cells = series.pick_rows(cells, rows, notes)
+
+    time_column, id_column = (None if c is None else columns.find(cells, c) for c in (time, id))
+    taken = {j for j in (time_column, id_column) if j is not None}
+    chosen = columns.choose(cells, column, taken, ensemble, notes)
+    values = column_values(cells, chosen, codes, log, notes)
+    notes.insert(0, _account(name, cells, chosen, values))
+
+    clock, kept = None, np.arange(len(cells))
+    if time_column is None:
+        order.describe_unused(cells, {*chosen, *taken}, date_order, reverse, notes)
+    else:
+        clock = times.time_values(cells, time_column, time_unit, date_order, notes)
+        kept = _timed_rows(cells, clock, values, notes)
+    groups = series.groups(cells, kept, id_column, blank_lines == "split")
+    if clock is None or time_column is None:
+        groups, clocks = [group[::-1] if reverse else group for group in groups], None
+        notes += [order.REVERSED] * reverse
+    else:
+        groups, clocks = order.in_order(clock, groups, cells, time_column, reverse, notes)
+    if every > 1:
+        notes.append(f"Kept one point in every {every}.")
+
+    names = tuple(cells.name(j) or str(j + 1) for j in chosen)
+    table = _assemble(values, groups, clocks, every, ensemble, id is not None, notes)
+    return replace(table, time_unit=time_unit, columns=names, notes=tuple(notes))
+
+
+def _check_options(
+    every: int, skip: int, date_order: str | None, blank_lines: str, ensemble: bool, id: object
+) -> None:
+    for what, value, least in (("every", every, 1), ("skip", skip, 0)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise DataError(f"{what} must be a whole number from {least} up, not {value!r}.")
+    if date_order not in (None, "dmy", "mdy"):
+        raise DataError(f"date_order must be 'dmy' or 'mdy', not {date_order!r}.")
+    if blank_lines not in ("skip", "missing", "split"):
+        raise DataError(f"blank_lines must be 'skip', 'missing' or 'split', not {blank_lines!r}.")
+    if id is not None and (ensemble or blank_lines == "split"):
+        raise DataError("--id already divides the series. Leave out --ensemble and --blank-lines.")
+
+
+def _load(
+    path: opening.Source,
+    options: TextOptions,
+    sheet: str | int | None,
+    encoding: str | None,
+    notes: list[str],
+) -> Sheet:
+    name, raw = opening.name_of(path), opening.load(path)
+    if raw.startswith(binary.ZIP):
+        if (member := binary.unzip(raw, name)) is None:
+            text = binary.workbook_as_text(raw, name, sheet, notes)
+            cells = parse_text(text, name, replace(options, separator="\t"), notes)
+            return cells if cells.place != "line" else replace(cells, place="row")
+        raw = member
+    if sheet is not None:
+        raise DataError(f"{name} is not a workbook, so it has no sheets. Leave out --sheet.")
+    if raw.startswith(binary.NPY):
+        return binary.parse_npy(raw, name, options.transpose)
+    return parse_text(opening.as_text(raw, name, encoding, notes), name, options, notes)
+
+
+def _account(name: str, cells: Sheet, chosen: list[int], values: np.ndarray) -> str:
+    labels = " and ".join(map(cells.label, chosen[:3]))
+    labels = labels if len(chosen) <= 3 else f"{len(chosen):,} columns"
+    absent = np.isnan(values)
+    gaps = "none is missing"
+    if n := int(absent.sum()):
+        first = cells.where(int(absent.any(axis=1).argmax()))
+        gaps = f"{count(n, 'value')} missing, the first in {first}"
+    return f"Read {count(len(cells), 'row')} of {labels} from {name}; {gaps}."
+
+
+def _timed_rows(
+    cells: Sheet, clock: np.ndarray, values: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    untimed = ~np.isfinite(clock)
+    if (lost := untimed & ~np.isnan(values).all(axis=1)).any():
+        where = cells.where(int(lost.argmax()))
+        raise DataError(f"There is a value but no time in {where}. Fill it in, or remove the row.")
+    if untimed.any():
+        notes.append(f"Skipped {count(int(untimed.sum()), 'row')} with neither time nor value.")
+    return np.flatnonzero(~untimed)
+
+
+def _assemble(
+    values: np.ndarray,
+    groups: list[np.ndarray],
+    clocks: list[np.ndarray] | None,
+    every: int,
+    in_columns: bool,
+    by_id: bool,
+    notes: list[str],
+) -> Table:
+    if values.shape[1] == 1 and not in_columns:
+        values = values[:, 0]
+    members = [values[group[::every]] for group in groups]
+    clocks = clocks and [clock[::every] for clock in clocks]
+    if in_columns:
+        members = [run for block in members for run in np.ascontiguousarray(block.T)]
+        clocks = clocks and [clock for clock in clocks for _ in range(values.shape[1])]
+    if len(members) == 1 and not (in_columns or by_id):
+        return Table(members[0], clocks[0] if clocks else None, stride=every)
+    notes.append(f"The data are an ensemble of {len(members):,} series.")
+    return Table(members, clocks, stride=every)

@@ -1,0 +1,62 @@
+"""A file's cells as a rectangle that remembers which line each row came from."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from jaxfp.data.reading.cells import MISSING, Kind, kind_of, to_floats
+
+
+@dataclass(frozen=True)
+class Sheet:
+    frame: pd.DataFrame  # columns are labelled 0, 1, ...
+    lines: np.ndarray  # the place in the file of each row, from 1
+    headers: list[list[str]] = field(default_factory=list)  # rows of names, the likeliest first
+    place: str = "line"  # what `lines` counts
+    decimal: str | None = None
+    missing: frozenset[str] = MISSING
+    blanks: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # blank lines left out
+    offset: int = 0  # rows of data above these, when a range was picked
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    @property
+    def width(self) -> int:
+        return self.frame.shape[1]
+
+    def name(self, j: int) -> str:
+        return self.headers[0][j] if self.headers and j < len(self.headers[0]) else ""
+
+    def label(self, j: int) -> str:
+        return f"column {j + 1}" + (f" ({self.name(j)})" if self.name(j) else "")
+
+    def where(self, i: int) -> str:
+        return f"{self.place} {self.lines[i]}"
+
+    def take(self, rows: np.ndarray | slice) -> "Sheet":
+        return replace(self, frame=self.frame.iloc[rows], lines=self.lines[rows])
+
+    def kind(self, j: int) -> Kind:
+        """What most of a column holds."""
+        column = self.frame[j]
+        if column.dtype.kind in "iuf":
+            return Kind.NUMBER if column.notna().any() else Kind.MISSING
+        if column.dtype.kind in "mM":
+            return Kind.DATE
+        sample = column.iloc[:: max(1, len(column) // 100)].dropna()
+        sample = sample if len(sample) else column.dropna().iloc[:100]
+        kinds = [kind_of(str(cell).strip(), self.missing) for cell in sample]
+        kinds = [kind for kind in kinds if kind is not Kind.MISSING]
+        return max(Kind, key=kinds.count)
+
+    def floats(self, j: int) -> np.ndarray:
+        def where(i: int) -> str:
+            return f"{self.where(i)}, {self.label(j)},"
+
+        return to_floats(self.frame[j], self.decimal, self.missing, where)
+
+
+def count(n: int, noun: str) -> str:
+    return f"{n:,} {noun}" + ("" if n == 1 else "s")

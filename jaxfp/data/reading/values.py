@@ -1,0 +1,54 @@
+"""The chosen columns as floats: missing codes, impossible values, the logarithm."""
+
+import numpy as np
+
+from jaxfp.data.reading.sheet import Sheet
+from jaxfp.errors import DataError
+
+_USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.25, -9999.0, -99999.0)
+
+
+def column_values(
+    sheet: Sheet, columns: list[int], codes: list[float], log: bool, notes: list[str]
+) -> np.ndarray:
+    """Shape (rows, columns), NaN where missing."""
+    dtypes = sheet.frame.dtypes.to_numpy()
+    if all(dtypes[j].kind in "iuf" for j in columns):
+        values = sheet.frame.iloc[:, columns].to_numpy(dtype=float, copy=True)
+    else:
+        values = np.column_stack([sheet.floats(j) for j in columns])
+    for code in codes:
+        # A code such as -99.99 may have passed through single precision.
+        values[np.abs(values - code) <= 1e-7 * abs(code)] = np.nan
+    if np.isnan(values).all():
+        raise DataError(f"There are no values in {sheet.label(columns[0])}. Choose another column.")
+    _refuse(np.isinf(values), values, sheet, columns, "Replace it with NA if it is missing.")
+    _note_codes(values, notes)
+    if log:
+        remedy = "It has no logarithm: leave out --log, or declare it --missing."
+        _refuse(values <= 0, values, sheet, columns, remedy)
+        notes.append("The values are natural logarithms of those in the file.")
+        np.log(values, out=values)
+    return values
+
+
+def _refuse(
+    bad: np.ndarray, values: np.ndarray, sheet: Sheet, columns: list[int], remedy: str
+) -> None:
+    if bad.any():
+        i, k = divmod(int(bad.argmax()), len(columns))
+        place = f"{sheet.where(i)}, {sheet.label(columns[k])}"
+        raise DataError(f"The value in {place}, is {values[i, k]:g}. {remedy}")
+
+
+def _note_codes(values: np.ndarray, notes: list[str]) -> None:
+    """Point out an extreme value that is a customary code and lies far from all the rest."""
+    for extreme in (np.nanmin(values), np.nanmax(values)):
+        if -abs(extreme) not in _USUAL_CODES and abs(extreme) < 1e30:
+            continue
+        rest = values[np.isfinite(values) & (values != extreme)]
+        if len(rest) and np.abs(rest - extreme).min() > 0.5 * np.ptp(rest):
+            notes.append(
+                f"The value {extreme:g} lies far from all others and was kept. If it is a code "
+                f"for no data, give --missing={extreme:g} (missing=)."
+            )
