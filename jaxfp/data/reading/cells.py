@@ -1,6 +1,7 @@
 """What one cell holds, and how a column of text becomes numbers."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 from enum import Enum
 from typing import Any
@@ -19,7 +20,7 @@ MISSING = frozenset(
 )
 
 _NUMBER = re.compile(
-    r"[-+−(]?(?:[.,]?\d[\d.,'’]*(?:[ \xa0\u202f]\d{3}(?:[.,]\d*)?)*(?:[ed][-+−]?\d+)?"
+    r"[-+−(]?(?:[.,]?\d[\d.,'’]*(?: \d{3}(?:[.,]\d*)?)*(?:[ed][-+−]?\d+)?"
     r"|inf(?:inity)?)[-)]?",
     re.IGNORECASE,
 )
@@ -37,6 +38,7 @@ class Kind(Enum):
 def kind_of(cell: str, missing: frozenset[str] = MISSING) -> Kind:
     if cell in missing:
         return Kind.MISSING
+    cell = unicodedata.normalize("NFKC", cell)  # full-width digits, no-break spaces
     if LOOKS_LIKE_DATE.fullmatch(cell):
         return Kind.DATE
     return Kind.NUMBER if _NUMBER.fullmatch(cell) else Kind.TEXT
@@ -77,13 +79,13 @@ def _to_float(cell: str, decimal: str | None) -> float:
             "could have a decimal comma or a thousands comma. "
             "Give the decimal mark: --decimal , or --decimal . (decimal=)."
         )
-    text = cell.replace("−", "-").lower().replace("d", "e")
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").lower().replace("d", "e")
     if text.startswith("(") and text.endswith(")"):
         text = "-" + text[1:-1]
     elif text.endswith("-"):
         text = "-" + text[:-1]
     whole, mark, fraction = text.partition(decimal or ".")
-    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(?:[.,'’ \xa0\u202f]\d{3})+", whole):
+    if re.fullmatch(r"[-+]?[1-9]\d{0,2}(?:[.,'’ ]\d{3})+", whole):
         whole = re.sub(r"[^-+\d]", "", whole)
     try:
         if "_" in text or (decimal == "," and "." in whole):

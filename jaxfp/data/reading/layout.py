@@ -9,6 +9,7 @@ from jaxfp.data.reading.dialect import Dialect, is_comment
 
 _VALUES = (Kind.NUMBER, Kind.DATE)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|min|max|count)\W*", re.I)
+_DECIMAL = re.compile(r"(?<![\w.])\d+\.\d\d+(?![\w.])")
 _UNIT = re.compile(r"[(\[].*[)\]]|[-%]|units?|[mµnk]?[smgvak]|hz|sec|deg|rad|yr|.*[/°].*|", re.I)
 
 
@@ -60,7 +61,8 @@ class Layout:
         cells = self.dialect.split(line)
         label = next(filter(None, cells), "")
         if _SUMMARY.fullmatch(label):
-            return self.kinds[min(cells.index(label), len(self.kinds) - 1)] is not Kind.TEXT
+            usual = self.kinds[min(cells.index(label), len(self.kinds) - 1)]
+            return usual is not Kind.TEXT or "" in cells
         if self.is_data(line):
             return False
         remark = self.kinds[0] is not Kind.TEXT and kind_of(cells[0], self.missing) is Kind.TEXT
@@ -71,19 +73,28 @@ class Layout:
         start = next((i for i, line in enumerate(lines) if self.is_data(line)), None)
         if start is None:
             return None
+        while start and lines[start - 1] == '""':  # how pandas writes a lone missing value
+            start -= 1
         above = [i for i in range(start) if lines[i].strip() and not is_comment(lines[i])]
         # A faulty first row is still a row: it must be reported, not taken for the header.
         while len(above) > 1 and self._is_faulty_row(lines[above[-1]]):
             start = above.pop()
-        if header is False:
-            return above[-1] if above and self._is_faulty_row(lines[above[-1]]) else start
+        if above and self._is_faulty_row(lines[above[-1]]):
+            nameless = header is None and self._is_mostly_numbers(lines[above[-1]])
+            return above[-1] if nameless or header is False else start
         if not above and (header or self._is_numbered_header(lines[start : start + 20])):
             return start + 1
         return start
 
     def _is_faulty_row(self, line: str) -> bool:
         cells = self.dialect.split(line)
-        return len(cells) == len(self.kinds) and self._agreement(line)[0] > 0
+        numeric = self._agreement(line)[0] > 0 or _DECIMAL.search(line) is not None
+        return len(cells) == len(self.kinds) and numeric
+
+    def _is_mostly_numbers(self, line: str) -> bool:
+        """Names may be numbers, such as maturities, but then the first is a word."""
+        cells = self.dialect.split(line)
+        return self._agreement(line)[0] > 0 and all(re.search(r"\d", cell) for cell in cells)
 
     def _is_numbered_header(self, lines: list[str]) -> bool:
         """pandas calls unnamed columns 0, 1, 2, ..."""

@@ -16,6 +16,8 @@ def time_values(
 ) -> np.ndarray:
     """The times of column `j` in the order of the file."""
     stamps = stamps_of(sheet, j, order, notes)
+    if stamps.dtype.kind == "f" and unit is not None:
+        stamps = _since_epoch(stamps, sheet.name(j), notes)
     times = to_numbers(stamps, unit)
     if stamps.dtype.kind in "mM":
         unit = unit_name(unit)
@@ -23,7 +25,8 @@ def time_values(
         rule = f", counted {rule}" if unit in ("month", "quarter", "year") else ""
         notes.append(f"Time is {sheet.label(j)} in {unit}s{rule}.")
     else:
-        notes.append(f"Time is {sheet.label(j)}, whose numbers are used as they stand.")
+        taken = f"taken to be in the unit {unit!r} already" if unit else "used as they stand"
+        notes.append(f"Time is {sheet.label(j)}, whose numbers are {taken}.")
     return times
 
 
@@ -62,4 +65,15 @@ def _numbers_or_dates(values: np.ndarray, name: str, notes: list[str]) -> np.nda
     if dated and known.min() > 3000 and known.max() < 80_000:
         notes.append("The dates are numbers, and were read as a spreadsheet's count of days.")
         return np.datetime64("1899-12-30") + np.round(values * 86_400_000).astype("m8[ms]")
+    return values
+
+
+def _since_epoch(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
+    """Unix timestamps as dates, so that the stated unit converts them and does not relabel them."""
+    known = values[np.isfinite(values)]
+    if len(known) and re.search(r"stamp|epoch|unix|date", name.lower()):
+        for unit, micros in (("seconds", 1e6), ("milliseconds", 1e3)):
+            if known.min() * micros > 3e14 and known.max() * micros < 4e15:  # 1979 to 2096
+                notes.append(f"The times were read as Unix timestamps, in {unit} since 1970.")
+                return np.round(values * micros).astype("M8[us]")
     return values

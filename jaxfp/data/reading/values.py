@@ -20,8 +20,9 @@ def column_values(
     for code in codes:
         # A code such as -99.99 may have passed through single precision.
         values[np.abs(values - code) <= 1e-7 * abs(code)] = np.nan
-    if np.isnan(values).all():
-        raise DataError(f"There are no values in {sheet.label(columns[0])}. Choose another column.")
+    if (empty := np.isnan(values).all(axis=0)).any():
+        label = sheet.label(columns[empty.argmax()])
+        raise DataError(f"There are no values in {label}. Choose another column, or other rows.")
     _refuse(np.isinf(values), values, sheet, columns, "Replace it with NA if it is missing.")
     _note_codes(values, notes)
     if log:
