@@ -1,0 +1,1 @@
+"""The one-dimensional Fokker-Planck solver."""

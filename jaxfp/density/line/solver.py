@@ -1,0 +1,91 @@
+"""The one-dimensional likelihood of a record."""
+
+import functools
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.density.interface import Terms
+from jaxfp.density.line.chart import make_chart
+from jaxfp.density.line.ends import find_ends, record_span
+from jaxfp.density.line.grid import Grid, design_grid
+from jaxfp.density.line.kernel import solve
+from jaxfp.density.line.pointwise import on_grid
+from jaxfp.density.line.propagator import product
+from jaxfp.density.line.reduction import Reduction, reduce
+from jaxfp.density.line.stencil import Ladder, ladder_for
+from jaxfp.density.nodes import Coefficients, tabulate
+from jaxfp.model.process import Process
+
+_DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
+_MASTER_CELLS = 512
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LineLikelihood:
+    grid: Grid
+    ladder: Ladder
+    weights: Any
+    squares: Any  # a quadratic form in the steps of y
+    constant: Any
+
+    @property
+    def nodes(self) -> Any:
+        return self.grid.nodes
+
+    def loss(self, process: Process) -> jax.Array:
+        return self.loss_from(tabulate(process, self.nodes))
+
+    def loss_from(self, values: Coefficients) -> jax.Array:
+        table, steps = solve(values, self.grid, self.ladder)
+        spread = product(steps, product(self.squares, steps))
+        return self.constant + spread / 4 - jnp.sum(self.weights * table)
+
+
+class LineSolver:
+    name = "Fokker-Planck solver"
+    levels = 4
+    tolerance = (0.01, 1e-4)
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self.ladder = ladder_for(record.extent.shortest, record.extent.longest)
+        self._master: Reduction | None = None
+
+    def grid(self, process: Process, level: int) -> Grid:
+        return design_grid(process, record_span(process, self.record), 64 << level, 1 + level / 3)
+
+    def likelihood(self, process: Process, level: int) -> LineLikelihood:
+        grid, count = self.grid(process, level), self.record.n_transitions
+        if count <= _DIRECT and self.record.is_local:
+            sums = reduce(process, self.record.chunks(), grid.chart, grid.cells, self.ladder)
+        else:
+            sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
+        # In terms of the steps of y the form has no cancellation, even at the shortest lags.
+        squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
+        constant = np.float64(sums.log_lags / (2 * count))
+        return LineLikelihood(grid, self.ladder, sums.weights / count, squares / count, constant)
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        grid, pairs = self.grid(process, level), self.record.pairs()
+        return lambda at: on_grid(at, grid, self.ladder, pairs.x1, pairs.x0, pairs.lag)
+
+    def _reduced(self, process: Process) -> Reduction:
+        """One pass over a long record, onto a grid as fine as any that the solver will use."""
+        if self._master is None:
+            span = record_span(process, self.record)
+            # The width of a step would depend on the parameters, which are still rough.
+            axis = find_ends(process, span._replace(longest=0.0)).axis
+            chart = make_chart(axis, *axis.forward(span.edges))
+            cells = (
+                _MASTER_CELLS // 2 if process.periodic[0] or self.ladder.octaves else _MASTER_CELLS
+            )
+            local = reduce(process, self.record.chunks(), chart, cells, self.ladder)
+            self._master = functools.reduce(operator.add, self.record.gather(local))
+        return self._master

@@ -1,0 +1,72 @@
+"""The model's coefficients at fixed points.
+
+This is the only step of a tabulated likelihood that depends on the model. Keeping it apart lets
+every model share one compiled solver.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.model.parameters import is_traced
+from jaxfp.model.process import Process
+
+_BLOCK = 512
+
+Coefficients = tuple[Any, Any]
+
+
+def library(*trees: Any) -> Any:
+    """NumPy, which needs no compilation, unless something is being traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def padded(x: Any) -> Any:
+    """The points, with the last repeated up to one of a few sizes."""
+    size = max(_BLOCK, 1 << (len(x) - 1).bit_length())
+    xp = library(x)
+    return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])
+
+
+@jax.jit
+def tabulate(process: Process, x: jax.Array) -> Coefficients:
+    """D1 and D2 at each point; both are zero where either is not finite."""
+    evaluate = jax.vmap(Process.coefficients, (None, 0))
+    drift, diffusion = evaluate(jax.lax.stop_gradient(process), x)
+    good = (
+        (jnp.isfinite(drift) & jnp.isfinite(diffusion).reshape(*drift.shape, -1).all(-1))
+        .reshape(len(x), -1)
+        .all(-1)
+    )
+    # A square root at zero is finite, but its derivative is not.
+    good &= (diffusion != 0).reshape(len(x), -1).any(-1)
+
+    def mask(value: jax.Array, other: Any) -> jax.Array:
+        return jnp.where(good.reshape(-1, *[1] * (value.ndim - 1)), value, other)
+
+    # Masking the result is not enough: a NaN there would still reach the gradient.
+    drift, diffusion = evaluate(process, mask(x, x[jnp.argmax(good)]))
+    return mask(drift, 0), mask(diffusion, 0)
+
+
+def coefficients(process: Process, x: Any) -> Coefficients:
+    """`tabulate` for any number of points, as NumPy arrays unless something is traced."""
+    if is_traced(process, x):
+        return tabulate(process, x)
+    with jax.core.eval_context():  # concrete values stay concrete inside a caller's jit
+        drift, diffusion = tabulate(process, padded(np.asarray(x, dtype=float)))
+    return np.asarray(drift, dtype=float)[: len(x)], np.asarray(diffusion, dtype=float)[: len(x)]
+
+
+@jax.jit
+def pull_back(process: Process, x: jax.Array, cotangent: Coefficients) -> jax.Array:
+    """The gradient in the parameters, from the gradient in the coefficients."""
+    return jax.vjp(lambda p: tabulate(p, x), process)[1](cotangent)[0].vector
+
+
+@jax.jit
+def sensitivities(process: Process, x: jax.Array) -> Coefficients:
+    """The derivatives of D1 and D2 at each point, with the parameters along the last axis."""
+    return jax.jacfwd(lambda vector: tabulate(process.at(vector), x))(process.vector)
