@@ -1,0 +1,101 @@
+"""Array helpers that the parts of the two-dimensional solver share."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+# Accelerators multiply float32 at reduced precision unless told otherwise.
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+
+
+def determinant(m: jax.Array) -> jax.Array:
+    return m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
+
+
+def matrix(a: Any, b: Any, c: Any, d: Any) -> jax.Array:
+    return jnp.stack([jnp.stack([a, b], -1), jnp.stack([c, d], -1)], -2)
+
+
+def inverse(m: jax.Array) -> jax.Array:
+    adjugate = matrix(m[..., 1, 1], -m[..., 0, 1], -m[..., 1, 0], m[..., 0, 0])
+    return adjugate / determinant(m)[..., None, None]
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Stacks of 2 by 2 matrices, multiplied elementwise so that the compiler can fuse them."""
+    return a[..., :, :1] * b[..., :1, :] + a[..., :, 1:] * b[..., 1:, :]
+
+
+def apply(m: jax.Array, v: jax.Array) -> jax.Array:
+    return m[..., 0] * v[..., :1] + m[..., 1] * v[..., 1:]
+
+
+def congruence(a: jax.Array, m: jax.Array) -> jax.Array:
+    return product(product(a, m), a.mT)
+
+
+def cholesky(m: jax.Array) -> jax.Array:
+    first = jnp.sqrt(m[..., 0, 0])
+    cross = m[..., 1, 0] / first
+    return matrix(first, jnp.zeros_like(first), cross, jnp.sqrt(m[..., 1, 1] - cross**2))
+
+
+def rotation(angle: jax.Array) -> jax.Array:
+    return matrix(jnp.cos(angle), -jnp.sin(angle), jnp.sin(angle), jnp.cos(angle))
+
+
+def principal_axes(points: jax.Array) -> jax.Array:
+    """The rotation whose columns are the principal axes of the points."""
+    u, v = (points - points.mean(axis=0)).T
+    return rotation(jnp.arctan2(2 * jnp.mean(u * v), jnp.mean(u * u - v * v)) / 2)
+
+
+def chebyshev(s: jax.Array, count: int) -> jax.Array:
+    """The first `count` Chebyshev polynomials, along a new last axis."""
+    table = jnp.stack([jnp.ones_like(s), s], axis=-1)
+    while (top := table.shape[-1] - 1) + 1 < count:
+        # T(n + k) = 2 T(n) T(k) - T(n - k) doubles the degree at every pass.
+        higher = 2 * table[..., top:] * table[..., 1:] - table[..., top - 1 :: -1]
+        table = jnp.concatenate([table, higher], axis=-1)
+    return table[..., :count]
+
+
+def differentiation(nodes: np.ndarray) -> np.ndarray:
+    """The matrix that differentiates the polynomial through values at the nodes."""
+    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+    weights = gaps.prod(axis=1)
+    result = weights[:, None] / weights / gaps
+    return result - np.diag(result.sum(axis=1))
+
+
+def padded_size(count: int, least: int = 256) -> int:
+    """One of a few sizes, so that data of similar length share compiled code."""
+    return max(least, 1 << (count - 1).bit_length())
+
+
+def repeat_to(rows: np.ndarray, size: int) -> np.ndarray:
+    return rows[np.arange(size) % len(rows)]
+
+
+def over_devices(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+    """`function(shared, rows)`, with the independent rows divided among the devices."""
+    devices = jax.local_devices()
+    if len(devices) == 1:
+        return function(shared, rows)
+    count = len(jax.tree.leaves(rows)[0])
+    index = np.arange(count + -count % len(devices)) % count
+    split = PartitionSpec("starts")
+    result = jax.shard_map(
+        function,
+        mesh=Mesh(np.array(devices), ("starts",)),
+        in_specs=(PartitionSpec(), split),
+        out_specs=split,
+        check_vma=False,
+    )(shared, jax.tree.map(lambda a: a[index], rows))
+    return jax.tree.map(lambda a: a[:count], result)

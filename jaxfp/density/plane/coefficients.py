@@ -1,0 +1,96 @@
+"""The model's coefficients at many states, and where they describe a diffusion."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.density.plane.arrays import determinant
+from jaxfp.errors import ModelError
+from jaxfp.model.process import Process
+
+
+def periods(process: Process) -> np.ndarray:
+    """The length of each periodic axis; one on the others, to keep arithmetic finite."""
+    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
+
+
+def wrap(process: Process, x: jax.Array) -> jax.Array:
+    if not any(process.periodic):
+        return x
+    lower = jnp.asarray(np.where(process.periodic, process.lower, 0.0), x.dtype)
+    period = jnp.asarray(periods(process), x.dtype)
+    return jnp.where(np.array(process.periodic), lower + (x - lower) % period, x)
+
+
+def limits(process: Process) -> np.ndarray:
+    """The declared ends that no path crosses, indexed by side and axis."""
+    return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
+
+
+def inside(process: Process, x: jax.Array) -> jax.Array:
+    lower, upper = jnp.asarray(limits(process), x.dtype)
+    return jnp.all((x >= lower) & (x <= upper), axis=-1)
+
+
+def coefficients(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    drift, diffusion = jax.vmap(process.coefficients)(wrap(process, x).reshape(-1, 2))
+    return drift.reshape(x.shape), diffusion.reshape(*x.shape, 2)
+
+
+def is_valid(process: Process, x: jax.Array) -> jax.Array:
+    """Whether the drift is finite and the diffusion positive definite beyond rounding."""
+    drift, diffusion = coefficients(*jax.lax.stop_gradient((process, x)))
+    first, second = diffusion[..., 0, 0], diffusion[..., 1, 1]
+    overlap = (diffusion[..., 0, 1] / first) * (diffusion[..., 1, 0] / second)
+    definite = (first > 0) & (second > 0) & (overlap < 1 - 64 * jnp.finfo(x.dtype).eps)
+    return definite & jnp.isfinite(first + second + drift[..., 0] + drift[..., 1])
+
+
+def log_volume(process: Process, x: jax.Array) -> jax.Array:
+    """log det D2, without the underflow that small units would cause."""
+    diffusion = coefficients(process, x)[1]
+    rows = jnp.diagonal(diffusion, axis1=-2, axis2=-1)
+    return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
+
+
+@jax.jit
+def _inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
+    return (*coefficients(process, x), is_valid(process, x), inside(process, x))
+
+
+def require_valid(process: Process, x: np.ndarray) -> None:
+    """Raise unless the model is a diffusion at every one of the states."""
+    drift, diffusion, valid, within = map(np.asarray, _inspect(process, x))
+    if not within.all():
+        raise ModelError(
+            f"The state {x[np.argmin(within)]} lies outside the model's domain. Widen the domain, "
+            "or remove that state."
+        )
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.abs(diffusion[:, 0, 0] * diffusion[:, 1, 1]))
+        lopsided = np.abs(diffusion[:, 0, 1] - diffusion[:, 1, 0]) > 1e-5 * scale
+    if valid.all() and not lopsided.any():
+        return
+    bad = np.argmax(lopsided | ~valid)
+    where = f"at the state {x[bad]}, where it is {diffusion[bad].tolist()}"
+    if not (np.isfinite(drift[bad]).all() and np.isfinite(diffusion[bad]).all()):
+        raise ModelError(
+            f"The drift or the diffusion is not finite at the state {x[bad]}. Check the "
+            "parameters, and that the formulas hold wherever there are data."
+        )
+    if lopsided[bad]:
+        raise ModelError(
+            f"The diffusion matrix is not symmetric {where}. Use the same value on both sides of "
+            "the diagonal, or pass the matrix as sigma."
+        )
+    smallest, largest = np.linalg.eigvalsh(diffusion[bad])
+    if smallest < -1e-9 * abs(largest):
+        raise ModelError(
+            f"The diffusion matrix is not positive definite {where}. Change the parameters, or "
+            "give sigma, whose square is never negative."
+        )
+    raise ModelError(
+        f"The diffusion matrix is singular {where}: some direction has no noise, and the "
+        "two-dimensional solver needs noise in both. Give each variable noise of its own, or "
+        "fit the noisy variable alone."
+    )

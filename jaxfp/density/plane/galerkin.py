@@ -1,0 +1,173 @@
+"""The kernel from all starts at once: a spectral Galerkin method on one box, for long lags.
+
+The weak form lets no probability through the edges, whatever the drift and the correlation there.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev as cheb
+from numpy.polynomial import legendre
+
+from jaxfp.density.plane.arrays import einsum, matmul, over_devices
+from jaxfp.density.plane.basis import Basis, values
+from jaxfp.density.plane.chart import Chart, fields
+from jaxfp.model.process import Process
+
+# The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
+_GAMMA = 0.43586652150845900
+
+
+def generator(process: Process, chart: Chart, basis: Basis) -> jax.Array:
+    """K[j, i] = ∫ φj (D1 - div D2)·∇φi - ∇φj·D2 ∇φi, averaged over the box."""
+    (first, v0, s0, w0), (second, v1, s1, w1) = (_quadrature(basis, i) for i in range(2))
+    second = jnp.broadcast_to(second[None], (len(first), len(second)))
+    f, slope = jax.linearize(lambda a, b: fields(process, chart, a, b), first, second)
+    along0 = slope(jnp.ones_like(first), jnp.zeros_like(second))
+    along1 = slope(jnp.zeros_like(first), jnp.ones_like(second))
+    b0, b1 = f.a0 - along0.d00 - along1.d01, f.a1 - along0.d01 - along1.d11
+
+    def inner(coefficient: jax.Array, test: jax.Array, trial: jax.Array) -> jax.Array:
+        table = w1[:, None, None] * test[:, :, None] * trial[:, None, :]
+        return matmul(coefficient, table.reshape(len(w1), -1))
+
+    terms = [
+        (v0, v0, inner(b1, v1, s1) - inner(f.d11, s1, s1)),
+        (v0, s0, inner(b0, v1, v1) - inner(f.d01, s1, v1)),
+        (s0, v0, -inner(f.d01, v1, s1)),
+        (s0, s0, -inner(f.d00, v1, v1)),
+    ]
+    left = jnp.concatenate([w0[:, None, None] * a[:, :, None] * b[:, None, :] for a, b, _ in terms])
+    n0, n1 = v0.shape[1], v1.shape[1]
+    right = jnp.concatenate([term[2] for term in terms]).reshape(-1, n1, n1)
+    whole = einsum("qab,qcd->acbd", left, right).reshape(n0 * n1, n0 * n1)
+    kept = basis.pairs[0] * n1 + basis.pairs[1]
+    return whole[kept].T[kept].T
+
+
+def _quadrature(basis: Basis, axis: int) -> tuple[jax.Array, ...]:
+    """Gauss points of one axis, its functions and their slopes there, and the weights."""
+    series, (lower, upper) = basis.series[axis], basis.box[:, axis]
+    terms = len(series)
+    s, weights = legendre.leggauss(terms)
+    slopes = cheb.chebvander(s, terms - 2) @ cheb.chebder(np.eye(terms))
+    s_, table, slopes, weights = (
+        jnp.asarray(a, series.dtype) for a in (s, cheb.chebvander(s, terms - 1), slopes, weights)
+    )
+    half = (upper - lower) / 2
+    return (
+        lower + half * (s_ + 1),
+        matmul(table, series),
+        matmul(slopes, series) / half,
+        weights / 2,
+    )
+
+
+def implicit_step(scaled: jax.Array) -> jax.Array:
+    """exp(scaled) - I by one implicit step. Leaving out I keeps small changes exact in float32."""
+    eye = jnp.eye(len(scaled), dtype=scaled.dtype)
+    u = _resolvent(_GAMMA * scaled)
+    # With u = (I - γA)⁻¹ - I the step is a cubic in u, equal to -I where u is.
+    first, second = 1 / _GAMMA, (0.5 - _GAMMA) / _GAMMA**2
+    third = 1 - first + second
+    return matmul(u, first * eye + matmul(u, second * eye + third * u))
+
+
+@jax.custom_jvp
+def _resolvent(a: jax.Array) -> jax.Array:
+    return jnp.linalg.solve(jnp.eye(len(a), dtype=a.dtype) - a, a)
+
+
+@_resolvent.defjvp
+def _resolvent_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    u = _resolvent(primals[0])
+    full = u + jnp.eye(len(u), dtype=u.dtype)
+    return u, matmul(matmul(full, tangents[0]), full)
+
+
+def _square(change: jax.Array) -> jax.Array:
+    return 2 * change + matmul(change, change)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectral:
+    basis: Basis
+    lag: jax.Array  # which takes 2**squarings steps
+    squarings: int = field(metadata={"static": True})
+    doublings: int = field(metadata={"static": True})  # every lag is below 2**doublings * lag
+
+    def log_density(
+        self,
+        process: Process,
+        chart: Chart,
+        y1: jax.Array,
+        y0: jax.Array,
+        lag: jax.Array,
+        shared: int,
+    ) -> jax.Array:
+        """log p in y. The first `shared` transitions have the lag `self.lag`."""
+        return self.with_errors(process, chart, y1, y0, lag, shared)[0]
+
+    def with_errors(
+        self,
+        process: Process,
+        chart: Chart,
+        y1: jax.Array,
+        y0: jax.Array,
+        lag: jax.Array,
+        shared: int,
+    ) -> tuple[jax.Array, jax.Array]:
+        """log p, and the relative size of what the finest modes along each axis contribute."""
+        step = self.lag / 2**self.squarings
+        powers = [implicit_step(step * generator(process, chart, self.basis))]
+        for _ in range(self.squarings + (max(self.doublings - 1, 0) if shared < len(lag) else 0)):
+            powers.append(_square(powers[-1]))
+        parts = []
+        if shared:
+            rows = y1[:shared], y0[:shared]
+            parts.append(over_devices(_at_one_lag, (self.basis, powers[self.squarings]), rows))
+        if shared < len(lag):
+            others = y1[shared:], y0[shared:], lag[shared:] / step
+            parts.append(over_devices(_at_any_lags, (self.basis, powers), others))
+        log_p, errors = zip(*parts, strict=True)
+        return jnp.concatenate(log_p), jnp.concatenate(errors)
+
+
+def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+    (basis, change), (y1, y0) = shared, rows
+    start = values(basis, y0)
+    return read_off(basis, start + matmul(start, change), y1)
+
+
+def _at_any_lags(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+    """Whole steps by their binary digits, and the rest of one by Newton's interpolation."""
+    (basis, powers), (y1, y0, steps) = shared, rows
+    whole = jnp.floor(jax.lax.stop_gradient(steps) + 1e-4)
+    state = values(basis, y0)
+    for digit, change in enumerate(powers):
+        state += (whole // 2**digit % 2)[:, None] * matmul(state, change)
+    rest = (steps - whole)[:, None]
+    difference, weight = state, jnp.ones_like(rest)
+    for order in range(3):
+        difference, weight = matmul(difference, powers[0]), weight * (rest - order) / (order + 1)
+        state += weight * difference
+    log_p, errors = read_off(basis, state, y1)
+    return jnp.where(whole < 2 ** len(powers), log_p, jnp.nan), errors
+
+
+def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The log of the density with the coefficients `state` at y, and its errors by axis."""
+    terms = state * values(basis, y)
+    p = terms.sum(axis=1)
+    outer = basis.outer.T.astype(y.dtype)
+    # The series ripples about zero in the far tails. A floor as high as the ripples keeps the
+    # logarithm smooth, and falls with them from one level to the next.
+    ripple = 0.01 * matmul(state**2, outer).sum(axis=1) + (30 * jnp.finfo(y.dtype).eps) ** 2
+    root = jnp.sqrt(p**2 + 4 * ripple)
+    p = jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))
+    errors = jnp.abs(matmul(terms, outer)) / p[:, None]
+    return jnp.log(p / jnp.prod(basis.box[1] - basis.box[0])), errors
