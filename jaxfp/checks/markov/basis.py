@@ -1,0 +1,89 @@
+"""Smooth functions of the present state, on which the Markov test conditions.
+
+Bins would not do: within a bin the past still tells where the present is, so a binned Markov
+process is not Markov.
+"""
+
+from itertools import combinations
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+_MAX_TERMS = 100
+
+
+def basis(state: np.ndarray, lags: np.ndarray | None) -> np.ndarray:
+    """Shape (terms, n): polynomials in the evened-out state and lag, and the state itself."""
+    n = len(state)
+    linear = _decorrelated(state)
+    axes = [_evened(x) for x in state.T]
+    if lags is not None:
+        axes.insert(0, _evened(np.log(lags)))
+    # Too few terms leave a trace of the state in both residuals; too many fit the noise.
+    degree = round(1.1 * n**0.27)
+    polynomials = [chebvander(axis, degree).T for axis in axes]
+    budget = max(min(round(0.75 * n**0.5), _MAX_TERMS), 2 * len(axes))
+    terms = [np.ones(n), *_products(polynomials, degree, budget), *linear]
+    if lags is not None:  # The pull towards the mean grows with the lag.
+        terms += [x * polynomials[0][k] for x in linear for k in range(1, degree // 2 + 1)]
+    # Nearly equal coordinates, as in a delay embedding, hide a velocity in their difference.
+    for x in linear[1:] if len(linear) <= 4 else []:
+        terms += list(chebvander(_evened(x), degree // 2).T[2:])
+    return np.array(terms)
+
+
+def _decorrelated(state: np.ndarray) -> list[np.ndarray]:
+    """Each coordinate less what the earlier ones explain, at unit variance."""
+    found: list[np.ndarray] = []
+    for x in state.T:
+        x = x - x.mean()
+        size = x.std()
+        for earlier in found:
+            x = x - earlier * np.mean(earlier * x)
+        if x.std() > 1e-9 * size:
+            found.append(x / x.std())
+    return found
+
+
+def _evened(x: np.ndarray) -> np.ndarray:
+    """A monotone map onto [-1, 1] that spreads out both crowded and thinly visited stretches."""
+    levels = np.linspace(0, 1, 65)
+    levels = (1 - np.cos(np.pi * levels)) / 2
+    knots = np.sort(x)[np.round(levels * (len(x) - 1)).astype(int)]
+    distinct, inverse = np.unique(knots, return_inverse=True)
+    if len(distinct) == 1:
+        return np.zeros(len(x))
+    rank = np.bincount(inverse, levels) / np.bincount(inverse)
+    # Ranks alone would shrink a barrier between two wells to a point.
+    inner = np.clip(distinct, knots[6], knots[-7])
+    height = rank + 0.5 * (inner - inner[0]) / (np.ptp(inner) or 1)
+    return np.interp(x, distinct, 2 * (height - height[0]) / np.ptp(height) - 1)
+
+
+def _products(polynomials: list[np.ndarray], degree: int, budget: int) -> list[np.ndarray]:
+    """Terms in one or two axes, by rising total degree, until the budget is spent."""
+    terms: list[np.ndarray] = []
+    for total in range(1, degree + 1):
+        if len(terms) >= budget:
+            break
+        terms += [p[total] for p in polynomials]
+        pairs = list(combinations(polynomials, 2))
+        if len(terms) + len(pairs) * (total - 1) <= 1.25 * budget:
+            terms += [p[k] * q[total - k] for p, q in pairs for k in range(1, total)]
+    return terms
+
+
+class Regression:
+    """Weighted least squares on a basis whose terms may be redundant."""
+
+    def __init__(self, terms: np.ndarray, weights: np.ndarray | None = None):
+        self._terms = terms
+        self._weighted = terms if weights is None else terms * weights
+        gram = self._weighted @ terms.T
+        size = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
+        scale = np.outer(size, size)
+        self._inverse = np.linalg.pinv(gram / scale, rcond=1e-12, hermitian=True) / scale
+
+    def fitted(self, y: np.ndarray) -> np.ndarray:
+        """The fit to each row of `y`."""
+        return y @ self._weighted.T @ self._inverse @ self._terms
