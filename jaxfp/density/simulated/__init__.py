@@ -1,0 +1,1 @@
+"""The transition density from simulated paths, in any number of dimensions."""
