@@ -1,13 +1,11 @@
 """Array helpers that the parts of the two-dimensional solver share."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
 # Accelerators multiply float32 at reduced precision unless told otherwise.
 matmul = partial(jnp.matmul, precision="highest")
@@ -46,6 +44,13 @@ def cholesky(m: jax.Array) -> jax.Array:
     return matrix(first, jnp.zeros_like(first), cross, jnp.sqrt(m[..., 1, 1] - cross**2))
 
 
+def growth_rate(m: jax.Array) -> jax.Array:
+    """The largest real part of the eigenvalues."""
+    half = (m[..., 0, 0] + m[..., 1, 1]) / 2
+    square = (m[..., 0, 0] - half) ** 2 + m[..., 0, 1] * m[..., 1, 0]
+    return half + jnp.sqrt(jnp.maximum(square, 1e-30))
+
+
 def rotation(angle: jax.Array) -> jax.Array:
     return matrix(jnp.cos(angle), -jnp.sin(angle), jnp.sin(angle), jnp.cos(angle))
 
@@ -79,23 +84,9 @@ def padded_size(count: int, least: int = 256) -> int:
     return max(least, 1 << (count - 1).bit_length())
 
 
-def repeat_to(rows: np.ndarray, size: int) -> np.ndarray:
+def repeat_to(rows: Any, size: int) -> Any:
     return rows[np.arange(size) % len(rows)]
 
 
-def over_devices(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
-    """`function(shared, rows)`, with the independent rows divided among the devices."""
-    devices = jax.local_devices()
-    if len(devices) == 1:
-        return function(shared, rows)
-    count = len(jax.tree.leaves(rows)[0])
-    index = np.arange(count + -count % len(devices)) % count
-    split = PartitionSpec("starts")
-    result = jax.shard_map(
-        function,
-        mesh=Mesh(np.array(devices), ("starts",)),
-        in_specs=(PartitionSpec(), split),
-        out_specs=split,
-        check_vma=False,
-    )(shared, jax.tree.map(lambda a: a[index], rows))
-    return jax.tree.map(lambda a: a[:count], result)
+def padded(rows: Any) -> Any:
+    return repeat_to(rows, padded_size(len(rows)))

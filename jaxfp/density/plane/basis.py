@@ -1,7 +1,7 @@
 """Orthonormal functions on a box of the chart: waves along each axis, and which pairs to keep."""
 
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,12 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 from numpy.polynomial import legendre
 
+from jaxfp.density.nodes import library
 from jaxfp.density.plane.arrays import chebyshev, matmul
+from jaxfp.density.plane.region import RING, Region
 
-OPEN, CLOSED, RING = range(3)
 _POWERS = 2
+_LONGEST = 96
 
 
 class Basis(NamedTuple):
@@ -22,9 +24,15 @@ class Basis(NamedTuple):
     outer: jax.Array  # whether a mode is among the finest along each axis, (2, modes)
 
 
+def _half_waves(count: int) -> np.ndarray:
+    """For each kind of axis, how many half-waves its functions have in the box."""
+    k = np.arange(count)
+    return np.stack([k, np.maximum(k - _POWERS, k / 1e3), 2 * ((k + 1) // 2)])
+
+
 @cache
-def axis_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """For each kind of axis: the series of `count` functions, and their half-waves in the box.
+def _series(count: int) -> np.ndarray:
+    """For each kind of axis, the Chebyshev series of `count` functions.
 
     Cosines converge fast where the density dies out before the edge. At a closed end its slope
     does not vanish, so a few powers join them.
@@ -35,41 +43,48 @@ def axis_tables(count: int) -> tuple[np.ndarray, np.ndarray]:
     phase = np.pi / 2 * (s[:, None] + 1)
     cosines = np.cos(k * phase)
     closed = np.hstack([legendre.legvander(s, _POWERS), cosines[:, 1 : count - _POWERS]])
-    turns = 2 * ((k + 1) // 2)
-    ring = np.cos(turns * phase - np.pi / 2 * (k % 2))
+    ring = np.cos(_half_waves(count)[RING] * phase - np.pi / 2 * (k % 2))
     root = np.sqrt(weights / 2)[:, None]
-    values = [np.linalg.qr(root * f)[0] / root for f in (cosines, closed, ring)]
-    series = [np.linalg.solve(cheb.chebvander(s, terms - 1), v * np.sign(v[0, 0])) for v in values]
-    return np.stack(series), np.stack([k, np.maximum(k - _POWERS, k / 1e3), turns])
+    tables = [np.linalg.qr(root * f)[0] / root for f in (cosines, closed, ring)]
+    vandermonde = cheb.chebvander(s, terms - 1)
+    return np.stack([np.linalg.solve(vandermonde, v * np.sign(v[0, 0])) for v in tables])
 
 
-def reach(box: jax.Array, kinds: jax.Array, cover: jax.Array, counts: tuple[int, int]) -> jax.Array:
-    """For every pair of functions, the squared wave number in units of a kernel's covariance."""
-    first, second = _wave_numbers(box, kinds, counts)
-    first, second = first[:, None], second[None, :]
-    cross = 2 * jnp.abs(cover[0, 1]) * first * second
-    return cover[0, 0] * first**2 + cover[1, 1] * second**2 - cross
-
-
-def _wave_numbers(box: jax.Array, kinds: jax.Array, counts: tuple[int, int]) -> list[jax.Array]:
-    waves = [jnp.asarray(axis_tables(n)[1], box.dtype) for n in counts]
+def _wave_numbers(region: Region, counts: tuple[int, int]) -> list[Any]:
+    xp, (box, kinds, _) = library(region), region
+    waves = [xp.asarray(_half_waves(n), box.dtype) for n in counts]
     return [np.pi * w[kinds[i]] / (box[1, i] - box[0, i]) for i, w in enumerate(waves)]
 
 
-def make_basis(
-    box: jax.Array, kinds: jax.Array, cover: jax.Array, counts: tuple[int, int], modes: int
-) -> Basis:
-    """The `modes` products that matter most to a kernel of covariance `cover`."""
-    size = reach(box, kinds, cover, counts).ravel()
-    kept = jnp.argsort(size)[:modes]
-    pairs = jnp.stack(jnp.divmod(kept, counts[1]))
-    waves = _wave_numbers(box, kinds, counts)
-    share = jnp.stack([waves[i][pairs[i]] / waves[i][pairs[i]].max() for i in range(2)])
+def _reach(region: Region, counts: tuple[int, int]) -> Any:
+    """For every pair of functions, the squared wave number in units of the kernel's width."""
+    (first, second), cover = _wave_numbers(region, counts), region.cover
+    first, second = first[:, None], second[None, :]
+    cross = 2 * abs(cover[0, 1]) * first * second
+    return cover[0, 0] * first**2 + cover[1, 1] * second**2 - cross
+
+
+def fitting_basis(region: Region, reach: float, most: int) -> Basis:
+    """The modes up to `reach`, or the first `most` of them, for a concrete region."""
+    size = _reach(region, (_LONGEST, _LONGEST))
+    modes = min(most, -(-int(np.sum(size < reach)) // 128) * 128)
+    used = np.nonzero(size <= np.sort(size.ravel())[modes - 1])
+    first, second = (int(index.max()) // 8 * 8 + 8 for index in used)
+    return make_basis(region, (first, second), modes)
+
+
+def make_basis(region: Region, counts: tuple[int, int], modes: int) -> Basis:
+    """The `modes` products that matter most, out of `counts` functions along the axes."""
+    xp, size = library(region), _reach(region, counts).ravel()
+    kept = xp.argsort(size, stable=True)[:modes]
+    pairs = xp.stack(xp.divmod(kept, counts[1]))
+    waves = _wave_numbers(region, counts)
+    share = xp.stack([waves[i][pairs[i]] / waves[i][pairs[i]].max() for i in range(2)])
     outer = ((size[kept] > 0.7 * size[kept[-1]])[None] & (share >= share[::-1])) | (share > 0.88)
     first, second = (
-        jnp.asarray(axis_tables(n)[0], box.dtype)[kinds[i]] for i, n in enumerate(counts)
+        xp.asarray(_series(n), size.dtype)[region.kinds[i]] for i, n in enumerate(counts)
     )
-    return Basis(box, (first, second), pairs, outer)
+    return Basis(region.box, (first, second), pairs, outer)
 
 
 def values(basis: Basis, y: jax.Array) -> jax.Array:

@@ -4,18 +4,28 @@ The map x(y) is a polynomial. Itô's formula is applied to that very polynomial,
 costs resolution but never changes the equation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from jaxfp.density.plane.arrays import apply, chebyshev, determinant, einsum, inverse, matrix
+from jaxfp.density.plane.arrays import (
+    apply,
+    chebyshev,
+    determinant,
+    einsum,
+    inverse,
+    matrix,
+    repeat_to,
+)
 from jaxfp.density.plane.coefficients import coefficients, inside, is_valid, periods, wrap
+from jaxfp.density.plane.execution import hasty
 from jaxfp.model.process import Process
 
 TERMS = 17
+_BLOCK = 2048
 _ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
 
 
@@ -26,6 +36,17 @@ class Chart(NamedTuple):
     ends: jax.Array  # where the process stops, or infinite
     walls: jax.Array  # whether the noise is still positive at such an end
     period: jax.Array  # in y, on periodic axes, which start at ends[0]
+
+
+class Moves(NamedTuple):
+    """Transitions in a chart."""
+
+    y1: Any
+    y0: Any
+    lag: Any
+
+    def take(self, index: Any) -> "Moves":
+        return Moves(self.y1[index], self.y0[index], self.lag[index])
 
 
 class Fields(NamedTuple):
@@ -111,7 +132,7 @@ def nodes(box: jax.Array, count: int = TERMS) -> jax.Array:
     return box[:1] + (box[1:] - box[:1]) * unit.reshape(-1, 2)
 
 
-@jax.jit
+@hasty()
 def locate(process: Process, chart: Chart, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """y and log |dx/dy| at the states x; NaN where the chart does not reach."""
     target = wrap(process, x) - chart.origin[None]
@@ -137,6 +158,13 @@ def locate(process: Process, chart: Chart, x: jax.Array) -> tuple[jax.Array, jax
         found = close.all(axis=-1) & inside(process, x)
     log_jacobian = jnp.log(jnp.abs(determinant(position(chart, y)[1])))
     return jnp.where(found[:, None], y, jnp.nan), jnp.where(found, log_jacobian, jnp.nan)
+
+
+def place(process: Process, chart: Chart, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`locate` for any number of concrete states, in blocks of one size."""
+    blocks = repeat_to(x, len(x) + -len(x) % _BLOCK).reshape(-1, _BLOCK, 2)
+    y, log_jacobian = zip(*(locate(process, chart, block) for block in blocks), strict=True)
+    return np.concatenate(y)[: len(x)], np.concatenate(log_jacobian)[: len(x)]
 
 
 def _nearest(chart: Chart, target: jax.Array) -> jax.Array:

@@ -1,17 +1,24 @@
 """Rough sample paths, which show the region that a grid has to cover."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.density.plane.arrays import apply, cholesky, inverse, repeat_to
+from jaxfp.density.nodes import library
+from jaxfp.density.plane.arrays import apply, cholesky, determinant, growth_rate, inverse
 from jaxfp.density.plane.coefficients import coefficients, inside, is_valid, log_volume, wrap
+from jaxfp.density.plane.execution import hasty
 from jaxfp.model.process import Process
 
 PATHS = 512
 _STAGES, _STEPS = 4, 24
+_BEARINGS = 64
+_SETTLING = 12
 
 
+@hasty()
 def explore(process: Process, x0: jax.Array, lag: jax.Array) -> jax.Array:
     """Where paths from the PATHS states `x0` are at a few times up to `lag`; the last, last."""
     noise = np.random.default_rng(0).standard_normal((_STAGES * _STEPS, PATHS, 2))
@@ -24,9 +31,48 @@ def explore(process: Process, x0: jax.Array, lag: jax.Array) -> jax.Array:
     return paths[_STEPS - 1 :: _STEPS].reshape(-1, 2)
 
 
-def spread_out(count: int, size: int = PATHS) -> np.ndarray:
-    """`size` indices from all over `count` rows."""
-    return repeat_to(np.arange(count), size) if count < size else np.arange(size) * count // size
+@hasty()
+def settle(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Where paths from the PATHS states x end up after a long time, and that time."""
+    rng = np.random.default_rng(1)
+    # Early on, some paths are thrown far out, to find the wells that none would climb into.
+    throws = np.zeros((_SETTLING, PATHS, 2))
+    sizes = np.geomspace(2, 30, PATHS // 4)[:, None]
+    throws[_SETTLING // 3, ::4] = sizes * rng.standard_normal((PATHS // 4, 2))
+
+    def stage(x: jax.Array, throw: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        lag = 0.3 * _STAGES * _STEPS / _rate(process, x)
+        thrown = wrap(process, x + throw * x.std(axis=0, keepdims=True))
+        x = jnp.where((inside(process, thrown) & is_valid(process, thrown))[:, None], thrown, x)
+        paths = explore(process, jnp.roll(x, 1, axis=0), jnp.full(PATHS, lag))
+        return paths[-PATHS:], (paths, lag)
+
+    paths, lags = jax.lax.scan(stage, x, jnp.asarray(throws, x.dtype))[1]
+    return paths[-2:].reshape(-1, 2), lags[-1]
+
+
+def _rate(process: Process, x: jax.Array) -> jax.Array:
+    """A typical rate of change of a cloud of paths, between its fastest and its slowest."""
+    slope = jax.vmap(jax.jacfwd(lambda x: coefficients(process, x)[0]))(x)
+    trace = slope[:, 0, 0] + slope[:, 1, 1]
+    pull = jnp.nanmedian(jnp.sqrt(jnp.abs(determinant(slope))) + 0.03 * jnp.abs(trace))
+    noise = jnp.median(jnp.diagonal(coefficients(process, x)[1], axis1=1, axis2=2), axis=0)
+    # Without a restoring drift, the noise takes this long to cross the cloud or the domain.
+    span = np.subtract(process.upper, process.lower)
+    extent = jnp.where(np.isfinite(span), (span / 4) ** 2, x.var(axis=0) + noise / (pull + 1e-12))
+    return jnp.maximum(pull, jnp.sqrt(jnp.prod(noise / extent)))
+
+
+def representatives(x: Any) -> Any:
+    """The indices of PATHS states: the outermost in every direction, and others from all over."""
+    xp = library(x)
+    angles = 2 * np.pi * np.arange(_BEARINGS) / _BEARINGS
+    u, v = ((a - a.mean()) / xp.maximum(a.std(), 1e-30) for a in x.T)
+    outermost = [
+        xp.argmax(u[:, None] * np.cos(angles)[None] + v[:, None] * np.sin(angles)[None], 0)
+    ]
+    others = np.arange(PATHS - _BEARINGS) * len(x) // (PATHS - _BEARINGS)
+    return xp.concatenate([*outermost, others])
 
 
 def _step(process: Process, x: jax.Array, dt: jax.Array, kick: jax.Array) -> jax.Array:
@@ -37,9 +83,7 @@ def _step(process: Process, x: jax.Array, dt: jax.Array, kick: jax.Array) -> jax
     slopes = jnp.nan_to_num(jax.vmap(jax.jacfwd(local))(x), posinf=0.0, neginf=0.0)
     slope = slopes[:, :2] * dt[..., None] / 2
     # The implicit midpoint rule is stable for stiff drift; growth is capped to keep it regular.
-    half = (slope[:, 0, 0] + slope[:, 1, 1]) / 2
-    square = (slope[:, 0, 0] - half) ** 2 + slope[:, 0, 1] * slope[:, 1, 0]
-    growth = half + jnp.sqrt(jnp.maximum(square, 0))
+    growth = growth_rate(slope)
     system = jnp.maximum(1, 0.5 + growth)[:, None, None] * jnp.eye(2, dtype=x.dtype)[None] - slope
     move = apply(inverse(system), drift * dt + jnp.sqrt(2 * dt) * apply(cholesky(diffusion), kick))
     # No path may jump across a line on which the noise vanishes.

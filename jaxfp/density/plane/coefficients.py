@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.density.plane.arrays import determinant
+from jaxfp.density.plane.arrays import determinant, padded
+from jaxfp.density.plane.execution import hasty
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
 
@@ -53,14 +54,16 @@ def log_volume(process: Process, x: jax.Array) -> jax.Array:
     return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
 
 
-@jax.jit
-def _inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
+@hasty()
+def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
+    """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
     return (*coefficients(process, x), is_valid(process, x), inside(process, x))
 
 
 def require_valid(process: Process, x: np.ndarray) -> None:
     """Raise unless the model is a diffusion at every one of the states."""
-    drift, diffusion, valid, within = map(np.asarray, _inspect(process, x))
+    x = padded(x)
+    drift, diffusion, valid, within = inspect(process, x)
     if not within.all():
         raise ModelError(
             f"The state {x[np.argmin(within)]} lies outside the model's domain. Widen the domain, "

@@ -6,11 +6,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.density.plane.arrays import apply, cholesky, congruence, inverse, matrix, product
+from jaxfp.density.plane.arrays import (
+    apply,
+    cholesky,
+    congruence,
+    growth_rate,
+    inverse,
+    matrix,
+    product,
+)
 from jaxfp.density.plane.chart import Chart, Fields, fields
 from jaxfp.model.process import Process
 
 _DOUBLINGS = 8
+_GROWTH = 3.0
 
 
 class Frame(NamedTuple):
@@ -78,4 +87,8 @@ def _linearise(
     drift = table.drift.reshape(-1, 3, 3, 2)
     slope = jnp.stack([drift[:, 2, 1] - drift[:, 0, 1], drift[:, 1, 2] - drift[:, 1, 0]], axis=-1)
     noise = 2 * table.diffusion.reshape(-1, 3, 3, 2, 2)[:, 1, 1]
-    return drift[:, 1, 1], slope / width[:, None, None], noise
+    slope /= width[:, None, None]
+    # At a saddle the linearised kernel would grow without bound, unlike the true one.
+    excess = jnp.maximum(growth_rate(slope) - _GROWTH / lag, 0)
+    slope -= excess[:, None, None] * jnp.eye(2, dtype=starts.dtype)[None]
+    return drift[:, 1, 1], slope, noise

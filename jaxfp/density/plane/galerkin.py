@@ -4,6 +4,7 @@ The weak form lets no probability through the edges, whatever the drift and the 
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,9 +13,10 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 from numpy.polynomial import legendre
 
-from jaxfp.density.plane.arrays import einsum, matmul, over_devices
+from jaxfp.density.plane.arrays import einsum, matmul
 from jaxfp.density.plane.basis import Basis, values
-from jaxfp.density.plane.chart import Chart, fields
+from jaxfp.density.plane.chart import Chart, Moves, fields
+from jaxfp.density.plane.execution import over_devices
 from jaxfp.model.process import Process
 
 # The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
@@ -96,43 +98,30 @@ def _square(change: jax.Array) -> jax.Array:
 @dataclass(frozen=True)
 class Spectral:
     basis: Basis
-    lag: jax.Array  # which takes 2**squarings steps
+    lag: Any  # the shortest, which takes 2**squarings steps
     squarings: int = field(metadata={"static": True})
     doublings: int = field(metadata={"static": True})  # every lag is below 2**doublings * lag
+    multiples: bool = field(metadata={"static": True})  # whether every lag is a multiple of `lag`
 
-    def log_density(
-        self,
-        process: Process,
-        chart: Chart,
-        y1: jax.Array,
-        y0: jax.Array,
-        lag: jax.Array,
-        shared: int,
-    ) -> jax.Array:
-        """log p in y. The first `shared` transitions have the lag `self.lag`."""
-        return self.with_errors(process, chart, y1, y0, lag, shared)[0]
-
-    def with_errors(
-        self,
-        process: Process,
-        chart: Chart,
-        y1: jax.Array,
-        y0: jax.Array,
-        lag: jax.Array,
-        shared: int,
+    def evaluate(
+        self, process: Process, chart: Chart, moves: Moves, shared: int
     ) -> tuple[jax.Array, jax.Array]:
-        """log p, and the relative size of what the finest modes along each axis contribute."""
+        """log p in y, and a guess at its error. The first `shared` moves take `self.lag`."""
+        y1, y0, lag = moves
         step = self.lag / 2**self.squarings
         powers = [implicit_step(step * generator(process, chart, self.basis))]
-        for _ in range(self.squarings + (max(self.doublings - 1, 0) if shared < len(lag) else 0)):
+        for _ in range(self.squarings + (self.doublings - 1 if shared < len(lag) else 0)):
             powers.append(_square(powers[-1]))
         parts = []
         if shared:
             rows = y1[:shared], y0[:shared]
             parts.append(over_devices(_at_one_lag, (self.basis, powers[self.squarings]), rows))
         if shared < len(lag):
+            if self.multiples:
+                step, powers = self.lag, powers[self.squarings :]
             others = y1[shared:], y0[shared:], lag[shared:] / step
-            parts.append(over_devices(_at_any_lags, (self.basis, powers), others))
+            at_any_lags = partial(_at_any_lags, 0 if self.multiples else 3)
+            parts.append(over_devices(at_any_lags, (self.basis, jnp.stack(powers)), others))
         log_p, errors = zip(*parts, strict=True)
         return jnp.concatenate(log_p), jnp.concatenate(errors)
 
@@ -143,24 +132,27 @@ def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
     return read_off(basis, start + matmul(start, change), y1)
 
 
-def _at_any_lags(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
     """Whole steps by their binary digits, and the rest of one by Newton's interpolation."""
     (basis, powers), (y1, y0, steps) = shared, rows
-    whole = jnp.floor(jax.lax.stop_gradient(steps) + 1e-4)
-    state = values(basis, y0)
-    for digit, change in enumerate(powers):
-        state += (whole // 2**digit % 2)[:, None] * matmul(state, change)
+    whole = jnp.floor(jax.lax.stop_gradient(steps) + 1e-3)
+
+    def advance(carry: Any, change: jax.Array) -> tuple[Any, None]:
+        state, left = carry
+        return (state + (left % 2)[:, None] * matmul(state, change), left // 2), None
+
+    (state, left), _ = jax.lax.scan(advance, (values(basis, y0), whole), powers)
     rest = (steps - whole)[:, None]
     difference, weight = state, jnp.ones_like(rest)
-    for order in range(3):
-        difference, weight = matmul(difference, powers[0]), weight * (rest - order) / (order + 1)
+    for k in range(order):
+        difference, weight = matmul(difference, powers[0]), weight * (rest - k) / (k + 1)
         state += weight * difference
     log_p, errors = read_off(basis, state, y1)
-    return jnp.where(whole < 2 ** len(powers), log_p, jnp.nan), errors
+    return jnp.where(left == 0, log_p, jnp.nan), errors
 
 
 def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log of the density with the coefficients `state` at y, and its errors by axis."""
+    """The log of the density with the coefficients `state` at y, and a guess at its error."""
     terms = state * values(basis, y)
     p = terms.sum(axis=1)
     outer = basis.outer.T.astype(y.dtype)
@@ -169,5 +161,7 @@ def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, j
     ripple = 0.01 * matmul(state**2, outer).sum(axis=1) + (30 * jnp.finfo(y.dtype).eps) ** 2
     root = jnp.sqrt(p**2 + 4 * ripple)
     p = jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))
-    errors = jnp.abs(matmul(terms, outer)) / p[:, None]
+    slack = 0.005 * (basis.box[1:] - basis.box[:1])
+    covered = jnp.all((y >= basis.box[:1] - slack) & (y <= basis.box[1:] + slack), axis=1)
+    errors = jnp.where(covered, jnp.abs(matmul(terms, outer)).sum(axis=1) / p, jnp.inf)
     return jnp.log(p / jnp.prod(basis.box[1] - basis.box[0])), errors

@@ -9,56 +9,90 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.density.plane import window
-from jaxfp.density.plane.arrays import einsum, over_devices
-from jaxfp.density.plane.chart import Chart
+from jaxfp.density.plane.arrays import matmul, padded
+from jaxfp.density.plane.chart import Chart, Moves
+from jaxfp.density.plane.execution import hasty, over_devices
 from jaxfp.density.plane.walls import log_reflection
 from jaxfp.model.process import Process
 
 DEGREES = (6, 8, 10)
 LATTICES = (14, 20, 30)
 _BATCH = 1024
+_PROBE = 128
 _STENCIL = 8
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Windows:
-    """The last `direct` transitions get a window each; the others share the lattice's."""
-
-    box: jax.Array  # of the lattice
-    lag: jax.Array  # of the lattice
+    box: Any  # of the lattice
+    lag: Any  # of the lattice
     level: int = field(metadata={"static": True})
     walls: bool = field(metadata={"static": True})
 
-    def log_density(
-        self,
-        process: Process,
-        chart: Chart,
-        y1: jax.Array,
-        y0: jax.Array,
-        lag: jax.Array,
-        shared: int,
-    ) -> jax.Array:
-        """log p in y. The first `shared` transitions have the lattice's lag and lie in its box."""
-        degree, size = DEGREES[self.level], LATTICES[self.level] if shared else 0
-        points = _lattice(self.box, size) if shared else y0[:0]
-        starts = jnp.concatenate([points, y0[shared:]])
-        lags = jnp.concatenate([jnp.full(size**2, self.lag), lag[shared:]])
-        rows = over_devices(partial(_solve, degree), (process, chart), (starts, lags))
+    def evaluate(
+        self, process: Process, chart: Chart, moves: Moves, shared: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """log p in y, and a guess at its error. The first `shared` moves use the lattice."""
+        size = LATTICES[self.level] if shared else 0
+        starts = jnp.concatenate([self._lattice()[: size**2], moves.y0[shared:]])
+        lags = jnp.concatenate([jnp.full(size**2, self.lag), moves.lag[shared:]])
+        rows = over_devices(partial(_solve, DEGREES[self.level]), (process, chart), (starts, lags))
         if shared:
-            table = rows[: size**2].reshape(size, size, -1)
-            rows = jnp.concatenate([_interpolate(table, self.box, y0[:shared]), rows[size**2 :]])
-        shift, root = window.unpack(rows)
-        residual = y1 - y0 - shift
-        ring = np.array([process.periodic])
-        period = chart.period[None]
-        turns = jnp.where(ring, jnp.round(residual / period) * period, 0.0)
-        result = window.evaluate(rows, residual - turns, degree)
-        if self.walls:
-            result += log_reflection(process, chart, y1 - turns, y0, lag, self.level % 2)
-        if ring.any():
-            result += _other_turns(root, residual - turns, jnp.where(ring, period, 0.0)[0], ring[0])
-        return result
+            between = _interpolate(self, rows[: size**2], moves.y0[:shared], _STENCIL)
+            rows = jnp.concatenate([between, rows[size**2 :]])
+        return _read(self, process, chart, moves, rows)
+
+    def probe(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
+        """The errors of concrete moves with a window each."""
+        rows = self._rows(process, chart, moves.y0, moves.lag)
+        return _read(self, process, chart, Moves(*map(padded, moves)), padded(rows))[1][: len(rows)]
+
+    def probe_lattice(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
+        """The errors of concrete moves on the lattice: of its windows, and of interpolation."""
+        points, count = self._lattice(), len(moves.lag)
+        table = self._rows(process, chart, points, np.full(len(points), self.lag))
+        moves = Moves(*map(padded, moves))
+        (log_p, errors), (rougher, _) = (
+            _read(self, process, chart, moves, _interpolate(self, table, moves.y0, stencil))
+            for stencil in (_STENCIL, _STENCIL - 2)
+        )
+        return np.stack([errors, np.abs(log_p - rougher)])[:, :count]
+
+    def _rows(self, process: Process, chart: Chart, starts: Any, lags: Any) -> np.ndarray:
+        """In batches of one size, so that every probe shares one compilation."""
+        index = np.arange(len(lags) + -len(lags) % _PROBE).reshape(-1, _PROBE) % len(lags)
+        degree = DEGREES[self.level]
+        rows = [_solve_hastily(process, chart, starts[i], lags[i], degree) for i in index]
+        return np.concatenate(rows)[: len(lags)]
+
+    def _lattice(self) -> Any:
+        spacing = _spacing(LATTICES[self.level]).astype(self.box.dtype)
+        unit = np.stack(np.meshgrid(spacing, spacing, indexing="ij"), axis=-1)
+        return self.box[:1] + (self.box[1:] - self.box[:1]) * unit.reshape(-1, 2)
+
+
+_solve_hastily = hasty(4)(window.solve)
+
+
+@hasty()
+def _read(
+    windows: Windows, process: Process, chart: Chart, moves: Moves, rows: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    y1, y0, lag = moves
+    shift, root = window.unpack(rows)
+    ring, period = np.array([process.periodic]), chart.period[None]
+    if ring.any():
+        y1 -= jnp.where(ring, jnp.round((y1 - y0 - shift) / period) * period, 0.0)
+    log_p, errors = window.evaluate(rows, y1 - y0 - shift, DEGREES[windows.level])
+    if windows.walls:
+        variants = [log_reflection(process, chart, y1, y0, lag, variant) for variant in (0, 1)]
+        log_p += variants[windows.level % 2]
+        errors += jnp.abs(variants[1] - variants[0])
+    if ring.any():
+        turns = _other_turns(root, y1 - y0 - shift, jnp.where(ring, period, 0.0)[0], ring[0])
+        log_p, errors = log_p + turns, errors + turns
+    return log_p, jnp.where(jnp.isfinite(log_p + errors), errors, jnp.inf)
 
 
 def _solve(degree: int, shared: Any, rows: Any) -> jax.Array:
@@ -91,22 +125,18 @@ def _spacing(size: int) -> np.ndarray:
     return 0.5 + np.arcsin(-0.9 * np.cos(np.linspace(0, np.pi, size))) / (2 * np.arcsin(0.9))
 
 
-def _lattice(box: jax.Array, size: int) -> jax.Array:
-    unit = np.stack(np.meshgrid(_spacing(size), _spacing(size), indexing="ij"), axis=-1)
-    return box[:1] + (box[1:] - box[:1]) * jnp.asarray(unit.reshape(-1, 2), box.dtype)
-
-
-def _interpolate(table: jax.Array, box: jax.Array, y: jax.Array) -> jax.Array:
+@hasty(3)
+def _interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int) -> jax.Array:
     """Lagrange interpolation on the nearest points, so that a hard corner spoils only itself."""
-    size = len(table)
+    size, box = LATTICES[windows.level], windows.box
     points = jnp.asarray(_spacing(size), y.dtype)
     s = ((y - box[:1]) / (box[1:] - box[:1])).ravel()
-    first = jnp.clip(jnp.sum(s[:, None] > points[None], 1) - _STENCIL // 2, 0, size - _STENCIL)
-    index = first[:, None] + jnp.arange(_STENCIL)[None]
-    near, own = points[index], np.eye(_STENCIL, dtype=bool)[None]
+    first = jnp.clip(jnp.sum(s[:, None] > points[None], 1) - stencil // 2, 0, size - stencil)
+    index = first[:, None] + jnp.arange(stencil)[None]
+    near, own = points[index], np.eye(stencil, dtype=bool)[None]
     gaps = jnp.where(own, 1.0, near[:, :, None] - near[:, None, :])
     weights = jnp.where(own, 1.0, (s[:, None] - near)[:, None, :] / gaps).prod(axis=-1)
     dense = jnp.where(index[..., None] == jnp.arange(size)[None, None], weights[..., None], 0.0)
     dense = dense.sum(axis=1).reshape(-1, 2, size)
     both = (dense[:, 0, :, None] * dense[:, 1, None, :]).reshape(len(y), -1)
-    return einsum("ns,sk->nk", both, table.reshape(size**2, -1))
+    return matmul(both, table)

@@ -1,4 +1,4 @@
-"""Choose the chart in which the noise is most nearly uniform. All of it can be traced."""
+"""Choose the chart in which the noise is most nearly uniform."""
 
 from functools import partial
 
@@ -6,26 +6,77 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.density.plane.arrays import determinant, inverse, product
-from jaxfp.density.plane.chart import Chart, fields_at, nodes, position
-from jaxfp.density.plane.coefficients import inside, is_valid
+from jaxfp.density.plane.arrays import apply, determinant, inverse, product
+from jaxfp.density.plane.chart import Chart, fields_at, nodes, period_of, place, position
+from jaxfp.density.plane.coefficients import coefficients, inside, inspect, is_valid
+from jaxfp.density.plane.execution import hasty
 from jaxfp.density.plane.geodesic import normal
 from jaxfp.density.plane.stretch import natural_axes, stretched
 from jaxfp.model.process import Process
+from jaxfp.model.terms import Formulas
 
-UNIFORM = 0.05  # a chart with less unevenness than this cannot usefully be improved
+_UNIFORM = 0.05  # a chart with less unevenness than this cannot usefully be improved
+_MARGINS = (0.35, 0.12)
 
 
-def centre(cloud: jax.Array) -> jax.Array:
+def choose_chart(process: Process, cloud: np.ndarray, states: np.ndarray) -> Chart:
+    """The best chart for the cloud among those that reach all the states, for concrete values."""
+    diffusion = inspect(process, cloud)[1]
+    if (diffusion == diffusion[0]).all():
+        return _affine_chart(process, cloud)
+    charts, scores = _straight_charts(process, cloud)
+    found = [(scores[i], Chart(*(a[i] for a in charts))) for i in (1, 2)]
+    found.append((scores[0], _affine_chart(process, cloud)))
+    if scores.min() > _UNIFORM and not any(process.periodic):
+        for margin in _MARGINS:
+            chart, score = _curved_chart(process, cloud, np.asarray(margin, cloud.dtype))
+            if np.isfinite(score):
+                found.append((score, chart))
+                break
+    found.sort(key=lambda pair: pair[0])
+    return next(c for _, c in found if np.isfinite(place(process, c, states)[1]).all())
+
+
+def traced_chart(process: Process, cloud: jax.Array) -> Chart:
+    """The best chart for the cloud, where the parameters are not known while tracing."""
+    model = process.model
+    if isinstance(model.spread, Formulas):
+        names = {name for formula in model.spread.entries for name in formula.names}
+        if names.isdisjoint(model.state):
+            return _affine_chart(process, cloud)
+    charts, scores = _straight_charts(process, cloud)
+    chart = jax.tree.map(lambda a: a[jnp.argmin(scores)], charts)
+    if any(process.periodic):
+        return chart
+    curved, score = _curved_chart(process, cloud, jnp.asarray(_MARGINS[0], cloud.dtype))
+    return jax.tree.map(partial(jnp.where, score < scores.min()), curved, chart)
+
+
+def _centre(cloud: jax.Array) -> jax.Array:
     """A point of the cloud near its middle, which unlike the mean is always a valid state."""
     distance = (cloud - cloud.mean(axis=0, keepdims=True)) / cloud.std(axis=0, keepdims=True)
     return cloud[jnp.argmin(jnp.sum(distance**2, axis=1))]
 
 
-@jax.jit
-def straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Array]:
+@hasty()
+def _affine_chart(process: Process, cloud: jax.Array) -> Chart:
+    """Unit noise at the centre. The axes keep their directions if the domain has ends."""
+    origin = _centre(cloud)
+    scale = jnp.sqrt(jnp.diag(coefficients(process, origin)[1]))
+    limits = np.array([process.lower, process.upper])
+    axes = jnp.diag(scale) if np.isfinite(limits).any() else natural_axes(process, origin, cloud)
+    half = 4 * jnp.abs(apply(inverse(axes)[None], cloud - origin[None])).max(axis=0)
+    series = jnp.zeros((2, 2, 2), cloud.dtype)
+    series = series.at[1, 0].set(half[0] * axes[:, 0]).at[0, 1].set(half[1] * axes[:, 1])
+    ends = (jnp.asarray(limits, cloud.dtype) - origin[None]) / scale[None]
+    walls = jnp.asarray(np.isfinite(limits) & ~np.array(process.periodic))
+    return Chart(origin, series, jnp.stack([-half, half]), ends, walls, period_of(process, scale))
+
+
+@hasty()
+def _straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Array]:
     """Three stacked charts, of which the first is affine and always usable, with their scores."""
-    origin = centre(cloud)
+    origin = _centre(cloud)
     given = jnp.eye(2, dtype=cloud.dtype)
     free = given if any(process.periodic) else natural_axes(process, origin, cloud)
     charts, placed = jax.vmap(partial(stretched, process, origin, cloud))(
@@ -37,21 +88,11 @@ def straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Arra
     return charts, jnp.stack([jnp.minimum(scores[0], 1e3), scores[1] + 0.001, turned])
 
 
-@jax.jit
-def curved_chart(process: Process, cloud: jax.Array, margin: jax.Array) -> tuple[Chart, jax.Array]:
-    chart, placed = normal(process, centre(cloud), cloud, margin)
+@hasty()
+def _curved_chart(process: Process, cloud: jax.Array, margin: jax.Array) -> tuple[Chart, jax.Array]:
+    chart, placed = normal(process, _centre(cloud), cloud, margin)
     score, whole = _score(process, chart, placed)
     return chart, jnp.where(whole, 1.5 * score + 0.01, jnp.inf)
-
-
-def best_chart(process: Process, cloud: jax.Array, margin: float) -> Chart:
-    """The best of all charts, for parameters whose values are not known while tracing."""
-    charts, scores = straight_charts(process, cloud)
-    chart = jax.tree.map(lambda a: a[jnp.argmin(scores)], charts)
-    if any(process.periodic):
-        return chart
-    curved, score = curved_chart(process, cloud, jnp.asarray(margin, cloud.dtype))
-    return jax.tree.map(partial(jnp.where, score < scores.min()), curved, chart)
 
 
 def _score(process: Process, chart: Chart, cloud: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -16,12 +16,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
+from numpy.polynomial.chebyshev import chebfit
 from scipy.special import factorial
 
-from jaxfp.density.plane.arrays import apply, differentiation, einsum, inverse, matmul, matrix
+from jaxfp.density.plane.arrays import (
+    apply,
+    chebyshev,
+    differentiation,
+    einsum,
+    inverse,
+    matmul,
+    matrix,
+)
 from jaxfp.density.plane.chart import Chart, Fields
 from jaxfp.density.plane.frames import Frame, frames, softened
 from jaxfp.model.process import Process
+
+_SPAN = 2.0
 
 
 class _Scheme(NamedTuple):
@@ -32,6 +43,7 @@ class _Scheme(NamedTuple):
     tests: np.ndarray  # weighted values and minus the gradients, (3, points, polynomials)
     stages: np.ndarray  # sqrt(t / lag)
     clock: np.ndarray  # t d/dt at the stages
+    series: np.ndarray  # of each polynomial's two factors, in Chebyshev polynomials of z / _SPAN
 
 
 @cache
@@ -48,15 +60,18 @@ def _scheme(degree: int) -> _Scheme:
     tests = np.stack([values, -slopes[0], -slopes[1]]).transpose(0, 2, 1) * weight[:, None]
     stages = (1 + legendre.legroots([0] * (degree - 2) + [-1, 1])) / 2
     clock = stages[:, None] / 2 * differentiation(np.append(0.0, stages))[1:, 1:]
-    return _Scheme(orders, nodes, differentiation(nodes), np.stack(slopes), tests, stages, clock)
+    series = chebfit(nodes / _SPAN, value.T, degree).T[orders].mT
+    return _Scheme(
+        orders, nodes, differentiation(nodes), np.stack(slopes), tests, stages, clock, series
+    )
 
 
 def solve(
     process: Process, chart: Chart, starts: jax.Array, lag: jax.Array, degree: int
 ) -> jax.Array:
-    """One row a start, smooth in the start: the frame at the lag, then the series of w."""
+    """One row a start: the frame at the lag, the series of w, and a measure of its error."""
     orders, nodes, across, slopes, tests, stages, clock = (
-        jnp.asarray(a, starts.dtype) for a in _scheme(degree)
+        jnp.asarray(a, starts.dtype) for a in _scheme(degree)[:-1]
     )
     times = lag[:, None] * stages[None] ** 2
     frame = frames(process, chart, starts, times)
@@ -68,22 +83,31 @@ def solve(
     )
     limit = (2 + jnp.hypot(nodes[:, None], nodes[None]).ravel())[None, None]
 
-    def newton(w: jax.Array, _: None) -> tuple[jax.Array, None]:
+    def newton(w: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         u, v = matmul(w, slopes[0]), matmul(w, slopes[1])
         f0, f1 = g0 + q00 * u + q01 * v, g1 + q01 * u + q11 * v
         # Far out, where nothing is at stake, a wild polynomial must not feed on its own square.
         calm = 1 / (1 + ((u * u + v * v) / limit**2) ** 2)
-        rate = sum(
-            matmul(f, t) for f, t in zip(((f0 * u + f1 * v) * calm, f0, f1), tests, strict=True)
-        )
+        fluxes = (f0 * u + f1 * v) * calm, f0, f1
+        rate = sum(matmul(f, t) for f, t in zip(fluxes, tests, strict=True))
         residual = (rate - einsum("mn,snk->smk", clock, w)).mT
-        return w + jnp.sum(system * residual[:, :, None, :], axis=-1).mT, None
+        change = jnp.sum(system * residual[:, :, None, :], axis=-1).mT
+        return jnp.clip(w + change, -30, 30), change[:, -1]
 
     zero = jnp.zeros((*times.shape, orders.shape[1]), starts.dtype)
-    w = jax.lax.scan(newton, zero, length=degree)[0][:, -1]
+    w, changes = jax.lax.scan(newton, zero, length=degree)
+    w = w[:, -1]
+    finest = w * _finest(degree)[None]
+    doubt = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(changes[-1] ** 2 + finest**2, axis=1)))
     root = frame.root[:, -1]
     shape = jnp.log(root[:, 0, 0]), root[:, 1, 0] / root[:, 0, 0], jnp.log(root[:, 1, 1])
-    return jnp.concatenate([frame.shift[:, -1], jnp.stack(shape, axis=1), w], axis=1)
+    return jnp.concatenate(
+        [frame.shift[:, -1], jnp.stack(shape, axis=1), w, doubt[:, None]], axis=1
+    )
+
+
+def _finest(degree: int) -> np.ndarray:
+    return _scheme(degree).orders.sum(axis=0) >= degree - 1
 
 
 def _equation(
@@ -142,25 +166,26 @@ def unpack(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
 
 
-def evaluate(rows: jax.Array, residual: jax.Array, degree: int) -> jax.Array:
-    """log p at `residual` = y1 - y0 - shift."""
+def evaluate(rows: jax.Array, residual: jax.Array, degree: int) -> tuple[jax.Array, jax.Array]:
+    """log p at `residual` = y1 - y0 - shift, and a guess at its error."""
     z = apply(inverse(unpack(rows)[1]), residual)
     square = jnp.sum(z**2, axis=1)
     # Beyond the window the series is continued along its tangent.
     radius = 2 + degree / 2
     edge = z * (radius / jnp.sqrt(jnp.maximum(square, radius**2)))[:, None]
-    w, beyond = jax.jvp(lambda z: _series(rows[:, 5:], z, degree), (edge,), (z - edge,))
+    terms, beyond = jax.jvp(lambda z: _terms(rows[:, 5:-1], z, degree), (edge,), (z - edge,))
+    error = jnp.abs(rows[:, -1]) + jnp.abs(jnp.sum((terms + beyond) * _finest(degree)[None], 1))
     # A series that has diverged out there must not put mass in the tail.
     bound = 4 + 0.3 * square
-    ratio = jnp.clip((w + beyond) / bound, -3, 3)
+    ratio = jnp.clip(jnp.sum(terms + beyond, axis=1) / bound, -3, 3)
     w = bound * ratio / (1 + ratio**12) ** (1 / 12)
-    return w - square / 2 - rows[:, 2] - rows[:, 4] - float(np.log(2 * np.pi))
+    return w - square / 2 - rows[:, 2] - rows[:, 4] - float(np.log(2 * np.pi)), error
 
 
-def _series(w: jax.Array, z: jax.Array, degree: int) -> jax.Array:
-    table = [jnp.ones_like(z), z]
-    for k in range(1, degree):
-        table.append((z * table[k] - k**0.5 * table[k - 1]) / (k + 1) ** 0.5)
-    values = jnp.stack(table, axis=-1)
-    first, second = _scheme(degree).orders
-    return jnp.sum(w * values[:, 0, first] * values[:, 1, second], axis=1)
+def _terms(w: jax.Array, z: jax.Array, degree: int) -> jax.Array:
+    """Each polynomial at z, times its coefficient."""
+    first, second = (
+        matmul(chebyshev(z[:, i] / _SPAN, degree + 1), jnp.asarray(series, z.dtype))
+        for i, series in enumerate(_scheme(degree).series)
+    )
+    return w * first * second

@@ -1,0 +1,91 @@
+"""The two-dimensional likelihood of a record."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs, join
+from jaxfp.density.interface import Terms
+from jaxfp.density.plane.arrays import padded
+from jaxfp.density.plane.chart import Moves, place
+from jaxfp.density.plane.coefficients import is_valid, require_valid
+from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.plan import LEVELS, Plan, make_plan, survey
+from jaxfp.density.plane.reduction import Reduction
+from jaxfp.density.plane.stationary import Stationary, lay_out_stationary
+from jaxfp.model.process import Process
+
+_SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
+_TERMS = 1 << 15
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PlaneLikelihood:
+    plan: Plan
+    moves: Moves
+    log_jacobian: Any  # of the chart, at the end of each move
+    weights: Any
+    states: Any  # at which the model must be valid
+
+    def loss(self, process: Process) -> jax.Array:
+        loss = -jnp.sum(self.weights * self.terms(process))
+        return jnp.where(is_valid(process, self.states).all(), loss, jnp.nan)
+
+    def terms(self, process: Process) -> jax.Array:
+        return self.plan.log_density(process, self.moves) - self.log_jacobian
+
+
+class PlaneSolver:
+    name = "two-dimensional Fokker-Planck solver"
+    levels = len(LEVELS)
+    tolerance = (0.05, 2e-3)
+
+    def __init__(self, record: Record) -> None:
+        self.record = record
+        self._reduction: Reduction | None = None
+        self._weighted: dict[int, tuple[Pairs, np.ndarray]] = {}
+
+    def likelihood(self, process: Process, level: int) -> PlaneLikelihood:
+        if level not in self._weighted:
+            self._weighted[level] = self._reduce(process, _SIZES[level])
+        pairs, weights = self._weighted[level]
+        return _lay_out(process, pairs, weights / self.record.n_transitions, level)
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        pairs = self.record.pairs()
+        blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
+        parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
+        return lambda at: jnp.concatenate([_terms(part, at)[:count] for part, count in parts])
+
+    def stationary(self, process: Process, level: int, x: np.ndarray) -> Stationary:
+        """The stationary law at the states x, on a discretisation that is then fixed."""
+        return lay_out_stationary(process, np.asarray(x), level, cover=True)
+
+    def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
+        record = self.record
+        if record.n_transitions <= size:
+            pairs = join([chunk for host in record.gather(list(record.chunks())) for chunk in host])
+            return pairs, np.ones(len(pairs.lag))
+        if self._reduction is None:
+            self._reduction = Reduction(record, process, _SIZES[-1])
+        return self._reduction.weighted(size)
+
+
+_terms = hasty()(PlaneLikelihood.terms)
+
+
+def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> PlaneLikelihood:
+    x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
+    require_valid(process, np.concatenate([x0, x1]))
+    chart, cloud = survey(process, x1, x0, lag)
+    (y1, log_jacobian), (y0, _) = place(process, chart, x1), place(process, chart, x0)
+    moves = Moves(y1, y0, lag)
+    plan, _ = make_plan(process, chart, cloud, moves, level, abs(weights) / abs(weights).sum())
+    weights = np.pad(weights, (0, len(plan.order) - len(weights)))
+    states = np.concatenate([padded(x0), padded(x1)])
+    return PlaneLikelihood(plan, Moves(*map(padded, moves)), padded(log_jacobian), weights, states)
