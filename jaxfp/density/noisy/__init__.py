@@ -1,0 +1,1 @@
+"""The likelihood of a one-dimensional record with Gaussian measurement error."""

@@ -1,0 +1,46 @@
+"""Where the hidden states can lie, judged from the values alone."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfp.density.line.ends import Span, domain_of, span_of
+from jaxfp.density.line.pointwise import allowed
+from jaxfp.density.line.stationary import ends_around
+from jaxfp.density.noisy.rows import Rows
+from jaxfp.errors import ModelError
+from jaxfp.model.process import Process
+
+
+@jax.jit
+def _errors(process: Process, x: Any) -> jax.Array:
+    return jax.vmap(process.noise)(x)
+
+
+def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """For each row a state near its value, and the ends of the range that it may have come from."""
+    if process.periodic[0]:
+        return rows.value, np.broadcast_to(domain_of(process), (len(rows.value), 2))
+    valid = allowed(process, rows.value)
+    if not valid.any():
+        raise ModelError(
+            "No value lies in the domain where the diffusion is positive. Check the domain and "
+            "the starting values."
+        )
+    bulk = np.quantile(rows.value[valid], [0.01, 0.5, 0.99], method="nearest")
+    with np.errstate(all="ignore"):
+        low, high = ends_around(process, bulk, (bulk[2] - bulk[0]) or 1.0).limits
+    inside = rows.value[valid & (rows.value >= low) & (rows.value <= high)]
+    near = np.clip(rows.value, inside.min(), inside.max())
+    error = np.nan_to_num(np.asarray(_errors(process, near), dtype=float), posinf=0)
+    # An end where the diffusion vanishes may be infinitely far in the unit-noise coordinate.
+    inset = np.minimum(error / 50, (high - low) / 4)
+    ranges = near[:, None] + 3 * error[:, None] * np.array([-1, 1])
+    ranges = np.clip(ranges, (low + inset)[:, None], (high - inset)[:, None])
+    return np.clip(near, *ranges.T), ranges
+
+
+def span_for(process: Process, states: np.ndarray, ranges: np.ndarray, lags: Any) -> Span:
+    edges = np.array([min(states.min(), ranges.min()), max(states.max(), ranges.max())])
+    return span_of(domain_of(process) if process.periodic[0] else edges, states, *lags)
