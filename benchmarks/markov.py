@@ -1,4 +1,4 @@
-"""How often `markov_test` rejects: python -m benchmarks.markov [--runs N] [--only WORD]"""
+"""How often `markov_test` rejects: python -m benchmarks.markov [--only WORD ...]"""
 
 import argparse
 
@@ -159,23 +159,22 @@ def rejected(generate, runs, n, seed):
 
 
 def table(title, cases, runs_by_size, only):
-    heads = (f"{n:,} points, {runs} runs |" for n, runs in runs_by_size.items())
-    print(f"\n| {title} |", *heads, "\n|---|---|---|")
-    for name in (name for name in cases if only in name):
-        seed = list(name.encode())
-        rates = (rejected(cases[name], runs, n, [n, *seed]) for n, runs in runs_by_size.items())
+    sizes = {n: runs for n, runs in runs_by_size.items() if runs}
+    print(f"\n| {title} |", *(f"{n:,} points, {runs} runs |" for n, runs in sizes.items()))
+    print("|---" * (1 + len(sizes)) + "|")
+    for name in (name for name in cases if any(words in name for words in only)):
+        rates = (rejected(cases[name], runs, n, [n, *name.encode()]) for n, runs in sizes.items())
         print(f"| {name} |", *(f"{rate:.1f}% |" for rate in rates), flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--runs", type=int, default=150, help="of the long series; 3 times as many of the short"
-    )
-    parser.add_argument("--only", default="", help="only the processes with this in their name")
+    parser.add_argument("--short", type=int, default=450, help="runs of 300 points")
+    parser.add_argument("--long", type=int, default=150, help="runs of the longer series")
+    parser.add_argument("--only", nargs="+", default=[""], help="words in the processes' names")
     args = parser.parse_args()
-    table("Markov", MARKOV, {300: 3 * args.runs, 30_000: args.runs}, args.only)
-    table("Not Markov", NOT_MARKOV, {300: 3 * args.runs, 3000: args.runs}, args.only)
+    table("Markov", MARKOV, {300: args.short, 30_000: args.long}, args.only)
+    table("Not Markov", NOT_MARKOV, {300: args.short, 3000: args.long}, args.only)
 
 
 if __name__ == "__main__":

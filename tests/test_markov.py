@@ -36,6 +36,11 @@ def test_gaps_and_angles_are_not_taken_for_memory(name):
     assert rejected(MARKOV[name], 20, 3000, seed=2) <= 20
 
 
+def test_noise_that_grows_over_decades_is_not_taken_for_memory():
+    paths = np.exp(np.random.default_rng(8).normal(0, 0.15, (20, 3000)).cumsum(axis=1))
+    assert sum(not markov_test(x, strides=[]).passed for x in paths) <= 4
+
+
 @pytest.mark.parametrize("name", NOT_MARKOV)
 def test_memory_is_found(name):
     assert rejected(NOT_MARKOV[name], 10, 3000, seed=3) >= 90

@@ -24,6 +24,8 @@ def basis(state: np.ndarray, lags: np.ndarray | None) -> np.ndarray:
     polynomials = [chebvander(axis, degree).T for axis in axes]
     budget = max(min(round(0.75 * n**0.5), _MAX_TERMS), 2 * len(axes))
     terms = [np.ones(n), *_products(polynomials, degree, budget), *linear]
+    # Noise that is a power of the state, over decades, is beyond a polynomial in the rank.
+    terms += [np.log(x) - np.log(x).mean() for x in state.T if 0 < 30 * x.min() < x.max()]
     if lags is not None:  # The pull towards the mean grows with the lag.
         terms += [x * polynomials[0][k] for x in linear for k in range(1, degree // 2 + 1)]
     # Nearly equal coordinates, as in a delay embedding, hide a velocity in their difference.
@@ -87,3 +89,7 @@ class Regression:
     def fitted(self, y: np.ndarray) -> np.ndarray:
         """The fit to each row of `y`."""
         return y @ self._weighted.T @ self._inverse @ self._terms
+
+    def influence_of_previous(self) -> np.ndarray:
+        """The weight that each point but the last has in the fit at the next."""
+        return np.sum((self._inverse @ self._weighted[:, :-1]) * self._terms[:, 1:], axis=0)

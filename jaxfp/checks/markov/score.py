@@ -50,7 +50,10 @@ def score(data: Triples, period: np.ndarray) -> Score | None:
     if back is None or ahead is None:
         return None
     arrival = wrap(data.present - data.past, period).T
-    return Score(_p_value(_products(back.scores, ahead.scores)), back, ahead, arrival)
+    # The step back is the previous step ahead. Left in the fit, it would correlate the two sides.
+    ahead.scores[..., 1:] += plain[1].influence_of_previous() * ahead.scores[..., :-1]
+    products = _products(back.scores, ahead.scores)
+    return Score(_p_value(products, len(after)), back, ahead, arrival)
 
 
 def _cut_open(state: np.ndarray, period: np.ndarray) -> np.ndarray:
@@ -117,9 +120,10 @@ def _products(back: np.ndarray, ahead: np.ndarray) -> np.ndarray:
     return (back[:, None, :shared] * ahead[None, :, :shared]).reshape(-1, n)
 
 
-def _p_value(products: np.ndarray) -> float:
+def _p_value(products: np.ndarray, fitted_terms: int) -> float:
     """Hotelling's test that all the products have mean zero."""
     variances, axes = np.linalg.eigh(products @ products.T)
     kept = variances > 1e-10 * variances[-1]
     statistic = np.sum((products.sum(axis=1) @ axes[:, kept]) ** 2 / variances[kept])
+    statistic *= max(1 - fitted_terms / products.shape[1], 0)  # Residuals are smaller than errors.
     return float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

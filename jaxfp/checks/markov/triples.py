@@ -33,7 +33,7 @@ def triples(record: Record, stride: int) -> Triples:
         rows, run = rows[complete], run[complete]
     first = np.flatnonzero(run[:-2] == run[2:])
     if len(first) > _MAX_TRIPLES:
-        first = first[np.random.default_rng(0).choice(len(first), _MAX_TRIPLES, replace=False)]
+        first = np.sort(np.random.default_rng(0).choice(first, _MAX_TRIPLES, replace=False))
     picked = rows[first + np.arange(3)[:, None]]
     if record.times is None:
         lags = np.diff(picked, axis=0) * np.float64(record.dt)
