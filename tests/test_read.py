@@ -92,6 +92,7 @@ UNTIDY = {
         for spelling in (
             *("%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%Y/%m/%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y"),
             *("%d-%b-%y", "%Y-%m-%dT%H:%M:%SZ", "%m/%d/%Y %I:%M %p"),
+            *("%A, %B %d, %Y", "%a, %d %b %Y %H:%M:%S", "%a %Y-%m-%d", "%dth %B %Y"),
         )
     },
 }
@@ -185,6 +186,32 @@ def test_ensembles():
     assert_array_equal(turned.values, [[1, 3, 2, 4], [5, 4, 6, 1]])
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "id,x\nZürich,1\n".encode() + "Zürich,2\nb,3\nb,4\n".encode("cp1252"),
+        "id,x\na,1\na,2\nb,3\nb,4\nTotal,10\n",
+        "id,x\na,1\na,2\nTotal,3\nTotal,4\n",
+    ],
+)
+def test_untidy_ids_make_no_extra_series(content):
+    assert_array_equal(parse(content, id="id").values, [[1, 2], [3, 4]])
+
+
+def test_points_that_may_group_thousands_are_not_guessed():
+    text = "t,x\n" + "0,1.038\n0,998\n0,1.190\n" * 4
+    with pytest.raises(DataError, match="could group thousands"):
+        parse(text, "x")
+    assert_array_equal(parse(text, "x", decimal=",").values[:3], [1038, 998, 1190])
+    assert_array_equal(parse(text, "x", decimal=".").values[:3], [1.038, 998, 1.19])
+
+
+def test_a_number_means_a_position_even_where_it_is_a_name():
+    result = parse("month,3,6\n2020-01,1.5,2.5\n2020-02,1.6,2.6\n", "3")
+    assert_array_equal(result.values, [2.5, 2.6])
+    assert "the column named so is number 2" in said(result)
+
+
 def test_flags_reach_the_reader(monkeypatch):
     parser = argparse.ArgumentParser()
     source.add_arguments(parser)
@@ -234,6 +261,12 @@ def test_rounded_times_are_pointed_out():
         ("date,x\n45000,1\n45000.5,2\n", {"time_unit": "hour"}, [0, 12]),
         ("timestamp,x\n1700000000,1\n1700043200,2\n", {}, [0, 0.5]),
         ("day,clock,x\n2024-01-01,18:00,1\n2024-01-02,06:00,2\n", {}, [0, 0.5]),
+        ("date,x\n30 Aug 2020,1\n2 Sept 2020,2\n", {}, [0, 3]),
+        (
+            "t,x\n" + "".join(f"{1871 + i // 12}.{i % 12 + 1:02},1\n" for i in range(24)),
+            {"time_unit": "month"},
+            range(24),
+        ),
         ("q,x\n1959Q4,1\n1960Q1,2\n", {"time_unit": "year"}, [0, 0.25]),
         ("m,x\n195912,1\n196001,2\n", {"time_unit": "month"}, [0, 1]),
     ],
@@ -251,6 +284,9 @@ def test_spellings_of_time(text, options, times):
         (CLEAN, {"column": 1}, "holds dates"),
         (CLEAN, {"time": 1}, "--time-unit.*day, week"),
         (CLEAN, {"rows": "2:9"}, "from 1 to 5"),
+        (CLEAN, {"rows": 5}, "not a range"),
+        (CLEAN, {"column": 1.5}, "no column '1.5'"),
+        ('{"x": [1, 2, 3]}', {}, "is JSON"),
         (CLEAN, {"log": True}, "line 3.*-0.5.*no logarithm"),
         (CLEAN, {"every": 0}, "whole number"),
         (CLEAN.replace("1.25", "about 1.25"), {}, "'about 1.25' in line 2"),
@@ -267,6 +303,7 @@ def test_spellings_of_time(text, options, times):
         ("t,x\n0,1\n,1\n2,2\n", {"time": 1}, "no time in line 3"),
         ("", {}, "is empty"),
         ("date,rate\n", {}, "no rows of numbers"),
+        ("x\n1\n2\0\n3\n", {}, "line 3 holds a zero byte"),
         (bytes(range(256)), {}, "not text"),
         (gzip.compress(CLEAN.encode())[:-12], {}, "damaged"),
     ],

@@ -9,14 +9,19 @@ import pandas as pd
 from jaxfp.errors import DataError
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +"
+_ORDINAL = r"(?<=\d)(?:st|nd|rd|th)\b"
 CLOCK = r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}"
     rf"|\d{{4}}[- :]?(?:q[1-4]|m\d\d?)|q[1-4][- /]\d{{4}}|\d{{8}}(?=[t ])"
-    rf"|(?:\d{{1,4}}[-/ .]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:[-/, ]+\d{{2,4}})?|\d{{4}}[- ]{_MONTH}"
+    rf"|(?:\d{{1,4}}(?:{_ORDINAL})?[-/ .]*)?{_MONTH}[-/ ]*\d{{1,4}}(?:{_ORDINAL})?"
+    rf"(?:[-/, ]+\d{{2,4}})?|\d{{4}}[- ]{_MONTH}"
 )
 _TIME = rf"(?:{CLOCK}|\d{{6}})(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
-LOOKS_LIKE_DATE = re.compile(rf"(?:{_DAY})(?:(?:t|,? +){_TIME})?|{CLOCK}", re.IGNORECASE)
+LOOKS_LIKE_DATE = re.compile(
+    rf"(?:{_WEEKDAY})?(?:{_DAY})(?:(?:t|,? +){_TIME})?|{CLOCK}", re.IGNORECASE
+)
 
 _NUMERIC = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
 _NAMED = ["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b", "%b %y"]
@@ -37,6 +42,10 @@ def parse_dates(
     known = text.notna().to_numpy()
     if not known.any():
         return np.full(len(text), "NaT", "M8[s]")
+    if re.search(rf"(?i)\b(?:{_WEEKDAY}|{_MONTH})", text.iloc[known.argmax()]):
+        text = text.str.replace(
+            re.compile(rf"(?i)^{_WEEKDAY}|{_ORDINAL}|(?<=sep)t\b"), "", regex=True
+        )
     first = text.iloc[known.argmax()]
     if re.fullmatch(CLOCK, first):
         full = text.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)

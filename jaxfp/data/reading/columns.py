@@ -60,10 +60,14 @@ def choose(
     notes: list[str],
 ) -> list[int]:
     """The columns of values. `taken` already serve as time or id."""
-    requests = [wanted] if isinstance(wanted, str | int | np.integer) else wanted
-    if requests is None or not len(requests):
+    requests = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
+    if not requests:
         return _unchosen(sheet, taken, ensemble, notes)
     chosen = [j for request in requests for j in _expand(sheet, request)]
+    for text in {str(request) for request in requests if str(request).isdecimal()}:
+        if sheet.headers and text in sheet.headers[0] and sheet.name(find(sheet, text)) != text:
+            number = sheet.headers[0].index(text) + 1
+            notes.append(f"{text} was taken as a position; the column named so is number {number}.")
     seen = set(taken)
     for j in chosen:
         if j in seen:

@@ -47,11 +47,26 @@ def sniff(lines: list[str], separator: str | None, decimal: str | None) -> Diale
         raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     separator = separator or _separator(sample, content, decimal)
     dialect = Dialect(separator, decimal)
-    cells = [cell for line in sample for cell in dialect.split(line)]
+    rows = [dialect.split(line) for line in sample]
+    cells = [cell for row in rows for cell in row]
     decimal = decimal or decimal_mark(cells)
     if decimal is None and separator == ";" and any("," in cell for cell in cells):
         decimal = ","
+    if decimal is None:
+        for column in zip(*rows, strict=False):
+            _check_points(column)
     return Dialect(separator, decimal)
+
+
+def _check_points(column: tuple[str, ...]) -> None:
+    """Beside a bare 998, the point in 1.038 more likely groups thousands than marks decimals."""
+    pointed = [cell for cell in column if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)]
+    bare = [cell for cell in column if re.fullmatch(r"(?!-?999)-?[1-9]\d\d", cell)]
+    if len(pointed) > 2 and bare:
+        raise DataError(
+            f"In a column that holds {bare[0]!r}, the point in {pointed[0]!r} could group "
+            "thousands. If it does, give --decimal , and if not, --decimal . (decimal=)."
+        )
 
 
 def _separator(sample: list[str], content: list[str], decimal: str | None) -> str:

@@ -54,15 +54,15 @@ class Layout:
         # A row of NaN is data; a row of bare separators or of dashes under the names is not.
         return good > 0 or any(c in self.missing and c.strip("-–—") for c in cells)
 
-    def is_footer(self, line: str) -> bool:
-        """Whether a line at the end of the file is a remark or a total, not an observation."""
+    def is_footer(self, line: str, body: bytes) -> bool:
+        """Whether a line at the end of `body` is a remark or a total, not an observation."""
         if not line.strip() or is_comment(line):
             return True
         cells = self.dialect.split(line)
         label = next(filter(None, cells), "")
         if _SUMMARY.fullmatch(label):
             usual = self.kinds[min(cells.index(label), len(self.kinds) - 1)]
-            return usual is not Kind.TEXT or "" in cells
+            return usual is not Kind.TEXT or "" in cells or body.count(label.encode()) == 1
         if self.is_data(line):
             return False
         remark = self.kinds[0] is not Kind.TEXT and kind_of(cells[0], self.missing) is Kind.TEXT

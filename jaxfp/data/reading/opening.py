@@ -22,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel (.xls) workbook",
     b"\x89HDF": "an HDF5 or netCDF file",
@@ -118,8 +119,12 @@ def as_text(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> by
             ) from None
     elif not raw.isascii():
         raw = _utf8_or_legacy(raw, notes)
-    if b"\0" in raw:
-        raise DataError(f"{name} is not text, xlsx or npy. Save the data in one of those forms.")
+    if (zero := raw.find(b"\0")) >= 0:
+        line = raw.count(b"\n", 0, zero) + 1
+        raise DataError(
+            f"{name} is not text, xlsx or npy: line {line} holds a zero byte. Remove it, or save "
+            "the data in one of those forms."
+        )
     raw = raw.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")
     if b"\r" in raw:
         # Python's csv module on Windows is often made to write "\r\r\n".
@@ -145,5 +150,6 @@ def _utf8_or_legacy(raw: bytes, notes: list[str]) -> bytes:
     except UnicodeDecodeError:
         # Code pages agree on digits, so a wrong guess can garble only names.
         notes.append("The text is not UTF-8 and was read as Windows-1252 (see --encoding).")
-        return raw.decode("cp1252", errors="replace").encode()
+        # Only the bytes that need it: a name must not change where the rest of the file is UTF-8.
+        return raw.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
     return raw

@@ -15,7 +15,8 @@ Rows = str | tuple[int | None, int | None]
 
 def pick_rows(sheet: Sheet, rows: Rows, notes: list[str]) -> Sheet:
     """Rows of data from the first to the last, both included, counted from 1."""
-    text = rows if isinstance(rows, str) else ":".join(str("" if r is None else r) for r in rows)
+    ends = rows if isinstance(rows, tuple | list) else [rows]
+    text = ":".join(str("" if end is None else end) for end in ends)
     span = re.fullmatch(r" *(\d*) *(?:[-:]|\.\.) *(\d*) *", text)
     if not span:
         raise DataError(f"The rows {rows!r} are not a range. Write it like 100:500, 100: or :500.")

@@ -21,6 +21,7 @@ _MAX_FOOTER = 50
 # Before pandas 3.1 the default converter lost digits, most of all after many leading zeros.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
+_JSON = re.compile(rb'\s*(\{\s*"|\[\s*[-\d\[{"])')
 _DATE_THEN_CLOCK = re.compile(rb"([-/.]\d{1,4}[-/.]\d{1,4}) +(\d\d?:\d\d)")
 
 
@@ -36,6 +37,8 @@ class TextOptions:
 
 
 def parse_text(text: bytes, name: str, options: TextOptions, notes: list[str]) -> Sheet:
+    if _JSON.match(text) and text[-99:].rstrip().endswith((b"]", b"}")):
+        raise DataError(f"{name} is JSON, which is not read. Save it as CSV, xlsx or npy.")
     head = _head(text, options.skip)
     dialect = sniff(head, options.separator, options.decimal)
     if options.transpose or _is_one_row(head, dialect):
@@ -130,7 +133,7 @@ def _without_footer(body: bytes, layout: Layout, notes: list[str]) -> bytes:
     while end > 0 and len(remarks) < _MAX_FOOTER:
         begin = body.rfind(b"\n", 0, end) + 1
         line = body[begin:end].decode()
-        if not layout.is_footer(line):
+        if not layout.is_footer(line, body):
             break
         if re.search(r"\w", line):
             remarks.append(line.strip())

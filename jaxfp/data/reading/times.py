@@ -53,6 +53,9 @@ def _numbers_or_dates(values: np.ndarray, name: str, notes: list[str]) -> np.nda
     if not len(known):
         return values
     dated = re.search(r"(?<![a-z])date|date$|datum|yyyy", name.lower()) is not None
+    if _is_year_dot_month(known):
+        notes.append("The times were read as dates of the form YYYY.MM.")
+        return _numbers_or_dates(np.round(100 * values), name, [])
     for scale, spelling, shown in ((1e4, "%Y%m%d", "YYYYMMDD"), (1e2, "%Y%m", "YYYYMM")):
         years = known.min() // scale, known.max() // scale
         plausible = 1700 <= years[0] <= years[1] <= 2200 and (known % 1 == 0).all()
@@ -66,6 +69,13 @@ def _numbers_or_dates(values: np.ndarray, name: str, notes: list[str]) -> np.nda
         notes.append("The dates are numbers, and were read as a spreadsheet's count of days.")
         return np.datetime64("1899-12-30") + np.round(values * 86_400_000).astype("m8[ms]")
     return values
+
+
+def _is_year_dot_month(values: np.ndarray) -> bool:
+    """As decimal years, 1871.01 to 1871.12 would crowd a year's rows into its first weeks."""
+    if not 1700 <= values.min() < values.max() - 1 < 2200:
+        return False
+    return set(np.round(100 * (values % 1), 6)) == set(range(1, 13))
 
 
 def _since_epoch(values: np.ndarray, name: str, notes: list[str]) -> np.ndarray:
