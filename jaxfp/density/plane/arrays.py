@@ -55,10 +55,13 @@ def rotation(angle: jax.Array) -> jax.Array:
     return matrix(jnp.cos(angle), -jnp.sin(angle), jnp.sin(angle), jnp.cos(angle))
 
 
-def principal_axes(points: jax.Array) -> jax.Array:
-    """The rotation whose columns are the principal axes of the points."""
-    u, v = (points - points.mean(axis=0)).T
-    return rotation(jnp.arctan2(2 * jnp.mean(u * v), jnp.mean(u * u - v * v)) / 2)
+def tightest_axes(points: jax.Array) -> jax.Array:
+    """The rotation whose columns are the axes of about the smallest box around the points."""
+    turns = rotation(jnp.linspace(0, np.pi / 2, 45, endpoint=False, dtype=points.dtype))
+    along = einsum("ni,tij->tnj", points - points.mean(axis=0, keepdims=True), turns)
+    # A high moment stands for the range, which is too noisy.
+    along /= jnp.abs(along).max()
+    return turns[jnp.argmin(jnp.log(jnp.mean(along**6, axis=1)).sum(axis=1))]
 
 
 def chebyshev(s: jax.Array, count: int) -> jax.Array:

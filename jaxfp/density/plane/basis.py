@@ -11,7 +11,7 @@ from numpy.polynomial import legendre
 
 from jaxfp.density.nodes import library
 from jaxfp.density.plane.arrays import chebyshev, matmul
-from jaxfp.density.plane.region import RING, Region
+from jaxfp.density.plane.region import OPEN, RING, Region
 
 _POWERS = 2
 _LONGEST = 96
@@ -22,6 +22,7 @@ class Basis(NamedTuple):
     series: tuple[jax.Array, jax.Array]  # Chebyshev coefficients of each axis' functions
     pairs: jax.Array  # which products are kept, (2, modes), the constant first
     outer: jax.Array  # whether a mode is among the finest along each axis, (2, modes)
+    damping: jax.Array  # of each mode of a start
 
 
 def _half_waves(count: int) -> np.ndarray:
@@ -84,7 +85,10 @@ def make_basis(region: Region, counts: tuple[int, int], modes: int) -> Basis:
     first, second = (
         xp.asarray(_series(n), size.dtype)[region.kinds[i]] for i, n in enumerate(counts)
     )
-    return Basis(region.box, (first, second), pairs, outer)
+    # As a function of its start, the kernel has a thin layer at an open edge. Cutting the series
+    # off sharply would let that layer ring through the whole box.
+    damping = xp.exp(-6 * (size[kept] / size[kept[-1]]) ** 5 * (region.kinds == OPEN).any())
+    return Basis(region.box, (first, second), pairs, outer, damping)
 
 
 def values(basis: Basis, y: jax.Array) -> jax.Array:

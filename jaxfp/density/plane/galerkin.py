@@ -107,28 +107,35 @@ class Spectral:
         self, process: Process, chart: Chart, moves: Moves, shared: int
     ) -> tuple[jax.Array, jax.Array]:
         """log p in y, and a guess at its error. The first `shared` moves take `self.lag`."""
-        y1, y0, lag = moves
         step = self.lag / 2**self.squarings
         powers = [implicit_step(step * generator(process, chart, self.basis))]
-        for _ in range(self.squarings + (self.doublings - 1 if shared < len(lag) else 0)):
+        for _ in range(self.squarings + (self.doublings - 1 if shared < len(moves.lag) else 0)):
             powers.append(_square(powers[-1]))
+        log_p, errors = self._apply(self.basis, powers, moves, shared)
+        blurred = self.basis._replace(damping=self.basis.damping**2)
+        return log_p, errors + jnp.abs(self._apply(blurred, powers, moves, shared)[0] - log_p)
+
+    def _apply(
+        self, basis: Basis, powers: list[jax.Array], moves: Moves, shared: int
+    ) -> tuple[jax.Array, jax.Array]:
+        (y1, y0, lag), step = moves, self.lag / 2**self.squarings
         parts = []
         if shared:
             rows = y1[:shared], y0[:shared]
-            parts.append(over_devices(_at_one_lag, (self.basis, powers[self.squarings]), rows))
+            parts.append(over_devices(_at_one_lag, (basis, powers[self.squarings]), rows))
         if shared < len(lag):
             if self.multiples:
                 step, powers = self.lag, powers[self.squarings :]
             others = y1[shared:], y0[shared:], lag[shared:] / step
             at_any_lags = partial(_at_any_lags, 0 if self.multiples else 3)
-            parts.append(over_devices(at_any_lags, (self.basis, jnp.stack(powers)), others))
+            parts.append(over_devices(at_any_lags, (basis, jnp.stack(powers)), others))
         log_p, errors = zip(*parts, strict=True)
         return jnp.concatenate(log_p), jnp.concatenate(errors)
 
 
 def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
     (basis, change), (y1, y0) = shared, rows
-    start = values(basis, y0)
+    start = values(basis, y0) * basis.damping[None]
     return read_off(basis, start + matmul(start, change), y1)
 
 
@@ -141,7 +148,8 @@ def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Arr
         state, left = carry
         return (state + (left % 2)[:, None] * matmul(state, change), left // 2), None
 
-    (state, left), _ = jax.lax.scan(advance, (values(basis, y0), whole), powers)
+    start = values(basis, y0) * basis.damping[None]
+    (state, left), _ = jax.lax.scan(advance, (start, whole), powers)
     rest = (steps - whole)[:, None]
     difference, weight = state, jnp.ones_like(rest)
     for k in range(order):

@@ -13,8 +13,8 @@ from jaxfp.density.plane.arrays import (
     einsum,
     inverse,
     matmul,
-    principal_axes,
     product,
+    tightest_axes,
 )
 from jaxfp.density.plane.chart import TERMS, Chart, nodes
 from jaxfp.density.plane.coefficients import coefficients
@@ -60,7 +60,7 @@ def normal(
         return apply(root, _integrate(rate, (jnp.zeros_like(velocity), velocity))[0])
 
     placed = jax.vmap(unroll)(apply(inverse(root)[None], cloud - origin[None]))
-    turn = principal_axes(placed)
+    turn = tightest_axes(placed)
     placed = matmul(placed, turn)
     reach = margin * jnp.ptp(placed, axis=0)
     box = jnp.stack([placed.min(axis=0) - reach, placed.max(axis=0) + reach])

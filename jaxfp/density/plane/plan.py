@@ -29,9 +29,9 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(4e-3, 7.0, 26.0, 640, 5),
-    Level(2e-3, 9.0, 32.0, 1024, 6),
-    Level(5e-4, 11.0, 42.0, 1664, 8),
+    Level(4e-3, 6.0, 40.0, 640, 5),
+    Level(2e-3, 8.0, 54.0, 1024, 6),
+    Level(5e-4, 10.0, 72.0, 1664, 8),
 )
 WORST = 3.0  # no single guess counts for more
 

@@ -102,6 +102,7 @@ class _Kind:
         # Polynomials of the step less its regression on the start are nearly independent of it.
         self._slope = np.linalg.lstsq(self._centred(starts), steps)[0]
         self._steps = Polynomials(steps - self._centred(starts) @ self._slope, self._degree)
+        self._kept = 1.0 * (self._starts.degrees[:, None] + self._steps.degrees <= self._degree)
         draws: list[_Draw] = []
         for draw in self._draws(record, belongs):
             draws.append(draw)
@@ -118,7 +119,7 @@ class _Kind:
         pairs = pairs.take(slice(size))
         weights = np.maximum(1, priority[size] / importance[:size])
         first, second, _ = self._features(pairs)
-        i, j = np.nonzero(self._starts.degrees[:, None] + self._steps.degrees <= self._degree)
+        i, j = np.nonzero(self._kept)
         # Each weight moves in proportion to the number of other transitions it stands for.
         gram, room = np.zeros((len(i), len(i))), weights - 1
         for block in np.array_split(np.arange(size), -(-size // _BLOCK)):
@@ -139,14 +140,15 @@ class _Kind:
         return first, second, np.maximum(remote, long)
 
     def _draws(self, record: Record, belongs: Selector) -> Iterator[_Draw]:
-        rng = np.random.default_rng(0)
+        # Data simulated from the same seed would be drawn by their own noise, so it is a rare one.
+        rng = np.random.default_rng(0x9E3779B97F4A7C15)
         for chunk in record.chunks():
             chunk = chunk.take(belongs(chunk))
             for begin in range(0, len(chunk.lag), _BLOCK):
                 pairs = chunk.take(slice(begin, begin + _BLOCK))
                 first, second, distance = self._features(pairs)
-                leverage = np.mean(first**2, axis=1) * np.mean(second**2, axis=1)
-                importance = np.where(distance < FAR, 0.2 + np.sqrt(leverage), distance**2)
+                leverage = np.sum(first**2 @ self._kept * second**2, axis=1) / self._kept.sum()
+                importance = np.where(distance < FAR, 0.2 + leverage, distance**2)
                 priority = importance / (1 - rng.random(len(distance)))
                 yield _Draw(pairs, importance, priority, first.T @ second)
 

@@ -14,9 +14,9 @@ from jaxfp.density.plane.arrays import (
     congruence,
     einsum,
     inverse,
-    principal_axes,
     product,
     rotation,
+    tightest_axes,
 )
 from jaxfp.density.plane.chart import TERMS, Chart, period_of
 from jaxfp.density.plane.coefficients import coefficients, is_valid, limits, log_volume
@@ -44,9 +44,7 @@ def natural_axes(process: Process, origin: jax.Array, cloud: jax.Array) -> jax.A
     u, v = (d[:, 0, 0] - d[:, 1, 1]) / trace, 2 * d[:, 0, 1] / trace
     turn = rotation(jnp.arctan2(2 * jnp.mean(u * v), jnp.mean(u * u - v * v)) / 4)
     varies = jnp.mean(u * u + v * v) > 1e-8
-    return product(
-        root, jnp.where(varies, turn, principal_axes(apply(white, cloud - origin[None])))
-    )
+    return product(root, jnp.where(varies, turn, tightest_axes(apply(white, cloud - origin[None]))))
 
 
 def stretched(
