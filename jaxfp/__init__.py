@@ -21,11 +21,8 @@ _HOMES = {
     "estimate.kramers_moyal": "kramers_moyal",
     "estimate.objective": "objective kl_divergence",
     "checks.markov": "markov_test delay_embed",
-    "fitting": "fit",
-    "batch": "fit_many fit_rolling",
-    "result": "Fit",
-    "storage": "load",
-    "comparison": "compare",
+    "fitting": "fit fit_many fit_rolling",
+    "result": "Fit load compare",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 

@@ -17,6 +17,11 @@ def as_floats(data: Any) -> np.ndarray:
         return data
     if type(data) is np.ndarray and data.dtype == np.float64:
         return data
+    if type(data).__name__.endswith("Tracer"):
+        raise DataError(
+            "The data are being traced by JAX, so they cannot be reduced. To differentiate or "
+            "map over data, use jaxfp.log_density."
+        )
     try:
         if isinstance(data, np.ma.MaskedArray):
             return data.astype(float).filled(np.nan)

@@ -1,7 +1,7 @@
 """A record: one or more series with their times, read a chunk at a time."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,6 +26,7 @@ class Extent(NamedTuple):
     shortest: float
     longest: float
     sample: Pairs
+    jumps: Pairs  # the largest step of each chunk
 
 
 def _alone(value: Any) -> list[Any]:
@@ -81,6 +82,31 @@ class Record:
         pairs = self.extent.sample
         return pairs.take(_choose(len(pairs.lag), size))
 
+    def stretch(self, rows: slice) -> "Record":
+        """Consecutive rows of one series."""
+        times = None if self.times is None else self.times[rows]
+        return Record(self.values[rows], np.zeros(1, dtype=int), self.dt, times, self.time_unit)
+
+    def detached(self) -> "Record":
+        """A copy that the user's later changes do not reach, unless the data are huge."""
+        if isinstance(self.values, np.memmap) or self.values.size > 1 << 25:
+            return self
+        times = None if self.times is None else self.times.copy()
+        return replace(self, values=self.values.copy(), times=times)
+
+    def excerpt(self, size: int) -> "Record":
+        """At most `size` rows, in unbroken stretches from all over the record."""
+        total, pieces = len(self.values), 16
+        if total <= size and self.is_local:
+            return self
+        firsts = np.linspace(0, total - size // pieces, pieces).astype(int) // 2 * 2
+        rows = np.arange(total) if total <= size else np.add.outer(firsts, range(size // pieces))
+        rows = np.unique(rows)
+        breaks = (np.diff(rows, prepend=-2) > 1) | np.isin(rows, self.starts)
+        times = None if self.times is None else self.times[rows]
+        values = np.asarray(self.values[rows], dtype=float)
+        return Record(values, np.flatnonzero(breaks), self.dt, times, self.time_unit)
+
     def locate(self, row: int) -> str:
         """Where a row lies, in the user's terms."""
         series = int(np.searchsorted(self.starts, row, side="right")) - 1
@@ -98,6 +124,7 @@ class Record:
                 p.lag.min(),
                 p.lag.max(),
                 p.take(_choose(len(p.lag), int(share * CHUNK) + 1)),
+                p.take(np.abs(p.x1 - p.x0).reshape(len(p.lag), -1).argmax(axis=0)),
             )
             for p in self.chunks()
         ]
@@ -106,9 +133,10 @@ class Record:
             raise DataError(
                 "The data are empty or too short: no series has two values that are present."
             )
-        count, low, high, shortest, longest, sample = zip(*parts, strict=True)
+        count, low, high, shortest, longest, sample, jumps = zip(*parts, strict=True)
         lags = float(min(shortest)), float(max(longest))
-        return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, join(list(sample)))
+        kept = join(list(sample)), join(list(jumps))
+        return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, *kept)
 
     def _present(self, begin: int, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The complete rows of one chunk, after the last such row before it."""

@@ -55,9 +55,17 @@ def coefficients(process: Process, x: Any) -> Coefficients:
     """`tabulate` for any number of points, as NumPy arrays unless something is traced."""
     if is_traced(process, x):
         return tabulate(process, x)
+    return in_blocks(tabulate, process, x)
+
+
+def in_blocks(function: Any, process: Process, x: Any) -> Any:
+    """Apply a jitted function of points in blocks of one size, so that it is compiled once."""
+    points = np.asarray(x, dtype=float)
+    size = _BLOCK if len(points) <= 128 * _BLOCK else 128 * _BLOCK
+    points = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)])
     with jax.core.eval_context():  # concrete values stay concrete inside a caller's jit
-        drift, diffusion = tabulate(process, padded(np.asarray(x, dtype=float)))
-    return np.asarray(drift, dtype=float)[: len(x)], np.asarray(diffusion, dtype=float)[: len(x)]
+        blocks = [function(process, points[i : i + size]) for i in range(0, len(points), size)]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(x)], *blocks)
 
 
 @jax.jit
@@ -70,3 +78,13 @@ def pull_back(process: Process, x: jax.Array, cotangent: Coefficients) -> jax.Ar
 def sensitivities(process: Process, x: jax.Array) -> Coefficients:
     """The derivatives of D1 and D2 at each point, with the parameters along the last axis."""
     return jax.jacfwd(lambda vector: tabulate(process.at(vector), x))(process.vector)
+
+
+@jax.jit
+def tabulate_noise(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The size of the measurement error at each point, and its derivatives in the parameters."""
+
+    def size(vector: jax.Array) -> jax.Array:
+        return jax.vmap(process.at(vector).noise)(x)
+
+    return size(process.vector), jax.jacfwd(size)(process.vector)

@@ -48,6 +48,10 @@ class Formula:
         """Names inside a function, a divisor or an exponent, on which it is not polynomial."""
         return frozenset(name for name, inner in _names(self.tree, False) if inner)
 
+    def places(self, state: str) -> dict[str, int]:
+        """Names that stand for a value of the state, as in x - m or x / K, with their signs."""
+        return dict(_places(self.tree, state))
+
     def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
         """The value, computed with the array library `xp`."""
         return _evaluate(self.tree, values, xp)
@@ -149,6 +153,18 @@ def _names(tree: Tree, inner: bool) -> Iterator[tuple[str, bool]]:
             plain = kind in ("add", "sub", "mul", "neg") or (kind, place) == ("truediv", 0)
             squared = kind == "pow" and operands[1] == 2.0 and isinstance(operand, str)
             yield from _names(operand, inner or not (plain or squared))
+
+
+def _places(tree: Tree, state: str) -> Iterator[tuple[str, int]]:
+    if not isinstance(tree, tuple):
+        return
+    kind, *operands = tree
+    if kind in ("add", "sub", "truediv") and state in operands:
+        for name in operands:
+            if isinstance(name, str) and name != state:
+                yield name, -1 if kind == "add" else 1
+    for operand in operands:
+        yield from _places(operand, state)
 
 
 def _evaluate(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:

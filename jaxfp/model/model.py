@@ -162,6 +162,11 @@ class Model:
                     )
 
 
+def require_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise ModelError(f"The first argument must be a jaxfp.Model; got {type(model).__name__}.")
+
+
 def _by_name(given: Any, argument: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise ModelError(f"{argument} must be a dict keyed by parameter name; got {given!r}.")

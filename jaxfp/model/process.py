@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfp.errors import ModelError
-from jaxfp.model.model import Model
+from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import Layout, flatten
 from jaxfp.model.terms import Formulas, Term
 
@@ -27,8 +27,7 @@ class Process:
     """A pytree whose one leaf is the flat vector of parameters."""
 
     def __init__(self, model: Model, params: Any) -> None:
-        if not isinstance(model, Model):
-            raise ModelError(f"Expected a jaxfp.Model; got {type(model).__name__}.")
+        require_model(model)
         layout, self.vector = flatten(model, params)
         self._form = _Form(
             model, layout, (model.terms, model.uses_sigma, model.state, model.domain)

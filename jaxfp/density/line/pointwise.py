@@ -45,19 +45,18 @@ def interpolate(
     return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-@jax.jit
-def kernel_of(process: Process, grid: Grid, ladder: Ladder) -> Kernel:
-    return solve(tabulate(process, grid.nodes), grid, ladder)
-
-
 _solve, _interpolate = jax.jit(solve), jax.jit(interpolate)
+
+
+def kernel_of(process: Process, grid: Grid, ladder: Ladder) -> Kernel:
+    return _solve(tabulate(process, grid.nodes), grid, ladder)
 
 
 def on_grid(process: Process, grid: Grid, ladder: Ladder, x1: Any, x0: Any, lag: Any) -> Any:
     """log p for states that the grid covers."""
     count = len(x1)
     x0, x1 = nearest_turn(process, x0, x1)
-    kernel = _solve(tabulate(process, grid.nodes), grid, ladder)
+    kernel = kernel_of(process, grid, ladder)
     if is_traced(kernel, x1, x0, lag):
         return _interpolate(kernel, grid, ladder, x1, x0, lag)
     return np.asarray(_interpolate(kernel, grid, ladder, *map(padded, (x1, x0, lag))))[:count]

@@ -15,9 +15,10 @@ from jaxfp.density.line.chart import make_chart
 from jaxfp.density.line.ends import find_ends, record_span
 from jaxfp.density.line.grid import Grid, design_grid
 from jaxfp.density.line.kernel import solve
-from jaxfp.density.line.pointwise import on_grid
+from jaxfp.density.line.pointwise import kernel_of, on_grid
 from jaxfp.density.line.propagator import product
 from jaxfp.density.line.reduction import Reduction, reduce
+from jaxfp.density.line.residuals import uniforms
 from jaxfp.density.line.stencil import Ladder, ladder_for
 from jaxfp.density.nodes import Coefficients, tabulate
 from jaxfp.model.process import Process
@@ -53,13 +54,15 @@ class LineSolver:
     levels = 4
     tolerance = (0.01, 1e-4)
 
-    def __init__(self, record: Record) -> None:
-        self.record = record
+    def __init__(self, record: Record, reach: float = 1.0) -> None:
+        self.record, self.reach = record, reach
         self.ladder = ladder_for(record.extent.shortest, record.extent.longest)
         self._master: Reduction | None = None
 
     def grid(self, process: Process, level: int) -> Grid:
-        return design_grid(process, record_span(process, self.record), 64 << level, 1 + level / 3)
+        return design_grid(
+            process, record_span(process, self.record), 64 << level, self.reach + level / 3
+        )
 
     def likelihood(self, process: Process, level: int) -> LineLikelihood:
         grid, count = self.grid(process, level), self.record.n_transitions
@@ -75,6 +78,11 @@ class LineSolver:
     def log_densities(self, process: Process, level: int) -> Terms:
         grid, pairs = self.grid(process, level), self.record.pairs()
         return lambda at: on_grid(at, grid, self.ladder, pairs.x1, pairs.x0, pairs.lag)
+
+    def uniforms(self, process: Process) -> np.ndarray:
+        grid = self.grid(process, 0)
+        kernel = kernel_of(process, grid, self.ladder)
+        return uniforms(process, kernel, grid, self.ladder, self.record.pairs())
 
     def _reduced(self, process: Process) -> Reduction:
         """One pass over a long record, onto a grid as fine as any that the solver will use."""

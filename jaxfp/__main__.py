@@ -1,0 +1,3 @@
+from jaxfp.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,132 @@
+"""Quick looks at the data behind a fit, each of which may add a sentence to its summary."""
+
+import numpy as np
+
+from jaxfp.data.record import Record, as_record
+from jaxfp.data.transitions import Pairs, Transitions, join
+from jaxfp.density.choose import Method, choose_solver
+from jaxfp.density.euler import start_and_step
+from jaxfp.density.nodes import coefficients
+from jaxfp.errors import InputError
+from jaxfp.estimate.estimate import Estimate
+from jaxfp.model.process import Process
+
+_JUMP = 7  # in standard deviations of a step; only longer ones are looked at closely
+_TYPICAL = 200
+
+
+def notes_on(estimate: Estimate) -> tuple[str, ...]:
+    process, record = estimate.process, estimate.data
+    found = [_missing(record), _fast_turns(process, record)]
+    if process.model.noise is None and record.is_local:
+        found += [_outliers(process, record), _reversals(process, record)]
+    return tuple(filter(None, found))
+
+
+def _missing(record: Record) -> str | None:
+    if len(record.values) - len(record.starts) <= record.n_transitions or not record.is_local:
+        return None
+    absent = partial = 0
+    for begin in range(0, len(record.values), 1 << 20):
+        gaps = np.isnan(record.values[begin : begin + (1 << 20)]).reshape(-1, record.dim)
+        absent += gaps.any(axis=1).sum()
+        partial += (gaps.any(axis=1) & ~gaps.all(axis=1)).sum()
+    if partial:
+        return (
+            f"{partial} rows lack some of the variables. Their other values are not used: like "
+            f"the {absent - partial} empty rows, they lengthen the transition across them."
+        )
+    if absent and not any("missing" in note for note in record.notes):
+        return f"{absent} missing values lengthen the transitions across them."
+    return None
+
+
+def _fast_turns(process: Process, record: Record) -> str | None:
+    periods = np.where(process.periodic, np.subtract(process.upper, process.lower), np.inf)
+    steps = start_and_step(process, record, record.extent.sample)[1]
+    if (np.abs(steps) > periods / 2).any(axis=1).mean() < 0.01:
+        return None
+    return (
+        "Many steps exceed half a turn. The likelihood on a ring ignores whole turns, so they add "
+        "nothing to this fit; sample faster, or fit the unwrapped angle on the line."
+    )
+
+
+def _outliers(process: Process, record: Record) -> str | None:
+    """Screen by the length of the steps, then ask the transition density."""
+    pairs = join([record.extent.sample, record.extent.jumps])
+    x0, step = start_and_step(process, record, pairs)
+    variance = np.ones_like(step)
+    if known := np.isfinite(process.vector).all():
+        ends = (
+            coefficients(process, x.squeeze(1) if process.dim == 1 else x)[1]
+            for x in (x0, x0 + step)
+        )
+        variance = np.diagonal(np.maximum(*ends).reshape(len(x0), process.dim, -1), 0, 1, 2)
+    size = np.abs(step) / np.sqrt(variance * pairs.lag[:, None] + 1e-300)
+    size = (size / (np.quantile(size, 0.68, axis=0) + 1e-300)).max(axis=1)
+    _, unique = np.unique(pairs.row0[size > _JUMP], return_index=True)
+    suspects = np.flatnonzero(size > _JUMP)[unique]
+    suspects = suspects[np.argsort(-size[suspects])][:_TYPICAL]
+    if len(suspects) and known:
+        typical = np.linspace(0, len(size) - 1, _TYPICAL).astype(int)
+        chosen = np.append(suspects, typical)
+        surprise = _surprise(process, pairs.take(chosen), variance[chosen])
+        # A reflecting wall or a barrier can make a long step unremarkable.
+        usual = np.nanmedian(surprise[len(suspects) :]) if np.isfinite(surprise).any() else 0
+        suspects = suspects[~(surprise[: len(suspects)] < usual + np.log(record.n_transitions) + 4)]
+    if not len(suspects):
+        return None
+    # A spike makes two long steps, and the first of them ends on it.
+    worst = suspects[0]
+    before = suspects[pairs.row1[suspects] == pairs.row0[worst]]
+    worst = before[0] if len(before) else worst
+    others = len(set(pairs.row0[suspects]) - set(pairs.row1[suspects])) - 1
+    return (
+        f"The value {np.array2string(pairs.x1[worst], precision=6)} at "
+        f"{record.locate(pairs.row1[worst])} is an outlier: the step to it is {size[worst]:.3g} "
+        f"times the usual size{f', and there are {others} more' if others > 0 else ''}. Such steps "
+        "pull on the estimate. If they are errors, mark them as missing."
+    )
+
+
+def _surprise(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarray:
+    """Minus log p, in units of the local size of a step; NaN if it is not worth computing."""
+    if process.dim > 1:
+        return np.full(len(pairs.lag), np.nan)
+    try:
+        record = as_record(Transitions(*pairs[:3]), dim=1)
+        log_p = choose_solver(process.model, record, Method()).log_densities(process, 0)(process)
+    except InputError:
+        return np.full(len(pairs.lag), np.nan)
+    return -log_p - np.log(variance[:, 0] * pairs.lag + 1e-300) / 2
+
+
+def _reversals(process: Process, record: Record) -> str | None:
+    """Measurement noise makes the part of a step that the state does not explain undo the last."""
+    if process.dim > 1 or record.n_transitions < 100:
+        return None
+    record = record.excerpt(1 << 14)
+    pairs = record.pairs()
+    x0, step = (column[:, 0] for column in start_and_step(process, record, pairs))
+    groups = int(np.clip(len(x0) ** 0.35, 3, 20))
+    group = np.searchsorted(np.quantile(x0, np.arange(1, groups) / groups), x0)
+
+    def local(values: np.ndarray) -> np.ndarray:
+        return (
+            np.bincount(group, values, groups) / np.maximum(np.bincount(group, None, groups), 1)
+        )[group]
+
+    x0, step = x0 - local(x0), step - pairs.lag * local(step) / local(pairs.lag)
+    rest = step - x0 * local(x0 * step) / (local(x0**2) + 1e-300)
+    rest = rest / (local(np.abs(rest)) + 1e-300)
+    previous = np.clip(np.roll(rest, 1), -3, 3) * ~pairs.first
+    previous -= local(previous) + x0 * local(x0 * previous) / (local(x0**2) + 1e-300)
+    products = rest * previous * ~pairs.first
+    correlation = products.sum() / np.sqrt((rest**2).sum() * (previous**2).sum() + 1e-300)
+    if correlation > -0.04 or products.sum() > -3.7 * np.sqrt((products**2).sum()):
+        return None
+    return (
+        f"Residual steps tend to reverse (correlation {correlation:+.2f}), which looks like "
+        "measurement noise and would inflate the diffusion. Add noise='s' (--noise s)."
+    )

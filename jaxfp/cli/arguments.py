@@ -1,0 +1,150 @@
+"""The flags of `jaxfp fit`."""
+
+import argparse
+import math
+import os
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from jaxfp.cli import source
+from jaxfp.errors import InputError
+from jaxfp.model.formula import parse
+from jaxfp.model.named import NAMED
+
+# Flags whose values may begin with a minus sign, and how many each takes.
+_SIGNED = dict.fromkeys(("--drift", "--diffusion", "--sigma", "--noise", "--missing", "--dt"), 1)
+_SIGNED["--domain"] = 2
+_EXAMPLES = """examples:
+  jaxfp fit data.csv --dt 0.5 --drift "a*x - b*x^3" --diffusion D
+  jaxfp fit rates.csv --time date --time-unit year --model cir --plot fit.png
+  jaxfp fit data.csv --dt 1        (no formula: splines)
+
+exit status: 0, 2 for bad input, 3 for no convergence"""
+
+
+def add_fit(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "fit",
+        help="fit a model to a file",
+        description="Fit dx = D1 dt + sqrt(2 D2) dW to a file, and test the result.",
+        usage="jaxfp fit FILE (--dt DT | --time C) [--drift F (--diffusion F | --sigma F)] [options]",
+        epilog=_EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5 or 1/12")
+    _add_model(parser.add_argument_group("model (splines if none is given)"))
+    source.add_arguments(parser)
+    add = parser.add_argument_group("estimator").add_argument
+    add("--method", choices=("likelihood", "binned", "euler"), default="likelihood")
+    add("--initial", choices=("conditional", "stationary"), default="conditional")
+    add("--solver", choices=("auto", "fokker-planck", "simulation", "kernel"), default="auto")
+    add("--max-steps", type=int, metavar="N", help="of the optimiser")
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the report")
+    add("--plot", metavar="PNG", help="draw the fit and its residuals")
+    add("--save", metavar="JSON", help="save the fit, for jaxfp.load")
+    add("--no-checks", action="store_true", help="skip the goodness-of-fit and Markov tests")
+    return parser
+
+
+def _add_model(group: Any) -> None:
+    add, repeated = group.add_argument, {"action": "append", "metavar": "F"}
+    add("--drift", **repeated, help="D1 as a formula in x; repeat for x, y, z")
+    add("--diffusion", **repeated, help="D2 = sigma²/2; repeat for a diagonal, or a matrix by rows")
+    add("--sigma", **repeated, help="the factor of dW, in place of --diffusion")
+    add(
+        "--model",
+        type=_model,
+        metavar="NAME",
+        help=f"{', '.join(NAMED)}, spline, or polynomial:3,0 with the two degrees",
+    )
+    add("--noise", metavar="F", help="the standard deviation of measurement error, such as s")
+    add(
+        "--domain",
+        nargs=2,
+        type=_end,
+        action="append",
+        metavar=("LO", "HI"),
+        help="ends such as 0 inf or -pi pi; repeat for each variable",
+    )
+    add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
+    add("--state", action="append", metavar="NAME", help="the name of a variable in the formulas")
+    add("--start", type=_setting, action="append", metavar="P=V", help="a starting value")
+    add("--fix", type=_setting, action="append", metavar="P=V", help="a value that is not fitted")
+    add("--bound", type=_bound, action="append", metavar="P=LO:HI", help="limits of a parameter")
+
+
+def protect(words: Sequence[str]) -> list[str]:
+    """Put a space before values such as -g*x, which argparse would take for flags."""
+    result, left = [], 0
+    for word in words:
+        signed = left > 0 and word.startswith("-") and not re.fullmatch(r"--[a-z-]{2,}(=.*)?", word)
+        result.append(f" {word}" if signed else word)
+        left = _SIGNED.get(word, max(left - 1, 0))
+    return result
+
+
+def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    args.missing = args.missing and [code.strip() for code in args.missing]
+    spread = args.diffusion or args.sigma
+    if (args.dt is None) == (args.time is None):
+        parser.error("give exactly one of --dt, the time between rows, and --time, their column")
+    if args.diffusion and args.sigma:
+        parser.error("give --diffusion or --sigma, not both")
+    if args.model and (args.drift or spread):
+        parser.error("give --model or formulas, not both")
+    if bool(args.drift) != bool(spread):
+        parser.error("give both --drift and one of --diffusion and --sigma, or none for splines")
+    if spread and len(spread) not in (1, len(args.drift), len(args.drift) ** 2):
+        parser.error("give one --diffusion or --sigma, one for each --drift, or a matrix by rows")
+    for path in (Path(name).expanduser() for name in (args.plot, args.save) if name):
+        if not path.parent.is_dir() or path.is_dir():
+            parser.error(f"cannot write {path}: name a file in a folder that exists")
+        if path.exists() and os.path.exists(args.file) and path.samefile(args.file):
+            parser.error(f"{path} is the data file: choose another name for the output")
+
+
+def _number(text: str) -> float:
+    import numpy as np
+
+    try:
+        formula = parse(re.sub(r"(\d)pi", r"\1*pi", text))
+    except InputError:
+        formula = None
+    if formula is None or formula.names:
+        raise argparse.ArgumentTypeError(f"{text.strip()!r} is not a number")
+    with np.errstate(all="ignore"):
+        return float(formula.evaluate({}, np))
+
+
+def _lag(text: str) -> float:
+    if not 0 < (value := _number(text)) < math.inf:
+        raise argparse.ArgumentTypeError(f"dt must be positive and finite; got {text.strip()}")
+    return value
+
+
+def _end(text: str) -> float | None:
+    return None if text.strip(" +-").lower() in ("", "none", "inf", "infinity") else _number(text)
+
+
+def _setting(text: str) -> tuple[str, float]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("write a name and a value, as in m=0")
+    return name.strip(), _number(value)
+
+
+def _bound(text: str) -> tuple[str, tuple[float | None, float | None]]:
+    if not (parts := re.fullmatch(r"(.+)=(.*):(.*)", text)):
+        raise argparse.ArgumentTypeError("write a name and two limits, as in g=0:1 or D=0:")
+    return parts[1].strip(), (_end(parts[2]), _end(parts[3]))
+
+
+def _model(text: str) -> str:
+    name = text.lower().replace("_", "-")
+    name = {"ornstein-uhlenbeck": "ou", "cox-ingersoll-ross": "cir"}.get(name, name)
+    if name not in (*NAMED, "spline") and not re.fullmatch(r"polynomial(:\d+(,\d+)?)?", name):
+        raise argparse.ArgumentTypeError(f"choose from {', '.join(NAMED)}, spline, polynomial:3,0")
+    return name

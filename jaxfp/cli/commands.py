@@ -1,0 +1,145 @@
+"""What `jaxfp fit` and `jaxfp demo` do."""
+
+import argparse
+import json
+import math
+import sys
+import warnings
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import jaxfp
+from jaxfp import models
+from jaxfp.cli.cache import use_cache
+from jaxfp.cli.source import read_table
+from jaxfp.data.table import Table
+from jaxfp.errors import ConvergenceWarning, InputError
+from jaxfp.model.model import Model
+from jaxfp.model.named import NAMED
+from jaxfp.report.saving import plain
+from jaxfp.report.summary import wrap
+from jaxfp.result import Fit
+
+_KEYS = (
+    *("converged", "message", "params", "stderr", "names", "covariance", "start", "naive"),
+    *("log_likelihood", "n_transitions", "n_parameters", "aic", "bic", "kl", "solver_error"),
+)
+
+
+def fit(args: argparse.Namespace) -> int:
+    use_cache()
+    model, table = _model(args), read_table(args)
+    _check_columns(model, table)
+    options = {
+        name: getattr(args, name) for name in ("dt", "method", "initial", "solver", "max_steps")
+    }
+    with warnings.catch_warnings(
+        action="ignore", category=ConvergenceWarning
+    ):  # the report says it
+        result = jaxfp.fit(model, table, time_unit=args.time_unit, **options)
+    if args.json:
+        print(json.dumps(plain({key: getattr(result, key) for key in _KEYS}, lambda _: None)))
+        print(*table.notes, sep="\n", file=sys.stderr)
+    else:
+        print(result, flush=True)
+    if args.save:
+        result.save(args.save)
+    if result.converged and not (args.json or args.no_checks):
+        _print_verdicts(result, table, args.dt)
+    if args.plot and np.isfinite(result.log_likelihood):
+        _plot(result, args.plot)
+    return 0 if result.converged else 3
+
+
+def demo(args: argparse.Namespace) -> int:
+    use_cache()
+    model, truth = models.paper(), {"gamma": 0.75, "D": 1.25}
+    print(
+        "1. The example of Kleinhans and Friedrich: gamma = 0.75 and D = 1.25, sampled every 0.5.\n"
+    )
+    with jax.enable_x64(True):
+        x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
+    first = jaxfp.fit(model, x, dt=0.5)
+    print(first)
+    _print_verdicts(first, x, 0.5)
+    print(
+        "\n2. The US three-month Treasury bill rate, by quarter, 1959 to 2009. Public domain, from\n"
+        "   FRED (Federal Reserve Bank of St. Louis) by way of statsmodels.\n"
+    )
+    with resources.as_file(resources.files("jaxfp.data") / "records" / "tbill.csv") as path:
+        table = jaxfp.read(path, "rate", time_unit="year")
+    second = jaxfp.fit(models.cir(), table.values, dt=0.25, time_unit="year")
+    print(second)
+    _print_verdicts(second, table.values, 0.25)
+    if args.plot:
+        _plot(first, args.plot)
+    return 0 if first.converged and second.converged else 3
+
+
+def _model(args: argparse.Namespace) -> Model:
+    dim = len(args.drift or "x")
+    options: dict[str, Any] = {"noise": args.noise}
+    if args.state or dim > 3:
+        options["state"] = args.state or [f"x{k + 1}" for k in range(dim)]
+    if args.domain or args.periodic:
+        domain = args.domain or [(-math.pi, math.pi)]
+        options["domain"] = domain = domain * dim if len(domain) == 1 else domain
+    if args.periodic:
+        rings = [None not in pair or dim == 1 for pair in domain]
+        options["boundary"] = [
+            "periodic" if ring or not any(rings) else "reflecting" for ring in rings
+        ]
+    given = {"params": args.start, "fixed": args.fix, "bounds": args.bound}
+    options |= {name: dict(pairs) for name, pairs in given.items() if pairs}
+    if args.drift:
+        spread = args.diffusion or args.sigma
+        spread = np.reshape(spread, (dim, dim)).tolist() if len(spread) > dim else spread
+        terms = {"drift": args.drift, "sigma" if args.sigma else "diffusion": spread}
+        return Model(**{name: f[0] if len(f) == 1 else f for name, f in terms.items()}, **options)
+    name, _, degrees = (args.model or "spline").partition(":")
+    if name == "polynomial":
+        return models.polynomial(*map(int, filter(None, degrees.split(","))), **options)
+    return models.spline(**options) if name == "spline" else Model(**NAMED[name] | options)
+
+
+def _check_columns(model: Model, table: Table) -> None:
+    values = table.values[0] if isinstance(table.values, list) else table.values
+    if (count := math.prod(values.shape[1:])) != model.dim:
+        raise InputError(
+            f"The model has {model.dim} variable(s) but {count} column(s) were read. Give one "
+            "--column and one --drift for each variable, or --ensemble if the columns are separate "
+            "series of one process."
+        )
+
+
+def _print_verdicts(result: Fit, data: Any, dt: float | None) -> None:
+    domain = result.model.domain
+    period = [
+        high - low if ring else None
+        for low, high, ring in zip(domain.lower, domain.upper, domain.periodic, strict=True)
+    ]
+    tests = {"Goodness of fit": result.goodness_of_fit}
+    if result.model.noise is None:  # noisy values are not Markov, and the model does not say so
+        tests["Markov test"] = lambda: jaxfp.markov_test(data, dt=dt, period=period)
+    print()
+    for name, test in tests.items():
+        try:
+            print(wrap(str(test())), flush=True)
+        except InputError as error:
+            print(wrap(f"{name} not run. {error}"))
+
+
+def _plot(result: Fit, path: str) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot
+
+    figure = result.plot()
+    known = Path(path).suffix[1:].lower() in figure.canvas.get_supported_filetypes()
+    figure.savefig(Path(path).expanduser(), dpi=110, format=None if known else "png")
+    pyplot.close(figure)

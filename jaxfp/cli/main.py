@@ -1,0 +1,38 @@
+"""The `jaxfp` command. JAX is imported only once the arguments are known to be good."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from jaxfp import __version__
+from jaxfp.cli import arguments
+from jaxfp.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit status: 0, 2 for bad input, 3 for no convergence."""
+    parser = argparse.ArgumentParser(
+        prog="jaxfp",
+        description="Learn the drift D1 and the diffusion D2 of dx = D1 dt + sqrt(2 D2) dW from "
+        "a time series, at any sampling interval.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxfp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fitting = arguments.add_fit(commands)
+    demo = commands.add_parser("demo", help="fit the paper's example and a real record")
+    demo.add_argument("--plot", metavar="PNG", help="draw the fit of the paper's example")
+    args = parser.parse_args(arguments.protect(sys.argv[1:] if argv is None else argv))
+    if args.command == "fit":
+        arguments.check(fitting, args)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")
+    try:
+        from jaxfp.cli import commands as work
+
+        return work.fit(args) if args.command == "fit" else work.demo(args)
+    except (InputError, OSError) as error:
+        print(f"jaxfp: error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,74 @@
+"""The loss and its gradient, evaluated on the device for an optimiser that runs on the host."""
+
+from collections.abc import Callable, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfp.density.interface import Likelihood
+from jaxfp.density.nodes import pull_back, tabulate
+from jaxfp.model.process import Process
+
+
+class Point(NamedTuple):
+    vector: np.ndarray
+    value: float  # infinite where the model is invalid
+    gradient: np.ndarray
+
+
+@jax.jit
+def _on_table(part: Any, values: Any) -> tuple[jax.Array, Any]:
+    return jax.value_and_grad(part.loss_from)(values)
+
+
+@jax.jit
+def _on_process(part: Likelihood, process: Process) -> tuple[jax.Array, jax.Array]:
+    value, gradient = jax.value_and_grad(part.loss)(process)
+    return value, gradient.vector
+
+
+def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Array]:
+    """A tabulated likelihood is taken in three steps, so that its solver suits every model."""
+    if not hasattr(part, "loss_from"):
+        return _on_process(part, process)
+    value, cotangent = _on_table(part, tabulate(process, part.nodes))
+    return value, pull_back(process, part.nodes, cotangent)
+
+
+# A batch of fits puts its own function here, which gathers their evaluations.
+evaluator: ContextVar[Callable[[Any, Process], tuple[Any, Any]]] = ContextVar(
+    "evaluator", default=value_and_gradient
+)
+
+
+class Loss:
+    """Minus the mean log-likelihood per transition, plus |penalty @ vector|² / 2."""
+
+    def __init__(
+        self,
+        process: Process,
+        parts: Sequence[Likelihood],
+        penalty: np.ndarray | None = None,
+        tick: Callable[[], Any] = lambda: None,
+    ) -> None:
+        self.process, self.penalty, self._tick = process, penalty, tick
+        self.parts = jax.device_put(jax.tree.map(_strongly_typed, list(parts)))
+
+    def __call__(self, vector: np.ndarray) -> Point:
+        self._tick()
+        results = [evaluator.get()(part, self.process.at(vector)) for part in self.parts]
+        value = sum(float(value) for value, _ in results)
+        gradient = np.sum([np.asarray(gradient) for _, gradient in results], axis=0)
+        if self.penalty is not None:
+            rough = self.penalty @ vector
+            value, gradient = value + rough @ rough / 2, gradient + rough @ self.penalty
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            return Point(vector, np.inf, np.zeros_like(vector))
+        return Point(vector, value, gradient)
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    # A Python number in one fit and a NumPy one in the next would compile twice.
+    return np.asarray(leaf) if isinstance(leaf, int | float) else leaf

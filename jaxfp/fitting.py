@@ -1,0 +1,156 @@
+"""`fit`, for one record; `fit_many` and `fit_rolling`, for many."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfp.checks.notes import notes_on
+from jaxfp.data.hosts import across_hosts
+from jaxfp.data.record import Record, as_record
+from jaxfp.density.choose import Method
+from jaxfp.errors import ConvergenceWarning, DataError, InputError
+from jaxfp.estimate.batch import in_batches
+from jaxfp.estimate.run import estimate, no_estimate
+from jaxfp.model.model import Model, require_model
+from jaxfp.report.progress import progress_bar
+from jaxfp.result import Fit
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    dt: float | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    method: str = "likelihood",
+    initial: str = "conditional",
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    solver: str = "auto",
+    key: Any = 0,
+    bins: int | None = None,
+    distributed: bool = False,
+    progress: bool | None = None,
+) -> Fit:
+    """The maximum-likelihood parameters of the model, with their standard errors.
+
+    Args:
+        data: One series, `(n,)` or `(n, d)`; a list of series; `Transitions`; a `Table`; or a
+            memory map or an iterator of chunks. NaN marks a missing value.
+        dt, times: The time between samples, or the time of each: numbers, or dates.
+        time_unit: The unit in which dates are counted, such as "year".
+        method: "likelihood"; "binned", the paper's finite sum; or "euler", which ignores the lag.
+        initial: "stationary" adds log P(x0) for each series.
+        optimizer: Any optax transformation, in place of L-BFGS.
+        max_steps: Of the optimiser: by default 500, or 3000 for a network or a custom optimiser.
+        solver: "fokker-planck", "simulation" (bridges) or "kernel"; by default by dimension.
+        key: Fixes the random numbers of a simulated likelihood.
+        bins: Along each axis, for `method="binned"`.
+        distributed: The data are this process's share; see `jax.distributed.initialize`.
+        progress: Whether to show a bar; by default, for long work in a terminal.
+    """
+    require_model(model)
+    how = Method(method, initial, solver, key, bins)
+    record = as_record(data, dt, times, time_unit, model.dim)
+    record = across_hosts(record) if distributed else record
+    with jax.enable_x64(True), progress_bar(progress, "evaluations") as tick:
+        result = _fit(model, record, how, optimizer=optimizer, max_steps=max_steps, tick=tick)
+    if not result.converged:
+        warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def _fit(model: Model, record: Record, how: Method, **options: Any) -> Fit:
+    found = estimate(model, record.detached(), how, **options)
+    return Fit(replace(found, notes=found.notes + notes_on(found)))
+
+
+def fit_many(
+    model: Model,
+    datasets: Iterable[Any],
+    *,
+    dt: Any = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> list[Fit]:
+    """A separate fit to each dataset, computed in batches over all local devices.
+
+    A dataset that cannot be fitted gives a `Fit` with NaN estimates and the reason in its
+    `message`. `dt` is one number or one for each dataset; `times` is a list with one array for
+    each. The other arguments are those of `fit`.
+    """
+    require_model(model)
+    if isinstance(datasets, Mapping) or hasattr(datasets, "shape"):
+        raise DataError(
+            "datasets must be a list. Pass list(data) if each row is a series, list(data.T) if "
+            "each column is, or list(data.values()) for a dict."
+        )
+    how, datasets = Method(**options), list(datasets)
+    lags = [dt] * len(datasets) if np.ndim(dt) == 0 else list(dt)
+    shared = times is None or len(times) == 0 or np.ndim(np.asarray(times[:1])[0]) == 0
+    clocks = [times] * len(datasets) if shared else list(times)
+    if not len(lags) == len(clocks) == len(datasets):
+        raise DataError(
+            f"There are {len(datasets)} datasets. Give one dt, or dt or times for each."
+        )
+    if dt is None and times is None and datasets:
+        as_record(datasets[0], dim=model.dim)  # a missing dt is no fault of one dataset
+
+    def one(data: Any, dt: Any, times: Any) -> Fit:
+        try:
+            record = as_record(data, dt, times, time_unit, model.dim)
+            return _fit(model, record, how, optimizer=optimizer, max_steps=max_steps)
+        except InputError as error:
+            return Fit(no_estimate(model, how, str(error).rstrip(".")))
+
+    jobs = [partial(one, *arguments) for arguments in zip(datasets, lags, clocks, strict=True)]
+    with progress_bar(progress, "fits", len(jobs)) as tick:
+        results = in_batches(jobs, tick, together=model.dim == 1 and not how.simulates(model))
+    if failed := [k for k, result in enumerate(results) if not result.converged]:
+        warnings.warn(
+            f"{len(failed)} of {len(results)} fits did not converge. The first is number "
+            f"{failed[0]}. {results[failed[0]].message}",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    return results
+
+
+def fit_rolling(
+    model: Model,
+    data: Any,
+    *,
+    window: int,
+    step: int | None = None,
+    dt: float | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    **options: Any,
+) -> tuple[np.ndarray, list[Fit]]:
+    """Fits to windows of `window` values, `step` apart (half a window by default).
+
+    Returns the time at the middle of each window, and the fits. The options are `fit_many`'s.
+    """
+    require_model(model)
+    record = as_record(data, dt, times, time_unit, model.dim)
+    length, whole = len(record.values), int | np.integer
+    if len(record.starts) > 1:
+        raise DataError("Rolling windows need one series. Pass each member of the ensemble alone.")
+    if not isinstance(window, whole) or not 3 < window <= length:
+        raise InputError(f"window is a number of values, from 4 to {length}; got {window!r}.")
+    if not isinstance(step := window // 2 if step is None else step, whole) or step < 1:
+        raise InputError(f"step must be a positive whole number; got {step!r}.")
+    firsts = np.arange(0, length - window + 1, step)
+    clock = np.arange(length) * (record.dt or 0) if record.times is None else record.times
+    windows = [record.stretch(slice(first, first + window)) for first in firsts]
+    return (clock[firsts] + clock[firsts + window - 1]) / 2, fit_many(model, windows, **options)

@@ -1,0 +1,67 @@
+"""Named models. Each takes the keywords of `Model`, such as `fixed`, `domain` or `noise`."""
+
+from typing import Any
+
+from jaxfp.errors import ModelError
+from jaxfp.model.model import Model
+from jaxfp.model.named import NAMED
+from jaxfp.model.spline import spline
+
+__all__ = [
+    "cir",
+    "ckls",
+    "double_well",
+    "gbm",
+    "jacobi",
+    "ou",
+    "paper",
+    "polynomial",
+    "spline",
+]
+
+
+def ou(**options: Any) -> Model:
+    """Ornstein-Uhlenbeck: drift k (m - x), diffusion D."""
+    return Model(**NAMED["ou"] | options)
+
+
+def gbm(**options: Any) -> Model:
+    """Geometric Brownian motion: drift mu x, sigma s x."""
+    return Model(**NAMED["gbm"] | options)
+
+
+def cir(**options: Any) -> Model:
+    """Cox-Ingersoll-Ross: drift k (m - x), sigma s sqrt(x)."""
+    return Model(**NAMED["cir"] | options)
+
+
+def ckls(**options: Any) -> Model:
+    """Chan-Karolyi-Longstaff-Sanders: drift k (m - x), sigma s x^g."""
+    return Model(**NAMED["ckls"] | options)
+
+
+def jacobi(**options: Any) -> Model:
+    """Jacobi: drift k (m - x), sigma s sqrt(x (1 - x))."""
+    return Model(**NAMED["jacobi"] | options)
+
+
+def double_well(**options: Any) -> Model:
+    """Drift a x - b x³, diffusion D."""
+    return Model(**NAMED["double-well"] | options)
+
+
+def paper(**options: Any) -> Model:
+    """Kleinhans and Friedrich's example: drift x (D - gamma log x), diffusion D x²."""
+    return Model(**NAMED["paper"] | options)
+
+
+def polynomial(drift: int = 3, diffusion: int = 0, **options: Any) -> Model:
+    """Drift a0 + a1 x + ... and diffusion b0 + b1 x + ..., of the given degrees."""
+    return Model(_series("a", drift), _series("b", diffusion), **options)
+
+
+def _series(letter: str, degree: int) -> str:
+    if not isinstance(degree, int) or not 0 <= degree <= 12:
+        raise ModelError(f"A degree is a whole number from 0 to 12; got {degree!r}.")
+    powers = ["", "*x", *(f"*x^{k}" for k in range(2, degree + 1))]
+    return " + ".join(f"{letter}{k}{powers[k]}" for k in range(degree + 1))

@@ -1,0 +1,210 @@
+"""Saved fits: versioned JSON that holds numbers and formulas, and never code."""
+
+import hashlib
+import json
+import os
+import secrets
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.density.choose import Method
+from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.estimate.estimate import Estimate
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.model.spline import Spline, spline_term
+
+FORMAT, VERSION = "jaxfp-fit", 1
+MOST_VALUES = 2_000_000  # of data kept in the file
+_TERMS = ("drift", "diffusion", "sigma", "noise")
+_ARRAYS = ("start", "naive", "covariance", "penalty")
+_FLAGS = ("at_bound", "undetermined")
+_NUMBERS = ("log_likelihood", "n_parameters", "solver_error")
+_PLAIN = ("n_transitions", "time_unit", "solver", "steps", "failure")
+
+
+def plain(value: Any, special: Any = str) -> Any:
+    """As JSON types; `special` spells the numbers that JSON lacks."""
+    if isinstance(value, dict):
+        return {str(key): plain(item, special) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = np.asarray(value)
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist(), special)
+    if isinstance(value, list | tuple):
+        return [plain(item, special) for item in value]
+    return special(value) if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def keeps_data(estimate: Estimate) -> bool:
+    record = estimate.record
+    return record is not None and record.is_local and record.values.size <= MOST_VALUES
+
+
+def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> None:
+    process, record, key = estimate.process, estimate.record, estimate.how.key
+    if isinstance(key, jax.Array):
+        key = jax.random.key_data(key) if key.ndim == 0 and key.dtype.kind not in "iu" else key
+    content = {
+        "model": _describe(process.model),
+        "method": asdict(replace(estimate.how, key=0)) | {"key": key},
+        "names": process.layout.names,
+        "values": process.vector,
+        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FLAGS, *_NUMBERS, *_PLAIN)},
+        "kl": kl,
+        "lags": estimate.lags,
+        "notes": estimate.notes,
+        "data": {
+            name: getattr(record, name) for name in ("values", "starts", "dt", "times", "notes")
+        }
+        if keeps_data(estimate)
+        else None,
+    }
+    content = plain(content)
+    document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
+    lines = (
+        f" {json.dumps(name)}: {json.dumps(value, allow_nan=False)}"
+        for name, value in document.items()
+    )
+    _write("{\n" + ",\n".join(lines) + "\n}\n", Path(path).expanduser())
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _write(text: str, path: Path) -> None:
+    """The old file stays whole until the new one is complete."""
+    path = path.resolve()
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        with open(draft, "x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    arguments = model.arguments()
+    for name in arguments.keys() & _TERMS:
+        if isinstance(term := arguments[name], Spline):
+            arguments[name] = {"spline": term.kind}
+        elif callable(term):
+            arguments[name] = {"function": getattr(term, "__name__", type(term).__name__)}
+    if any(isinstance(term, dict) and "function" in term for term in map(arguments.get, _TERMS)):
+        arguments |= {"params": None, "fixed": {}}  # they come back with the user's model
+    return arguments
+
+
+def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, float | None]:
+    """The estimate, and K if it was saved."""
+    content = _read(path)
+    try:
+        process = _process(content, model)
+        data, method = content["data"], content["method"]
+        key = (
+            method["key"] if isinstance(method["key"], int) else np.array(method["key"], np.uint32)
+        )
+        fields = {
+            **{name: None if content[name] is None else _floats(content[name]) for name in _ARRAYS},
+            **{name: np.array(content[name], dtype=bool) for name in _FLAGS},
+            **{name: float(content[name]) for name in _NUMBERS},
+            **{name: content[name] for name in _PLAIN},
+        }
+        record = data and Record(
+            _floats(data["values"]),
+            np.array(data["starts"]),
+            data["dt"],
+            data["times"] and _floats(data["times"]),
+            content["time_unit"],
+            tuple(data["notes"]),
+        )
+        how, notes = Method(**method | {"key": key}), tuple(content["notes"])
+        estimate = Estimate(
+            process, how, record, lags=tuple(content["lags"]), notes=notes, **fields
+        )
+        return estimate, None if content["kl"] is None else float(content["kl"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise DataError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from error
+
+
+def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        content = json.loads(Path(path).expanduser().read_bytes())
+    except OSError as error:
+        raise DataError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    except (ValueError, RecursionError) as error:
+        raise DataError(
+            f"{path} is damaged, or is not JSON ({error}). Restore it, or fit again."
+        ) from error
+    if not isinstance(content, dict) or content.pop("format", None) != FORMAT:
+        raise DataError(f"{path} is not a saved fit. Write one with fit.save or --save.")
+    version = content.pop("version", None)
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"{path} has format version {version}, which is newer than this jaxfp reads "
+            f"({VERSION}). Upgrade jaxfp."
+        )
+    if version != VERSION or content.pop("sha256", None) != _digest(content):
+        raise DataError(
+            f"{path} is damaged or was edited: its version or checksum is wrong. Restore it, or "
+            "fit again."
+        )
+    return content
+
+
+def _floats(values: Any) -> np.ndarray:
+    return np.array(values, dtype=float)
+
+
+def _process(content: dict[str, Any], model: Model | None) -> Process:
+    arguments = dict(content["model"])
+    coded = {name: term for name in _TERMS if isinstance(term := arguments.get(name), dict)}
+    if model is None:
+        if any("function" in term for term in coded.values()):
+            raise ModelError(
+                "This fit used Python functions, which are not saved. Pass the same model: "
+                "jaxfp.load(path, model=model)."
+            )
+        arguments |= {name: spline_term(name, term["spline"]) for name, term in coded.items()}
+        for name in ("params", "fixed"):
+            arguments[name] = arguments[name] and {
+                k: _floats(v)[()] for k, v in arguments[name].items()
+            }
+        model = Model(**arguments)
+    elif not any("function" in term for term in coded.values()):
+        return _process(content, None)
+    elif _outline(plain(_describe(model))) != _outline(arguments):
+        raise ModelError(f"This is not the model that was fitted, which was {_outline(arguments)}.")
+    params = (
+        dict.fromkeys(model.names, 1.0) | dict(model.params or {})
+        if model.formulas
+        else model.params
+    )
+    process = Process(model, params)
+    if list(process.layout.names) != content["names"]:
+        raise ModelError(
+            f"The saved fit has {len(content['names'])} parameters ({', '.join(content['names'][:6])}), "
+            "which are not this model's. Pass the model that was fitted, with its params."
+        )
+    return process.at(_floats(content["values"]))
+
+
+def _outline(arguments: dict[str, Any]) -> dict[str, Any]:
+    """What must agree between a saved model and the user's."""
+    names = arguments.keys() & {*_TERMS, "domain", "boundary"}
+    return {
+        k: "a function" if isinstance(arguments[k], dict) else arguments[k] for k in sorted(names)
+    }

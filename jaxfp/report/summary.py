@@ -1,0 +1,174 @@
+"""A fit as text: the verdict, the equation, then each estimate beside the naive one."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from jaxfp.density.nodes import coefficients
+from jaxfp.estimate.estimate import Estimate
+from jaxfp.estimate.uncertainty import stderr_of
+from jaxfp.model.spline import spline_kind
+from jaxfp.model.terms import Formulas, Term
+
+_ROWS = 30
+_WIDTH = 100
+
+
+def verdict(estimate: Estimate) -> str:
+    """Whether the fit converged, and which parameters cannot be taken at face value."""
+    names = np.array(estimate.process.layout.names)
+    sentences = [f"Not converged: {estimate.failure}." if estimate.failure else "Converged."]
+    if estimate.undetermined.any() and not spline_kind(estimate.process.model):
+        sentences.append(
+            f"The data do not determine {_listed(names[estimate.undetermined])}: fix a parameter, "
+            "simplify the model or sample faster."
+        )
+    if estimate.at_bound.any():
+        held = names[estimate.at_bound]
+        verb = "is at a bound and has" if len(held) == 1 else "are at a bound and have"
+        sentences.append(f"{_listed(held)} {verb} no standard error.")
+    return " ".join(sentences)
+
+
+def summary(estimate: Estimate) -> str:
+    read = estimate.record.notes if estimate.record else ()
+    blocks = [wrap(verdict(estimate))]
+    if np.isfinite(estimate.process.vector).all():
+        curves = spline_kind(estimate.process.model) and estimate.record
+        blocks += [
+            _equation(estimate),
+            _curves(estimate) if curves else "",
+            _estimates(estimate),
+            _totals(estimate),
+        ]
+    blocks.append(
+        "\n".join([*(wrap(f"Note: {note}") for note in estimate.notes), *map(wrap, read)])
+    )
+    return "\n\n".join(filter(None, blocks))
+
+
+def wrap(text: str) -> str:
+    options: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
+    return "\n".join(
+        textwrap.fill(line, _WIDTH, subsequent_indent="  ", **options) for line in text.splitlines()
+    )
+
+
+def table(rows: list[list[str]]) -> str:
+    """The first column flush left, the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows)
+    return "\n".join("  " + "   ".join(line).rstrip() for line in lines)
+
+
+def rounded(value: float, error: float) -> str:
+    """With the digits that the error supports, and at least four."""
+    if not (math.isfinite(value) and value and 0 < error < math.inf):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 4), 16)}g}".rstrip(".")
+
+
+def _listed(names: np.ndarray) -> str:
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def _equation(estimate: Estimate) -> str:
+    process, model = estimate.process, estimate.process.model
+    fitted = dict(
+        zip(process.layout.names, map(rounded, process.vector, estimate.stderr), strict=True)
+    )
+
+    def spell(name: str) -> str:
+        text = fitted.get(name, name)
+        return f"({text})" if text.startswith("-") else text
+
+    def shown(term: Term) -> str:
+        if not isinstance(term, Formulas):
+            kind = "a spline" if spline_kind(model) else "the given function"
+            return f"{kind} of {', '.join(model.state)}"
+        plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
+        return plain if plain == filled else f"{plain} = {filled}"
+
+    state = model.state[0] if model.dim == 1 else f"({', '.join(model.state)})"
+    square = "sigma²" if model.dim == 1 else "sigma sigmaᵀ"
+    noise = "sigma" if model.uses_sigma else "sqrt(2 D2)"
+    lines = [
+        f"d{state} = D1 dt + {noise} dW   (Itô; the diffusion is D2 = {square}/2)",
+        f"D1 = {shown(model.drift)}",
+        f"{'sigma' if model.uses_sigma else 'D2'} = {shown(model.spread)}",
+    ]
+    if model.noise is not None:
+        lines.append(f"measurement noise = {shown(model.noise)}")
+    return "\n".join("  " + line for line in lines)
+
+
+def _estimates(estimate: Estimate) -> str:
+    process, model, errors = estimate.process, estimate.process.model, estimate.stderr
+    names = process.layout.names
+    first = [names.index(name) for name in model.names if name in names]
+    order = first if spline_kind(model) else list(dict.fromkeys([*first, *range(len(names))]))
+    if len(order) > _ROWS:
+        return f"  {len(order)} parameters; see .params."
+    naive = None if estimate.how.method == "euler" else estimate.naive
+    rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by"]]
+    for k in order:
+        value, error = process.vector[k], errors[k]
+        row = [names[k], rounded(value, error), f"{error:#.2g}".rstrip("."), "", ""]
+        if estimate.at_bound[k] or error == 0:
+            row[2] = "at bound" if estimate.at_bound[k] else "fixed"
+        elif naive is not None and any(names[k] in f.names for f in _noise_only(estimate)):
+            pass
+        elif naive is not None:
+            row[3] = rounded(naive[k], error)
+            row[4] = f"{(naive[k] - value) / error:+.1f} errors" if 0 < error < np.inf else ""
+        rows.append([*row, "not determined" if estimate.undetermined[k] else ""])
+    rows[0].append("")
+    return table([row[:3] + row[5:] if naive is None else row for row in rows]) if order else ""
+
+
+def _noise_only(estimate: Estimate) -> tuple[Any, ...]:
+    noise = estimate.process.model.noise
+    return noise.entries if isinstance(noise, Formulas) else ()
+
+
+def _curves(estimate: Estimate) -> str:
+    process = estimate.process
+    x = np.quantile(estimate.data.extent.sample.x0, [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+    if process.periodic[0]:
+        x = np.linspace(process.lower[0], process.upper[0], 8, endpoint=False)
+    x = np.clip(x, process.lower[0], process.upper[0])
+    values, errors = coefficients(process, x), stderr_of(lambda at: coefficients(at, x), estimate)
+    rows = [[process.model.state[0], "D1", "std. error", "D2", "std. error"]]
+    for k, state in enumerate(x):
+        cells = (
+            text
+            for v, e in zip(values, errors, strict=True)
+            for text in (f"{v[k]:#.4g}", f"{e[k]:#.2g}")
+        )
+        rows.append([rounded(state, np.ptp(x) / 100), *cells])
+    return table(rows)
+
+
+def _totals(estimate: Estimate) -> str:
+    (shortest, longest), free = estimate.lags, estimate.n_parameters
+    lag = (
+        f"lag {shortest:.6g}"
+        if longest < shortest * 1.000001
+        else f"lags {shortest:.4g} to {longest:.4g}"
+    )
+    unit = f" (time unit: {estimate.time_unit})" if estimate.time_unit else ""
+    start = ", from the stationary law" if estimate.how.initial == "stationary" else ""
+    error = (
+        f"; solver error {estimate.solver_error:.1g} standard errors"
+        if np.isfinite(estimate.solver_error)
+        else ""
+    )
+    effective = "" if estimate.penalty is None else f", {free:.1f} effective parameters"
+    return (
+        f"  {estimate.n_transitions} transitions at {lag}{unit}{start}\n"
+        f"  log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, BIC {estimate.bic:.1f}{effective}\n"
+        f"  {estimate.solver}{error}"
+    )

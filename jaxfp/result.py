@@ -1,0 +1,262 @@
+"""`Fit`, the result of a fit; `load`, which brings one back; and `compare`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfp.analysis import FittedProcess, in_float64
+from jaxfp.checks.goodness import GoodnessOfFit, binned_distance, goodness_of_fit, is_binned
+from jaxfp.data.record import as_record
+from jaxfp.errors import DataError, InputError
+from jaxfp.estimate.bootstrap import Bootstrap, bootstrap
+from jaxfp.estimate.profile import profile_intervals, surface
+from jaxfp.estimate.uncertainty import normal_quantile, robust_covariance
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import limits_of
+from jaxfp.report import plots, saving, summary
+from jaxfp.report.progress import progress_bar
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(FittedProcess):
+    """An immutable result, in NumPy values. Print it for the verdict and the estimates."""
+
+    _saved_kl: float | None = None
+
+    @property
+    def model(self) -> Model:
+        return self._estimate.process.model
+
+    @property
+    def params(self) -> Any:
+        """The estimate, shaped like the model's parameters, the fixed ones included."""
+        return self._shaped(self._estimate.process.vector)
+
+    @property
+    def stderr(self) -> Any:
+        """Zero if fixed or at a bound, infinite if not determined, NaN if not known."""
+        return self._shaped(self._estimate.stderr)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The rows of `covariance`, in the order in which JAX flattens `params`."""
+        return self._estimate.process.layout.names
+
+    @property
+    def covariance(self) -> np.ndarray | None:
+        """The inverse of the observed information; None beyond 200 free parameters."""
+        return None if self._estimate.covariance is None else self._estimate.covariance.copy()
+
+    @property
+    def start(self) -> Any:
+        return self._shaped(self._estimate.start)
+
+    @property
+    def naive(self) -> Any:
+        """What the Kramers-Moyal moments give if the lag is ignored; None for flexible models."""
+        return None if self._estimate.naive is None else self._shaped(self._estimate.naive)
+
+    @property
+    def log_likelihood(self) -> float:
+        return np.float64(self._estimate.log_likelihood)
+
+    @property
+    def n_transitions(self) -> int:
+        return int(self._estimate.n_transitions)
+
+    @property
+    def n_parameters(self) -> float:
+        """The free ones; for splines, the effective number."""
+        return float(self._estimate.n_parameters)
+
+    @property
+    def aic(self) -> float:
+        return np.float64(self._estimate.aic)
+
+    @property
+    def bic(self) -> float:
+        return np.float64(self._estimate.bic)
+
+    @cached_property
+    @in_float64
+    def kl(self) -> float:
+        """The paper's binned K at the estimate. It is computed when first asked for."""
+        if self._saved_kl is not None or not np.isfinite(self._estimate.process.vector).all():
+            return np.float64(self._saved_kl)
+        binned = is_binned(self._estimate.process)
+        return binned_distance(self._estimate) if binned else self._goodness.kl
+
+    @property
+    def converged(self) -> bool:
+        return self._estimate.failure is None
+
+    @property
+    def message(self) -> str:
+        """The verdict, and any notes on the data."""
+        return " ".join([summary.verdict(self._estimate), *self._estimate.notes])
+
+    @property
+    def solver_error(self) -> float:
+        """How far a finer solver could still move the estimate, in standard errors."""
+        return np.float64(self._estimate.solver_error)
+
+    @in_float64
+    def summary(self) -> str:
+        return summary.summary(self._estimate)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def goodness_of_fit(self) -> GoodnessOfFit:
+        """Test the model against the data. Print the result for a verdict in words."""
+        return self._goodness
+
+    @in_float64
+    def confidence_intervals(
+        self, level: float = 0.95, method: str = "wald"
+    ) -> dict[str, tuple[float, float]]:
+        """(low, high) by name. `method` is "wald", "profile" or "robust"."""
+        process = self._estimate.valid
+        if method == "profile":
+            ends = profile_intervals(self._estimate, level)
+        elif method in ("wald", "robust"):
+            errors = self._estimate.stderr if method == "wald" else self._robust(0)
+            errors = np.where(self._estimate.at_bound, np.nan, errors) * normal_quantile(level)
+            limits = limits_of(self.model, process.layout, process.vector)
+            ends = np.stack([limits.clip(process.vector + s * errors) for s in (-1, 1)], axis=1)
+        else:
+            raise InputError(
+                f"method must be 'wald', 'profile' or 'robust'; got {method!r}. For the bootstrap "
+                "use fit.bootstrap().intervals()."
+            )
+        return dict(zip(self.names, map(tuple, ends.tolist()), strict=True))
+
+    @in_float64
+    def robust_stderr(self, lags: int = 0) -> Any:
+        """Sandwich errors, which hold even if the model is wrong. `lags` allows for memory."""
+        return self._shaped(self._robust(lags))
+
+    @in_float64
+    def bootstrap(self, n: int = 200, key: Any = 0, *, progress: bool | None = None) -> Bootstrap:
+        """Fit n records simulated from this fit: the check for a short series."""
+        with progress_bar(progress, "fits", n) as tick:
+            return bootstrap(self._estimate, n, key, tick)
+
+    @in_float64
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """Drift, diffusion, stationary density, record and residuals; saved if a path is given."""
+        figure = plots.plot_fit(self._estimate, self._goodness)
+        if path is not None:
+            figure.savefig(path, dpi=110)
+        return figure
+
+    @in_float64
+    def plot_kl(self, first: str, second: str, ranges: Sequence[Any] | None = None) -> "Figure":
+        """K over two parameters, the others held; `ranges` is a (low, high) for each."""
+        estimate, vector = self._estimate, self._estimate.valid.vector
+        if first == second or not {first, second} <= set(self.names):
+            raise InputError(f"Name two different parameters out of {', '.join(self.names[:30])}.")
+        entries = [self.names.index(first), self.names.index(second)]
+        if ranges is None:
+            widths = [
+                5 * e if 0 < e < np.inf else abs(v) / 2 or 1
+                for v, e in zip(vector, estimate.stderr, strict=True)
+            ]
+            ranges = [(vector[k] - widths[k], vector[k] + widths[k]) for k in entries]
+        axes = [
+            np.linspace(low, high, 33 if is_binned(estimate.process) else 13)
+            for low, high in ranges
+        ]
+        excess = surface(estimate, entries, axes)
+        return plots.plot_surface(
+            [first, second], axes, excess, vector[entries], self.n_transitions
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit as JSON, with its data if they have at most two million values."""
+        saving.save(self._estimate, None if saving.keeps_data(self._estimate) else self.kl, path)
+
+    @cached_property
+    @in_float64
+    def _goodness(self) -> GoodnessOfFit:
+        return goodness_of_fit(self._estimate)
+
+    def _robust(self, lags: int) -> np.ndarray:
+        return np.sqrt(np.diag(robust_covariance(self._estimate, lags)))
+
+    def _shaped(self, vector: np.ndarray) -> Any:
+        return self._estimate.process.layout.build(vector.copy())
+
+
+def load(
+    path: str | os.PathLike[str], model: Model | None = None, *, data: Any = None, **time: Any
+) -> Fit:
+    """A saved fit.
+
+    Args:
+        model: Needed if the fit was of Python functions, which are not saved.
+        data: With `dt` or `times`, the record of a fit that was too long to be saved with it.
+    """
+    estimate, kl = saving.load(path, model)
+    if data is not None:
+        record = as_record(data, dim=estimate.process.dim, **time)
+        if record.n_transitions != estimate.n_transitions:
+            raise DataError(
+                f"These data have {record.n_transitions} transitions but the fit had "
+                f"{estimate.n_transitions}. Pass the data that were fitted."
+            )
+        estimate = replace(estimate, record=record)
+    return Fit(estimate, kl)
+
+
+@dataclass(frozen=True, repr=False)
+class Comparison:
+    """Fits of the same data, the best by AIC first."""
+
+    names: tuple[str, ...]
+    fits: tuple[Fit, ...]
+
+    def __repr__(self) -> str:
+        rows = [["model", "parameters", "log-likelihood", "AIC", "ΔAIC", "BIC", "ΔBIC"]]
+        lowest = min(fit.bic for fit in self.fits)
+        for name, fit in zip(self.names, self.fits, strict=True):
+            numbers = (
+                fit.log_likelihood,
+                fit.aic,
+                fit.aic - self.fits[0].aic,
+                fit.bic,
+                fit.bic - lowest,
+            )
+            label = name if fit.converged else f"{name} (not converged)"
+            rows.append([label, f"{fit.n_parameters:.4g}", *(f"{v:.1f}" for v in numbers)])
+        return summary.table(rows)
+
+
+def compare(*fits: Any) -> Comparison:
+    """A table of fits by AIC and BIC, from several fits, a list of them or a dict by name."""
+    given = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
+    labels = list(given) if isinstance(given, Mapping) else None
+    members = list(given.values() if isinstance(given, Mapping) else given)
+    if not members or not all(isinstance(fit, Fit) for fit in members):
+        raise InputError("compare takes fits: several, a list of them, or a dict by name.")
+    estimates = [fit._estimate for fit in members]
+    ranges = {
+        np.array([e.record.extent.low, e.record.extent.high]).tobytes()
+        for e in estimates
+        if e.record
+    }
+    if len({(e.n_transitions, e.how.initial) for e in estimates}) > 1 or len(ranges) > 1:
+        raise InputError(
+            "These fits are not of the same data, or differ in initial=, so their likelihoods "
+            "cannot be compared. Fit every model to the same values."
+        )
+    labels = labels or [repr(fit.model) for fit in members]
+    order = np.argsort([fit.aic for fit in members], kind="stable")
+    return Comparison(tuple(str(labels[k]) for k in order), tuple(members[k] for k in order))
