@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxfp.density.choose import Method, choose_solver
 from jaxfp.density.functions import as_states, log_density, stationary_density
+from jaxfp.density.hasty import hasty
 from jaxfp.density.line import landscape
 from jaxfp.density.line.ends import wrap
 from jaxfp.density.nodes import in_blocks
@@ -49,7 +50,7 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
-@jax.jit
+@hasty
 def _curves(process: Process, x: jax.Array) -> Any:
     return jax.vmap(process.coefficients)(x)
 

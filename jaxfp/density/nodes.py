@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.density.hasty import hasty
 from jaxfp.model.parameters import is_traced
 from jaxfp.model.process import Process
 
@@ -30,7 +31,7 @@ def padded(x: Any) -> Any:
     return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])
 
 
-@jax.jit
+@hasty
 def tabulate(process: Process, x: jax.Array) -> Coefficients:
     """D1 and D2 at each point; both are zero where either is not finite."""
     evaluate = jax.vmap(Process.coefficients, (None, 0))
@@ -59,28 +60,27 @@ def coefficients(process: Process, x: Any) -> Coefficients:
 
 
 def in_blocks(function: Any, process: Process, x: Any) -> Any:
-    """Apply a jitted function of points in blocks of one size, so that it is compiled once."""
+    """Apply a `hasty` function of points in blocks of one size, so that it is compiled once."""
     points = np.asarray(x, dtype=float)
     size = _BLOCK if len(points) <= 128 * _BLOCK else 128 * _BLOCK
     points = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)])
-    with jax.core.eval_context():  # concrete values stay concrete inside a caller's jit
-        blocks = [function(process, points[i : i + size]) for i in range(0, len(points), size)]
+    blocks = [function(process, points[i : i + size]) for i in range(0, len(points), size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(x)], *blocks)
 
 
-@jax.jit
+@hasty
 def pull_back(process: Process, x: jax.Array, cotangent: Coefficients) -> jax.Array:
     """The gradient in the parameters, from the gradient in the coefficients."""
     return jax.vjp(lambda p: tabulate(p, x), process)[1](cotangent)[0].vector
 
 
-@jax.jit
+@hasty
 def sensitivities(process: Process, x: jax.Array) -> Coefficients:
     """The derivatives of D1 and D2 at each point, with the parameters along the last axis."""
     return jax.jacfwd(lambda vector: tabulate(process.at(vector), x))(process.vector)
 
 
-@jax.jit
+@hasty
 def tabulate_noise(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The size of the measurement error at each point, and its derivatives in the parameters."""
 

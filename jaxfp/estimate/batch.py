@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxfp.density.hasty import hasty
 from jaxfp.density.line.solver import LineLikelihood
 from jaxfp.estimate.loss import evaluator, value_and_gradient
 from jaxfp.model.process import Process
@@ -27,7 +28,7 @@ def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
 
     split, mesh = PartitionSpec("series"), Mesh(np.array(devices), ("series",))
     each = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return jax.jit(each)
+    return hasty(each)
 
 
 class _Gatherer:

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 import optax
 
+from jaxfp.density.hasty import hasty
 from jaxfp.estimate.loss import Point
 from jaxfp.model.parameters import Limits
 
@@ -26,7 +27,7 @@ class Descent(NamedTuple):
     steps: int
 
 
-@jax.jit
+@hasty
 def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[Any, Any]:
     return _LBFGS.update(gradient, state, position)
 

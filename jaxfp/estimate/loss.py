@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxfp.density.hasty import hasty
 from jaxfp.density.interface import Likelihood
 from jaxfp.density.nodes import pull_back, tabulate
 from jaxfp.model.process import Process
@@ -18,7 +19,7 @@ class Point(NamedTuple):
     gradient: np.ndarray
 
 
-@jax.jit
+@hasty
 def _on_table(part: Any, values: Any) -> tuple[jax.Array, Any]:
     return jax.value_and_grad(part.loss_from)(values)
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 from jaxfp.data.record import as_record
 from jaxfp.density.choose import Method, choose_solver
+from jaxfp.density.hasty import hasty
 from jaxfp.errors import ModelError
 from jaxfp.estimate.start import set_up
 from jaxfp.model.model import Model, require_model
@@ -78,6 +79,6 @@ def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.A
     return objective(model, data, method="binned", **options)(params)
 
 
-@jax.jit
+@hasty
 def _total(parts: Any, process: Process) -> jax.Array:
     return sum(part.loss(process) for part in parts)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.density.hasty import hasty
 from jaxfp.density.interface import Terms
 from jaxfp.density.line.bins import Histogram, histogram
 from jaxfp.density.line.grid import Grid
@@ -54,7 +55,7 @@ class BinnedLikelihood:
         return np.asarray(_expected(self, kernel_of(process, self.grid, self.ladder)))
 
 
-@jax.jit
+@hasty
 def _expected(self: BinnedLikelihood, kernel: Kernel) -> jax.Array:
     log_p = interpolate(
         kernel, self.grid, self.ladder, self.x1, self.x0[:, None], self.lag[:, None]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.density.hasty import hasty
 from jaxfp.density.line.ends import Span, span_of, wrap
 from jaxfp.density.line.grid import Grid, design_grid
 from jaxfp.density.line.kernel import Kernel, solve
@@ -45,7 +46,7 @@ def interpolate(
     return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-_solve, _interpolate = jax.jit(solve), jax.jit(interpolate)
+_solve, _interpolate = hasty(solve), hasty(interpolate)
 
 
 def kernel_of(process: Process, grid: Grid, ladder: Ladder) -> Kernel:

@@ -1,0 +1,47 @@
+"""`jit` that compiles quickly, for code whose time goes into matrix products or that runs rarely.
+
+On a CPU most of a first fit is otherwise spent optimising small loops that never repay it.
+"""
+
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import Any
+
+import jax
+
+from jaxfp.model.parameters import is_traced
+
+_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+
+@cache
+def hasty_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return {}
+    for count in range(len(_OPTIONS), 0, -1):
+        options = dict(list(_OPTIONS.items())[:count])
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            return options
+        except jax.errors.JaxRuntimeError:
+            continue
+    return {}
+
+
+def hasty(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
+    """Concrete arguments give concrete results, even inside a caller's `jit`."""
+    nested = jax.jit(function, static_argnums=static)
+
+    @cache
+    def outermost() -> Callable[..., Any]:  # JAX takes options only at the top of a program
+        return jax.jit(function, static_argnums=static, compiler_options=hasty_options())
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_traced(arguments):
+            return nested(*arguments)
+        with jax.core.eval_context():
+            return outermost()(*arguments)
+
+    return call
