@@ -3,17 +3,16 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxfp.data.record import Record
-from jaxfp.density.noisy.forward import in_chunks, log_errors
+from jaxfp.density.noisy.ground import SIDES
 from jaxfp.density.noisy.marginals import Marginals
-from jaxfp.density.noisy.quadrature import Nodes, log_initial, log_transitions, place
-from jaxfp.density.noisy.rows import Rows, padded_size
-from jaxfp.density.noisy.survey import Survey
+from jaxfp.density.noisy.quadrature import Nodes, log_sum, log_transitions, place
+from jaxfp.density.noisy.rows import SLAB
+from jaxfp.density.noisy.sweep import NODES, Sweep, pick, slabs
 from jaxfp.density.noisy.terrain import Terrain
-from jaxfp.model.process import Process
 
 _NODES = 48
 
@@ -42,55 +41,42 @@ def find_gaps(record: Record, present: np.ndarray) -> Gaps:
     return Gaps(index[timed], sides[:, 0], sides[:, 1], lags[timed])
 
 
-def fill(process: Process, rows: Rows, found: Survey, gaps: Gaps) -> Marginals:
-    count = len(gaps.index)
-    gaps = Gaps(*(np.resize(a, (padded_size(count), *a.shape[1:])) for a in gaps))
-    window = np.asarray(_reachable(found.terrain, found.smoothed.extent(6), gaps))
-    law = Marginals(window, np.asarray(_bridge(process, rows, found, gaps, window)))
-    window = law.extent(6)
-    return Marginals(
-        window[:count], np.asarray(_bridge(process, rows, found, gaps, window))[:count]
-    )
+def fill(terrain: Terrain, laws: Sweep, gaps: Gaps) -> Marginals:
+    count, extent, parts = len(gaps.index), laws.smoothed.extent(6), []
+    for index in slabs(count + -count % SLAB):
+        some = pick(gaps, index % count)
+        rough = _bridge(terrain, laws, some, _reachable(terrain, extent, some))
+        parts.append(_bridge(terrain, laws, some, rough.extent(6)))
+    return Marginals(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
 
 
-@jax.jit
-def _reachable(terrain: Terrain, extent: jax.Array, gaps: Gaps) -> jax.Array:
+def _reachable(terrain: Terrain, extent: np.ndarray, gaps: Gaps) -> np.ndarray:
     start, end = terrain.y_at(extent[gaps.before]), terrain.y_at(extent[gaps.after])
     shift = (end - start).mean(axis=1, keepdims=True)
     end += terrain.fold(shift) - shift
     lag = 1 / (1 / gaps.lags).sum(axis=1, keepdims=True)
-    push = jnp.abs(terrain.force_at(extent[gaps.before])[1]).max(axis=1, keepdims=True)
-    half = jnp.abs(end - start).max(axis=1, keepdims=True) / 2 + 6 * jnp.sqrt(2 * lag) + push * lag
-    y = (start + end) / 2 + half * jnp.array([-1, 1])
-    if terrain.grid.periodic:
-        y += jnp.maximum(jnp.diff(y) - terrain.length, 0) * jnp.array([0.5, -0.5])
-    return terrain.position_of(y)
+    push = np.abs(terrain.force_at(extent[gaps.before])[1]).max(axis=1, keepdims=True)
+    half = np.abs(end - start).max(axis=1, keepdims=True) / 2 + 6 * np.sqrt(2 * lag) + push * lag
+    return terrain.window((start + end) / 2 + half * SIDES)
+
+
+def _bridge(terrain: Terrain, laws: Sweep, gaps: Gaps, window: np.ndarray) -> Marginals:
+    here, ladder = place(terrain, window, _NODES), terrain.ground.ladder
+    start, end = (place(terrain, laws.filtered.window[k], NODES) for k in (gaps.before, gaps.after))
+    # A kernel narrower than the spacing of the nodes would leave a comb.
+    spacing = np.column_stack([np.diff(nodes.y).max(axis=1) for nodes in (start, end)])
+    lags = np.minimum(np.maximum(gaps.lags, spacing**2 / 8), ladder.lag * ladder.factors[-1])
+    masses = laws.filtered.log_mass[gaps.before], laws.later[gaps.after]
+    past, future = _both_sides(terrain, start, here, end, lags, masses)
+    past = np.where(np.isfinite(gaps.lags[:, :1]), past, here.initial)
+    future = np.where(np.isfinite(gaps.lags[:, 1:]), future, 0)
+    return Marginals(window, special.log_softmax(past + future + here.log_weight, axis=1))
 
 
 @jax.jit
-def _bridge(process: Process, rows: Rows, found: Survey, gaps: Gaps, window: Any) -> jax.Array:
-    """log of the mass at each node of each gap's window."""
-    terrain, filtered, smoothed = found.terrain, found.filtered, found.smoothed
-    count = filtered.log_mass.shape[1]
-    longest = terrain.ladder.lag * terrain.ladder.factors[-1]
-
-    def resolved(lag: jax.Array, nodes: Nodes) -> jax.Array:
-        """A kernel narrower than the nodes' spacing would leave a comb."""
-        return jnp.minimum(jnp.maximum(lag, jnp.diff(nodes.y).max(axis=1) ** 2 / 8), longest)
-
-    def chunk(_: None, columns: tuple) -> tuple[None, jax.Array]:
-        (_, before, after, lags), window = columns
-        here = place(terrain, window, _NODES)
-        start, end = (place(terrain, filtered.window[k], count) for k in (before, after))
-        arrive = log_transitions(terrain, start, here, resolved(lags[:, 0], start))
-        past = jax.nn.logsumexp(filtered.log_mass[before][..., None] + arrive, axis=1)
-        past = jnp.where(jnp.isfinite(lags[:, :1]), past, log_initial(terrain, here))
-        seen = log_errors(process, end.x, rows.value[after], found.anchors.finest[after])
-        later = smoothed.log_mass[after]
-        later = jnp.where(later > -60, later - filtered.log_mass[after], -jnp.inf)
-        leave = log_transitions(terrain, here, end, resolved(lags[:, 1], end))
-        future = jax.nn.logsumexp(leave + (later + seen + end.log_weight)[:, None], axis=2)
-        future = jnp.where(jnp.isfinite(lags[:, 1:]), future, 0)
-        return None, jax.nn.log_softmax(past + future + here.log_weight)
-
-    return in_chunks(chunk, None, (gaps, window))
+def _both_sides(
+    terrain: Terrain, start: Nodes, here: Nodes, end: Nodes, lags: jax.Array, masses: tuple
+) -> tuple[jax.Array, jax.Array]:
+    arrive = masses[0][..., None] + log_transitions(terrain, start, here, lags[:, 0])
+    leave = log_transitions(terrain, here, end, lags[:, 1]) + masses[1][:, None]
+    return log_sum(arrive, axis=1), log_sum(leave, axis=2)

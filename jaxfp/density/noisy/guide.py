@@ -8,98 +8,85 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfp.density.noisy.rows import Rows
-from jaxfp.density.noisy.terrain import Terrain, error_size
-from jaxfp.model.process import Process
+from jaxfp.density.noisy.anchors import Anchors
+from jaxfp.density.noisy.rows import Rows, previous
+from jaxfp.density.noisy.terrain import Terrain
 
 
-class Anchors(NamedTuple):
-    """The likely stretch of each hidden state, about which the process is linearised."""
+class Link(NamedTuple):
+    """Given one y, another is Gaussian about `target + gain * (y - origin)`."""
 
-    low: Any  # positions
-    high: Any
-    finest: Any  # the least scale of x that matters there
+    origin: Any
+    target: Any
+    gain: Any
+    variance: Any
 
 
 class Guide(NamedTuple):
     """Means and variances of y at each row."""
 
-    predicted: jax.Array
-    predicted_variance: jax.Array
-    filtered: jax.Array
-    filtered_variance: jax.Array
-    gain: jax.Array  # the slope of the state before on this one, given the values before
-    residual_variance: jax.Array  # about that line
-    centre: jax.Array  # given all values, and held within the grid
-    spread: jax.Array  # the standard deviation that goes with it
+    filtered: Any
+    filtered_variance: Any
+    smoothed: Any
+    smoothed_variance: Any
+    back: Link  # to the row before, from the prediction of this one
+    centre: Any  # the smoothed mean, held within the grid
+    spread: Any  # the standard deviation that goes with it
+
+    def onward(self) -> Link:
+        """From the row before to this one, given all values."""
+        share = self.smoothed_variance / previous(self.smoothed_variance)
+        slope, variance = self.back.gain * share, self.back.variance * share
+        return Link(previous(self.smoothed), self.smoothed, slope, variance)
+
+    def y_at(self, reach: Any) -> Any:
+        return self.centre[:, None] + self.spread[:, None] * reach
 
 
-def previous(values: Any) -> Any:
-    return jnp.roll(values, 1, axis=0)
+def make_guide(terrain: Terrain, rows: Rows, anchors: Anchors, error: jax.Array) -> Guide:
+    """`error` is the standard deviation of each value."""
+    nearest, low, high = terrain.y_at(anchors.secant)
+    slope = (high - low) / anchors.width
+    seen = nearest + slope * anchors.beyond
 
-
-def make_guide(process: Process, terrain: Terrain, rows: Rows, anchors: Anchors) -> Guide:
-    seen, error = _observations(process, terrain, rows, anchors)
-    origin, target, decay, variance = _dynamics(terrain, rows, anchors)
-
-    def update(last: tuple, row: tuple) -> tuple[tuple, tuple]:
+    def update(last: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         origin, target, decay, variance, seen, error = row
-        mean = seen + terrain.fold(target + decay * terrain.fold(last[0] - origin) - seen)
+        miss = terrain.fold(target + decay * terrain.fold(last[0] - origin) - seen)
         total = decay**2 * last[1] + variance
         kept = error / (total + error)
-        now = (seen + kept * (mean - seen), kept * total)
-        return now, (mean, total, *now)
+        return (jnp.stack([seen + kept * miss, kept * total]),) * 2
 
-    start = (jnp.zeros_like(seen[0]), jnp.ones_like(seen[0]))
-    forward = jax.lax.scan(update, start, (origin, target, decay, variance, seen, error))[1]
-    predicted, total, filtered, filtered_variance = forward
-    gain = decay * previous(filtered_variance) / total
-    residual = previous(filtered_variance) * variance / total
+    move = _dynamics(terrain, rows, anchors)
+    columns = jnp.stack([*move, seen, (slope * error) ** 2], axis=1)
+    filtered, variance = jax.lax.scan(update, jnp.ones(2, seen.dtype), columns)[1].T
+    predicted = move.target + move.gain * terrain.fold(previous(filtered) - move.origin)
+    predicted = seen + terrain.fold(predicted - seen)
+    share = previous(variance) / (move.gain**2 * previous(variance) + move.variance)
+    back = Link(predicted, previous(filtered), move.gain * share, move.variance * share)
 
-    def retrace(later: tuple, row: tuple) -> tuple[tuple, tuple]:
-        filtered, predicted, gain, residual = row
-        mean = filtered + later[0]
-        return (gain * (mean - predicted), gain**2 * later[1] + residual), (mean, later[1])
+    def retrace(later: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
+        origin, target, gain, variance = row
+        return jnp.stack(
+            [target + gain * (later[0] - origin), gain**2 * later[1] + variance]
+        ), later
 
-    # Rolled round, the first row stands after the last, and begins a series.
-    start = (start[0], filtered_variance[-1])
-    backward = (filtered, predicted, gain, residual)
-    mean, variance = jax.lax.scan(retrace, start, backward, reverse=True)[1]
-    return Guide(*forward, gain, residual, *_confined(terrain, mean, jnp.sqrt(variance)))
-
-
-def _observations(
-    process: Process, terrain: Terrain, rows: Rows, anchors: Anchors
-) -> tuple[jax.Array, jax.Array]:
-    """Each value as a y, and the variance of its error. They are exact as the error vanishes."""
-    at = terrain.locate(rows.value)
-    stretch = jnp.minimum(anchors.low, at) - 0.05, jnp.maximum(anchors.high, at) + 0.05
-    positions = terrain.hold(jnp.stack([at, *stretch, (anchors.low + anchors.high) / 2]))
-    x, y = terrain.state(positions)[0], terrain.y_at(positions[:3])
-    slope = (y[2] - y[1]) / (x[2] - x[1])
-    error = slope * error_size(process, x[3], anchors.finest)
-    return y[0] + slope * (rows.value - x[0]), error**2
+    last = jnp.stack([filtered[-1], variance[-1]])
+    mean, doubt = jax.lax.scan(retrace, last, jnp.stack(back, axis=1), reverse=True)[1].T
+    return Guide(filtered, variance, mean, doubt, back, *_confined(terrain, mean, jnp.sqrt(doubt)))
 
 
-def _dynamics(terrain: Terrain, rows: Rows, anchors: Anchors) -> tuple[jax.Array, ...]:
-    """y goes to target + decay (y - origin), with this variance."""
-    here = jnp.stack([anchors.low, anchors.high])
-    before = jnp.where(rows.first, here, previous(here.T).T)
-    before += terrain.turns((here - before).mean(axis=0) + terrain.grid.cells / 2) * (
-        terrain.grid.cells
-    )
-    low, high = jnp.minimum(here[0], before[0]), jnp.maximum(here[1], before[1])
-    y, force = terrain.force_at(jnp.stack([low - 0.5, high + 0.5]))
-    origin, push = y.mean(axis=0), force.mean(axis=0)
+def _dynamics(terrain: Terrain, rows: Rows, anchors: Anchors) -> Link:
+    y, force = terrain.force_at(anchors.crossed)
+    origin, push = (y[0] + y[1]) / 2, (force[0] + force[1]) / 2
     rate = (force[0] - force[1]) / jnp.maximum(y[1] - y[0], 1e-12 * terrain.length)
     relaxed = jnp.maximum(rate * rows.lag, -0.3)
     step = (push * rows.lag * _mean_decay(relaxed), 2 * rows.lag * _mean_decay(2 * relaxed))
     # A series begins in the equilibrium of the linearised process, or anywhere if there is none.
-    held = terrain.stationary & (not terrain.grid.periodic)
+    held = terrain.ground.stationary & (not terrain.ground.ring)
     precision = held * jnp.maximum(rate, 0) + 1 / terrain.length**2
     shift = jnp.where(rows.first, held * push / precision, step[0])
     variance = jnp.where(rows.first, 1 / precision, step[1])
-    return origin, origin + shift, jnp.where(rows.first, 0, jnp.exp(-relaxed)), variance
+    return Link(origin, origin + shift, jnp.where(rows.first, 0, jnp.exp(-relaxed)), variance)
 
 
 def _mean_decay(z: jax.Array) -> jax.Array:
@@ -110,7 +97,7 @@ def _mean_decay(z: jax.Array) -> jax.Array:
 
 def _confined(terrain: Terrain, mean: jax.Array, spread: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Roughly the mean and the standard deviation of the Gaussian cut at the ends of the grid."""
-    if terrain.grid.periodic:
+    if terrain.ground.ring:
         return mean, spread
     low, high = terrain.ends
     depth = jnp.stack([mean - low, high - mean]) / spread

@@ -5,44 +5,59 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfp.density.line.grid import Grid
-from jaxfp.density.line.stencil import Ladder
-from jaxfp.density.noisy.forward import arrivals, run_filter
-from jaxfp.density.noisy.guide import Anchors, Guide, make_guide
-from jaxfp.density.noisy.rows import Rows
-from jaxfp.density.noisy.terrain import Terrain, make_terrain
+from jaxfp.density.nodes import tabulate
+from jaxfp.density.noisy.anchors import Anchors
+from jaxfp.density.noisy.error import error_size, log_errors
+from jaxfp.density.noisy.forward import MASSES, advance, log_steps
+from jaxfp.density.noisy.ground import Ground
+from jaxfp.density.noisy.guide import make_guide
+from jaxfp.density.noisy.quadrature import log_sum, place
+from jaxfp.density.noisy.rows import Rows, previous
+from jaxfp.density.noisy.terrain import make_terrain
 from jaxfp.model.process import Process
+
+_CHUNK = 32
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class NoisyLikelihood:
-    grid: Grid
-    ladder: Ladder
-    stationary: Any
+    ground: Ground
     rows: Rows
     anchors: Anchors
     reach: Any  # (rows, 2): the ends of each window, in the guide's standard deviations
     count: int = field(metadata={"static": True})  # of nodes in a window
 
     def loss(self, process: Process) -> jax.Array:
-        transitions = jnp.sum(~self.rows.first)
-        return -jnp.sum(self.rows.sign * self.terms(process)) / transitions
+        return -jnp.sum(self.rows.sign * self.terms(process)) / jnp.sum(~self.rows.first)
 
     def terms(self, process: Process) -> jax.Array:
-        """One for each row. They sum to the right total whether or not each is right by itself."""
-        terrain = make_terrain(process, self.grid, self.ladder, self.stationary)
-        guide = make_guide(process, terrain, self.rows, self.anchors)
-        arrival = arrivals(self.rows, guide, windows(terrain, guide, self.reach))
-        tilt = jnp.zeros((len(self.reach), self.count), terrain.y.dtype)
-        return run_filter(process, terrain, arrival, self.rows.value, self.anchors.finest, tilt)[0]
+        """log p of each row given those before, if its window holds the filtered law too.
 
+        Their sum over a series is right in any case.
+        """
+        ground, rows, anchors, reach = jax.tree.map(
+            jnp.asarray, (self.ground, self.rows, self.anchors, self.reach)
+        )
+        terrain = make_terrain(tabulate(process, ground.grid.nodes), ground)
+        guide = make_guide(terrain, rows, anchors, error_size(process, *anchors[:2]))
+        windows = terrain.window(guide.y_at(reach))
 
-def windows(terrain: Terrain, guide: Guide, reach: jax.Array) -> jax.Array:
-    """The ends of each window, as positions."""
-    y = guide.centre[:, None] + guide.spread[:, None] * reach
-    if terrain.grid.periodic:
-        surplus = jnp.maximum(y[:, 1:] - y[:, :1] - terrain.length, 0)
-        y += surplus * jnp.array([0.5, -0.5])
-    return terrain.position_of(y)
+        def chunk(mass: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:
+            rows, back, sources, windows, finest = columns
+            nodes = place(terrain, jnp.concatenate([sources[:1], windows]), self.count)
+            start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
+            seen = log_errors(process, end.x, rows.value, finest)
+            masses = advance(mass, log_steps(terrain, rows, back, start, end) + seen[:, None])
+            totals = log_sum(masses, axis=1)
+            return masses[-1] - totals[-1], jnp.diff(totals, prepend=0)
+
+        columns = (rows, guide.back, previous(windows), windows, anchors.finest)
+        chunks = jax.tree.map(lambda a: a.reshape(-1, _CHUNK, *a.shape[1:]), columns)
+        # The gradient computes each chunk again, so that its memory is a few numbers for each row.
+        kept = jax.checkpoint_policies.save_only_these_names(MASSES)
+        start = jnp.full(self.count, -np.log(self.count), windows.dtype)
+        body = jax.checkpoint(chunk, prevent_cse=False, policy=kept)
+        return jax.lax.scan(body, start, chunks)[1].ravel()

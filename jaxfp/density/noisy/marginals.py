@@ -60,10 +60,3 @@ class Marginals(NamedTuple):
 
     def _at(self, shares: np.ndarray) -> np.ndarray:
         return self.window[:, :1] + np.diff(self.window) * shares
-
-
-def hull(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The least intervals that hold both."""
-    return np.column_stack(
-        [np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, 1], second[:, 1])]
-    )

@@ -1,79 +1,68 @@
 """Where each value falls in the filter's prediction of it."""
 
-from typing import Any
+from itertools import pairwise
 
 import jax
-import jax.numpy as jnp
-from jax.scipy.special import ndtr
+import numpy as np
+from scipy import special
 
-from jaxfp.density.noisy.forward import Arrival, arrivals, in_chunks, log_steps
-from jaxfp.density.noisy.guide import previous
-from jaxfp.density.noisy.quadrature import place
-from jaxfp.density.noisy.rows import Rows
-from jaxfp.density.noisy.survey import Survey
-from jaxfp.density.noisy.terrain import Terrain, error_size
-from jaxfp.model.process import Process
+from jaxfp.density.noisy.error import chance_between, error_size
+from jaxfp.density.noisy.forward import log_steps
+from jaxfp.density.noisy.ground import SIDES
+from jaxfp.density.noisy.guide import Link
+from jaxfp.density.noisy.marginals import Marginals
+from jaxfp.density.noisy.quadrature import Nodes, log_sum, place
+from jaxfp.density.noisy.rows import Rows, previous
+from jaxfp.density.noisy.sweep import NODES, Scene, pick, slabs
+from jaxfp.density.noisy.terrain import Terrain
 
 _NODES = 40
 
 
-@jax.jit
-def chances_below(process: Process, rows: Rows, found: Survey) -> jax.Array:
+def chances_below(scene: Scene, filtered: Marginals) -> np.ndarray:
     """For every row; meaningless where a series begins."""
-    terrain, finest = found.terrain, found.anchors.finest
-    arrival = arrivals(rows, found.guide, found.filtered.window)
-    cut = None
+    process, terrain, rows, anchors, guide = scene
+    bounds = np.column_stack([np.full(len(rows.value), -np.inf), rows.value])
     if process.periodic[0]:
         period = process.upper[0] - process.lower[0]
-        cut = rows.value - (rows.value - previous(rows.value) + period / 2) % period
-    ends = _predicted_range(terrain, arrival, cut)
-    # The error's distribution function may be far sharper than the prediction, so it has a piece
-    # of the range to itself.
-    nearest = terrain.state(terrain.locate(rows.value))[0]
-    near = error_size(process, nearest, finest)[:, None] * jnp.array([-6, 6])
-    inner = jnp.clip(terrain.locate(rows.value[:, None] + near), ends[:, :1], ends[:, 1:])
-    edges = jnp.column_stack([ends[:, 0], inner, ends[:, 1]])
-
-    def chunk(_: None, columns: tuple) -> tuple[None, jax.Array]:
-        arrival, edges, mass, value, finest, cut = columns
-        start = place(terrain, arrival.source, mass.shape[1])
-
-        def piece(window: jax.Array) -> tuple[jax.Array, jax.Array]:
-            end = place(terrain, window, _NODES)
-            steps = log_steps(terrain, arrival, start, end)
-            below = _error_below(process, end.x, value, finest, cut)
-            return jax.nn.logsumexp(mass[..., None] + steps, axis=1), below
-
-        pieces = jnp.stack([edges[:, k : k + 2] for k in range(3)])
-        predicted, below = jax.lax.map(piece, pieces)
-        return None, (jax.nn.softmax(predicted, axis=(0, 2)) * below).sum(axis=(0, 2))
-
-    columns = (arrival, edges, previous(found.filtered.log_mass), rows.value, finest, cut)
-    return jnp.clip(in_chunks(chunk, None, columns), 0, 1)
+        bounds[:, 0] = rows.value - (rows.value - previous(rows.value) + period / 2) % period
+    edges = _pieces(scene, previous(filtered.window), bounds[:, 0])
+    chances = []
+    for index in slabs(len(edges)):
+        start, before = (
+            place(terrain, filtered.window[index - 1], NODES),
+            filtered.log_mass[index - 1],
+        )
+        ends = [place(terrain, np.column_stack(pair), _NODES) for pair in pairwise(edges[index].T)]
+        given = (terrain, *pick((rows, guide.back), index), before, start)
+        predicted = special.softmax(np.hstack([_predict(*given, end) for end in ends]), axis=1)
+        x = np.hstack([end.x for end in ends])
+        below = chance_between(process, x, bounds[index], anchors.finest[index])
+        chances.append((predicted * below).sum(axis=1))
+    return np.clip(np.concatenate(chances), 0, 1)
 
 
-def _predicted_range(terrain: Terrain, arrival: Arrival, cut: Any) -> jax.Array:
-    """Positions between which the state must lie, given the values before."""
-    source = terrain.y_at(arrival.source)
+@jax.jit
+def _predict(
+    terrain: Terrain, rows: Rows, back: Link, mass: jax.Array, start: Nodes, end: Nodes
+) -> jax.Array:
+    return log_sum(mass[..., None] + log_steps(terrain, rows, back, start, end), axis=1)
+
+
+def _pieces(scene: Scene, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
+    """Four positions that span the prediction. The middle piece holds the error's sharp rise."""
+    process, terrain, rows, anchors, guide = scene
+    ground, back, source = terrain.ground, guide.back, terrain.y_at(source)
     middle = source.mean(axis=1)
-    centre = arrival.predicted + terrain.fold(middle - arrival.filtered)
-    half = source[:, 1] - middle + 6 * jnp.sqrt(2 * arrival.lag)
+    half = (source[:, 1] - middle + 6 * np.sqrt(2 * rows.lag))[:, None]
     # The guide may have expected a pull that is not there, so allow for less of it.
-    pull = jnp.clip(terrain.fold(arrival.filtered - arrival.predicted), -half, half)
-    y = jnp.column_stack([jnp.minimum(pull, 0) - half, jnp.maximum(pull, 0) + half])
-    ends = terrain.position_of(centre[:, None] + y)
-    if cut is None:
-        return ends
-    turn = terrain.locate(cut)[:, None] + jnp.array([0, terrain.grid.cells])
-    ends -= terrain.turns(ends[:, :1] - turn[:, :1]) * terrain.grid.cells
-    return jnp.where(ends[:, 1:] <= turn[:, 1:], ends, turn)
-
-
-def _error_below(process: Process, x: jax.Array, value: Any, finest: Any, cut: Any) -> jax.Array:
-    """The chance, at each node, of seeing less than the row's value and more than its cut."""
-    size = error_size(process, x, finest[:, None])
-    if cut is None:
-        return ndtr((value[:, None] - x) / size)
-    images = x + (process.upper[0] - process.lower[0]) * jnp.arange(-2, 3)[:, None, None]
-    high, low = ndtr((jnp.stack([value, cut])[:, None, :, None] - images) / size).sum(axis=1)
-    return high - low
+    pull = np.clip(terrain.fold(back.target - back.origin)[:, None], -half, half)
+    centre = (back.origin + terrain.fold(middle - back.target))[:, None]
+    ends = terrain.window(centre + SIDES * (half + np.maximum(SIDES * pull, 0)))
+    if ground.ring:
+        turn = ground.locate(cut)[:, None] + np.array([0, ground.cells])
+        ends -= ground.turns(ends[:, :1] - turn[:, :1]) * ground.cells
+        ends = np.where(ends[:, 1:] <= turn[:, 1:], ends, turn)
+    error = error_size(process, ground.state(anchors.secant[0])[0], anchors.finest)
+    near = ground.locate(rows.value[:, None] + 6 * error[:, None] * SIDES)
+    return np.column_stack([ends[:, 0], np.clip(near, ends[:, :1], ends[:, 1:]), ends[:, 1]])

@@ -9,18 +9,25 @@ import numpy as np
 from scipy import special
 
 from jaxfp.density.line.propagator import product
-from jaxfp.density.line.stencil import Stencil
+from jaxfp.density.nodes import library
+from jaxfp.density.noisy.ground import SIDES, Ground
+from jaxfp.density.noisy.guide import Link
+from jaxfp.density.noisy.sampling import blocks, dense, read
 from jaxfp.density.noisy.terrain import Terrain
 
 
 class Nodes(NamedTuple):
     """Each field has a row for each window."""
 
-    position: jax.Array
-    x: jax.Array
-    y: jax.Array
-    log_weight: jax.Array  # for an integral over x
-    log_weight_y: jax.Array  # for one over y, without the mass behind the ends
+    position: Any
+    x: Any
+    y: Any
+    log_weight: Any  # for an integral over x
+    log_weight_y: Any  # for one over y, without the mass behind the ends
+    initial: Any
+
+    def take(self, index: Any) -> "Nodes":
+        return Nodes(*(field[index] for field in self))
 
 
 @cache
@@ -33,62 +40,72 @@ def rule(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (1 + np.arcsin(stretch * points) / np.arcsin(stretch)) / 2, weights / weights.sum()
 
 
-def place(terrain: Terrain, window: jax.Array, count: int) -> Nodes:
+def place(terrain: Terrain, window: Any, count: int) -> Nodes:
     """`window` holds the two ends of each, as positions."""
-    points, weights = (jnp.asarray(part, window.dtype) for part in rule(count))
+    xp, ground = library(terrain, window), terrain.ground
+    points, weights = (part.astype(window.dtype) for part in rule(count))
     width = window[:, 1:] - window[:, :1]
-    position, weight = window[:, :1] + width * points, width * weights
-    weight = jnp.maximum(weight, jnp.finfo(weight.dtype).eps ** 2)
-    x, stretch = terrain.state(position)
-    basis = _basis(terrain, position - terrain.turns(position) * terrain.grid.cells)
-    y, speed = jnp.moveaxis(product(basis, jnp.stack([terrain.y, jnp.log(terrain.speed)], 1)), 2, 0)
-    y += terrain.turns(position) * terrain.length
-    gaps = jnp.stack([window[:, 0], terrain.grid.cells - window[:, 1]], axis=1)
-    hidden = terrain.tails * jnp.clip(1 - gaps, 0, 1)
-    hidden = product(hidden, jnp.eye(count, dtype=x.dtype)[np.array([0, -1])])
-    return Nodes(position, x, y, jnp.log((weight + hidden) * stretch), jnp.log(weight) + speed)
-
-
-def log_initial(terrain: Terrain, nodes: Nodes) -> jax.Array:
-    position = nodes.position - terrain.turns(nodes.position) * terrain.grid.cells
-    return product(_basis(terrain, position), terrain.initial)
+    position = window[:, :1] + width * points
+    weight = xp.maximum(width, float(np.finfo(width.dtype).eps) ** 2) * weights
+    x, stretch = ground.state(position)
+    tables = terrain.y, terrain.log_speed, terrain.initial
+    y, log_speed, initial = (read(table, ground.index(position)) for table in tables)
+    if ground.ring:
+        y, hidden = y + ground.turns(position) * terrain.length, 0
+    else:
+        depth = ground.cells / 2 - SIDES.astype(x.dtype) * (window - ground.cells / 2)
+        hidden = terrain.tails * xp.clip(1 - depth, 0, 1)
+        hidden = hidden[:, :1] * (points == points[0]) + hidden[:, 1:] * (points == points[-1])
+    log_weights = xp.log((weight + hidden) * stretch), xp.log(weight) + log_speed
+    return Nodes(position, x, y, *log_weights, initial)
 
 
 def log_transitions(terrain: Terrain, start: Nodes, end: Nodes, lag: jax.Array) -> jax.Array:
     """log p from each node of `start` (the middle axis) to each node of `end` (the last)."""
-    positions, (y0, y1) = (start.position, end.position), (start.y, end.y)
-    if terrain.grid.periodic:
-        positions = _unrolled(terrain, *positions)
-        y0, y1 = (product(_basis(terrain, at), terrain.y) for at in positions)
-    before, after = (_basis(terrain, at) for at in positions)
-    if terrain.ladder.octaves:
-        rungs, size = terrain.table.shape[:2]
-        blend = _dense(terrain.ladder.locate(lag), rungs).astype(y0.dtype)
-        tables = product(blend, terrain.table.reshape(rungs, -1)).reshape(-1, size, size)
-    else:
-        tables = terrain.table[0]
-    smooth = product(product(before, tables), jnp.swapaxes(after, 1, 2))
+    ground, (y0, y1) = terrain.ground, (start.y, end.y)
+    at = start.position, end.position
+    if ground.ring:
+        turns = _turns_to_table(ground, *at)
+        y0, y1 = (y - k * terrain.length for y, k in zip((y0, y1), turns, strict=True))
+        at = tuple(p - k * ground.cells + ground.margin for p, k in zip(at, turns, strict=True))
+    table, (rungs, size, _) = terrain.table[0], terrain.table.shape
+    if rungs > 1:
+        shares = dense(ground.ladder.locate(lag), rungs).astype(table.dtype)
+        table = product(shares, terrain.table.reshape(rungs, -1)).reshape(-1, size, size)
+    smooth = blocks((0, 0), table, *at)
     lag = lag[:, None, None]
     return smooth - (y1[:, None] - y0[..., None]) ** 2 * (0.25 / lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-def _unrolled(terrain: Terrain, start: jax.Array, end: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The same points of a ring, within the table, with the two windows close together."""
-    cells = terrain.grid.cells
-    start -= cells * terrain.turns(start.mean(axis=1, keepdims=True))
-    end -= cells * terrain.turns((end - start).mean(axis=1, keepdims=True) + cells / 2)
-    centred = (
-        jnp.where(jnp.abs(at - cells / 2) > cells, at - cells * terrain.turns(at), at)
-        for at in (start, end)
-    )
-    return next(centred), next(centred)
+def _turns_to_table(ground: Ground, start: jax.Array, end: jax.Array) -> list[jax.Array]:
+    """What to take off each node of a ring to bring it into the table, with the windows close."""
+    cells, middle = ground.cells, start.mean(axis=1, keepdims=True)
+    first = ground.turns(middle)
+    second = first + ground.turns(end.mean(axis=1, keepdims=True) - middle + cells / 2)
+    beyond = jnp.abs(end - (second + 0.5) * cells) > cells
+    return [first, jnp.where(beyond, ground.turns(end), second)]
 
 
-def _basis(terrain: Terrain, position: jax.Array) -> jax.Array:
-    """Interpolation as a dense matrix: products with it are far faster than gathers."""
-    return _dense(terrain.stencil(position), len(terrain.y))
+def log_excess(terrain: Terrain, link: Link, given: jax.Array, nodes: Nodes) -> jax.Array:
+    """log of what the nodes make of the link's Gaussian from each given y, which has unit mass.
+
+    It is zero where they resolve the kernel. Dividing by it keeps a sum over them right at a lag
+    so short that they do not.
+    """
+    origin, target, gain, variance = (field[:, None] for field in link)
+    low, high = nodes.y[:, :1], nodes.y[:, -1:]
+    mean, scale = target + gain * terrain.fold(given - origin), jax.lax.rsqrt(2 * variance)
+    if terrain.ground.ring:
+        mean = (low + high) / 2 + terrain.fold(mean - (low + high) / 2)
+    distance = (nodes.y[..., None] - mean[:, None]) * scale[..., None]
+    weight = nodes.log_weight_y + jnp.log(scale / np.pi**0.5)
+    inside = log_sum(weight[..., None] - distance**2, axis=1)
+    outside = 1 + (jax.lax.erf((low - mean) * scale) + jax.lax.erf((mean - high) * scale)) / 2
+    matters = outside > 10 * jnp.finfo(outside.dtype).eps
+    return jnp.where(matters, jnp.log(jnp.exp(inside) + jnp.where(matters, outside, 1)), inside)
 
 
-def _dense(stencil: Stencil, size: int) -> Any:
-    offset = jnp.arange(size, dtype=jnp.int32) - stencil.first[..., None].astype(jnp.int32)
-    return sum(jnp.where(offset == k, w[..., None], 0) for k, w in enumerate(stencil.weights))
+def log_sum(terms: jax.Array, axis: int) -> jax.Array:
+    """`logsumexp` without its guards, which cost as much again."""
+    top = jax.lax.stop_gradient(terms).max(axis=axis, keepdims=True)
+    return top.squeeze(axis) + jnp.log(jnp.exp(terms - top).sum(axis=axis))

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.density.nodes import library
 
-CHUNK = 64
+SLAB = 512  # the number of rows is a multiple of this
 
 
 class Rows(NamedTuple):
@@ -39,5 +40,10 @@ def rows_of(record: Record) -> tuple[Rows, np.ndarray]:
 
 def padded_size(count: int) -> int:
     """One of four sizes in each octave, so that similar records share compiled code."""
-    unit = max(1 << max(count.bit_length() - 3, 0), 8 * CHUNK)
+    unit = max(1 << max(count.bit_length() - 3, 0), SLAB)
     return -(-count // unit) * unit
+
+
+def previous(values: Any) -> Any:
+    """The value of the row before. The first row begins a series, and takes the last."""
+    return library(values).roll(values, 1, axis=0)

@@ -2,20 +2,15 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfp.density.line.ends import Span, domain_of, span_of
 from jaxfp.density.line.pointwise import allowed
 from jaxfp.density.line.stationary import ends_around
+from jaxfp.density.noisy.error import error_size
 from jaxfp.density.noisy.rows import Rows
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-
-
-@jax.jit
-def _errors(process: Process, x: Any) -> jax.Array:
-    return jax.vmap(process.noise)(x)
 
 
 def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +28,7 @@ def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarr
         low, high = ends_around(process, bulk, (bulk[2] - bulk[0]) or 1.0).limits
     inside = rows.value[valid & (rows.value >= low) & (rows.value <= high)]
     near = np.clip(rows.value, inside.min(), inside.max())
-    error = np.nan_to_num(np.asarray(_errors(process, near), dtype=float), posinf=0)
+    error = error_size(process, near, 0.0)
     # An end where the diffusion vanishes may be infinitely far in the unit-noise coordinate.
     inset = np.minimum(error / 50, (high - low) / 4)
     ranges = near[:, None] + 3 * error[:, None] * np.array([-1, 1])

@@ -3,157 +3,119 @@
 The guide is a Gaussian, and so misses a second well or a heavy tail. The survey does not.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.density.line.ends import Span
 from jaxfp.density.line.grid import design_grid
 from jaxfp.density.line.stationary import stationary_at
 from jaxfp.density.line.stencil import ladder_for
-from jaxfp.density.noisy.forward import arrivals, run_filter
-from jaxfp.density.noisy.guide import Anchors, Guide, make_guide
-from jaxfp.density.noisy.likelihood import windows
-from jaxfp.density.noisy.marginals import Marginals, hull
+from jaxfp.density.nodes import tabulate
+from jaxfp.density.noisy.anchors import hull, make_anchors
+from jaxfp.density.noisy.error import error_size
+from jaxfp.density.noisy.ground import SIDES, Ground, make_ground
+from jaxfp.density.noisy.guide import make_guide
+from jaxfp.density.noisy.marginals import Marginals
 from jaxfp.density.noisy.rows import Rows
 from jaxfp.density.noisy.states import plausible_states, span_for
-from jaxfp.density.noisy.terrain import Terrain, error_size, make_terrain
+from jaxfp.density.noisy.sweep import Scene, Sweep, sweep
+from jaxfp.density.noisy.terrain import Terrain, make_terrain
+from jaxfp.density.plane.execution import hasty
 from jaxfp.model.process import Process
 
-CELLS, NODES = 64, 32
-_SIDES = np.array([-1.0, 1.0])
+_CELLS = 64
+
+_make_terrain, _make_guide = hasty()(make_terrain), hasty()(make_guide)
 
 
 class Survey(NamedTuple):
     span: Span  # what a grid must cover
-    terrain: Terrain
-    anchors: Anchors
-    guide: Guide
-    filtered: Marginals
-    smoothed: Marginals
+    scene: Scene
+    laws: Sweep
+
+    def sharpened(self) -> Sweep:
+        """The same laws, on windows no wider than they need."""
+        return sweep(
+            self.scene, hull(self.laws.filtered.extent(5.5), self.laws.smoothed.extent(5.5))
+        )
+
+
+def terrain_on(process: Process, ground: Ground) -> Terrain:
+    return _make_terrain(tabulate(process, ground.grid.nodes), ground)._replace(ground=ground)
+
+
+def scene_about(process: Process, terrain: Terrain, rows: Rows, likely: np.ndarray) -> Scene:
+    anchors = make_anchors(terrain, rows, likely)
+    error = error_size(process, anchors.state, anchors.finest)
+    # Without its table and its lags, one compiled guide serves even and uneven times.
+    bare = terrain._replace(table=None, ground=terrain.ground._replace(ladder=None))
+    return Scene(process, terrain, rows, anchors, _make_guide(bare, rows, anchors, error))
 
 
 def survey(process: Process, rows: Rows, lags: tuple[float, float]) -> Survey:
     """`lags` are the shortest and the longest to be served."""
-    ladder, real = ladder_for(*lags), rows.sign > 0
+    real = rows.sign > 0
     states, ranges = plausible_states(process, rows)
     outer = span_for(process, states[real], ranges, lags)
-    stationary = np.asarray(stationary_at(process, outer.bulk).exists)
+    stationary = stationary_at(process, outer.bulk).exists
 
-    def span_round(terrain: Terrain, middle: Any, extent: Any) -> Span:
-        x = np.asarray(states_at(terrain, np.column_stack([middle, extent])))
-        return span_for(process, x[real, 0], np.clip(x[:, 1:], *outer.edges), lags)
+    def span_round(ground: Ground, middle: np.ndarray, extent: np.ndarray) -> Span:
+        extremes = ground.state(np.array([[extent.min(), extent.max()]]))[0]
+        return span_for(
+            process, ground.state(middle[real])[0], np.clip(extremes, *outer.edges), lags
+        )
 
-    span, stretch = outer, np.column_stack([states, states])
-    for _ in range(2):
-        terrain = make_terrain(process, design_grid(process, span, CELLS), ladder, stationary)
-        anchors, guide, window = _settle(process, terrain, rows, stretch)
-        stretch = np.asarray(states_at(terrain, np.column_stack([anchors.low, anchors.high])))
-        span = span_round(terrain, (anchors.low + anchors.high) / 2, window)
-    for _ in range(6):
-        filtered, smoothed = marginals(process, terrain, rows, anchors, guide, window)
-        short = _cut_short(terrain, smoothed)
-        if not short.any():
-            break
-        grown = window + short * _SIDES * np.diff(window)
-        kept = np.where(short.any(axis=1, keepdims=True), smoothed.extent(7), window)
-        window = _within_grid(terrain, np.where(short, grown, kept))
-    span = span_round(terrain, smoothed.moments()[0], smoothed.extent(4))
-    return Survey(span, terrain, anchors, guide, filtered, smoothed)
-
-
-def sharpened(process: Process, rows: Rows, found: Survey) -> Survey:
-    """The same laws, on windows no wider than they need."""
-    window = hull(found.filtered.extent(5.5), found.smoothed.extent(5.5))
-    laws = marginals(process, found.terrain, rows, found.anchors, found.guide, window)
-    return found._replace(filtered=laws[0], smoothed=laws[1])
+    span, likely = outer, np.column_stack([states, states])
+    for _ in range(2):  # with large errors the states fill only a small part of the first grid
+        ground = make_ground(design_grid(process, span, _CELLS), ladder_for(*lags), stationary)
+        scene, likely = _settle(process, terrain_on(process, ground), rows, ground.locate(likely))
+        window = _wide_windows(scene)
+        span, likely = span_round(ground, likely.mean(axis=1), window), ground.state(likely)[0]
+    laws = _widen(scene, window)
+    span = span_round(ground, laws.smoothed.moments()[0], laws.smoothed.extent(4))
+    return Survey(span, scene, laws)
 
 
 def _settle(
-    process: Process, terrain: Terrain, rows: Rows, stretch: np.ndarray
-) -> tuple[Anchors, Guide, np.ndarray]:
-    """Linearise about the guide's own answer until that stays put. Also a wide window for each."""
-    positions = np.asarray(positions_of(terrain, stretch))
+    process: Process, terrain: Terrain, rows: Rows, likely: np.ndarray
+) -> tuple[Scene, np.ndarray]:
+    """Linearise about the guide's own answer until that stays put."""
     for _ in range(12):
-        anchors, guide = guide_about(process, terrain, rows, positions)
-        found, window = (np.asarray(a) for a in _guided(process, terrain, rows, anchors, guide))
-        if not (np.abs(found - positions) > np.diff(found) / 2).any():
+        scene, before = scene_about(process, terrain, rows, likely), likely
+        likely = terrain.window(scene.guide.y_at(SIDES))
+        if not (np.abs(likely - before).mean(axis=1, keepdims=True) > np.diff(likely) / 3).any():
             break
-        positions = found
-    return jax.device_get(anchors), guide, _within_grid(terrain, window)
+    return scene, likely
 
 
-@jax.jit
-def guide_about(
-    process: Process, terrain: Terrain, rows: Rows, positions: Any
-) -> tuple[Anchors, Guide]:
-    middle = positions.mean(axis=1)
-    around = terrain.y_at(terrain.hold(middle + np.array([[-0.5], [0.5]])))
-    cell = terrain.state(middle)[1]
-    step = jnp.sqrt(rows.lag) / (around[1] - around[0])
-    anchors = Anchors(positions[:, 0], positions[:, 1], cell * jnp.minimum(step, 1))
-    return anchors, make_guide(process, terrain, rows, anchors)
+def _wide_windows(scene: Scene) -> np.ndarray:
+    """Windows that also hold the guide's filtered law, and the states that the value allows."""
+    process, terrain, rows, anchors, guide = scene
+    error = error_size(process, anchors.state, anchors.finest)
+    seen = terrain.y_at(terrain.ground.locate(rows.value[:, None] + 5 * error[:, None] * SIDES))
+    filtered = guide.filtered[:, None] + 6 * np.sqrt(guide.filtered_variance)[:, None] * SIDES
+    reach = (hull(seen, filtered) - guide.centre[:, None]) / guide.spread[:, None]
+    return terrain.window(guide.y_at(SIDES * np.clip(SIDES * reach, 7, 14)))
 
 
-@jax.jit
-def _guided(
-    process: Process, terrain: Terrain, rows: Rows, anchors: Anchors, guide: Guide
-) -> tuple[jax.Array, jax.Array]:
-    """The likely stretch of each state; a window that also holds the filter and the value."""
-    error = error_size(process, terrain.state(anchors.high)[0], anchors.finest)
-    seen = terrain.y_at(terrain.locate(rows.value[:, None] + 5 * error[:, None] * _SIDES))
-    filtered = guide.filtered[:, None] + 6 * jnp.sqrt(guide.filtered_variance)[:, None] * _SIDES
-    reach = (jnp.stack([seen, filtered]) - guide.centre[:, None]) / guide.spread[:, None]
-    wide = _SIDES * jnp.clip((_SIDES * reach).max(axis=0), 7, 14)
-    return windows(terrain, guide, _SIDES), windows(terrain, guide, wide)
+def _widen(scene: Scene, window: np.ndarray) -> Sweep:
+    """Move the windows until each holds its state."""
+    ground = scene.terrain.ground
+    for _ in range(6):
+        laws = sweep(scene, window)
+        short = _cut_short(ground, laws.smoothed)
+        if not short.any():
+            break
+        kept = np.where(short.any(axis=1, keepdims=True), laws.smoothed.extent(7), window)
+        window = ground.fit(np.where(short, window + SIDES * np.diff(window), kept))
+    return laws
 
 
-def marginals(
-    process: Process, terrain: Terrain, rows: Rows, anchors: Anchors, guide: Guide, window: Any
-) -> tuple[Marginals, Marginals]:
-    """The filtered and the smoothed law of each state."""
-    filtered, smoothed = _masses(process, terrain, rows, anchors, guide, window)
-    return Marginals(window, np.asarray(filtered)), Marginals(window, np.asarray(smoothed))
-
-
-@jax.jit
-def _masses(
-    process: Process, terrain: Terrain, rows: Rows, anchors: Anchors, guide: Guide, window: Any
-) -> tuple[jax.Array, jax.Array]:
-    arrival = arrivals(rows, guide, window)
-
-    def total(tilt: jax.Array) -> tuple[jax.Array, jax.Array]:
-        terms, filtered = run_filter(process, terrain, arrival, rows.value, anchors.finest, tilt)
-        return terms.sum(), filtered
-
-    smoothed, filtered = jax.grad(total, has_aux=True)(jnp.zeros((len(window), NODES)))
-    return filtered, jnp.log(jnp.maximum(smoothed, jnp.finfo(smoothed.dtype).tiny))
-
-
-def _cut_short(terrain: Terrain, law: Marginals) -> np.ndarray:
+def _cut_short(ground: Ground, law: Marginals) -> np.ndarray:
     """The ends of windows that leave out mass which the grid has room for."""
-    cells = terrain.grid.cells
-    if terrain.grid.periodic:
-        room = np.diff(law.window) < 0.999 * cells
+    if ground.ring:
+        room = np.diff(law.window) < 0.999 * ground.cells
     else:
-        room = _SIDES * (law.window - cells / 2) < 0.49999 * cells
+        room = SIDES * (law.window - ground.cells / 2) < 0.49999 * ground.cells
     return room & (law.depths()[:, [0, -1]] < 4.5)
-
-
-def _within_grid(terrain: Terrain, window: np.ndarray) -> np.ndarray:
-    cells = terrain.grid.cells
-    if terrain.grid.periodic:
-        return window - _SIDES * np.maximum(np.diff(window) - cells, 0) / 2
-    return np.clip(window, 0, cells)
-
-
-@jax.jit
-def states_at(terrain: Terrain, positions: Any) -> jax.Array:
-    return terrain.state(terrain.hold(positions))[0]
-
-
-@jax.jit
-def positions_of(terrain: Terrain, states: Any) -> jax.Array:
-    return terrain.locate(states)

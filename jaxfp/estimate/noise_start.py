@@ -1,0 +1,104 @@
+"""A first guess at measurement noise, from the linear process that best explains a record.
+
+For that process each value less its regression on the one before is a moving average of order
+one, whose covariance is tridiagonal at any lags.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, optimize, special
+
+from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs
+
+_ENOUGH, _STRETCH = 20_000, 1000  # transitions that are fitted, and that stay together
+_EVIDENCE = 1.35  # the gain in log-likelihood that a record without noise exceeds one time in 20
+
+
+class _Linear(NamedTuple):
+    """A linear process and its error, in the units of `_standardised`."""
+
+    rate: float
+    shock: float  # variance per unit time
+    error: float  # variance
+
+
+def noise_level(record: Record, period: float | None = None) -> float:
+    """The standard deviation of the error; zero if there is no sign of one."""
+    pairs, scale = _standardised(record.pairs(), period)
+    if scale == 0 or (~pairs.first).sum() < 5:
+        return 0.0
+    pairs, reverts = _thinned(pairs), period is None
+    (best, least), (_, plain) = _fit(pairs, None, reverts), _fit(pairs, 0.0, reverts)
+    return scale * best.error**0.5 if plain - least > _EVIDENCE else 0.0
+
+
+def denoised(record: Record, level: float, period: float | None = None) -> Record:
+    """A path that may have been the hidden one, if the error has this standard deviation.
+
+    It is a fixed draw given the values. Their mean would be smoother than any path, and would
+    hide much of the diffusion.
+    """
+    pairs, scale = _standardised(record.pairs(), period)
+    if scale == 0 or level == 0:
+        return record
+    model = _fit(_thinned(pairs), (level / scale) ** 2, period is None)[0]
+    decay, variance, factor, residual = _innovations(pairs, model)
+    rng = np.random.default_rng(0)
+    errors = model.error**0.5 * rng.standard_normal(len(record.values))
+    drawn = variance**0.5 * rng.standard_normal(len(decay))
+    drawn += errors[pairs.row1] - decay * errors[pairs.row0]
+    pull = model.error * linalg.cho_solve_banded((factor, True), residual - drawn)
+    errors[pairs.row1] += pull
+    errors[pairs.row0] -= decay * pull
+    return replace(record, values=record.values - scale * errors)
+
+
+def _standardised(pairs: Pairs, period: float | None) -> tuple[Pairs, float]:
+    """In units of the mean lag and of the typical increment, which is returned too."""
+    steps = pairs.x1 - pairs.x0
+    if period is not None:
+        steps = (steps + period / 2) % period - period / 2
+    scale = float(steps.std())
+    x0 = (pairs.x0 - pairs.x0.mean()) / (scale or 1)
+    x1 = x0 + steps / (scale or 1)
+    return pairs._replace(x0=x0, x1=x1, lag=pairs.lag / pairs.lag.mean()), scale
+
+
+def _thinned(pairs: Pairs) -> Pairs:
+    index = np.arange(len(pairs.lag))
+    index = index[index // _STRETCH % -(-len(index) // _ENOUGH) == 0]
+    pairs = pairs.take(index)
+    return pairs._replace(first=pairs.first | (np.diff(index, prepend=-1) > 1))
+
+
+def _innovations(pairs: Pairs, model: _Linear) -> tuple[np.ndarray, ...]:
+    """Each step's decay and variance, the factor of the covariance, and the residuals."""
+    relaxed = model.rate * pairs.lag
+    decay, variance = np.exp(-relaxed), model.shock * pairs.lag * special.exprel(-2 * relaxed)
+    across = np.roll(-model.error * decay * ~pairs.first, -1)
+    bands = np.stack([variance + model.error * (1 + decay**2), across])
+    factor = linalg.cholesky_banded(bands, lower=True)
+    change, push = pairs.x1 - decay * pairs.x0, pairs.lag * special.exprel(-relaxed)
+    weights = linalg.cho_solve_banded((factor, True), push)
+    return decay, variance, factor, change - push * (weights @ change) / (weights @ push)
+
+
+def _fit(pairs: Pairs, error: float | None, reverts: bool) -> tuple[_Linear, float]:
+    """The likeliest model with this error, or with any, and minus its log-likelihood."""
+
+    def model_at(logs: np.ndarray) -> _Linear:
+        rate, shock, free = np.exp(logs)
+        return _Linear(rate * reverts, shock, free if error is None else error)
+
+    def loss(logs: np.ndarray) -> float:
+        factor, residual = _innovations(pairs, model_at(logs))[2:]
+        squares = residual * linalg.cho_solve_banded((factor, True), residual)
+        return float(np.mean(np.log(factor[0]) + squares / 2))
+
+    trials = [(r, s, e) for r in (-6, -3, -1) for s, e in ((0, -3), (-1, -1), (-3, -0.7))]
+    start = min(np.array(trials, dtype=float), key=loss)
+    found = optimize.minimize(loss, start, method="L-BFGS-B", bounds=[(-16, 2), (-12, 4), (-20, 1)])
+    return model_at(found.x), found.fun * len(pairs.lag)
