@@ -68,9 +68,10 @@ def _reach(region: Region, counts: tuple[int, int]) -> Any:
 def fitting_basis(region: Region, reach: float, most: int) -> Basis:
     """The modes up to `reach`, or the first `most` of them, for a concrete region."""
     size = _reach(region, (_LONGEST, _LONGEST))
-    modes = min(most, -(-int(np.sum(size < reach)) // 128) * 128)
+    # Few sizes, so that a new layout seldom needs a new compilation.
+    modes = most if np.sum(size < reach) > 0.7 * most else most * 7 // 10
     used = np.nonzero(size <= np.sort(size.ravel())[modes - 1])
-    first, second = (int(index.max()) // 8 * 8 + 8 for index in used)
+    first, second = (int(index.max()) // 16 * 16 + 16 for index in used)
     return make_basis(region, (first, second), modes)
 
 

@@ -67,6 +67,11 @@ class Fields(NamedTuple):
         return matrix(self.d00, self.d01, self.d01, self.d11)
 
 
+def singular_ends(process: Process, chart: Chart) -> jax.Array:
+    """By side and axis, whether the process stops because its noise dies out."""
+    return jnp.isfinite(chart.ends) & ~chart.walls & ~np.array([process.periodic])
+
+
 def _derivatives(chart: Chart, first: jax.Array, second: jax.Array, count: int) -> jax.Array:
     """x - origin and its derivatives, (count, 2, r, q), at the points (first[r], second[r, q])."""
     terms = len(chart.series)

@@ -37,18 +37,28 @@ def settle(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     rng = np.random.default_rng(1)
     # Early on, some paths are thrown far out, to find the wells that none would climb into.
     throws = np.zeros((_SETTLING, PATHS, 2))
-    sizes = np.geomspace(2, 30, PATHS // 4)[:, None]
+    sizes = np.geomspace(2, 12, PATHS // 4)[:, None]
     throws[_SETTLING // 3, ::4] = sizes * rng.standard_normal((PATHS // 4, 2))
 
     def stage(x: jax.Array, throw: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-        lag = 0.3 * _STAGES * _STEPS / _rate(process, x)
+        lag = 0.2 * _STAGES * _STEPS / _rate(process, x)
         thrown = wrap(process, x + throw * x.std(axis=0, keepdims=True))
         x = jnp.where((inside(process, thrown) & is_valid(process, thrown))[:, None], thrown, x)
-        paths = explore(process, jnp.roll(x, 1, axis=0), jnp.full(PATHS, lag))
-        return paths[-PATHS:], (paths, lag)
+        # Rolling gives each path other random numbers at every stage.
+        paths = explore(process, jnp.roll(x, 4, axis=0), jnp.full(PATHS, lag))
+        return _recall(process, paths[-PATHS:]), (paths, lag)
 
     paths, lags = jax.lax.scan(stage, x, jnp.asarray(throws, x.dtype))[1]
     return paths[-2:].reshape(-1, 2), lags[-1]
+
+
+def _recall(process: Process, x: jax.Array) -> jax.Array:
+    """Far out, where the noise varies, steps this crude can lose a thrown path. Bring it back."""
+    drift, diffusion = coefficients(process, x)
+    unrest = jnp.sum(apply(inverse(cholesky(diffusion)), drift) ** 2, axis=1)
+    usual = unrest.reshape(-1, 4)[:, 1:].max()
+    lost = (unrest > 10 * usual) & (diffusion != diffusion[1:2]).any(axis=(1, 2))
+    return jnp.where(lost[:, None], jnp.roll(x, -1, axis=0), x)
 
 
 def _rate(process: Process, x: jax.Array) -> jax.Array:
@@ -85,7 +95,13 @@ def _step(process: Process, x: jax.Array, dt: jax.Array, kick: jax.Array) -> jax
     # The implicit midpoint rule is stable for stiff drift; growth is capped to keep it regular.
     growth = growth_rate(slope)
     system = jnp.maximum(1, 0.5 + growth)[:, None, None] * jnp.eye(2, dtype=x.dtype)[None] - slope
-    move = apply(inverse(system), drift * dt + jnp.sqrt(2 * dt) * apply(cholesky(diffusion), kick))
+    root = cholesky(diffusion)
+    carried, shaken = (apply(inverse(system), v) for v in (drift * dt, apply(root, kick)))
+    # A path slows down where the linearised drift would be off by a fair part of the noise.
+    defect = coefficients(process, x + carried)[0] - drift - apply(slopes[:, :2], carried)
+    defect = jnp.sum(apply(inverse(root), defect) ** 2 * dt, axis=-1, keepdims=True)
+    pace = 1 / jnp.fmax(1, (defect / 0.005) ** 0.25)
+    move = pace * carried + jnp.sqrt(2 * pace * dt) * shaken
     # No path may jump across a line on which the noise vanishes.
     move /= jnp.maximum(1, jnp.abs(jnp.sum(slopes[:, 2] * move, axis=-1, keepdims=True)) / 1.5)
     new = wrap(process, x + move)

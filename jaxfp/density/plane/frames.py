@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxfp.density.plane.arrays import (
     apply,
@@ -15,7 +14,7 @@ from jaxfp.density.plane.arrays import (
     matrix,
     product,
 )
-from jaxfp.density.plane.chart import Chart, Fields, fields
+from jaxfp.density.plane.chart import Chart, Fields, fields, singular_ends
 from jaxfp.model.process import Process
 
 _DOUBLINGS = 8
@@ -35,7 +34,7 @@ def softened(
     process: Process, chart: Chart, first: jax.Array, second: jax.Array, width: jax.Array
 ) -> Fields:
     """`fields`, held back by `width[r]` from the singular ends, where the drift is infinite."""
-    singular = jnp.isfinite(chart.ends) & ~chart.walls & ~np.array([process.periodic])
+    singular = singular_ends(process, chart)
     ends = jnp.where(singular, chart.ends, 0.0)
 
     def hold(y: jax.Array, axis: int, width: jax.Array) -> jax.Array:

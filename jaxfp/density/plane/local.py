@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfp.density.plane import window
 from jaxfp.density.plane.arrays import matmul, padded
-from jaxfp.density.plane.chart import Chart, Moves
+from jaxfp.density.plane.chart import Chart, Moves, singular_ends
 from jaxfp.density.plane.execution import hasty, over_devices
 from jaxfp.density.plane.walls import log_reflection
 from jaxfp.model.process import Process
@@ -88,11 +88,21 @@ def _read(
     if windows.walls:
         variants = [log_reflection(process, chart, y1, y0, lag, variant) for variant in (0, 1)]
         log_p += variants[windows.level % 2]
-        errors += jnp.abs(variants[1] - variants[0])
+        errors += 4 * jnp.abs(variants[1] - variants[0])
+    if len(chart.series) > 2:
+        errors += _near_singular_ends(process, chart, moves)
     if ring.any():
         turns = _other_turns(root, y1 - y0 - shift, jnp.where(ring, period, 0.0)[0], ring[0])
         log_p, errors = log_p + turns, errors + turns
     return log_p, jnp.where(jnp.isfinite(log_p + errors), errors, jnp.inf)
+
+
+def _near_singular_ends(process: Process, chart: Chart, moves: Moves) -> jax.Array:
+    """A window cannot see its own error where its paths touch an end at which the noise dies."""
+    singular = singular_ends(process, chart)
+    first, second = (y[:, None] - jnp.where(singular, chart.ends, 0.0)[None] for y in moves[:2])
+    touching = jnp.exp(-jnp.abs(first * second) / moves.lag[:, None, None])
+    return jnp.sum(touching * singular[None], axis=(1, 2))
 
 
 def _solve(degree: int, shared: Any, rows: Any) -> jax.Array:

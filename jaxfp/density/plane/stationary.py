@@ -32,7 +32,7 @@ class Stationary:
     x: Any
 
     def log_density(self, process: Process) -> jax.Array:
-        """At the states x; minus infinity beyond the box, where the density is negligible."""
+        """At the states x; minus infinity beyond the box, and NaN if the box holds no law."""
         return _log_density(process, self.chart, self.basis, self.x)
 
 
@@ -40,8 +40,10 @@ class Stationary:
 def _log_density(process: Process, chart: Chart, basis: Basis, x: jax.Array) -> jax.Array:
     found = jnp.isfinite(locate(process, chart, jax.lax.stop_gradient(x))[1])
     y, log_jacobian = locate(process, chart, jnp.where(found[:, None], x, chart.origin[None]))
-    log_p, errors = read_off(basis, _solve(process, chart, basis)[None], y)
-    return jnp.where(found & (errors < jnp.inf), log_p - log_jacobian, -jnp.inf)
+    state = _solve(process, chart, basis)
+    log_p, errors = read_off(basis, state[None], y)
+    log_p = jnp.where(found & (errors < jnp.inf), log_p - log_jacobian, -jnp.inf)
+    return jnp.where(_escaped(chart, basis, state) < 0.05, log_p, jnp.nan)
 
 
 @hasty()
