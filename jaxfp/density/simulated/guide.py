@@ -72,10 +72,10 @@ def star(centre: jax.Array, width: jax.Array) -> jax.Array:
 
 
 def secants(values: jax.Array, width: jax.Array) -> jax.Array:
-    """The Jacobian from the values on a `star`."""
-    d = len(width)
-    change = jnp.moveaxis(values[..., 1 : d + 1] - values[..., d + 1 :], -1, 1)[..., None]
-    return change / (2 * width[None])
+    """The Jacobian ahead and the one behind, along the last axis, from the values on a `star`."""
+    d, lanes, _ = width.shape
+    change = (values[..., 1:] - values[..., :1]).reshape(d, lanes, 2, d).transpose(0, 3, 1, 2)
+    return change / (width[None] * np.array([1, -1], width.dtype).reshape(1, 1, 1, 2))
 
 
 def linearise(process: Process, powers: jax.Array, step: Step) -> Linear:
@@ -88,7 +88,7 @@ def linearise(process: Process, powers: jax.Array, step: Step) -> Linear:
     )
     centre = moves[..., :1]
     move = centre + (moves - centre).sum(-1, keepdims=True) / (2 * REACH**2)
-    slope = secants(moves, width)
+    slope = secants(moves, width).mean(-1, keepdims=True)
     # Beside a singularity the slope can be anything, and the series below would diverge.
     size = ((slope * step.spread[None] / step.spread[:, None]) ** 2).mean(0).sum(0)
     slope /= ((1 + size**4) ** (1 / 8))[None, None]

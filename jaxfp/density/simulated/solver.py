@@ -16,7 +16,7 @@ from jaxfp.density.simulated.likelihood import SimulatedLikelihood, terms
 from jaxfp.model.process import Process
 
 _BRIDGES = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
-_KERNELS = tuple(Effort(1, 1 << k, 4 << k, 256 << 2 * k, kernel=True) for k in range(3))
+_KERNELS = Effort(1, 1, 4, 256, True), Effort(1, 2, 8, 1024, True), Effort(1, 2, 8, 2048, True)
 _SCORES = 8192  # transitions times parameters, from which the sampling error is estimated
 _NUDGE = 1e-5  # the change of log p in a finite difference
 

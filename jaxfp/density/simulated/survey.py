@@ -10,6 +10,8 @@ from jaxfp.density.simulated import chart, guide, matrices
 from jaxfp.model.process import Process
 
 _RELAXATION = 0.25  # longest step, in relaxation times
+_BEND = 0.01  # the drift's change of slope across the bridges, times lag / steps²
+_FAR = 3.0  # standard deviations of a bridge
 _WANDER = 0.03  # largest variance of the noise's relative change in a step
 _TREND = 0.1  # largest relative change of the noise in a step along the straight line
 
@@ -26,6 +28,16 @@ class Survey(NamedTuple):
     steps: Any
     symmetric: Any
     confined: Any  # whether the model is undefined within reach of the bridges
+
+
+class _Rates(NamedTuple):
+    """Each times the lag."""
+
+    mean: jax.Array  # of the drift's relaxation
+    fastest: jax.Array  # the same far out on either side, for slopes can cancel in the mean
+    bend: jax.Array  # the difference between the slopes on the two sides
+    wander: jax.Array  # of the noise
+    confined: jax.Array
 
 
 @jax.jit
@@ -64,11 +76,15 @@ def survey(
     correlation = covariances / sizes[:, None] / sizes[None]
     coupling = jnp.abs(correlation - matrices.identity(correlation)).max((1, 3))
     symmetric = (jnp.abs(correlation - matrices.transpose(correlation)) < 1e-4).all((0, 1, 3))
-    relaxations, wander, confined = _rates(process, powers, start, end, lag, spread)
+    rates = _rates(process, powers, start, end, lag, spread)
     trend = jnp.abs(jnp.log(sizes[..., -1] / sizes[..., 0])).max(0)
-    steps = jnp.maximum(jnp.maximum(relaxations / _RELAXATION, wander / _WANDER), trend / _TREND)
+    steps = jnp.maximum(rates.mean, rates.fastest / 2) / _RELAXATION
+    steps = jnp.maximum(steps, jnp.maximum(rates.wander / _WANDER, trend / _TREND))
+    steps = jnp.maximum(steps, jnp.sqrt(rates.bend / _BEND))
     travel = jnp.moveaxis(moves, -1, 0)
-    return Survey(start, end, spread, travel, coupling, relaxations, steps, symmetric, confined)
+    return Survey(
+        start, end, spread, travel, coupling, rates.mean, steps, symmetric, rates.confined
+    )
 
 
 def _rates(
@@ -78,7 +94,7 @@ def _rates(
     end: jax.Array,
     lag: jax.Array,
     spread: jax.Array,
-) -> tuple[jax.Array, ...]:
+) -> _Rates:
     """How fast drift and noise change, at both ends and between, over the bridges' width.
 
     That width depends on the rate in turn, so the two are iterated.
@@ -90,20 +106,31 @@ def _rates(
     def worst(values: jax.Array) -> jax.Array:
         return values.reshape(3, n, -1).max((0, 2))
 
-    def refine(narrowing: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        width = 4 * guide.REACH * spread / jnp.tile(jnp.sqrt(narrowing), 3)[:, None]
+    def refine(narrowing: jax.Array, reach: jax.Array) -> tuple[jax.Array, _Rates]:
+        width = 4 * reach * spread / jnp.tile(jnp.sqrt(narrowing), 3)[:, None]
         points = guide.star(centres, width)
         moves, covariances, valid = chart.guarded_step(process, powers, points, h, spread, refuge)
         roots, inverses = matrices.factor(covariances)
         root, whiten = roots[..., :1], inverses[..., :1]
-        slope = matrices.product(whiten, matrices.product(guide.secants(moves, width), root))
-        relaxations = 16 * worst(_norm(slope))
-        change = matrices.product(whiten, roots - root) ** 2
-        wander = narrowing * worst(jnp.minimum(change.sum(0).max(0), 1)) / guide.REACH**2
-        return jnp.sqrt(narrowing * (4 + 2 * relaxations)), (relaxations, wander, worst(~valid))
+        sides = guide.secants(moves, width)
+        slopes = jnp.concatenate([sides.mean(-1, keepdims=True), sides, jnp.diff(sides)], axis=-1)
+        rates = 16 * _norm(matrices.product(whiten, matrices.product(slopes, root)))
+        change = (matrices.product(whiten, roots - root) ** 2).sum(0).max(0)
+        wander = narrowing * worst(jnp.minimum(change, 1)) / reach**2
+        found = _Rates(
+            worst(rates[:, 0]), worst(rates[:, :3]), worst(rates[:, 3]), wander, worst(~valid)
+        )
+        return jnp.sqrt(narrowing * (4 + 2 * found.mean)), found
 
-    _, history = jax.lax.scan(refine, jnp.full_like(lag, 16), length=4)
-    return tuple(values[-1] for values in history)
+    reaches = jnp.array([guide.REACH] * 3 + [_FAR], lag.dtype)
+    _, found = jax.lax.scan(refine, jnp.full_like(lag, 8), reaches)
+    return _Rates(
+        found.mean[-2],
+        found.fastest.max(0),
+        found.bend.max(0),
+        found.wander[-2],
+        found.confined[-1],
+    )
 
 
 def _norm(matrix: jax.Array) -> jax.Array:

@@ -4,11 +4,11 @@ Each lane of a tape holds one transition after another. Both functions return a 
 step and lane, which is log p where a transition ends.
 """
 
+import math
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxfp.density.simulated import chart
 from jaxfp.density.simulated.guide import Arrival, Guide, Step, linearise, step_back
@@ -65,18 +65,21 @@ def kernels(process: Process, powers: jax.Array, steps: Step, normals: jax.Array
 
 
 def _log_kernel(cloud: jax.Array, at: jax.Array, unit: jax.Array) -> jax.Array:
-    """Gaussian, of the cloud's own shape and Silverman's width.
+    """Gaussian and of the cloud's own shape: Silverman's width, but wider where paths are few.
 
     The cloud is shrunk by as much as the kernel widens it, which would otherwise be read as
     diffusion.
     """
     d, _, m = cloud.shape
-    width = (4 / ((d + 2) * m)) ** (1 / (d + 4))
     centre = cloud.mean(-1, keepdims=True)
     offsets = (cloud - centre) / unit
-    root, whiten = factor(width**2 * (offsets[:, None] * offsets[None]).mean(-1, keepdims=True))
-    distance = apply(whiten, (at - centre) / unit - (1 - width**2) ** 0.5 * offsets)
-    volume = log_determinant(root) + jnp.log(unit).sum(0) + d / 2 * float(np.log(2 * np.pi))
+    root, whiten = factor((offsets[:, None] * offsets[None]).mean(-1, keepdims=True))
+    target = apply(whiten, (at - centre) / unit)
+    # The log odds of the kernel's share of the variance.
+    odds = ((target**2).sum(0, keepdims=True) + 2 * math.log(4 / ((d + 2) * m))) / (d + 4)
+    width, shrink = (jnp.exp(jax.nn.log_sigmoid(side * odds) / 2) for side in (1, -1))
+    distance = (target - shrink * apply(whiten, offsets)) / width
+    volume = log_determinant(root) + jnp.log(width * unit * math.sqrt(2 * math.pi)).sum(0)
     return -(distance**2).sum(0) / 2 - volume
 
 
