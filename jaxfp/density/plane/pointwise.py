@@ -30,7 +30,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     if not is_traced(usable):
         require_valid(fixed, start)
     xp = library(x1, x0, lag, possible, usable)
-    x0 = xp.where(usable[:, None], x0, start[xp.argmax(usable)][None])
+    x0 = xp.where(usable[:, None], x0, xp.asarray(start)[xp.argmax(usable)][None])
     x1, lag = xp.where((possible & usable)[:, None], x1, x0), xp.where(usable, lag, time.max())
     if is_traced(fixed, end, start, time):
         value = traced_log_density(process, x1, x0, lag, level, np.size(dt) == 1)
@@ -48,7 +48,7 @@ def log_stationary(process: Process, x: Any) -> Any:
     fixed, states = _values((process, x))
     possible = _allowed(fixed, states)
     xp = library(x, possible)
-    inner = xp.where(possible[:, None], x, states[xp.argmax(possible)][None])
+    inner = xp.where(possible[:, None], x, xp.asarray(states)[xp.argmax(possible)][None])
     if is_traced(possible):
         law = traced_stationary(fixed, jax.lax.stop_gradient(inner))
     else:

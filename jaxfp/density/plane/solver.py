@@ -14,6 +14,7 @@ from jaxfp.density.plane.arrays import padded
 from jaxfp.density.plane.chart import Moves, place
 from jaxfp.density.plane.coefficients import is_valid, require_valid
 from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.local import Windows
 from jaxfp.density.plane.plan import LEVELS, Plan, make_plan, survey
 from jaxfp.density.plane.reduction import Reduction
 from jaxfp.density.plane.stationary import Stationary, lay_out_stationary
@@ -35,6 +36,13 @@ class PlaneLikelihood:
     def loss(self, process: Process) -> jax.Array:
         loss = -jnp.sum(self.weights * self.terms(process))
         return jnp.where(is_valid(process, self.states).all(), loss, jnp.nan)
+
+    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+        """Unless many windows are solved, compiling well would cost more than a whole fit."""
+        windows = [
+            len(r.rows) - r.shared for r in self.plan.routes if isinstance(r.method, Windows)
+        ]
+        return (_optimised if sum(windows) > 1024 else _hastily)(self, process)
 
     def terms(self, process: Process) -> jax.Array:
         return self.plan.log_density(process, self.moves) - self.log_jacobian
@@ -76,6 +84,12 @@ class PlaneSolver:
         return self._reduction.weighted(size)
 
 
+def _value_and_gradient(likelihood: PlaneLikelihood, process: Process) -> tuple[Any, Any]:
+    value, gradient = jax.value_and_grad(likelihood.loss)(process)
+    return value, gradient.vector
+
+
+_optimised, _hastily = jax.jit(_value_and_gradient), hasty()(_value_and_gradient)
 _terms = hasty()(PlaneLikelihood.terms)
 
 
