@@ -62,5 +62,12 @@ def brute_force(values, mesh, chances, initial, s, period=None):
         mass *= later / (mass @ later)
         later = chances @ (likelihood * later)
         later /= later.max()
-    bands = np.array([np.interp([0.025, 0.975], m.cumsum() - m / 2, mesh) for m in masses])
-    return Filtered(np.array(terms[1:]), np.array(uniforms[1:]), np.array(masses) @ mesh, *bands.T)
+    summaries, middle = [], len(mesh) // 2
+    for mass in masses:
+        states = mesh
+        if period is not None:
+            shift = middle - np.argmax(mass)
+            mass, states = np.roll(mass, shift), mesh - shift * period / len(mesh)
+        band = np.interp([0.025, 0.975], mass.cumsum() - mass / 2, states)
+        summaries.append([mass @ states, *band])
+    return Filtered(np.array(terms[1:]), np.array(uniforms[1:]), *np.transpose(summaries))

@@ -17,7 +17,7 @@ MASSES = "masses"
 def log_steps(terrain: Terrain, rows: Rows, back: Link, start: Nodes, end: Nodes) -> jax.Array:
     """log of the chance to go from each node of `start` to each node of `end`."""
     moves = log_transitions(terrain, start, end, rows.lag)
-    moves += (end.log_weight - log_excess(terrain, back, end.y, start))[:, None]
+    moves += (end.log_weight - log_excess(terrain, back, rows.lag, end.y, start))[:, None]
     return jnp.where(rows.first[:, None, None], (end.initial + end.log_weight)[:, None], moves)
 
 

@@ -46,7 +46,10 @@ def fill(terrain: Terrain, laws: Sweep, gaps: Gaps) -> Marginals:
     for index in slabs(count + -count % SLAB):
         some = pick(gaps, index % count)
         rough = _bridge(terrain, laws, some, _reachable(terrain, extent, some))
-        parts.append(_bridge(terrain, laws, some, rough.extent(6)))
+        window = rough.extent(6)
+        if terrain.ground.ring:
+            window = rough.centred(window, terrain.ground.cells)
+        parts.append(_bridge(terrain, laws, some, window))
     return Marginals(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
 
 

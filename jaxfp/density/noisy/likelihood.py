@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfp.density.nodes import tabulate
 from jaxfp.density.noisy.anchors import Anchors
-from jaxfp.density.noisy.error import error_size, log_errors
+from jaxfp.density.noisy.error import log_errors
 from jaxfp.density.noisy.forward import MASSES, advance, log_steps
 from jaxfp.density.noisy.ground import Ground
 from jaxfp.density.noisy.guide import make_guide
@@ -42,7 +42,7 @@ class NoisyLikelihood:
             jnp.asarray, (self.ground, self.rows, self.anchors, self.reach)
         )
         terrain = make_terrain(tabulate(process, ground.grid.nodes), ground)
-        guide = make_guide(terrain, rows, anchors, error_size(process, *anchors[:2]))
+        guide = make_guide(terrain, rows, anchors, anchors.error(process))
         windows = terrain.window(guide.y_at(reach))
 
         def chunk(mass: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:

@@ -43,6 +43,13 @@ class Marginals(NamedTuple):
             ends.append(at[inner] + share * (at[outer] - at[inner]))
         return self._at(np.column_stack(ends))
 
+    def centred(self, window: np.ndarray, turn: int) -> np.ndarray:
+        """Windows on a ring, with those that go all round it opened opposite the mass."""
+        middle = window.mean(axis=1, keepdims=True)
+        waves = np.exp(self.log_mass + 2j * np.pi / turn * (self.positions - middle))
+        shift = np.angle(waves.sum(axis=1, keepdims=True)) * turn / (2 * np.pi)
+        return window + shift * (np.diff(window) > 0.999 * turn)
+
     def quantiles(self, chances: np.ndarray) -> np.ndarray:
         """Positions, by a spline through the running sum of the masses."""
         points, weights = rule(self.log_mass.shape[1])

@@ -27,13 +27,16 @@ def chances_below(scene: Scene, filtered: Marginals) -> np.ndarray:
         period = process.upper[0] - process.lower[0]
         bounds[:, 0] = rows.value - (rows.value - previous(rows.value) + period / 2) % period
     edges = _pieces(scene, previous(filtered.window), bounds[:, 0])
+    # The mass hidden behind an end belongs to the outer piece alone.
+    sides = [terrain._replace(tails=terrain.tails * share) for share in ([1, 0], 0, [0, 1])]
     chances = []
     for index in slabs(len(edges)):
         start, before = (
             place(terrain, filtered.window[index - 1], NODES),
             filtered.log_mass[index - 1],
         )
-        ends = [place(terrain, np.column_stack(pair), _NODES) for pair in pairwise(edges[index].T)]
+        pieces = zip(sides, pairwise(edges[index].T), strict=True)
+        ends = [place(side, np.column_stack(piece), _NODES) for side, piece in pieces]
         given = (terrain, *pick((rows, guide.back), index), before, start)
         predicted = special.softmax(np.hstack([_predict(*given, end) for end in ends]), axis=1)
         x = np.hstack([end.x for end in ends])
@@ -55,14 +58,15 @@ def _pieces(scene: Scene, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
     ground, back, source = terrain.ground, guide.back, terrain.y_at(source)
     middle = source.mean(axis=1)
     half = (source[:, 1] - middle + 6 * np.sqrt(2 * rows.lag))[:, None]
-    # The guide may have expected a pull that is not there, so allow for less of it.
-    pull = np.clip(terrain.fold(back.target - back.origin)[:, None], -half, half)
-    centre = (back.origin + terrain.fold(middle - back.target))[:, None]
+    y = np.stack([back.origin, back.target])
+    shift = terrain.fold(np.subtract(*(y if ground.ring else np.clip(y, *terrain.ends))))
+    # The guide may have expected a push that is not there, so allow for less of it.
+    centre, pull = (middle + shift)[:, None], np.clip(-shift[:, None], -half, half)
     ends = terrain.window(centre + SIDES * (half + np.maximum(SIDES * pull, 0)))
     if ground.ring:
         turn = ground.locate(cut)[:, None] + np.array([0, ground.cells])
         ends -= ground.turns(ends[:, :1] - turn[:, :1]) * ground.cells
         ends = np.where(ends[:, 1:] <= turn[:, 1:], ends, turn)
-    error = error_size(process, ground.state(anchors.secant[0])[0], anchors.finest)
+    error = error_size(process, ground.state(ground.locate(rows.value))[0], anchors.finest)
     near = ground.locate(rows.value[:, None] + 6 * error[:, None] * SIDES)
     return np.column_stack([ends[:, 0], np.clip(near, ends[:, :1], ends[:, 1:]), ends[:, 1]])

@@ -86,7 +86,9 @@ def _turns_to_table(ground: Ground, start: jax.Array, end: jax.Array) -> list[ja
     return [first, jnp.where(beyond, ground.turns(end), second)]
 
 
-def log_excess(terrain: Terrain, link: Link, given: jax.Array, nodes: Nodes) -> jax.Array:
+def log_excess(
+    terrain: Terrain, link: Link, lag: jax.Array, given: jax.Array, nodes: Nodes
+) -> jax.Array:
     """log of what the nodes make of the link's Gaussian from each given y, which has unit mass.
 
     It is zero where they resolve the kernel. Dividing by it keeps a sum over them right at a lag
@@ -102,7 +104,10 @@ def log_excess(terrain: Terrain, link: Link, given: jax.Array, nodes: Nodes) -> 
     inside = log_sum(weight[..., None] - distance**2, axis=1)
     outside = 1 + (jax.lax.erf((low - mean) * scale) + jax.lax.erf((mean - high) * scale)) / 2
     matters = outside > 10 * jnp.finfo(outside.dtype).eps
-    return jnp.where(matters, jnp.log(jnp.exp(inside) + jnp.where(matters, outside, 1)), inside)
+    excess = jnp.where(matters, jnp.log(jnp.exp(inside) + jnp.where(matters, outside, 1)), inside)
+    # At a long lag the link is a poor likeness of the kernel, and there is nothing to correct.
+    spacing = jnp.diff(nodes.y).max(axis=1)
+    return excess * jnp.exp(-((2 * lag / (spacing**2 + lag / 2)) ** 4))[:, None]
 
 
 def log_sum(terms: jax.Array, axis: int) -> jax.Array:

@@ -42,12 +42,12 @@ class NoisySolver:
         self._latest: tuple[Any, Survey] | None = None
 
     def likelihood(self, process: Process, level: int) -> NoisyLikelihood:
-        found, (cells, count, depth) = self._survey(process), _LEVELS[level]
+        found, (cells, count, depth) = self._survey(process, self._lags), _LEVELS[level]
         return _lay_out(found, found.laws.smoothed.extent(depth), cells, count, depth)
 
     def log_densities(self, process: Process, level: int) -> Terms:
         # Each term by itself needs windows that hold the filtered law too, and so more nodes.
-        found, (cells, _, depth) = self._survey(process), _LEVELS[level]
+        found, (cells, _, depth) = self._survey(process, self._lags), _LEVELS[level]
         extent = hull(found.laws.smoothed.extent(depth), found.laws.filtered.extent(depth))
         likelihood = _lay_out(found, extent, cells, _LEVELS[max(level, 1)][1], depth)
         later = np.flatnonzero(~self._rows.first)
@@ -58,7 +58,7 @@ class NoisySolver:
 
         On a ring, it counts from half a turn behind the value before.
         """
-        found = self._survey(process)
+        found = self._fine_survey(process, self._lags)
         return chances_below(found.scene, found.sharpened().filtered)[~self._rows.first]
 
     def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
@@ -70,7 +70,7 @@ class NoisySolver:
         if not 0 < level < 1:
             raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
         gaps = find_gaps(self.record, self._index)
-        found = self._survey(process, gaps.lags_served(self._lags))
+        found = self._fine_survey(process, gaps.lags_served(self._lags))
         terrain, laws = found.scene.terrain, found.sharpened()
         turns = self._rows.value - found.scene.rows.value
         result = np.full((3, len(self.record.values)), np.nan)
@@ -81,13 +81,17 @@ class NoisySolver:
             result[:, gaps.index] = missing + turns[gaps.before]
         return tuple(result)
 
-    def _survey(self, process: Process, lags: tuple[float, float] | None = None) -> Survey:
-        lags = lags or self._lags
-        key = (jax.tree.structure(process), np.asarray(process.vector).tobytes(), lags)
+    def _fine_survey(self, process: Process, lags: tuple[float, float]) -> Survey:
+        """One whose grid is fine enough for its laws to be reported."""
+        rough = self._survey(process, lags)
+        return self._survey(process, lags, rough.cells_needed())
+
+    def _survey(self, process: Process, lags: tuple[float, float], cells: int = 64) -> Survey:
+        key = (jax.tree.structure(process), np.asarray(process.vector).tobytes(), lags, cells)
         if self._latest is None or self._latest[0] != key:
             rows = self._rows._replace(value=wrap(process, self._rows.value))
             with np.errstate(all="ignore"):  # an invalid model shows in the loss
-                self._latest = key, survey(process, rows, lags)
+                self._latest = key, survey(process, rows, lags, cells)
         return self._latest[1]
 
 

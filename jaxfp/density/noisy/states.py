@@ -33,7 +33,10 @@ def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarr
     inset = np.minimum(error / 50, (high - low) / 4)
     ranges = near[:, None] + 3 * error[:, None] * np.array([-1, 1])
     ranges = np.clip(ranges, (low + inset)[:, None], (high - inset)[:, None])
-    return np.clip(near, *ranges.T), ranges
+    # A value that no state could have is first taken to be like the nearest that one could.
+    kept = np.flatnonzero(near == rows.value)
+    like = kept[np.minimum(np.searchsorted(kept, np.arange(len(near))), len(kept) - 1)]
+    return np.clip(near, *ranges.T)[like], ranges
 
 
 def span_for(process: Process, states: np.ndarray, ranges: np.ndarray, lags: Any) -> Span:

@@ -5,10 +5,13 @@ The guide is a Gaussian, and so misses a second well or a heavy tail. The survey
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from jaxfp.density.hasty import hasty
 from jaxfp.density.line.ends import Span
 from jaxfp.density.line.grid import design_grid
+from jaxfp.density.line.pointwise import on_grid
 from jaxfp.density.line.stationary import stationary_at
 from jaxfp.density.line.stencil import ladder_for
 from jaxfp.density.nodes import tabulate
@@ -21,12 +24,9 @@ from jaxfp.density.noisy.rows import Rows
 from jaxfp.density.noisy.states import plausible_states, span_for
 from jaxfp.density.noisy.sweep import Scene, Sweep, sweep
 from jaxfp.density.noisy.terrain import Terrain, make_terrain
-from jaxfp.density.plane.execution import hasty
 from jaxfp.model.process import Process
 
-_CELLS = 64
-
-_make_terrain, _make_guide = hasty()(make_terrain), hasty()(make_guide)
+_make_terrain, _make_guide = hasty(make_terrain), hasty(make_guide)
 
 
 class Survey(NamedTuple):
@@ -36,44 +36,70 @@ class Survey(NamedTuple):
 
     def sharpened(self) -> Sweep:
         """The same laws, on windows no wider than they need."""
-        return sweep(
-            self.scene, hull(self.laws.filtered.extent(5.5), self.laws.smoothed.extent(5.5))
-        )
+        (filtered, smoothed, _), ground = self.laws, self.scene.terrain.ground
+        window = hull(filtered.extent(5.5), smoothed.extent(5.5))
+        return sweep(self.scene, smoothed.centred(window, ground.cells) if ground.ring else window)
+
+    def cells_needed(self) -> int:
+        """The coarsest grid on which the density of the likeliest steps has settled."""
+        process, terrain, rows, anchors, _ = self.scene
+        ground, later = terrain.ground, np.flatnonzero(~rows.first)
+        later = later[:: -(-len(later) // 512)]
+        steps = anchors.state[later], anchors.state[later - 1], rows.lag[later]
+        cells, known = ground.cells, on_grid(process, ground.grid, ground.ladder, *steps)
+        while cells < 256:
+            grid = design_grid(process, self.span, 2 * cells)
+            before, known = known, on_grid(process, grid, ground.ladder, *steps)
+            if not np.abs(known - before).mean() > 2e-3:
+                break
+            cells *= 2
+        return cells
 
 
 def terrain_on(process: Process, ground: Ground) -> Terrain:
-    return _make_terrain(tabulate(process, ground.grid.nodes), ground)._replace(ground=ground)
+    return jax.device_get(_make_terrain(tabulate(process, ground.grid.nodes), ground))
 
 
 def scene_about(process: Process, terrain: Terrain, rows: Rows, likely: np.ndarray) -> Scene:
-    anchors = make_anchors(terrain, rows, likely)
-    error = error_size(process, anchors.state, anchors.finest)
+    anchors = make_anchors(process, terrain, rows, likely)
+    error = anchors.error(process)
     # Without its table and its lags, one compiled guide serves even and uneven times.
     bare = terrain._replace(table=None, ground=terrain.ground._replace(ladder=None))
-    return Scene(process, terrain, rows, anchors, _make_guide(bare, rows, anchors, error))
+    return Scene(
+        process, terrain, rows, anchors, jax.device_get(_make_guide(bare, rows, anchors, error))
+    )
 
 
-def survey(process: Process, rows: Rows, lags: tuple[float, float]) -> Survey:
+def survey(process: Process, rows: Rows, lags: tuple[float, float], cells: int) -> Survey:
     """`lags` are the shortest and the longest to be served."""
     real = rows.sign > 0
     states, ranges = plausible_states(process, rows)
     outer = span_for(process, states[real], ranges, lags)
     stationary = stationary_at(process, outer.bulk).exists
 
-    def span_round(ground: Ground, middle: np.ndarray, extent: np.ndarray) -> Span:
-        extremes = ground.state(np.array([[extent.min(), extent.max()]]))[0]
-        return span_for(
-            process, ground.state(middle[real])[0], np.clip(extremes, *outer.edges), lags
-        )
+    def settled(span: Span, likely: np.ndarray) -> tuple[Scene, np.ndarray]:
+        ground = make_ground(design_grid(process, span, cells), ladder_for(*lags), stationary)
+        scene, likely = _settle(process, terrain_on(process, ground), rows, ground.locate(likely))
+        return scene, ground.state(likely)[0]
+
+    def span_of(middle: np.ndarray, extent: np.ndarray) -> Span:
+        return span_for(process, middle[real], np.clip(extent, *outer.edges), lags)
 
     span, likely = outer, np.column_stack([states, states])
-    for _ in range(2):  # with large errors the states fill only a small part of the first grid
-        ground = make_ground(design_grid(process, span, _CELLS), ladder_for(*lags), stationary)
-        scene, likely = _settle(process, terrain_on(process, ground), rows, ground.locate(likely))
-        window = _wide_windows(scene)
-        span, likely = span_round(ground, likely.mean(axis=1), window), ground.state(likely)[0]
-    laws = _widen(scene, window)
-    span = span_round(ground, laws.smoothed.moments()[0], laws.smoothed.extent(4))
+    for _ in range(6):  # with large errors the states fill only a small part of the first grid
+        scene, likely = settled(span, likely)
+        before, span = span, span_of(scene.anchors.state, likely)
+        if not np.diff(span.edges) < 0.75 * np.diff(before.edges):
+            break
+    for _ in range(4):
+        laws, ground = _widen(scene, _wide_windows(scene)), scene.terrain.ground
+        extent = laws.smoothed.extent(3.5)
+        span = span_of(*(ground.state(at)[0] for at in (laws.smoothed.moments()[0], extent)))
+        ends = ground.state(np.array([0.0, cells]))[0]
+        touched = np.array([extent.min() < 0.5, extent.max() > cells - 0.5])
+        if ground.ring or not (touched & (SIDES * (outer.edges - ends) > 0)).any():
+            break
+        scene, likely = settled(span, likely)
     return Survey(span, scene, laws)
 
 
@@ -81,10 +107,12 @@ def _settle(
     process: Process, terrain: Terrain, rows: Rows, likely: np.ndarray
 ) -> tuple[Scene, np.ndarray]:
     """Linearise about the guide's own answer until that stays put."""
-    for _ in range(12):
-        scene, before = scene_about(process, terrain, rows, likely), likely
-        likely = terrain.window(scene.guide.y_at(SIDES))
-        if not (np.abs(likely - before).mean(axis=1, keepdims=True) > np.diff(likely) / 3).any():
+    for count in range(16):
+        scene = scene_about(process, terrain, rows, likely)
+        move = terrain.window(scene.guide.y_at(SIDES)) - likely
+        # Whole moves would swing for ever between a wide guess and a narrow one.
+        likely = likely + move / (1 + count / 3)
+        if not (np.abs(move).mean(axis=1, keepdims=True) > np.diff(likely) / 3).any():
             break
     return scene, likely
 

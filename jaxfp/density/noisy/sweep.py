@@ -85,6 +85,6 @@ def _backward(
     """log of the density of this and later values, at each node of the row before."""
     start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
     steps = log_transitions(terrain, start, end, rows.lag) + seen[:, None]
-    steps -= log_excess(terrain, onward, start.y, end)[..., None]
+    steps -= log_excess(terrain, onward, rows.lag, start.y, end)[..., None]
     steps = jnp.where(rows.first[:, None, None], 0, steps)
     return advance(mass, jnp.swapaxes(steps, 1, 2)[::-1])[::-1]
