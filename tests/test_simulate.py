@@ -66,7 +66,7 @@ def test_square_root_process_also_when_it_reaches_zero(x64, s, lag):
     assert (x > 0).all()
     c = 4 / (s**2 * -np.expm1(-lag))
     assert_uniform(stats.ncx2.cdf(c * x[1:], 4 / s**2, c * x[:-1] * np.exp(-lag)))
-    truth = {"k": 1.0, "m": 1.0, "s": s}
+    x, truth = x[:5001], {"k": 1.0, "m": 1.0, "s": s}
     found, errors, _ = exact.maximise(lambda **p: exact.cir_logpdf(x[1:], x[:-1], lag, **p), truth)
     assert all(abs(found[name] - truth[name]) < 3.5 * errors[name] for name in truth)
 

@@ -117,6 +117,7 @@ def guarded_step(
     h: jax.Array,
     spread: jax.Array,
     refuge: jax.Array,
+    wild: float = _WILD,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """`euler_step` and whether the model is valid at y; where it is not, the step from `refuge`.
 
@@ -124,6 +125,6 @@ def guarded_step(
     """
     move, covariance = euler_step(*jax.lax.stop_gradient((process, powers, y, h, spread)))
     size = matrices.diagonal(matrices.factor(covariance)[0]) / spread
-    valid = ((jnp.abs(move) < _WILD * spread) & (size < _WILD) & (size > _WILD**-2)).all(0)
+    valid = ((jnp.abs(move) < wild * spread) & (size < wild) & (size > wild**-2)).all(0)
     valid = checkpoint_name(valid, "valid")
     return *euler_step(process, powers, jnp.where(valid, y, refuge), h, spread), valid

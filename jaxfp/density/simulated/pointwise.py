@@ -1,7 +1,6 @@
 """log p(x1 | x0) from simulated bridges, for separate transitions."""
 
 import warnings
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -14,14 +13,14 @@ from jaxfp.density.paths import as_key
 from jaxfp.density.simulated import chart
 from jaxfp.density.simulated.images import NEGLIGIBLE, Images, candidates
 from jaxfp.density.simulated.layout import Effort, Ends, Plan, lay_out, plan
-from jaxfp.density.simulated.likelihood import SimulatedLikelihood, terms
+from jaxfp.density.simulated.likelihood import terms
 from jaxfp.density.simulated.refusals import in_domain
 from jaxfp.density.simulated.survey import chart_powers, survey, vanishing_orders
 from jaxfp.errors import FitWarning
 from jaxfp.model.parameters import is_traced
 from jaxfp.model.process import Process
 
-_EFFORT = Effort(repeats=4, refinement=2, fewest_steps=32)
+_EFFORT = Effort(repeats=8, refinement=2, fewest_steps=32)
 _NOISY = 0.5  # a difference in log p between two keys
 
 
@@ -46,10 +45,11 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, key: Any = 0) -> ja
     else:
         with jax.core.eval_context():
             chosen = plan(*known)
-    likelihood = lay_out(ends, chosen, jax.random.fold_in(as_key(key), 0xB21D), _EFFORT)
-    value = terms(likelihood, process)[: len(lag)]
+    key, other = jax.random.split(jax.random.fold_in(as_key(key), 0xB21D))
+    value = terms(lay_out(ends, chosen, key, _EFFORT), process)[: len(lag)]
     if not is_traced(value):
-        _warn_if_noisy(likelihood, process, value)
+        rough = terms(lay_out(ends, chosen, other, _EFFORT._replace(repeats=2)), process)
+        _warn_if_noisy(float(np.abs(rough[: len(lag)] - value).max()))
     return jnp.where(missing, np.nan, jnp.where(possible, value, -np.inf))
 
 
@@ -74,9 +74,8 @@ def _fixed_plan(process: Process, ends: Ends) -> tuple[Plan, jax.Array]:
     return Plan(powers, found, alone, np.ones(n, int)), served
 
 
-def _warn_if_noisy(likelihood: SimulatedLikelihood, process: Process, value: jax.Array) -> None:
-    again = terms(replace(likelihood, key=~likelihood.key), process)[: len(value)]
-    if (gap := np.abs(again - value).max()) > _NOISY:
+def _warn_if_noisy(gap: float) -> None:
+    if gap > _NOISY:
         warnings.warn(
             f"The simulated log density changes by up to {gap:.2g} with the key: the lag is long "
             "for so nonlinear a model, or x1 is far in the tail. Average the density over keys.",

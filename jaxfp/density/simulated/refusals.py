@@ -84,12 +84,6 @@ def _wrapped(process: Process, states: np.ndarray) -> np.ndarray:
 def check_survey(
     process: Process, orders: Any, powers: Any, found: Survey, x0: np.ndarray, lag: np.ndarray
 ) -> None:
-    if found.confined.mean() > _RARE:
-        raise ModelError(
-            f"Paths from {show(x0[found.confined][0])} reach states where the model is undefined "
-            "or its diffusion is not positive. Declare where the process lives, as in "
-            "domain=(0, None) for each such state, or use a form that is valid everywhere."
-        )
     for j, (axis, name) in enumerate(zip(axes(process), process.model.state, strict=True)):
         if not axis.inward:
             continue
@@ -112,4 +106,10 @@ def check_survey(
             f"The transition from {show(x0[worst])} over a lag of {lag[worst]:.6g} needs more than "
             f"{_MOST_STEPS:,} steps: the model changes far faster than that there. Split the "
             "series at long gaps, remove wild values, or check the parameters."
+        )
+    if found.confined.mean() > _RARE:
+        raise ModelError(
+            f"Paths from {show(x0[found.confined][0])} reach states where the model is undefined "
+            "or its diffusion is not positive. Declare where the process lives, as in "
+            "domain=(0, None) for each such state, or use a form that is valid everywhere."
         )

@@ -109,7 +109,9 @@ def _rates(
     def refine(narrowing: jax.Array, reach: jax.Array) -> tuple[jax.Array, _Rates]:
         width = 4 * reach * spread / jnp.tile(jnp.sqrt(narrowing), 3)[:, None]
         points = guide.star(centres, width)
-        moves, covariances, valid = chart.guarded_step(process, powers, points, h, spread, refuge)
+        moves, covariances, valid = chart.guarded_step(
+            process, powers, points, h, spread, refuge, np.inf
+        )
         roots, inverses = matrices.factor(covariances)
         root, whiten = roots[..., :1], inverses[..., :1]
         sides = guide.secants(moves, width)
