@@ -84,7 +84,8 @@ def differentiation(nodes: np.ndarray) -> np.ndarray:
 
 def padded_size(count: int, least: int = 256) -> int:
     """One of a few sizes, so that data of similar length share compiled code."""
-    return max(least, 1 << (count - 1).bit_length())
+    size = max(least, 1 << (count - 1).bit_length())
+    return size * 3 // 4 if 2048 < count <= size * 3 // 4 else size
 
 
 def repeat_to(rows: Any, size: int) -> Any:

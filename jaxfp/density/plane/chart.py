@@ -21,7 +21,7 @@ from jaxfp.density.plane.arrays import (
     repeat_to,
 )
 from jaxfp.density.plane.coefficients import coefficients, inside, is_valid, periods, wrap
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.model.process import Process
 
 TERMS = 17
@@ -35,7 +35,8 @@ class Chart(NamedTuple):
     box: jax.Array  # where the series holds; this and the next two by side and axis
     ends: jax.Array  # where the process stops, or infinite
     walls: jax.Array  # whether the noise is still positive at such an end
-    period: jax.Array  # in y, on periodic axes, which start at ends[0]
+    period: Any = None  # in y, on periodic axes, which start at ends[0]
+    seam: Any = None  # the same start in x
 
 
 class Moves(NamedTuple):
@@ -137,10 +138,10 @@ def nodes(box: jax.Array, count: int = TERMS) -> jax.Array:
     return box[:1] + (box[1:] - box[:1]) * unit.reshape(-1, 2)
 
 
-@hasty()
+@staged()
 def locate(process: Process, chart: Chart, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """y and log |dx/dy| at the states x; NaN where the chart does not reach."""
-    target = wrap(process, x) - chart.origin[None]
+    target = wrap(process, x, chart.seam) - chart.origin[None]
 
     def newton(y: jax.Array, target: jax.Array) -> jax.Array:
         offset, jacobian = position(chart, y)
@@ -180,6 +181,13 @@ def _nearest(chart: Chart, target: jax.Array) -> jax.Array:
     return y[jnp.argmin(steps[..., 0] ** 2 + steps[..., 1] ** 2, axis=1)]
 
 
-def period_of(process: Process, scale: jax.Array) -> jax.Array:
-    """The periods in y, where x = scale y on each periodic axis."""
-    return jnp.asarray(periods(process), scale.dtype) / scale
+def joined(process: Process, chart: Chart, seam: jax.Array, scale: jax.Array) -> Chart:
+    """The chart with its periodic axes, on which x = origin + scale y, cut at the seam."""
+    ring = np.array(process.periodic)
+    scale = jnp.where(ring, scale, 1.0)
+    start, period = (
+        (seam - chart.origin) / scale,
+        jnp.asarray(periods(process), scale.dtype) / scale,
+    )
+    ends = jnp.where(ring[None], jnp.stack([start, start + period]), chart.ends)
+    return chart._replace(ends=ends, period=period, seam=seam)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfp.density.nodes import library
 from jaxfp.density.plane.arrays import apply, cholesky, determinant, growth_rate, inverse
 from jaxfp.density.plane.coefficients import coefficients, inside, is_valid, log_volume, wrap
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.model.process import Process
 
 PATHS = 512
@@ -18,7 +18,7 @@ _BEARINGS = 64
 _SETTLING = 12
 
 
-@hasty()
+@staged()
 def explore(process: Process, x0: jax.Array, lag: jax.Array) -> jax.Array:
     """Where paths from the PATHS states `x0` are at a few times up to `lag`; the last, last."""
     noise = np.random.default_rng(0).standard_normal((_STAGES * _STEPS, PATHS, 2))
@@ -31,7 +31,7 @@ def explore(process: Process, x0: jax.Array, lag: jax.Array) -> jax.Array:
     return paths[_STEPS - 1 :: _STEPS].reshape(-1, 2)
 
 
-@hasty()
+@staged()
 def settle(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Where paths from the PATHS states x end up after a long time, and that time."""
     rng = np.random.default_rng(1)

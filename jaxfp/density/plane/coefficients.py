@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.density.plane.arrays import determinant, padded
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
 
@@ -15,12 +15,24 @@ def periods(process: Process) -> np.ndarray:
     return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
 
 
-def wrap(process: Process, x: jax.Array) -> jax.Array:
+def wrap(process: Process, x: jax.Array, seam: jax.Array | None = None) -> jax.Array:
+    """Each periodic variable within one turn from `seam`, by default the domain's low end."""
     if not any(process.periodic):
         return x
-    lower = jnp.asarray(np.where(process.periodic, process.lower, 0.0), x.dtype)
-    period = jnp.asarray(periods(process), x.dtype)
-    return jnp.where(np.array(process.periodic), lower + (x - lower) % period, x)
+    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
+    lower, period = (
+        jnp.broadcast_to(jnp.asarray(a, x.dtype), x.shape) for a in (lower, periods(process))
+    )
+    return jnp.where(np.broadcast_to(process.periodic, x.shape), lower + (x - lower) % period, x)
+
+
+def find_seam(process: Process, cloud: jax.Array) -> jax.Array:
+    """Where to cut each periodic axis: in the middle of the cloud's widest gap."""
+    if not any(process.periodic):
+        return jnp.zeros(2, cloud.dtype)
+    rising = jnp.sort(wrap(process, cloud), axis=0)
+    gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process)[None])
+    return (rising + gaps / 2)[jnp.argmax(gaps, axis=0), np.arange(2)]
 
 
 def limits(process: Process) -> np.ndarray:
@@ -54,7 +66,7 @@ def log_volume(process: Process, x: jax.Array) -> jax.Array:
     return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
 
 
-@hasty()
+@staged()
 def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
     """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
     return (*coefficients(process, x), is_valid(process, x), inside(process, x))

@@ -71,7 +71,8 @@ def normal(
     )
     ends = jnp.array([[-jnp.inf] * 2, [jnp.inf] * 2], box.dtype)
     series = einsum("aj,bk,jkc->abc", fit, fit, offsets)
-    return Chart(origin, series, box, ends, jnp.zeros((2, 2), bool), jnp.ones_like(origin)), placed
+    unused = jnp.ones_like(origin)
+    return Chart(origin, series, box, ends, jnp.zeros((2, 2), bool), unused, unused), placed
 
 
 def _integrate(rate: Callable[[jax.Array, Any], Any], state: Any) -> Any:

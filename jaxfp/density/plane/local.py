@@ -11,7 +11,7 @@ import numpy as np
 from jaxfp.density.plane import window
 from jaxfp.density.plane.arrays import matmul, padded
 from jaxfp.density.plane.chart import Chart, Moves, singular_ends
-from jaxfp.density.plane.execution import hasty, over_devices
+from jaxfp.density.plane.execution import over_devices, staged
 from jaxfp.density.plane.walls import log_reflection
 from jaxfp.model.process import Process
 
@@ -72,10 +72,10 @@ class Windows:
         return self.box[:1] + (self.box[1:] - self.box[:1]) * unit.reshape(-1, 2)
 
 
-_solve_hastily = hasty(4)(window.solve)
+_solve_hastily = staged(4)(window.solve)
 
 
-@hasty()
+@staged()
 def _read(
     windows: Windows, process: Process, chart: Chart, moves: Moves, rows: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
@@ -135,7 +135,7 @@ def _spacing(size: int) -> np.ndarray:
     return 0.5 + np.arcsin(-0.9 * np.cos(np.linspace(0, np.pi, size))) / (2 * np.arcsin(0.9))
 
 
-@hasty(3)
+@staged(3)
 def _interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int) -> jax.Array:
     """Lagrange interpolation on the nearest points, so that a hard corner spoils only itself."""
     size, box = LATTICES[windows.level], windows.box

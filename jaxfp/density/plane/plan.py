@@ -12,7 +12,7 @@ from jaxfp.density.plane.arrays import padded, padded_size, repeat_to
 from jaxfp.density.plane.basis import fitting_basis
 from jaxfp.density.plane.chart import Chart, Moves, place
 from jaxfp.density.plane.cloud import explore, representatives
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.galerkin import Spectral
 from jaxfp.density.plane.local import LATTICES, Windows
 from jaxfp.density.plane.region import find_region
@@ -178,7 +178,7 @@ def _try_spectral(
     return np.where((own | longer) & (errors < np.inf), np.minimum(errors, WORST), np.inf)
 
 
-@hasty(4)
+@staged(4)
 def _errors(process: Process, chart: Chart, method: Spectral, moves: Moves, shared: int) -> Any:
     return method.evaluate(process, chart, moves, shared)[1]
 

@@ -11,7 +11,7 @@ from jaxfp.density.nodes import library
 from jaxfp.density.plane.arrays import padded
 from jaxfp.density.plane.chart import Moves, locate, place
 from jaxfp.density.plane.coefficients import inspect, require_valid
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.plan import LEVELS, Plan, make_plan, survey
 from jaxfp.density.plane.stationary import lay_out_stationary, traced_stationary
 from jaxfp.density.plane.traced import traced_log_density
@@ -80,7 +80,7 @@ def _plan(process: Process, x1: Any, x0: Any, lag: Any, level: int, exact_lags: 
     return make_plan(process, chart, cloud, moves, level, weights, exact_lags)[0]
 
 
-@hasty()
+@staged()
 def _evaluate(plan: Plan, process: Process, x1: Any, x0: Any, lag: Any) -> jax.Array:
     y, log_jacobian = locate(process, plan.chart, jnp.concatenate([x1, x0]))
     moves = Moves(y[: len(lag)], y[len(lag) :], lag)

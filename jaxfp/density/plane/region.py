@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfp.density.plane.arrays import inverse, product
 from jaxfp.density.plane.chart import Chart, fields_at
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.frames import frames
 from jaxfp.model.process import Process
 
@@ -22,7 +22,7 @@ class Region(NamedTuple):
     cover: Any  # the covariance of a narrow kernel
 
 
-@hasty()
+@staged()
 def find_region(
     process: Process, chart: Chart, cloud: jax.Array, lags: jax.Array, depth: jax.Array
 ) -> Region:
@@ -40,8 +40,10 @@ def find_region(
     box = jnp.stack([cloud.min(axis=0), cloud.max(axis=0)]) + signs * margin
     if len(chart.series) > 2:
         box = jnp.clip(box, chart.box[:1], chart.box[1:])
-    ring = np.array(process.periodic)
-    closed = signs * (box - chart.ends) >= 0
+    # A periodic axis on which the paths keep to an arc is treated as open.
+    periodic = np.array(process.periodic)
+    ring = periodic & (box[1] - box[0] > 0.9 * chart.period)
+    closed = (signs * (box - chart.ends) >= 0) & ~periodic[None]
     box = jnp.where(closed | ring[None], chart.ends, box)
     kinds = jnp.where(ring, RING, jnp.where(closed.any(axis=0), CLOSED, OPEN))
     sharpness = _sharpness(process, chart, cloud, lags[0])

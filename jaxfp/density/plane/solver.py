@@ -13,7 +13,7 @@ from jaxfp.density.interface import Terms
 from jaxfp.density.plane.arrays import padded
 from jaxfp.density.plane.chart import Moves, place
 from jaxfp.density.plane.coefficients import is_valid, require_valid
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.local import Windows
 from jaxfp.density.plane.plan import LEVELS, Plan, make_plan, survey
 from jaxfp.density.plane.reduction import Reduction
@@ -89,8 +89,8 @@ def _value_and_gradient(likelihood: PlaneLikelihood, process: Process) -> tuple[
     return value, gradient.vector
 
 
-_optimised, _hastily = jax.jit(_value_and_gradient), hasty()(_value_and_gradient)
-_terms = hasty()(PlaneLikelihood.terms)
+_optimised, _hastily = jax.jit(_value_and_gradient), staged()(_value_and_gradient)
+_terms = staged()(PlaneLikelihood.terms)
 
 
 def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> PlaneLikelihood:

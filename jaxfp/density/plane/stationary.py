@@ -12,7 +12,7 @@ from jaxfp.density.plane.basis import Basis, fitting_basis, make_basis, values
 from jaxfp.density.plane.chart import Chart, locate, place
 from jaxfp.density.plane.cloud import representatives, settle
 from jaxfp.density.plane.coefficients import require_valid
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.galerkin import generator, read_off
 from jaxfp.density.plane.region import find_region
 from jaxfp.density.plane.survey import choose_chart, traced_chart
@@ -36,7 +36,7 @@ class Stationary:
         return _log_density(process, self.chart, self.basis, self.x)
 
 
-@hasty()
+@staged()
 def _log_density(process: Process, chart: Chart, basis: Basis, x: jax.Array) -> jax.Array:
     found = jnp.isfinite(locate(process, chart, jax.lax.stop_gradient(x))[1])
     y, log_jacobian = locate(process, chart, jnp.where(found[:, None], x, chart.origin[None]))
@@ -46,7 +46,7 @@ def _log_density(process: Process, chart: Chart, basis: Basis, x: jax.Array) -> 
     return jnp.where(_escaped(chart, basis, state) < 0.05, log_p, jnp.nan)
 
 
-@hasty()
+@staged()
 def _solve(process: Process, chart: Chart, basis: Basis) -> jax.Array:
     """The coefficients of the density. The first, that of the constant, is its total mass."""
     rates = generator(process, chart, basis)
@@ -92,7 +92,7 @@ def traced_stationary(process: Process, x: jax.Array) -> Stationary:
     return Stationary(chart, make_basis(region, *_TRACED), x)
 
 
-@hasty()
+@staged()
 def _escaped(chart: Chart, basis: Basis, state: jax.Array) -> jax.Array:
     """The largest mean density along an open edge, over the mean in the whole box."""
     along = jnp.linspace(basis.box[0], basis.box[1], 64)

@@ -18,7 +18,7 @@ from jaxfp.density.plane.arrays import (
     rotation,
     tightest_axes,
 )
-from jaxfp.density.plane.chart import TERMS, Chart, period_of
+from jaxfp.density.plane.chart import TERMS, Chart, joined
 from jaxfp.density.plane.coefficients import coefficients, is_valid, limits, log_volume
 from jaxfp.model.process import Process
 
@@ -48,7 +48,12 @@ def natural_axes(process: Process, origin: jax.Array, cloud: jax.Array) -> jax.A
 
 
 def stretched(
-    process: Process, origin: jax.Array, cloud: jax.Array, axes: jax.Array, bend: jax.Array
+    process: Process,
+    seam: jax.Array,
+    origin: jax.Array,
+    cloud: jax.Array,
+    axes: jax.Array,
+    bend: jax.Array,
 ) -> tuple[Chart, jax.Array]:
     """The chart along the columns of `axes`, affine unless `bend`, and the cloud in it."""
     along = apply(inverse(axes)[None], cloud - origin[None])
@@ -61,14 +66,8 @@ def stretched(
     series = jnp.zeros((TERMS, TERMS, 2), cloud.dtype)
     series = series.at[:, 0].add(axis.series[0, :, None] * axes[None, :, 0])
     series = series.at[0, :].add(axis.series[1, :, None] * axes[None, :, 1])
-    ring = np.array([process.periodic])
-    scale = jnp.where(ring[0], jnp.diag(axes) * axis.speed, 1.0)
-    joins = jnp.asarray(np.where(ring, [process.lower, process.upper], 0.0), cloud.dtype)
-    joins = (joins - origin[None]) / scale[None]
-    ends = jnp.where(ring, joins, axis.ends.T)
-    return Chart(origin, series, axis.box.T, ends, axis.walls.T, period_of(process, scale)), (
-        axis.cloud.T
-    )
+    chart = Chart(origin, series, axis.box.T, axis.ends.T, axis.walls.T)
+    return joined(process, chart, seam, jnp.diag(axes) * axis.speed), axis.cloud.T
 
 
 def _axis(

@@ -7,9 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.density.plane.arrays import apply, determinant, inverse, product
-from jaxfp.density.plane.chart import Chart, fields_at, nodes, period_of, place, position
-from jaxfp.density.plane.coefficients import coefficients, inside, inspect, is_valid
-from jaxfp.density.plane.execution import hasty
+from jaxfp.density.plane.chart import Chart, fields_at, joined, nodes, place, position
+from jaxfp.density.plane.coefficients import (
+    coefficients,
+    find_seam,
+    inside,
+    inspect,
+    is_valid,
+    wrap,
+)
+from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.geodesic import normal
 from jaxfp.density.plane.stretch import natural_axes, stretched
 from jaxfp.model.process import Process
@@ -58,9 +65,11 @@ def _centre(cloud: jax.Array) -> jax.Array:
     return cloud[jnp.argmin(jnp.sum(distance**2, axis=1))]
 
 
-@hasty()
+@staged()
 def _affine_chart(process: Process, cloud: jax.Array) -> Chart:
     """Unit noise at the centre. The axes keep their directions if the domain has ends."""
+    seam = find_seam(process, cloud)
+    cloud = wrap(process, cloud, seam)
     origin = _centre(cloud)
     scale = jnp.sqrt(jnp.diag(coefficients(process, origin)[1]))
     limits = np.array([process.lower, process.upper])
@@ -70,16 +79,20 @@ def _affine_chart(process: Process, cloud: jax.Array) -> Chart:
     series = series.at[1, 0].set(half[0] * axes[:, 0]).at[0, 1].set(half[1] * axes[:, 1])
     ends = (jnp.asarray(limits, cloud.dtype) - origin[None]) / scale[None]
     walls = jnp.asarray(np.isfinite(limits) & ~np.array(process.periodic))
-    return Chart(origin, series, jnp.stack([-half, half]), ends, walls, period_of(process, scale))
+    return joined(
+        process, Chart(origin, series, jnp.stack([-half, half]), ends, walls), seam, scale
+    )
 
 
-@hasty()
+@staged()
 def _straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Array]:
     """Three stacked charts, of which the first is affine and always usable, with their scores."""
+    seam = find_seam(process, cloud)
+    cloud = wrap(process, cloud, seam)
     origin = _centre(cloud)
     given = jnp.eye(2, dtype=cloud.dtype)
     free = given if any(process.periodic) else natural_axes(process, origin, cloud)
-    charts, placed = jax.vmap(partial(stretched, process, origin, cloud))(
+    charts, placed = jax.vmap(partial(stretched, process, seam, origin, cloud))(
         jnp.stack([given, given, free]), jnp.array([False, True, True])
     )
     scores, whole = jax.vmap(partial(_score, process))(charts, placed)
@@ -88,7 +101,7 @@ def _straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Arr
     return charts, jnp.stack([jnp.minimum(scores[0], 1e3), scores[1] + 0.001, turned])
 
 
-@hasty()
+@staged()
 def _curved_chart(process: Process, cloud: jax.Array, margin: jax.Array) -> tuple[Chart, jax.Array]:
     chart, placed = normal(process, _centre(cloud), cloud, margin)
     score, whole = _score(process, chart, placed)
