@@ -23,6 +23,14 @@ WELL = jaxfp.Model("a*x - b*x**3", "D")
 TRUTH = {"a": 1.0, "b": 1.0, "D": 0.5}
 
 
+@pytest.fixture
+def quick_compilation():
+    """Optimising the compiled code would take longer than running it."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 def warp(u):
     """A linear process seen on a half-line, at a tiny scale, and with heavy tails."""
     return jnp.stack([jnp.exp(u[0]), TINY * u[1], jnp.sinh(u[2])])
@@ -84,6 +92,7 @@ def test_pointwise_density_and_impossible_states():
     assert found[-2] == -np.inf and np.isnan(found[-1])
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_a_wall_and_a_ring_with_a_current():
     model = jaxfp.Model(
         ["-x", "v - sin(y)"],
@@ -136,6 +145,7 @@ def test_kernel_estimate_approaches_the_density(well):
     assert abs(error.mean()) < 0.02 and np.abs(error).mean() < 0.1
 
 
+@pytest.mark.usefixtures("quick_compilation")
 def test_under_jit_a_transition_is_right_or_nan(well):
     x1, x0, lag = well[1:3, None], well[:2, None], np.array([0.1, 20.0])
     found = jax.jit(log_density)(Process(WELL, TRUTH), x1, x0, lag)
@@ -170,6 +180,7 @@ def plane(diffusion, **options):
         (WELL, 1e4, "Split the series"),
     ],
 )
+@pytest.mark.usefixtures("quick_compilation")
 def test_what_cannot_be_done_is_refused_with_its_cause(model, lag, message):
     x = np.abs(np.random.default_rng(0).standard_normal((50, model.dim))).squeeze()
     with pytest.raises(jaxfp.InputError, match=message):

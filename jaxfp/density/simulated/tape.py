@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-_SHORTEST = 64  # steps in a lane
-_ABREAST = 2048  # paths advanced together: enough to fill vector units, few enough for the cache
+_SHORTEST = 256  # steps in a lane
+_ABREAST = 1024  # paths advanced together: enough to fill vector units, few enough for the cache
 _ROOM = 1 << 20  # steps
 
 
@@ -24,9 +24,9 @@ def room_for(count: int, least: int) -> int:
 
 def pack(steps: np.ndarray, paths: int) -> Tape:
     """`steps` are powers of two, so in falling order they fill each lane exactly."""
-    length, lanes = _SHORTEST, max(_ABREAST // paths, 4)
+    length, lanes = _SHORTEST, max(_ABREAST // paths, 2)
     while length < steps.max():
-        length, lanes = 4 * length, max(lanes // 2, 1)
+        length, lanes = 8 * length, max(lanes // 4, 1)
     total = int(steps.sum())
     order = np.argsort(-steps, kind="stable").astype(np.int32)
     flat = np.full(room_for(total, _ROOM), -1, np.int32)
