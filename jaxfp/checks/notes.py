@@ -19,7 +19,7 @@ def notes_on(estimate: Estimate) -> tuple[str, ...]:
     process, record = estimate.process, estimate.data
     found = [_missing(record), _fast_turns(process, record)]
     if process.model.noise is None and record.is_local:
-        found += [_outliers(process, record), _reversals(process, record)]
+        found += [_outliers(process, record, estimate.failure is None), _reversals(process, record)]
     return tuple(filter(None, found))
 
 
@@ -52,12 +52,12 @@ def _fast_turns(process: Process, record: Record) -> str | None:
     )
 
 
-def _outliers(process: Process, record: Record) -> str | None:
+def _outliers(process: Process, record: Record, known: bool) -> str | None:
     """Screen by the length of the steps, then ask the transition density."""
     pairs = join([record.extent.sample, record.extent.jumps])
     x0, step = start_and_step(process, record, pairs)
     variance = np.ones_like(step)
-    if known := np.isfinite(process.vector).all():
+    if known:
         ends = (
             coefficients(process, x.squeeze(1) if process.dim == 1 else x)[1]
             for x in (x0, x0 + step)
@@ -68,7 +68,9 @@ def _outliers(process: Process, record: Record) -> str | None:
     _, unique = np.unique(pairs.row0[size > _JUMP], return_index=True)
     suspects = np.flatnonzero(size > _JUMP)[unique]
     suspects = suspects[np.argsort(-size[suspects])][:_TYPICAL]
-    if len(suspects) and known:
+    # A flexible model can bend to make one wild value likely.
+    lone = len(suspects) <= 4 and size.max() > 3 * _JUMP
+    if len(suspects) and known and not lone:
         typical = np.linspace(0, len(size) - 1, _TYPICAL).astype(int)
         chosen = np.append(suspects, typical)
         surprise = _surprise(process, pairs.take(chosen), variance[chosen])
@@ -83,7 +85,7 @@ def _outliers(process: Process, record: Record) -> str | None:
     worst = before[0] if len(before) else worst
     others = len(set(pairs.row0[suspects]) - set(pairs.row1[suspects])) - 1
     return (
-        f"The value {np.array2string(pairs.x1[worst], precision=6)} at "
+        f"The value {', '.join(f'{v:.6g}' for v in np.ravel(pairs.x1[worst]))} at "
         f"{record.locate(pairs.row1[worst])} is an outlier: the step to it is {size[worst]:.3g} "
         f"times the usual size{f', and there are {others} more' if others > 0 else ''}. Such steps "
         "pull on the estimate. If they are errors, mark them as missing."

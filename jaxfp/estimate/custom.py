@@ -48,6 +48,8 @@ def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: 
         point, step = loss(np.asarray(moved)), step + 1
         best = min(best, point, key=lambda p: p.value)
         if step % _ROUND == 0:
+            if np.array_equal(point.vector, vector):
+                break
             if basis is None:
                 if 0 <= (mark - best.value) * problem.count < 0.5 and step > 2 * _ROUND:
                     break

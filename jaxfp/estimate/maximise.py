@@ -19,6 +19,10 @@ OUT_OF_STEPS = (
     "the optimiser ran out of steps. Raise max_steps, give starting values with params=, or fix "
     "a parameter that the data do not determine"
 )
+_UNRESOLVED = (
+    "the solver cannot resolve the density near these parameters. Remove outliers, or choose a "
+    "model or a variable (such as the logarithm) that suits the data better"
+)
 _STALLED = (
     "the optimiser found no way up, though the slope is not zero. The model may have a kink, or "
     "be close to invalid here; give other starting values or bounds"
@@ -49,7 +53,8 @@ def converge(
     limits, root = problem.limits, np.sqrt(problem.count)
     tolerance, used, stalls = 0.3 * problem.solver.tolerance[0], 0, 0
     loss = loss or problem.loss(vector, level)
-    point, laid_out = loss(vector), vector
+    point = anchor = loss(vector)  # where the solver was laid out
+    radius = _RADIUS
     for _ in range(_ROUNDS):
         if not np.isfinite(point.value):
             return Optimum(point, None, INVALID, used, level)
@@ -65,13 +70,19 @@ def converge(
             basis / np.maximum(lengths / 30, 1),
             limits,
             tolerance=0.5 * tolerance / root,
-            radius=_RADIUS,
+            radius=radius,
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
         used, known = used + steps, None
-        if np.linalg.norm(metric @ (point.vector - laid_out)) > 0.6 * _RADIUS:
-            loss, laid_out = problem.loss(point.vector, level), point.vector
-            point = loss(point.vector)
+        if np.linalg.norm(metric @ (point.vector - anchor.vector)) > 0.6 * radius:
+            fresh = problem.loss(point.vector, level)
+            checked = fresh(point.vector)
+            if checked.value < anchor.value + 0.1 * problem.solver.tolerance[1]:
+                loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
+            elif (radius := radius / 4) > 0.01:  # the gain was an error of the old layout
+                point = anchor
+            else:
+                return Optimum(anchor, None, _UNRESOLVED, used, level)
             continue
         if reason in ("bound", "far"):
             continue
@@ -111,7 +122,22 @@ def _leave_saddle(problem: Problem, loss: Loss, point: Point, known: Curvature) 
 
 
 def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
-    """Go up the levels until the estimate stays put."""
+    """Go up the levels until the estimate stays put, and do not settle for a plateau."""
+    optimum = _climb(problem, optimum, max_steps)
+    known, start = optimum.curvature, problem.process.vector
+    if optimum.failure or known is None or (known.positive & ~known.weak).all():
+        return optimum
+    # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
+    level = min(optimum.level, problem.solver.levels - 2)
+    way = [start + share * (optimum.point.vector - start) for share in (0, 0.02, 0.07, 0.25)]
+    best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
+    if best.value > optimum.point.value - 0.05 / problem.count:
+        return optimum
+    again = _climb(problem, converge(problem, best.vector, level, max_steps), max_steps)
+    return again if again.point.value < optimum.point.value else optimum
+
+
+def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     solver, previous = problem.solver, None
     close, close_loss = solver.tolerance
     for level in range(optimum.level + 1, solver.levels):

@@ -62,14 +62,15 @@ class Naive:
         m, d = moments.first.shape
         drift, diffusion = self._turned(in_blocks(sensitivities, process, moments.nodes))
         whiten, miss, spread = moments.whitened(values)
-        drift = whiten @ drift.reshape(m, d, -1)
-        diffusion = np.einsum("mij,mjkp->mikp", whiten, diffusion.reshape(m, d, d, -1))
-        diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, -1)
+        p = drift.shape[-1]
+        drift = whiten @ drift.reshape(m, d, p)
+        diffusion = np.einsum("mij,mjkp->mikp", whiten, diffusion.reshape(m, d, d, p))
+        diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, p)
         time, share = (np.sqrt(v / 2)[:, None] for v in (moments.time, moments.share))
         rows = np.concatenate([drift * time[..., None], diffusion * share[..., None]], axis=1)
         excess = (spread / 4).reshape(m, -1) / (share + 1e-300) - share * np.eye(d).ravel()
         residuals = np.concatenate([miss / (2 * time + 1e-300), excess], axis=1)
-        return np.nan_to_num(rows.reshape(-1, rows.shape[-1])), residuals.ravel()
+        return np.nan_to_num(rows.reshape(residuals.size, p)), residuals.ravel()
 
     def fit(self, process: Process, limits: Limits, steps: int = 200) -> Process:
         """From a valid start, to the nearest minimum."""

@@ -111,7 +111,7 @@ def log_ratio(chain: Chain, grid: Grid, ladder: Ladder, squarings: int) -> jax.A
 
     delta = ladder.lag / 2**squarings
     hop = delta * rates * jnp.exp(common)
-    hops = jnp.stack([hop * held * jnp.exp(jnp.clip(exact * bias, -20, 20)), hop], axis=1)
+    hops = jnp.stack([hop * held * _tilt(exact * bias), hop], axis=1)
     step = implicit_step(hops[0], hops[1], ring)
     growth = 30 / (2**squarings * ladder.factors[-1])
     survive = jnp.exp(jnp.minimum(jnp.where(exact, 0, -delta * decay), growth) / 2)
@@ -122,8 +122,24 @@ def log_ratio(chain: Chain, grid: Grid, ladder: Ladder, squarings: int) -> jax.A
     climb = potential - potential[:, None]
     ratio, resolved = _log_quotient(chances[:, 0], chances[:, 1])
     ratio += jnp.log(held) + jnp.where(exact, 0, climb)
+    if not ring:
+        # A climb too steep to resolve follows from the descent, by detailed balance.
+        ratio = jnp.where(resolved, ratio, ratio.swapaxes(1, 2) + 2 * climb)
+        resolved |= resolved.swapaxes(1, 2)
     lags = ladder.lag * jnp.asarray(ladder.factors, ratio.dtype)[:, None, None]
     return jnp.where(resolved, ratio, climb - _straight_path(chain.steps, decay, lags, ring))
+
+
+def _tilt(bias: jax.Array) -> jax.Array:
+    """exp(bias), slowed in both directions where the drift across a cell is strong.
+
+    There it tends to the rate of Scharfetter and Gummel, which moves at the true speed.
+    """
+    size = jnp.maximum(jnp.abs(bias), 0.1)
+    excess = size + jnp.log(-jnp.expm1(-2 * size) / (2 * size))
+    weight = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
+    least = 0.4 * np.log(float(jnp.finfo(bias.dtype).tiny))
+    return jnp.exp(jnp.clip(bias - weight * excess, least, 20))
 
 
 def _log_quotient(top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
