@@ -8,68 +8,75 @@ import subprocess
 import sys
 import time
 
+import jax
 import numpy as np
 
-LAGS = (0.005, 0.03, 0.1, 0.3, 1.0, 3.0)
+import jaxfp
+from jaxfp.data.record import as_record
+from jaxfp.density.hasty import hasty
+from jaxfp.density.plane.solver import PlaneSolver
+from jaxfp.model.process import Process
+from tests.exact_plane import CASES, distance
+
+LAGS = (0.005, 0.1, 0.3, 1.0, 3.0)
 COLD = (("rotating", 0.5), ("banana", 0.5), ("bistable", 0.05), ("bistable", 1.0), ("roots", 0.3))
 COUNT = 4000
 
 
 def accuracy(names: list[str]) -> None:
-    """Fits from the default start, against the maximum of the exact likelihood."""
-    import jaxfp
-    from tests.exact_plane import CASES, distance
-
-    print("| Process | Lag | Mean error of log p | Estimate | `solver_error` | Standard errors |")
-    print("|---|---|---|---|---|---|")
+    """The coarsest level at the true parameters: the mean error of log p, and in brackets how
+    far the error of its gradient moves the estimate, in standard errors."""
+    print("| Process |", " | ".join(f"{lag:g}" for lag in LAGS), "|")
+    print("|---" * (1 + len(LAGS)) + "|")
     for name in names or CASES:
-        case = CASES[name]
-        for lag in LAGS:
-            x = case.path(0, COUNT, lag)
-            fit = jaxfp.fit(case.model, x, dt=lag, progress=False)
-            shift, errors = distance(case, x, lag, fit.params, fit.stderr)
-            ratio = max(abs(fit.stderr[key] / errors[key] - 1) for key in errors)
-            print(
-                f"| {name} | {lag:g} | {_density_error(case, x, lag):.0e} | {shift:.3f} "
-                f"| {fit.solver_error:.3f} | {ratio:.1%} |",
-                flush=True,
-            )
+        with jax.enable_x64(True):
+            cells = ["{:.0e} ({:.3f})".format(*_errors(CASES[name], lag)) for lag in LAGS]
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
-def _density_error(case, x: np.ndarray, lag: float) -> float:
-    """On the coarsest level, at the true parameters."""
-    import jax
+@hasty
+def _terms_and_gradient(likelihood, process):
+    return likelihood.terms(process), jax.grad(likelihood.loss)(process).vector
 
-    from jaxfp.data.record import as_record
-    from jaxfp.density.plane.solver import PlaneSolver
-    from jaxfp.model.process import Process
 
-    process = Process(case.model, case.truth)
-    with jax.enable_x64(True):
-        log_p = np.asarray(PlaneSolver(as_record(x, lag)).log_densities(process, 0)(process))
-    return np.abs(log_p - case.logpdf(x[1:], x[:-1], lag, **case.truth)).mean()
+def _errors(case, lag: float) -> tuple[float, float]:
+    x, process = case.path(0, COUNT, lag), Process(case.model, case.truth)
+    likelihood = PlaneSolver(as_record(x, lag)).likelihood(process, 0)
+    log_p, gradient = map(np.asarray, _terms_and_gradient(likelihood, process))
+
+    def exact(change):
+        return case.logpdf(x[1:], x[:-1], lag, **process.at(process.vector + change).params)
+
+    scores = np.array([exact(h) - exact(-h) for h in 1e-4 * np.eye(len(gradient))]) / 2e-4
+    covariance = np.linalg.inv(scores @ scores.T)
+    shift = covariance @ (COUNT * gradient + scores.sum(axis=1)) / np.sqrt(np.diag(covariance))
+    return np.abs(log_p[:COUNT] - exact(0)).mean(), np.abs(shift).max()
 
 
 def cost() -> None:
     """Each fit in a new process, with compilation and standard errors."""
-    print("| Process | Lag | Cold fit (s) | Second fit (s) | Peak memory (GB) |")
-    print("|---|---|---|---|---|", flush=True)
+    print(
+        "| Process | Lag | Cold (s) | Warm (s) | GB | Off by (s.e.) | `solver_error` | s.e. off |"
+    )
+    print("|---" * 8 + "|", flush=True)
     for name, lag in COLD:
         subprocess.run([sys.executable, "-m", __spec__.name, "once", name, str(lag)], check=True)
 
 
 def once(name: str, lag: float) -> None:
-    import jaxfp
-    from tests.exact_plane import CASES
-
     seconds = []
     for seed in range(2):
         x = CASES[name].path(seed, COUNT, lag)
         begin = time.perf_counter()
-        jaxfp.fit(CASES[name].model, x, dt=lag, progress=False)
+        fit = jaxfp.fit(CASES[name].model, x, dt=lag, progress=False)
         seconds.append(time.perf_counter() - begin)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-    print(f"| {name} | {lag:g} | {seconds[0]:.0f} | {seconds[1]:.0f} | {peak:.1f} |")
+    shift, errors = distance(CASES[name], as_record(x, lag).pairs(), fit.params, fit.stderr)
+    ratio = max(abs(fit.stderr[key] / errors[key] - 1) for key in errors)
+    print(
+        f"| {name} | {lag:g} | {seconds[0]:.0f} | {seconds[1]:.0f} | {peak:.1f} | {shift:.3f} "
+        f"| {fit.solver_error:.3f} | {ratio:.1%} |"
+    )
 
 
 if __name__ == "__main__":

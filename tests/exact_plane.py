@@ -214,8 +214,8 @@ def _torus():
         ),
         {"f": 0.5, "a": 1.0, "p": 0.5, "b": 1.5, "q": 0.8},
         lambda u1, u0, lag, f, a, p, b, q: (
-            _ring(f, a, p).logpdf(u1[0], u0[0], lag),
-            _ring(0.0, b, q).logpdf(u1[1], u0[1], lag),
+            _ring(f, a, p).logpdf(u1[0], u0[0], np.unique(lag).item()),
+            _ring(0.0, b, q).logpdf(u1[1], u0[1], np.unique(lag).item()),
         ),
         lambda s, t, n, lag: (
             _ring(0.5, 1.0, 0.5).path(s, n, lag, 0.0),
@@ -242,7 +242,7 @@ def linear_stationary_logpdf(x, **params):
     return stats.multivariate_normal(cov=linear_law(**params)[1]).logpdf(x)
 
 
-def distance(case, x, lag, params, scales):
+def distance(case, pairs, params, scales):
     """How far `params` is from the exact estimate in standard errors, and those errors.
 
     One Newton step on the exact likelihood, with differences of a fraction of `scales`.
@@ -251,7 +251,9 @@ def distance(case, x, lag, params, scales):
     point, steps = np.array([params[k] for k in names]), np.diag([scales[k] / 100 for k in names])
 
     def loss(vector):
-        return -case.logpdf(x[1:], x[:-1], lag, **dict(zip(names, vector, strict=True))).sum()
+        return -case.logpdf(
+            pairs.x1, pairs.x0, pairs.lag, **dict(zip(names, vector, strict=True))
+        ).sum()
 
     slope = np.array([loss(point + a) - loss(point - a) for a in steps]) / 2
     hessian = np.zeros_like(steps)

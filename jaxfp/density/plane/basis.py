@@ -65,11 +65,15 @@ def _reach(region: Region, counts: tuple[int, int]) -> Any:
     return cover[0, 0] * first**2 + cover[1, 1] * second**2 - cross
 
 
+def modes_within(region: Region, reach: float) -> int:
+    return int(np.sum(_reach(region, (2 * _LONGEST, 2 * _LONGEST)) < reach))
+
+
 def fitting_basis(region: Region, reach: float, most: int) -> Basis:
     """The modes up to `reach`, or the first `most` of them, for a concrete region."""
     size = _reach(region, (_LONGEST, _LONGEST))
     # Few sizes, so that a new layout seldom needs a new compilation.
-    modes = most if np.sum(size < reach) > 0.7 * most else most * 7 // 10
+    modes = most if modes_within(region, reach) > 0.7 * most else most * 7 // 10
     used = np.nonzero(size <= np.sort(size.ravel())[modes - 1])
     first, second = (int(index.max()) // 16 * 16 + 16 for index in used)
     return make_basis(region, (first, second), modes)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxfp.density.nodes import library
 from jaxfp.density.plane.arrays import padded, padded_size, repeat_to
-from jaxfp.density.plane.basis import fitting_basis
+from jaxfp.density.plane.basis import fitting_basis, modes_within
 from jaxfp.density.plane.chart import Chart, Moves, place
 from jaxfp.density.plane.cloud import explore, representatives
 from jaxfp.density.plane.execution import staged
@@ -33,6 +33,7 @@ LEVELS = (
     Level(2e-3, 8.0, 54.0, 1024, 6),
     Level(5e-4, 10.0, 72.0, 1664, 8),
 )
+_BLURRED = 9.0  # a basis of less reach is of no use
 WORST = 3.0  # no single guess counts for more
 
 
@@ -79,32 +80,33 @@ def make_plan(
     level: int,
     weights: np.ndarray,
     exact_lags: bool = False,
-) -> tuple[Plan, np.ndarray]:
-    """The plan, and a guess at each transition's error.
-
-    `weights` sum to one. With `exact_lags` the result is differentiable in every lag.
-    """
+) -> Plan:
+    """`weights` sum to one. With `exact_lags` the result is differentiable in every lag."""
     tolerance = LEVELS[level].tolerance
     windows, on_lattice, errors = _try_windows(process, chart, moves, level, weights, exact_lags)
     local = np.ones(len(weights), dtype=bool)
     groups = []
     if weights @ errors > tolerance:
         shortest = first_too_long(moves.lag, weights * errors, tolerance)
-        spectral = _design(process, chart, cloud, moves.lag, shortest, level, exact_lags)
-        own = is_lag(moves.lag, shortest) & (not exact_lags)
-        others = _try_spectral(process, spectral, chart, moves, own)
-        local = errors < others
-        best = weights @ np.minimum(errors, others)
-        if weights @ np.minimum(others, 1e3) < max(tolerance, 1.3 * best):
-            local[:] = False
-        elif weights @ errors < 1.3 * best:
-            local[:] = True
-        errors = np.where(local, errors, others)
-        groups.append((spectral, ~local & own, ~local & ~own))
+        if spectral := _design(process, chart, cloud, moves.lag, shortest, level, exact_lags):
+            own = is_lag(moves.lag, spectral.lag) & (not exact_lags)
+            others = _try_spectral(process, spectral, chart, moves, own)
+            local = _prefer_windows(errors, others, weights, tolerance)
+            groups.append((spectral, ~local & own, ~local & ~own))
     if np.sum(local & on_lattice) <= LATTICES[level] ** 2:
         on_lattice[:] = False
     groups.append((windows, local & on_lattice, local & ~on_lattice))
-    return _assemble(chart, groups), errors
+    return _assemble(chart, groups)
+
+
+def _prefer_windows(
+    errors: np.ndarray, others: np.ndarray, weights: np.ndarray, tolerance: float
+) -> np.ndarray:
+    """The better method for each move, unless one alone is nearly as good."""
+    best = weights @ np.minimum(errors, others)
+    if weights @ np.minimum(others, 1e3) < max(tolerance, 1.3 * best):
+        return np.zeros(len(errors), dtype=bool)
+    return (errors < others) | (weights @ errors < 1.3 * best)
 
 
 def first_too_long(lags: Any, errors: Any, tolerance: float) -> Any:
@@ -156,10 +158,18 @@ def _design(
     shortest: Any,
     level: int,
     exact_lags: bool,
-) -> Spectral:
-    setting, ratios = LEVELS[level], lags[lags >= shortest] / shortest
-    span = np.array([shortest, lags.max()])
-    region = find_region(process, chart, padded(cloud), span, np.asarray(setting.depth, span.dtype))
+) -> Spectral | None:
+    """For the lags from `shortest` on, or from the first whose kernel the modes can resolve."""
+    setting, cloud = LEVELS[level], padded(cloud)
+    while True:
+        span = np.array([shortest, lags.max()])
+        region = find_region(process, chart, cloud, span, np.asarray(setting.depth, span.dtype))
+        if 0 < modes_within(region, _BLURRED) <= setting.modes:
+            break
+        if not (longer := lags[lags > 1.3 * shortest]).size:
+            return None
+        shortest = longer.min()
+    ratios = lags[lags >= shortest] / shortest
     basis = fitting_basis(region, setting.reach, setting.modes)
     multiples = bool(is_lag(ratios, np.round(ratios)).all()) and not exact_lags
     doublings = int(np.log2(ratios.max() * 1.01)) + 1

@@ -77,7 +77,7 @@ def _plan(process: Process, x1: Any, x0: Any, lag: Any, level: int, exact_lags: 
     chart, cloud = survey(process, x1, x0, lag)
     moves = Moves(place(process, chart, x1)[0], place(process, chart, x0)[0], lag)
     weights = np.full(len(lag), 1 / len(lag))
-    return make_plan(process, chart, cloud, moves, level, weights, exact_lags)[0]
+    return make_plan(process, chart, cloud, moves, level, weights, exact_lags)
 
 
 @staged()

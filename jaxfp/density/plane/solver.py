@@ -15,9 +15,10 @@ from jaxfp.density.plane.chart import Moves, place
 from jaxfp.density.plane.coefficients import is_valid, require_valid
 from jaxfp.density.plane.execution import staged
 from jaxfp.density.plane.local import Windows
-from jaxfp.density.plane.plan import LEVELS, Plan, make_plan, survey
+from jaxfp.density.plane.plan import LEVELS, Plan, commonest, is_lag, make_plan, survey
 from jaxfp.density.plane.reduction import Reduction
 from jaxfp.density.plane.stationary import Stationary, lay_out_stationary
+from jaxfp.errors import DataError
 from jaxfp.model.process import Process
 
 _SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
@@ -54,6 +55,7 @@ class PlaneSolver:
     tolerance = (0.05, 2e-3)
 
     def __init__(self, record: Record) -> None:
+        _require_noise(record.extent.sample)
         self.record = record
         self._reduction: Reduction | None = None
         self._weighted: dict[int, tuple[Pairs, np.ndarray]] = {}
@@ -93,13 +95,29 @@ _optimised, _hastily = jax.jit(_value_and_gradient), staged()(_value_and_gradien
 _terms = staged()(PlaneLikelihood.terms)
 
 
+def _require_noise(pairs: Pairs) -> None:
+    """Where the start fixes part of the end, the likelihood grows without bound."""
+    pairs = pairs.take(is_lag(pairs.lag, commonest(pairs.lag)))
+    if len(pairs.lag) < 10:
+        return
+    start, step = (a - a.mean(axis=0) for a in (pairs.x0, pairs.x1 - pairs.x0))
+    start, step = (a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (start, step))
+    unexplained = step - start @ np.linalg.lstsq(start, step)[0]
+    if np.linalg.norm(unexplained, -2) < 1e-6:
+        raise DataError(
+            "The diffusion of these data is singular: a variable, or a combination of the two, "
+            "follows exactly from the row before, as in a delay embedding by one step. Embed "
+            "with a longer lag, keep every second row, or fit one variable alone."
+        )
+
+
 def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> PlaneLikelihood:
     x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
     require_valid(process, np.concatenate([x0, x1]))
     chart, cloud = survey(process, x1, x0, lag)
     (y1, log_jacobian), (y0, _) = place(process, chart, x1), place(process, chart, x0)
     moves = Moves(y1, y0, lag)
-    plan, _ = make_plan(process, chart, cloud, moves, level, abs(weights) / abs(weights).sum())
+    plan = make_plan(process, chart, cloud, moves, level, abs(weights) / abs(weights).sum())
     weights = np.pad(weights, (0, len(plan.order) - len(weights)))
     states = np.concatenate([padded(x0), padded(x1)])
     return PlaneLikelihood(plan, Moves(*map(padded, moves)), padded(log_jacobian), weights, states)
