@@ -45,15 +45,16 @@ def brute_force(values, mesh, chances, initial, s, period=None):
     On a ring the uniforms count from half a turn behind the value before.
     """
     turns = np.zeros(1) if period is None else period * np.arange(-4, 5)
-    error = stats.norm(mesh + turns[:, None], s)
-    seen = [np.ones(len(mesh)) if np.isnan(v) else error.pdf(v).sum(axis=0) for v in values]
+    images = mesh + turns[:, None]
+    seen = np.nan_to_num(stats.norm.pdf(values[:, None, None], images, s), nan=1.0).sum(axis=1)
     ahead, masses, terms, uniforms, cut = initial, [], [], [], -np.inf
     for value, likelihood in zip(values, seen, strict=True):
         total = ahead @ likelihood
         if not np.isnan(value):
             end = cut + (value - cut) % period if np.isfinite(cut) else value
             terms.append(np.log(total))
-            uniforms.append(ahead @ (error.cdf(end) - error.cdf(cut)).sum(axis=0))
+            between = special.ndtr((end - images) / s) - special.ndtr((cut - images) / s)
+            uniforms.append(ahead @ between.sum(axis=0))
             cut = -np.inf if period is None else value - period / 2
         masses.append(ahead * likelihood / total)
         ahead = masses[-1] @ chances

@@ -42,8 +42,10 @@ def denoised(record: Record, level: float, period: float | None = None) -> Recor
     hide much of the diffusion.
     """
     pairs, scale = _standardised(record.pairs(), period)
-    if scale == 0 or level == 0:
+    if scale == 0 or (level == 0 and (period or np.nanmin(record.values) > 0)):
         return record
+    if level == 0:
+        return replace(record, values=_plausible(record.values, record.values, scale / 4))
     model = _fit(_thinned(pairs), (level / scale) ** 2, period is None)[0]
     decay, variance, factor, residual = _innovations(pairs, model)
     rng = np.random.default_rng(0)
@@ -53,7 +55,19 @@ def denoised(record: Record, level: float, period: float | None = None) -> Recor
     pull = model.error * linalg.cho_solve_banded((factor, True), residual - drawn)
     errors[pairs.row1] += pull
     errors[pairs.row0] -= decay * pull
-    return replace(record, values=record.values - scale * errors)
+    path = record.values - scale * errors
+    return replace(record, values=path if period else _plausible(path, record.values, level))
+
+
+def _plausible(path: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
+    """Within the range of the values, and positive if they may be those of a positive quantity.
+
+    Many models have no diffusion below zero, whether or not their domain says so.
+    """
+    low, high = np.nanquantile(path, [0.01, 0.99])
+    positive = low > -min(3 * level, high / 2)
+    path = np.clip(path, np.nanmin(values), np.nanmax(values))
+    return np.maximum(np.abs(path), min(level, high) / 20) if positive else path
 
 
 def _standardised(pairs: Pairs, period: float | None) -> tuple[Pairs, float]:

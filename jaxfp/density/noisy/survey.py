@@ -120,10 +120,15 @@ def _settle(
 def _wide_windows(scene: Scene) -> np.ndarray:
     """Windows that also hold the guide's filtered law, and the states that the value allows."""
     process, terrain, rows, anchors, guide = scene
-    error = error_size(process, anchors.state, anchors.finest)
-    seen = terrain.y_at(terrain.ground.locate(rows.value[:, None] + 5 * error[:, None] * SIDES))
+    ends = np.column_stack([anchors.state, anchors.state])
+    for _ in range(2):  # the error may be larger out there
+        error = error_size(process, ends, anchors.finest[:, None])
+        positions = terrain.ground.locate(rows.value[:, None] + 5 * error * SIDES)
+        ends = terrain.ground.state(positions)[0]
     filtered = guide.filtered[:, None] + 6 * np.sqrt(guide.filtered_variance)[:, None] * SIDES
-    reach = (hull(seen, filtered) - guide.centre[:, None]) / guide.spread[:, None]
+    reach = (hull(terrain.y_at(positions), filtered) - guide.centre[:, None]) / guide.spread[
+        :, None
+    ]
     return terrain.window(guide.y_at(SIDES * np.clip(SIDES * reach, 7, 14)))
 
 
