@@ -56,15 +56,22 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
     """Screen by the length of the steps, then ask the transition density."""
     pairs = join([record.extent.sample, record.extent.jumps])
     x0, step = start_and_step(process, record, pairs)
-    variance = np.ones_like(step)
-    if known:
-        ends = (
-            coefficients(process, x.squeeze(1) if process.dim == 1 else x)[1]
-            for x in (x0, x0 + step)
+    variance, expected = np.ones_like(step), np.zeros_like(step)
+    if np.isfinite(process.vector).all():
+        (drift, before), (_, after) = (
+            coefficients(process, x[:, 0] if process.dim == 1 else x) for x in (x0, x0 + step)
         )
-        variance = np.diagonal(np.maximum(*ends).reshape(len(x0), process.dim, -1), 0, 1, 2)
-    size = np.abs(step) / np.sqrt(variance * pairs.lag[:, None] + 1e-300)
-    size = (size / (np.quantile(size, 0.68, axis=0) + 1e-300)).max(axis=1)
+        expected = drift.reshape(step.shape) * pairs.lag[:, None]
+        if known:
+            diffusion = np.maximum(before, after).reshape(len(x0), process.dim, -1)
+            variance = np.diagonal(diffusion, 0, 1, 2)
+    # Any part of the drift's step may be made, since the drift weakens on the way.
+    excess = step - np.clip(step, np.minimum(expected, 0), np.maximum(expected, 0))
+    spread = np.sqrt(variance * pairs.lag[:, None] + 1e-300)
+    sizes = np.abs([excess, step, step - expected]) / spread
+    # Where most values repeat, the usual step is that of those which do not.
+    sizes[1:] = np.where(step != 0, sizes[1:], np.nan)
+    size = (sizes[0] / (np.nanquantile(sizes[1:], 0.68, axis=1).min(axis=0) + 1e-300)).max(axis=1)
     _, unique = np.unique(pairs.row0[size > _JUMP], return_index=True)
     suspects = np.flatnonzero(size > _JUMP)[unique]
     suspects = suspects[np.argsort(-size[suspects])][:_TYPICAL]

@@ -19,10 +19,11 @@ OUT_OF_STEPS = (
     "the optimiser ran out of steps. Raise max_steps, give starting values with params=, or fix "
     "a parameter that the data do not determine"
 )
-_UNRESOLVED = (
-    "the solver cannot resolve the density near these parameters. Remove outliers, or choose a "
-    "model or a variable (such as the logarithm) that suits the data better"
+REMEDY = (
+    "It fails where a step is tens of times what the noise alone would make: remove outliers or a "
+    "steep transient, or choose a model or a variable (such as the logarithm) that suits the data"
 )
+UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
 _STALLED = (
     "the optimiser found no way up, though the slope is not zero. The model may have a kink, or "
     "be close to invalid here; give other starting values or bounds"
@@ -82,7 +83,7 @@ def converge(
             elif (radius := radius / 4) > 0.01:  # the gain was an error of the old layout
                 point = anchor
             else:
-                return Optimum(anchor, None, _UNRESOLVED, used, level)
+                return Optimum(anchor, None, UNRESOLVED, used, level)
             continue
         if reason in ("bound", "far"):
             continue
@@ -128,7 +129,7 @@ def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     if optimum.failure or known is None or (known.positive & ~known.weak).all():
         return optimum
     # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
-    level = min(optimum.level, problem.solver.levels - 2)
+    level = problem.solver.levels - 2
     way = [start + share * (optimum.point.vector - start) for share in (0, 0.02, 0.07, 0.25)]
     best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
     if best.value > optimum.point.value - 0.05 / problem.count:
@@ -142,10 +143,11 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     close, close_loss = solver.tolerance
     for level in range(optimum.level + 1, solver.levels):
         vector, known = optimum.point.vector, optimum.curvature
-        loss, left = problem.loss(vector, level), max_steps - optimum.steps
+        # A fine level is costly, and from a good start it needs only a few steps.
+        loss, left = problem.loss(vector, level), min(max_steps - optimum.steps, 240 >> level)
         if optimum.failure or known is None:
             # What stopped the optimiser may have been the error of the coarse level.
-            if optimum.failure == OUT_OF_STEPS or level > 2:
+            if left <= 0 or level > 2:
                 return optimum
             again = converge(problem, vector, level, left, loss=loss)
             optimum, previous = replace(again, steps=optimum.steps + again.steps), None
@@ -167,6 +169,8 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             reached = converge(problem, vector, level, left, loss=loss, known=known)
         steps = optimum.steps + reached.steps
         optimum = replace(reached, steps=steps, solver_error=error, loss_error=change)
-        if not optimum.failure and error <= close and change <= close_loss:
+        if optimum.failure and error > 1:
+            optimum = replace(optimum, failure=UNRESOLVED)
+        elif not optimum.failure and error <= close and change <= close_loss:
             break
     return optimum

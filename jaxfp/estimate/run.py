@@ -15,7 +15,7 @@ from jaxfp.errors import InputError
 from jaxfp.estimate.custom import run_custom
 from jaxfp.estimate.estimate import Estimate
 from jaxfp.estimate.large import maximise_large
-from jaxfp.estimate.maximise import Optimum, converge, refine
+from jaxfp.estimate.maximise import REMEDY, Optimum, converge, refine
 from jaxfp.estimate.problem import Problem
 from jaxfp.estimate.smoothing import effective_parameters, smooth, with_penalty
 from jaxfp.estimate.start import Start, first_process, noise_names, set_up
@@ -156,8 +156,7 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
     if optimum.solver_error > max(0.1, 2.5 * close):
         return (
             f"at its finest level the solver could still move the estimate by "
-            f"{optimum.solver_error:.2g} standard errors. Remove outliers, or choose a model or a "
-            "variable (such as the logarithm) that suits the data better"
+            f"{optimum.solver_error:.2g} standard errors. {REMEDY}"
         ), ()
     if optimum.loss_error > 5 * close_loss:
         change = optimum.loss_error * problem.count

@@ -1,0 +1,97 @@
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import jaxfp
+from jaxfp.cli import commands
+from jaxfp.cli.main import main
+from tests import exact
+
+X = exact.ou_path(0, 500, 0.5, g=1, D=1)
+LINEAR = ["--dt", "1/2", "--drift", "-g*x", "--diffusion", "D"]
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(commands, "use_cache", lambda: None)
+    np.savetxt("x.csv", X, header="height", comments="")
+
+    def run(*words):
+        try:
+            status = main(words)
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+def test_json_has_the_attributes_of_the_fit(run):
+    status, out, _ = run("fit", "x.csv", *LINEAR, "--json", "--save", "fit.json")
+    best, errors, _ = exact.maximise(
+        lambda **p: exact.ou_logpdf(X[1:], X[:-1], 0.5, **p), {"g": 1, "D": 1}
+    )
+    found = json.loads(out)
+    assert status == 0
+    assert found["params"] == pytest.approx(best, rel=1e-3)
+    assert found["stderr"] == pytest.approx(errors, rel=0.01)
+    assert all(hasattr(jaxfp.Fit, key) for key in found)
+    assert jaxfp.load("fit.json").params == found["params"]
+
+
+def test_report_includes_the_verdicts_and_the_plot_is_drawn(run):
+    status, out, err = run(
+        "fit", "x.csv", "--dt", "0.5", "--model", "ou", "--fix", "m=0", "--plot", "a.png"
+    )
+    assert (status, err) == (0, "")
+    assert out.startswith("Converged.")
+    assert all(
+        part in out for part in ("Goodness of fit passed", "Markov test passed", "height", "fixed")
+    )
+    assert os.path.getsize("a.png") > 10_000
+
+
+def test_no_formula_means_splines(run):
+    status, out, _ = run("fit", "x.csv", "--dt", "1", "--no-checks", "--domain", "-inf", "inf")
+    assert status == 0
+    assert "a spline of x" in out
+
+
+def test_no_convergence_is_status_3_and_said_once(run):
+    status, out, err = run("fit", "x.csv", *LINEAR, "--max-steps", "1")
+    assert status == 3
+    assert (out + err).count("Not converged") == 1
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["x.csv", *LINEAR[2:]], "--dt"),
+        (["x.csv", "--dt", "-1"], "positive"),
+        (["x.csv", *LINEAR[:4]], "--diffusion"),
+        (["x.csv", "--dt", "1", "--drift", "a*(", "--sigma", "s"], "malformed"),
+        (["x.csv", *LINEAR, "--domain", "0", "inf"], "outside the domain"),
+        (["x.csv", *LINEAR, "--drift", "-y"], "one --column"),
+        (["x.csv", *LINEAR, "--save", "x.csv"], "is the data file"),
+        (["x.csv", *LINEAR, "--plot", "none/a.png"], "cannot write"),
+        (["absent.csv", *LINEAR], "absent.csv"),
+    ],
+)
+def test_bad_input_is_status_2(run, words, cause):
+    status, _, err = run("fit", *words)
+    assert status == 2
+    assert cause in err
+
+
+@pytest.mark.parametrize("words", [["--help"], ["fit", "--help"], ["fit", "x.csv"]])
+def test_help_and_usage_errors_do_not_import_jax(words):
+    command = [sys.executable, "-X", "importtime", "-m", "jaxfp", *words]
+    lines = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
+    imported = {line.split("|")[-1].strip() for line in lines}
+    assert "jaxfp.cli.main" in imported
+    assert not imported & {"jax", "pandas", "matplotlib"}
