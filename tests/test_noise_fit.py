@@ -28,7 +28,7 @@ def _gradient(part, process):
 
 @pytest.fixture
 def quick_compilation():
-    """The same arithmetic without the compiler's optimisation, which a short record never repays."""
+    """The same arithmetic unoptimised, since a short record never repays the compiler."""
     token = evaluator.set(_gradient)
     yield
     evaluator.reset(token)

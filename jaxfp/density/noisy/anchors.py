@@ -7,6 +7,7 @@ import numpy as np
 from jaxfp.density.noisy.error import error_size
 from jaxfp.density.noisy.ground import SIDES
 from jaxfp.density.noisy.rows import Rows, previous
+from jaxfp.density.noisy.sampling import read
 from jaxfp.density.noisy.terrain import Terrain
 from jaxfp.model.process import Process
 
@@ -31,7 +32,7 @@ def make_anchors(process: Process, terrain: Terrain, rows: Rows, likely: np.ndar
     """`likely` holds two positions for each row, about a standard deviation from its state."""
     ground, middle = terrain.ground, likely.mean(axis=1)
     state, cell = ground.state(middle)
-    speed = np.exp(terrain.log_speed[np.rint(ground.index(middle)).astype(int)])
+    speed = np.exp(read(terrain.log_speed, ground.in_table(middle)))
     finest = cell * np.minimum(np.sqrt(rows.lag) / speed, 1)
     nearest = ground.locate(rows.value)
     error, there = (error_size(process, x, finest) for x in (state, ground.state(nearest)[0]))

@@ -31,7 +31,8 @@ class Gaps(NamedTuple):
 def find_gaps(record: Record, present: np.ndarray) -> Gaps:
     """`present` holds the index in the record of each row that the filter reads."""
     index = np.flatnonzero(np.isnan(record.values))
-    sides = np.clip(np.searchsorted(present, index)[:, None] + [-1, 0], 0, len(present) - 1)
+    after = np.searchsorted(present, index)
+    sides: Any = np.clip(np.column_stack([after - 1, after]), 0, len(present) - 1)
     clock = np.arange(len(record.values)) if record.times is None else record.times
     lags = (clock[present[sides]] - clock[index, None]) * [-1, 1] * (record.dt or 1.0)
     series = np.searchsorted(record.starts, np.column_stack([index, present[sides]]), side="right")

@@ -16,7 +16,7 @@ class Ground(NamedTuple):
     """On a ring positions are free, and count whole turns too."""
 
     grid: Grid
-    ladder: Ladder
+    ladder: Any  # a Ladder
     stationary: Any  # whether a series begins in the stationary law, and not flat
     chart: Any  # (2, vertices): t of the grid's axis, and log of dt per cell
 
@@ -36,7 +36,7 @@ class Ground(NamedTuple):
     def turns(self, position: Any) -> Any:
         return library(position).floor(position / self.cells) if self.ring else 0
 
-    def index(self, position: Any) -> Any:
+    def in_table(self, position: Any) -> Any:
         return position - self.turns(position) * self.cells + self.margin
 
     def hold(self, position: Any) -> Any:

@@ -49,7 +49,7 @@ def place(terrain: Terrain, window: Any, count: int) -> Nodes:
     weight = xp.maximum(width, float(np.finfo(width.dtype).eps) ** 2) * weights
     x, stretch = ground.state(position)
     tables = terrain.y, terrain.log_speed, terrain.initial
-    y, log_speed, initial = (read(table, ground.index(position)) for table in tables)
+    y, log_speed, initial = (read(table, ground.in_table(position)) for table in tables)
     if ground.ring:
         y, hidden = y + ground.turns(position) * terrain.length, 0
     else:

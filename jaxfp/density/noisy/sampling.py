@@ -33,7 +33,7 @@ def read(values: Any, index: Any, order: int = 0) -> Any:
     first, u = _split(index, size)
     powers = _powers(order, u.dtype)
     near = values[np.arange(size - POINTS + 1) + np.arange(POINTS)[:, None]]
-    pieces = product(powers, near) if xp is jnp else powers @ near
+    pieces = powers @ near if xp is np else product(xp.asarray(powers), near)
     coefficients, total = xp.take(pieces, first, axis=1, mode="clip"), 0.0
     for power in reversed(range(len(pieces))):
         total = total * u + coefficients[power]

@@ -41,13 +41,13 @@ class Terrain(NamedTuple):
         return step - self.length * library(self, step).round(step / self.length)
 
     def y_at(self, position: Any) -> Any:
-        y = read(self.y, self.ground.index(position))
+        y = read(self.y, self.ground.in_table(position))
         return y + self.ground.turns(position) * self.length if self.ground.ring else y
 
     def force_at(self, position: Any) -> tuple[Any, Any]:
         """y and its drift near a position; they lie on the true curve if that is straight."""
         xp, last = library(self, position), len(self.force) - 1
-        index = xp.clip(self.ground.index(position) - 0.5, 0, last)
+        index = xp.clip(self.ground.in_table(position) - 0.5, 0, last)
         cell = xp.minimum(index.astype(int), last - 1)
         both = xp.stack([(self.y[1:] + self.y[:-1]) / 2, self.force])
         y, force = both[:, cell] + (index - cell) * xp.diff(both)[:, cell]
