@@ -16,7 +16,7 @@ from jaxfp.density.simulated.likelihood import SimulatedLikelihood, terms
 from jaxfp.model.process import Process
 
 _BRIDGES = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
-_KERNELS = Effort(1, 1, 4, 256, True), Effort(1, 2, 8, 1024, True), Effort(1, 2, 8, 2048, True)
+_KERNELS = Effort(1, 1, 4, 256, kernel=True), Effort(1, 1, 8, 1024, kernel=True)
 _SCORES = 8192  # transitions times parameters, from which the sampling error is estimated
 _NUDGE = 1e-5  # the change of log p in a finite difference
 
@@ -27,14 +27,13 @@ class SimulationSolver:
     Each level has random numbers of its own, more paths and more steps.
     """
 
-    levels = 3
-
     def __init__(self, record: Record, key: Any = 0, kernel: bool = False) -> None:
         refusals.check_record(record)
         self.name = "kernel estimate from simulated paths" if kernel else "simulated bridges"
         self.tolerance = (0.5, 0.05) if kernel else (0.25, 0.01)
         self.record = record
-        self._efforts = _KERNELS if kernel else _BRIDGES
+        self._efforts: tuple[Effort, ...] = _KERNELS if kernel else _BRIDGES
+        self.levels = len(self._efforts)
         # Folded, so that the paths are independent of data simulated with the same key.
         self._key = jax.random.fold_in(as_key(key), 0xB21D)
 

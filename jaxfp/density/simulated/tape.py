@@ -24,7 +24,7 @@ def room_for(count: int, least: int) -> int:
 
 def pack(steps: np.ndarray, paths: int) -> Tape:
     """`steps` are powers of two, so in falling order they fill each lane exactly."""
-    length, lanes = _SHORTEST, max(_ABREAST // paths, 2)
+    length, lanes = _SHORTEST, max(_ABREAST // paths, 8)
     while length < steps.max():
         length, lanes = 8 * length, max(lanes // 4, 1)
     total = int(steps.sum())

@@ -58,7 +58,13 @@ def kernels(process: Process, powers: jax.Array, steps: Step, normals: jax.Array
         flow = linearise(process, powers, step).flow
         mean, (root, _), weight = _drifted(process, powers, paths, step, flow)
         gone = mean + apply(flow, apply(root, _antithetic(z)))
-        value = _log_mean(weight + _log_kernel(gone, (step.taken + 1) * step.stride, step.spread))
+        value = jax.lax.cond(
+            step.last.any(),
+            lambda: _log_mean(
+                weight + _log_kernel(gone, (step.taken + 1) * step.stride, step.spread)
+            ),
+            lambda: jnp.zeros_like(weight[:, 0]),
+        )
         return _continued(step, gone, weight), value
 
     return jax.lax.scan(_recomputed(forward), _fresh(normals), (steps, normals))[1]
