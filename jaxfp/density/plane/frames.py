@@ -1,6 +1,6 @@
 """A frame that moves and grows with the kernel: the mean and spread of the linearised process."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def frames(process: Process, chart: Chart, starts: jax.Array, times: jax.Array) 
     # One step of the implicit midpoint rule, doubled up to the whole time.
     half = inverse(eye - h / 2 * slope)
 
-    def double(state: tuple[jax.Array, ...], _: None) -> tuple[tuple[jax.Array, ...], None]:
+    def double(state: Any, _: None) -> tuple[Any, None]:
         flow, shift, cover = state
         return (
             product(flow, flow),

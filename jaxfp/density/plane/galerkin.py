@@ -54,18 +54,12 @@ def _quadrature(basis: Basis, axis: int) -> tuple[jax.Array, ...]:
     """Gauss points of one axis, its functions and their slopes there, and the weights."""
     series, (lower, upper) = basis.series[axis], basis.box[:, axis]
     terms = len(series)
-    s, weights = legendre.leggauss(terms)
-    slopes = cheb.chebvander(s, terms - 2) @ cheb.chebder(np.eye(terms))
-    s_, table, slopes, weights = (
-        jnp.asarray(a, series.dtype) for a in (s, cheb.chebvander(s, terms - 1), slopes, weights)
-    )
+    nodes, gauss = legendre.leggauss(terms)
+    derivatives = cheb.chebvander(nodes, terms - 2) @ cheb.chebder(np.eye(terms))
+    tables = nodes, cheb.chebvander(nodes, terms - 1), derivatives, gauss / 2
+    s, table, slopes, weights = (jnp.asarray(a, series.dtype) for a in tables)
     half = (upper - lower) / 2
-    return (
-        lower + half * (s_ + 1),
-        matmul(table, series),
-        matmul(slopes, series) / half,
-        weights / 2,
-    )
+    return lower + half * (s + 1), matmul(table, series), matmul(slopes, series) / half, weights
 
 
 def implicit_step(scaled: jax.Array) -> jax.Array:

@@ -106,15 +106,15 @@ def _near_singular_ends(process: Process, chart: Chart, moves: Moves) -> jax.Arr
 
 
 def _solve(degree: int, shared: Any, rows: Any) -> jax.Array:
-    count = len(rows[0])
+    (process, chart), (starts, lags) = shared, rows
+    count = len(lags)
     if count <= _BATCH:
-        return window.solve(*shared, *rows, degree)
+        return window.solve(process, chart, starts, lags, degree)
     # In batches that are recomputed for the gradient, memory does not grow with the count.
     batches = -(-count // (_BATCH // 2))
     index = (np.arange(batches * -(-count // batches)) % count).reshape(batches, -1)
-    solve = jax.checkpoint(lambda batch: window.solve(*shared, *batch, degree))
-    result = jax.lax.map(solve, (rows[0][index], rows[1][index]))
-    return result.reshape(index.size, -1)[:count]
+    solve = jax.checkpoint(lambda i: window.solve(process, chart, starts[i], lags[i], degree))
+    return jax.lax.map(solve, index).reshape(index.size, -1)[:count]
 
 
 def _other_turns(

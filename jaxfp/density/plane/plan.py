@@ -85,7 +85,7 @@ def make_plan(
     tolerance = LEVELS[level].tolerance
     windows, on_lattice, errors = _try_windows(process, chart, moves, level, weights, exact_lags)
     local = np.ones(len(weights), dtype=bool)
-    groups = []
+    groups: list[tuple[Any, np.ndarray, np.ndarray]] = []
     if weights @ errors > tolerance:
         shortest = first_too_long(moves.lag, weights * errors, tolerance)
         if spectral := _design(process, chart, cloud, moves.lag, shortest, level, exact_lags):

@@ -35,7 +35,8 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     if is_traced(fixed, end, start, time):
         value = traced_log_density(process, x1, x0, lag, level, np.size(dt) == 1)
     else:
-        plan = _plan(fixed, *_values((x1, x0, lag)), level, is_traced(dt))
+        end_or_start, start, time = _values((x1, x0, lag))
+        plan = _plan(fixed, end_or_start, start, time, level, is_traced(dt))
         value = _evaluate(plan, process, *map(padded, (x1, x0, lag)))[:count]
     xp = library(value, usable, possible, end)
     known = usable & ~xp.isnan(end).any(axis=1)

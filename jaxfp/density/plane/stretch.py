@@ -1,5 +1,6 @@
 """Charts that stretch two straight axes, each to unit noise."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -142,7 +143,9 @@ def _end(process: Process, origin: jax.Array, direction: jax.Array) -> tuple[jax
     return jnp.where(is_declared, declared, found), is_declared & firm & jnp.isfinite(declared)
 
 
-def _table(speed: partial, sign: jax.Array, reach: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _table(
+    speed: Callable[..., jax.Array], sign: jax.Array, reach: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """t and y along a ray, at points that crowd geometrically towards its end."""
     dtype = sign.dtype
     reach = jnp.minimum(reach, 1e5)
@@ -164,7 +167,7 @@ def _table(speed: partial, sign: jax.Array, reach: jax.Array) -> tuple[jax.Array
 def _fit(t: jax.Array, y: jax.Array, speed: jax.Array, box: jax.Array) -> jax.Array:
     """Least squares for the error in y, not in t, which may span many decades."""
     s = (2 * y - box.sum()) / (box[1] - box[0])
-    weight = jnp.sqrt(jnp.abs(jnp.gradient(jnp.arcsin(jnp.clip(s, -1, 1))))) / speed
+    weight = jnp.sqrt(jnp.abs(jnp.asarray(jnp.gradient(jnp.arcsin(jnp.clip(s, -1, 1)))))) / speed
     weight = jnp.where((jnp.abs(s) < 1.05) & jnp.isfinite(weight), weight, 0.0)
     q, r = jnp.linalg.qr(chebyshev(jnp.clip(s, -1.05, 1.05), TERMS) * weight[:, None])
     return jax.scipy.linalg.solve_triangular(r, einsum("nk,n->k", q, t * weight))
