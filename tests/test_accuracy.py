@@ -1,5 +1,6 @@
 """Fits with defaults and no starting values, against exact maximum-likelihood estimates."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -70,6 +71,26 @@ def test_parameters_that_enter_nonlinearly():
 
     model = Model("x*(exp(c) - g*log(x/K))", "exp(c)*x^2")
     check(model, x, 0.5, logpdf, {"g": 0.75, "c": 0.2, "K": 50})
+
+
+def test_a_saturating_drift_is_found_in_any_units():
+    model = Model("-a*tanh((x - c)/w)", sigma="s")
+    with jax.enable_x64(True):
+        x = np.asarray(jaxfp.simulate(model, {"a": 2, "c": 3, "w": 0.5, "s": 1}, 0, 3.0, 0.5, 2000))
+    fit = jaxfp.fit(model, 1e-6 * x, dt=500)
+    for name, value in {"a": 2e-9, "c": 3e-6, "w": 5e-7, "s": 1e-6 / 1000**0.5}.items():
+        assert abs(fit.params[name] - value) < 3 * fit.stderr[name] < value
+
+
+def test_a_fitted_zero_of_the_diffusion():
+    def logpdf(x1, x0, lag, k, m, s, c):
+        return exact.cir_logpdf(x1 - c, x0 - c, lag, k, m - c, s)
+
+    x, model = (
+        exact.cir_path(1, 2000, 0.3, 1, 1, 0.7) + 3,
+        Model("k*(m - x)", sigma="s*sqrt(x - c)"),
+    )
+    check(model, x, 0.3, logpdf, {"k": 1, "m": 4, "s": 0.7, "c": 2.97})
 
 
 def test_a_reflecting_wall():

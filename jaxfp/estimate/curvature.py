@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfp.estimate.descent import Evaluate
-from jaxfp.estimate.loss import Point
+from jaxfp.estimate.loss import Loss, Point
 from jaxfp.model.parameters import Limits
 
 _STEP = 0.003  # in standard errors
@@ -70,9 +69,7 @@ class Curvature:
         return variance[:, chosen].sum(axis=1) > 0.5 * variance.sum(axis=1)
 
 
-def measure(
-    loss: Evaluate, point: Point, frame: Whitening, limits: Limits, count: int
-) -> Curvature:
+def measure(loss: Loss, point: Point, frame: Whitening, limits: Limits, count: int) -> Curvature:
     """The frame whitens the information that fast sampling would give."""
     basis = frame.basis / np.sqrt(count)
     turn, positive = _principal(count * hessian(loss, point, basis, limits, central=False))
@@ -90,7 +87,7 @@ def measure(
 
 
 def hessian(
-    loss: Evaluate, point: Point, basis: np.ndarray, limits: Limits, central: bool
+    loss: Loss, point: Point, basis: np.ndarray, limits: Limits, central: bool
 ) -> np.ndarray:
     columns = [basis.T @ gradient_change(loss, point, v, limits, central) for v in basis.T]
     matrix = np.reshape(columns, (basis.shape[1],) * 2)
@@ -98,7 +95,7 @@ def hessian(
 
 
 def gradient_change(
-    loss: Evaluate, point: Point, direction: np.ndarray, limits: Limits, central: bool
+    loss: Loss, point: Point, direction: np.ndarray, limits: Limits, central: bool
 ) -> np.ndarray:
     """The Hessian times a direction that is about one standard error long."""
     for step in _STEP * 0.03 ** np.arange(4):

@@ -3,7 +3,6 @@
 The search is ours because it must step back from invalid parameters and stop at bounds.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -12,13 +11,11 @@ import numpy as np
 import optax
 
 from jaxfp.density.hasty import hasty
-from jaxfp.estimate.loss import Point
+from jaxfp.estimate.loss import Loss, Point
 from jaxfp.model.parameters import Limits
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=15)
 _ROUNDING = 2e-12  # of the loss, after a few thousand implicit steps
-
-Evaluate = Callable[[np.ndarray], Point]
 
 
 class Descent(NamedTuple):
@@ -39,7 +36,7 @@ def _no_memory(size: int) -> Any:
 
 
 def descend(
-    loss: Evaluate,
+    loss: Loss,
     point: Point,
     basis: Any,
     limits: Limits,
@@ -55,7 +52,10 @@ def descend(
     size = basis.shape[1]
     spare = -size % 8  # models with a few parameters share one compiled update
     state, z = _no_memory(size + spare), np.zeros(size)
+    last_call = loss.calls + 3 * steps + 6
     for step in range(steps):
+        if loss.calls > last_call:  # the searches are floundering
+            break
         gradient = basis.T @ point.gradient
         fresh = state is _no_memory(size + spare)
         update, state = _direction(np.pad(gradient, (0, spare)), state, np.pad(z, (0, spare)))
@@ -78,7 +78,7 @@ def descend(
         if reached.gradient @ move <= slope:  # no curvature to learn from
             state = _no_memory(size + spare)
         point, z = reached, z + length * direction
-        if length == room or np.linalg.norm(z) >= 0.99 * radius:
+        if length == room or np.linalg.norm(z) >= 0.99 * radius or loss.outgrown(point.vector):
             return Descent(point, "bound" if length == room else "far", step + 1)
     return Descent(point, "steps", steps)
 
@@ -91,11 +91,11 @@ def _room(vector: np.ndarray, move: np.ndarray, limits: Limits) -> float:
 
 
 def _search(
-    loss: Evaluate, start: Point, move: np.ndarray, limits: Limits, longest: float
+    loss: Loss, start: Point, move: np.ndarray, limits: Limits, longest: float
 ) -> tuple[float, Point]:
     slope, noise = start.gradient @ move, _ROUNDING * (1 + abs(start.value))
     length, best, shrunk = min(1.0, longest), (0.0, start), False
-    for _ in range(24):
+    for _ in range(14):
         # The slight excess lands exactly on a bound, whatever the rounding.
         vector = limits.clip(start.vector + length * (1 + 1e-12) * move)
         if np.array_equal(vector, start.vector):

@@ -44,7 +44,7 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
     yield settled(base, set(places))
     varied = [name for name in unknown if name in inner]
     rng = np.random.default_rng(0)
-    for _ in range(_RESTARTS if varied else 0):
+    for turn in range(_RESTARTS if varied else 0):
         axis = quantiles[rng.integers(model.dim)]
         spread = (axis[2] - axis[1]) / 2 or abs(axis[0]) or 1.0
         sizes = [
@@ -63,6 +63,8 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
             else rng.choice(sizes) * rng.choice([0.3, 0.5, 1, 1, 2, 4, -1])
             for name in varied
         }
+        if turn < len(sizes):  # each size is tried once for all, with the places at the middle
+            drawn = {name: sizes[turn] for name in varied if name not in places}
         yield settled(base | drawn, set(places) | set(varied))
 
 

@@ -60,7 +60,7 @@ def _plateau(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -
         point, reason, taken = descend_large(loss, start, problem.limits, steps)
         vector, used = point.vector, used + max(taken, 1)
         if (
-            reason != "bound"
+            reason not in ("bound", "far")
             and (start.value - point.value) * problem.count < _GAIN * steps / _ROUND
         ):
             return Optimum(point, None, None, used, level)

@@ -55,10 +55,17 @@ class Loss:
         tick: Callable[[], Any] = lambda: None,
     ) -> None:
         self.process, self.penalty, self._tick = process, penalty, tick
+        self.calls = 0
         self.parts = jax.device_put(jax.tree.map(_strongly_typed, list(parts)))
+
+    def outgrown(self, vector: np.ndarray) -> bool:
+        """Whether the solver must be laid out again for these parameters."""
+        check = getattr(self.parts[0], "outgrown", None)
+        return check is not None and check(self.process.at(vector))
 
     def __call__(self, vector: np.ndarray) -> Point:
         self._tick()
+        self.calls += 1
         results = [evaluator.get()(part, self.process.at(vector)) for part in self.parts]
         value = sum(float(value) for value, _ in results)
         gradient = np.sum([np.asarray(gradient) for _, gradient in results], axis=0)

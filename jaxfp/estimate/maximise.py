@@ -20,10 +20,14 @@ OUT_OF_STEPS = (
     "a parameter that the data do not determine"
 )
 REMEDY = (
-    "It fails where a step is tens of times what the noise alone would make: remove outliers or a "
-    "steep transient, or choose a model or a variable (such as the logarithm) that suits the data"
+    "That happens where steps are tens of times what the noise alone would make. Remove any "
+    "outliers; for a steep transient or growth, use solver='simulation'"
 )
 UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
+_MOVING_END = (
+    "a parameter moves the state where the diffusion vanishes, and the process reaches that state, "
+    "so the likelihood has no regular maximum. Fix that parameter, or declare a domain"
+)
 _STALLED = (
     "the optimiser found no way up, though the slope is not zero. The model may have a kink, or "
     "be close to invalid here; give other starting values or bounds"
@@ -74,13 +78,16 @@ def converge(
             radius=radius,
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
-        used, known = used + steps, None
-        if np.linalg.norm(metric @ (point.vector - anchor.vector)) > 0.6 * radius:
+        used, known = used + max(steps, 2 * level), None
+        moved = np.linalg.norm(metric @ (point.vector - anchor.vector))
+        if moved > 0.6 * radius or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked = fresh(point.vector)
             if checked.value < anchor.value + 0.1 * problem.solver.tolerance[1]:
                 loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
-            elif (radius := radius / 4) > 0.01:  # the gain was an error of the old layout
+            elif (
+                radius := min(radius, moved) / 4
+            ) > 0.01 / root:  # the gain was an error of the old layout
                 point = anchor
             else:
                 return Optimum(anchor, None, UNRESOLVED, used, level)
@@ -88,6 +95,9 @@ def converge(
         if reason in ("bound", "far"):
             continue
         frame = _frame(problem, problem.metric(point.vector), point)
+        nearby = point.vector + 0.01 / root * np.concatenate([frame.basis.T, -frame.basis.T])
+        if any(map(loss.outgrown, limits.clip(nearby))):
+            return Optimum(point, None, _MOVING_END, used, level)
         known = measure(loss, point, frame, limits, problem.count)
         if known.distance(point.gradient) > tolerance * (1 if reason == "done" else 5):
             if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
@@ -144,10 +154,10 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     for level in range(optimum.level + 1, solver.levels):
         vector, known = optimum.point.vector, optimum.curvature
         # A fine level is costly, and from a good start it needs only a few steps.
-        loss, left = problem.loss(vector, level), min(max_steps - optimum.steps, 240 >> level)
+        loss, left = problem.loss(vector, level), min(max_steps - optimum.steps, 120 >> level)
         if optimum.failure or known is None:
             # What stopped the optimiser may have been the error of the coarse level.
-            if left <= 0 or level > 2:
+            if left <= 0 or level > 1 + (optimum.failure != _MOVING_END):
                 return optimum
             again = converge(problem, vector, level, left, loss=loss)
             optimum, previous = replace(again, steps=optimum.steps + again.steps), None
@@ -163,6 +173,8 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             noise = solver.sampling_error(problem.process.at(vector), level)
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
+        if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
+            return replace(optimum, failure=UNRESOLVED, solver_error=error)
         if shift <= min(5 * close, 0.5):
             reached = Optimum(known.newton(point, problem.limits), known, None, 0, level)
         else:

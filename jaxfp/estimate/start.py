@@ -94,7 +94,7 @@ def _from_formulas(process: Process, naive: Naive, limits: Limits) -> list[Proce
             for values in guesses(model, naive.moments, known)
         ]
         if len(tried) > 3:
-            tried = [naive.fit(option, limits, steps=8) for option in tried]
+            tried = [naive.fit(_outer_fit(option, naive, limits), limits, 6) for option in tried]
             tried = tried[:1] + sorted(tried[1:], key=naive.loss)[:3]
         options = [naive.fit(option, limits) for option in tried]
         losses = np.array([naive.loss(option) for option in options])
@@ -103,6 +103,13 @@ def _from_formulas(process: Process, naive: Naive, limits: Limits) -> list[Proce
             rank = np.round((losses - losses.min()) / 1e-6)
             return [options[k] for k in np.unique(rank, return_index=True)[1] if rank[k] < 5e4]
     return options
+
+
+def _outer_fit(process: Process, naive: Naive, limits: Limits) -> Process:
+    """Amplitudes first: while they are far off, they would drag the other parameters with them."""
+    inner = {name for formula in process.model.formulas for name in formula.inner_names}
+    held = np.isin(process.layout.names, list(inner))
+    return naive.fit(process, limits.pin(held, process.vector[held]), steps=4)
 
 
 def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[Process]:

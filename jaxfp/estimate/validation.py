@@ -62,8 +62,9 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
     tried = "for any parameters tried" if process.model.symbolic else "at the starting values"
     return ModelError(
         f"The diffusion is not positive, or the model is not finite, at {where} {tried}, and the "
-        f"data run from {record.extent.low} to {record.extent.high}. Change the formula, give "
-        "params for which it is positive, or mark such values as missing."
+        f"data run from {_show(record.extent.low)} to {_show(record.extent.high)}. Change the "
+        "formula, give params for which it is positive, or mark such values as missing. If the "
+        "data span a hundred decades, fit their logarithm."
     )
 
 
@@ -77,6 +78,10 @@ def check_symmetric(process: Process, nodes: np.ndarray) -> None:
             "The diffusion matrix is not symmetric. Return a symmetric matrix, or pass the "
             "function as sigma."
         )
+
+
+def _show(state: np.ndarray) -> str:
+    return ", ".join(f"{value:g}" for value in np.ravel(state))
 
 
 def _first(record: Record, offends: Callable[[Any], np.ndarray]) -> str:

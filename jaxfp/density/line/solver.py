@@ -20,7 +20,7 @@ from jaxfp.density.line.propagator import product
 from jaxfp.density.line.reduction import Reduction, reduce
 from jaxfp.density.line.residuals import uniforms
 from jaxfp.density.line.stencil import Ladder, ladder_for
-from jaxfp.density.nodes import Coefficients, tabulate
+from jaxfp.density.nodes import Coefficients, coefficients, tabulate
 from jaxfp.model.process import Process
 
 _DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
@@ -42,6 +42,12 @@ class LineLikelihood:
 
     def loss(self, process: Process) -> jax.Array:
         return self.loss_from(tabulate(process, self.nodes))
+
+    def outgrown(self, process: Process) -> bool:
+        """Whether D2 has changed its shape too much for this grid, as when its zero has moved."""
+        pilot = np.asarray(self.grid.pilot)
+        change = coefficients(process, np.asarray(self.nodes)[: len(pilot)])[1] / pilot
+        return not change.min() > np.median(change) / 10
 
     def loss_from(self, values: Coefficients) -> jax.Array:
         table, steps = solve(values, self.grid, self.ladder)
