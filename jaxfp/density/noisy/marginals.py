@@ -8,7 +8,6 @@ from scipy import interpolate
 from jaxfp.density.noisy.quadrature import rule
 
 _FINE = 256
-_BLOCK = 4096
 
 
 class Marginals(NamedTuple):
@@ -55,15 +54,11 @@ class Marginals(NamedTuple):
         points, weights = rule(self.log_mass.shape[1])
         fine = np.interp(np.linspace(0, 1, _FINE), np.linspace(0, 1, len(points)), points)
         basis = interpolate.make_interp_spline(points, np.diag(1 / weights), k=5)
-        integrals = basis.antiderivative()(fine).T
-        shares = []
-        for begin in range(0, len(self.window), _BLOCK):
-            below = np.exp(self.log_mass[begin : begin + _BLOCK]) @ integrals
-            below /= below[:, -1:]
-            after = np.argmax(below[:, None] >= chances[:, None], axis=2)
-            low, high = (np.take_along_axis(below, k, axis=1) for k in (after - 1, after))
-            shares.append(fine[after] - (high - chances) / (high - low) * np.diff(fine)[after - 1])
-        return self._at(np.concatenate(shares))
+        below = np.exp(self.log_mass) @ basis.antiderivative()(fine).T
+        below /= below[:, -1:]
+        after = np.argmax(below[:, None] >= chances[:, None], axis=2)
+        low, high = (np.take_along_axis(below, k, axis=1) for k in (after - 1, after))
+        return self._at(fine[after] - (high - chances) / (high - low) * np.diff(fine)[after - 1])
 
     def _at(self, shares: np.ndarray) -> np.ndarray:
         return self.window[:, :1] + np.diff(self.window) * shares

@@ -89,6 +89,7 @@ class NoisySolver:
     def _survey(self, process: Process, lags: tuple[float, float], cells: int = 64) -> Survey:
         key = (jax.tree.structure(process), np.asarray(process.vector).tobytes(), lags, cells)
         if self._latest is None or self._latest[0] != key:
+            self._latest = None  # frees the old one first
             rows = self._rows._replace(value=wrap(process, self._rows.value))
             with np.errstate(all="ignore"):  # an invalid model shows in the loss
                 self._latest = key, survey(process, rows, lags, cells)
@@ -115,6 +116,10 @@ def _lay_out(
 
 
 def _describe(ground: Ground, law: Marginals, level: float) -> np.ndarray:
-    mean = (np.exp(law.log_mass) * ground.state(law.positions)[0]).sum(axis=1)
-    band = ground.state(law.quantiles((1 + level * SIDES) / 2))[0]
-    return np.vstack([mean, band.T])
+    parts = []
+    for begin in range(0, len(law.window), 4096):
+        some = Marginals(*(column[begin : begin + 4096] for column in law))
+        mean = (np.exp(some.log_mass) * ground.state(some.positions)[0]).sum(axis=1)
+        band = ground.state(some.quantiles((1 + level * SIDES) / 2))[0]
+        parts.append(np.column_stack([mean, band]))
+    return np.concatenate(parts).T

@@ -3,7 +3,6 @@
 The compiled steps here serve every model and every length of record.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -40,8 +39,8 @@ class Sweep(NamedTuple):
     later: np.ndarray  # log of each node's weight times the density of this and all later values
 
 
-def slabs(count: int) -> Iterator[np.ndarray]:
-    return iter(np.arange(count).reshape(-1, SLAB))
+def slabs(count: int) -> np.ndarray:
+    return np.arange(count).reshape(-1, SLAB)
 
 
 def pick(tree: Any, index: np.ndarray) -> Any:
@@ -52,22 +51,28 @@ def sweep(scene: Scene, window: np.ndarray) -> Sweep:
     process, terrain, rows, anchors, guide = scene
     fixed, onward = jax.device_put(terrain), guide.onward()
     filtered, seen, coming = (np.empty((len(window), NODES)) for _ in range(3))
-    mass, placed = np.zeros(NODES), []
+    mass = np.zeros(NODES)
+
+    def nodes_from_before(index: np.ndarray) -> Nodes:
+        return place(terrain, window[np.append(index[0] - 1, index)], NODES)
+
     for index in slabs(len(window)):
-        nodes = place(terrain, window[np.append(index[0] - 1, index)], NODES)
+        nodes = nodes_from_before(index)
         seen[index] = log_errors(process, nodes.x[1:], rows.value[index], anchors.finest[index])
         masses = _forward(fixed, *pick((rows, guide.back, seen), index), nodes, mass)
         filtered[index] = special.log_softmax(np.asarray(masses), axis=1)
         mass = filtered[index[-1]]
         seen[index] += nodes.log_weight[1:]
-        placed.append((index, nodes))
     mass = coming[-1] = np.zeros(NODES)
-    for index, nodes in reversed(placed):
+    for index in slabs(len(window))[::-1]:
+        nodes = nodes_from_before(index)
         masses = np.asarray(_backward(fixed, *pick((rows, onward, seen), index), nodes, mass))
         coming[index - 1] = masses - masses.max(axis=1, keepdims=True)
         mass = coming[index[0] - 1]
-    smoothed = special.log_softmax(filtered + coming, axis=1)
-    return Sweep(Marginals(window, filtered), Marginals(window, smoothed), seen + coming)
+    for index in slabs(len(window)):  # in place, since these are the largest arrays of a fit
+        seen[index] += coming[index]
+        coming[index] = special.log_softmax(filtered[index] + coming[index], axis=1)
+    return Sweep(Marginals(window, filtered), Marginals(window, coming), seen)
 
 
 @jax.jit
