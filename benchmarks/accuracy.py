@@ -14,6 +14,9 @@ LINEAR, ROOT = {"g": 0.75, "D": 1.25}, {"k": 1, "m": 1, "s": 1.8}
 LAGS = (0.001, 0.1, 3)
 
 
+traced = jax.jit(jaxfp.log_density, static_argnums=0)
+
+
 def changed(function):
     return lambda lag: function(exact.ou_path(0, 2000, lag, **LINEAR))
 
@@ -55,7 +58,7 @@ def main():
             x, errors = draw(lag), []
             for double in (True, False):
                 with jax.enable_x64(double):
-                    found = np.asarray(jaxfp.log_density(model, params, x[1:], x[:-1], lag))
+                    found = np.asarray(traced(model, params, x[1:], x[:-1], lag))
                 errors.append(np.abs(found - logpdf(x[1:], x[:-1], lag, **params)).mean())
             cells.append(f"{errors[0]:.0e} / {errors[1]:.0e}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)

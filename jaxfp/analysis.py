@@ -150,6 +150,8 @@ class FittedProcess:
         elif low is None or high is None:
             seen = np.array([self._estimate.data.extent.low, self._estimate.data.extent.high])
         low, high = seen[0] if low is None else low, seen[1] if high is None else high
+        if not -np.inf < low < high < np.inf:
+            raise InputError(f"low must be below high, and both finite; got {low} and {high}.")
         mesh = np.linspace(low, high, 2000)
         mesh = np.unique(np.append(mesh, np.geomspace(low, high, 2000))) if low > 0 else mesh
         x, slope = landscape.drift_zeros(process, mesh)

@@ -42,10 +42,10 @@ def cir_logpdf(x1, x0, lag, k, m, s):
     )
 
 
-def cir_path(seed, n, lag, k, m, s):
+def cir_path(seed, n, lag, k, m, s, x0=None):
     rng = np.random.default_rng(seed)
     c = 4 * k / (s**2 * -np.expm1(-k * lag))
-    x = [m]
+    x = [m if x0 is None else x0]
     for _ in range(n):
         x.append(rng.noncentral_chisquare(4 * k * m / s**2, c * x[-1] * np.exp(-k * lag)) / c)
     return np.array(x)

@@ -165,8 +165,23 @@ def test_binned_distance_matches_the_closed_form(x64):
         assert 0 <= distance({"g": g, "D": D}) == pytest.approx(value, abs=0.02 * value + 0.001)
 
 
-def test_an_outlier_is_pointed_out_and_counted_exactly():
+@pytest.mark.parametrize(("start", "lag"), [(30, 0.5), (300, 0.05)])
+def test_relaxation_from_far_away(start, lag):
+    x = exact.ou_path(2, 200, lag, g=1, D=1) + start * np.exp(-lag * np.arange(201))
+    assert (
+        check(Model("-g*x", "D"), x, lag, exact.ou_logpdf, {"g": 1, "D": 1}).message == "Converged."
+    )
+
+
+def test_a_steep_transient_that_is_not_linear():
+    true = {"k": 1, "m": 1, "s": 0.1}
+    x = exact.cir_path(0, 500, 0.3, **true, x0=20)
+    check(models.cir(), x, 0.3, exact.cir_logpdf, true)
+
+
+@pytest.mark.parametrize("spike", [15, 50])
+def test_an_outlier_is_pointed_out_and_counted_exactly(spike):
     x = exact.ou_path(0, 2000, 0.5, g=1, D=1)
-    x[700] = 15
+    x[700] = spike
     fit = check(Model("-g*x", "D"), x, 0.5, exact.ou_logpdf, {"g": 2, "D": 3})
     assert "index 700 is an outlier" in fit.message

@@ -30,6 +30,13 @@ def test_log_density_is_exact_at_any_lag(x64, lag):
     np.testing.assert_allclose(found, exact.paper_logpdf(x[1:], x[:-1], lag, **TRUE), atol=2e-5)
 
 
+@pytest.mark.parametrize(("x0", "lag"), [(20, 5), (40, 5), (100, 1)])
+def test_log_density_from_a_start_far_from_equilibrium(x0, lag):
+    x1 = x0 * np.exp(-lag) + np.arange(-1.0, 3)
+    found = jaxfp.log_density(Model("-x", 0.5), {}, x1, x0, lag)
+    np.testing.assert_allclose(found, exact.ou_logpdf(x1, x0, lag, 1, 0.5), atol=0.01)
+
+
 def test_density_is_positive_and_normalised(x64):
     x = np.linspace(-3, 3, 501)
     log_p = jaxfp.log_density(models.double_well(), WELL, x, np.array([[-1.5], [0.2]]), 0.3)
@@ -54,7 +61,7 @@ def test_the_scheme_is_of_second_order_and_extrapolation_raises_that(x64):
 
         def ratio(grid=grid, cells=cells):
             chain, _ = make_chain(tabulate(process, grid.nodes), grid)
-            return log_ratio(chain, grid, Ladder(0.5, 0), 2 * cells.bit_length() - 4)[0]
+            return log_ratio(chain, grid, Ladder(0.5, 0), 2 * cells.bit_length() - 4)[0][0]
 
         middle = slice(3 * cells // 8, 5 * cells // 8 + 1, cells // 16)
         v = grid.nodes[::3][middle]
@@ -123,6 +130,7 @@ def test_objective_is_nan_for_a_negative_diffusion(x64):
         (PAPER, TRUE, stats.lognorm((1.25 / 0.75) ** 0.5)),
         (models.cir(), {"k": 1, "m": 1, "s": 2.5}, stats.gamma(0.32, scale=3.125)),
         (models.jacobi(), {"k": 1, "m": 0.3, "s": 1}, stats.beta(0.6, 1.4)),
+        (models.jacobi(), {"k": 1, "m": 0.5, "s": 1.6}, stats.beta(1 / 2.56, 1 / 2.56)),
         (Model("-k*x", "1 + x^2"), {"k": 0.5}, stats.t(1.5, scale=1.5**-0.5)),
         (Model("-k", "1", domain=(0, None)), {"k": 2}, stats.expon(scale=0.5)),
         (models.ou(), {"k": 1, "m": 3e-8, "D": 1e-18}, stats.norm(3e-8, 1e-9)),

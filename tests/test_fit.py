@@ -12,6 +12,7 @@ import pytest
 
 import jaxfp
 from jaxfp import Model, models
+from jaxfp.model.formula import parse
 from tests import exact
 
 OU = Model("-g*x", "D")
@@ -42,6 +43,8 @@ def test_transitions_and_dates():
     ("model", "data", "time", "cause"),
     [
         (OU, np.ones(50), {"dt": 1}, "constant"),
+        (OU, np.arange(50), {"dt": 1}, "all equal"),
+        (Model(lambda x: -x, 1), X, {"dt": 1}, "two arguments"),
         (OU, [], {"dt": 1}, "empty"),
         (OU, [1.0, 2.0, 1.5], {"dt": 1}, "too short"),
         (OU, [1.0, np.inf, 2.0, 3.0], {"dt": 1}, "index 1 is infinite"),
@@ -160,6 +163,18 @@ def test_measurement_noise_is_suspected():
     fit = jaxfp.fit(OU, noisy, dt=0.5)
     assert "noise='s'" in fit.message
     assert "noise='s'" in fit.goodness_of_fit().message
+
+
+def test_a_misnamed_state_and_undeclared_angles_draw_notes():
+    assert "contains the state x" in jaxfp.fit(Model("-g*X", "D"), X, dt=0.5).message
+    angles = (0.3 + 0.5 * np.random.default_rng(0).normal(size=2000)).cumsum() % (2 * np.pi)
+    assert "make the domain periodic" in jaxfp.fit(OU, angles, dt=1).message
+
+
+def test_the_printed_equation_is_the_fitted_one_where_terms_cancel():
+    fit = jaxfp.fit(models.polynomial(3), X + 100, dt=0.5)
+    printed = next(line for line in str(fit).splitlines() if "D1 = a0" in line).split("=")[-1]
+    assert parse(printed).evaluate({"x": 101.0}, np) == pytest.approx(fit.drift(101), abs=0.02)
 
 
 def drift_error(drift):

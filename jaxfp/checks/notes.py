@@ -17,7 +17,7 @@ _TYPICAL = 200
 
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     process, record = estimate.process, estimate.data
-    found = [_missing(record), _fast_turns(process, record)]
+    found = [_missing(record), _names(process), _angles(process, record)]
     if process.model.noise is None and record.is_local:
         found += [_outliers(process, record, estimate.failure is None), _reversals(process, record)]
     return tuple(filter(None, found))
@@ -41,15 +41,44 @@ def _missing(record: Record) -> str | None:
     return None
 
 
-def _fast_turns(process: Process, record: Record) -> str | None:
+def _names(process: Process) -> str | None:
+    model = process.model
+    used = {name for formula in model.formulas for name in formula.names}
+    if model.symbolic and len(model.names) > 2 and not used & set(model.state):
+        return (
+            f"No formula contains the state {', '.join(model.state)}, so every name was fitted as "
+            "a parameter. If one of them is the state, say so with state=."
+        )
+    if "t" in model.names:
+        return "t was fitted as a parameter. Coefficients that depend on time are not supported."
+    return None
+
+
+def _angles(process: Process, record: Record) -> str | None:
+    """Signs that the data and the model disagree on whether, or how, the state goes round."""
     periods = np.where(process.periodic, np.subtract(process.upper, process.lower), np.inf)
-    steps = start_and_step(process, record, record.extent.sample)[1]
-    if (np.abs(steps) > periods / 2).any(axis=1).mean() < 0.01:
+    steps = np.abs(start_and_step(process, record, record.extent.sample)[1])
+    if (steps > periods / 2).any(axis=1).mean() >= 0.01:
+        return (
+            "Many steps exceed half a turn, and the likelihood on a ring ignores whole turns. If "
+            "the angles are in degrees, give the domain (0, 360); otherwise sample faster, or fit "
+            "the unwrapped angle on the line."
+        )
+    if process.dim > 1:
         return None
-    return (
-        "Many steps exceed half a turn. The likelihood on a ring ignores whole turns, so they add "
-        "nothing to this fit; sample faster, or fit the unwrapped angle on the line."
-    )
+    if not process.periodic[0]:
+        span = record.extent.high - record.extent.low
+        turn = min(abs(span / (2 * np.pi) - 0.99), abs(span / 360 - 0.99)) < 0.0101
+        if turn and (steps > 0.8 * span).sum() > max(2, (abs(steps / span - 0.5) < 0.1).sum()):
+            return "The values jump by a full turn. If they are angles, make the domain periodic."
+    elif np.isfinite(process.vector).all():
+        x = np.linspace(process.lower[0], process.upper[0], 64)
+        if any(
+            abs(v[0] - v[-1]) > 0.05 * np.ptp(v) + 1e-9 * abs(v[0])
+            for v in coefficients(process, x)
+        ):
+            return "The drift or the diffusion jumps where the ends of the ring are joined."
+    return None
 
 
 def _outliers(process: Process, record: Record, known: bool) -> str | None:

@@ -1,5 +1,6 @@
 """`log_density` and `stationary_density`, for arrays of any shape and in any dimension."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import jax
@@ -45,7 +46,8 @@ def log_density(
     x1, x0 = (library(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
     dt = dt.reshape(()) if dt.size == 1 else library(dt).broadcast_to(dt, shape).ravel()
     if process.dim == 1:
-        value = pointwise.log_density(process, x1, x0, dt, grid)
+        with _precision(process, x1, x0, dt, grid):
+            value = pointwise.log_density(process, x1, x0, dt, grid)
     elif process.dim == 2:
         from jaxfp.density.plane.pointwise import log_density as in_plane
 
@@ -75,7 +77,8 @@ def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
     if 0 in shape:
         return jnp.zeros(shape)
     if process.dim == 1:
-        value = stationary.log_stationary(process, x.ravel())
+        with _precision(process, x):
+            value = stationary.log_stationary(process, x.ravel())
     else:
         from jaxfp.density.plane.pointwise import log_stationary
 
@@ -91,6 +94,11 @@ def as_states(process: Process, x: Any) -> Any:
             f"Put the {process.dim} variables along the last axis."
         )
     return x
+
+
+def _precision(*arguments: Any) -> Any:
+    """Concrete values are worked in float64, and only the result is rounded."""
+    return nullcontext() if is_traced(arguments) else jax.enable_x64(True)
 
 
 def _as_array(x: Any) -> Any:

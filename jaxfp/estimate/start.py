@@ -35,11 +35,15 @@ class Start(NamedTuple):
 
 
 def set_up(
-    model: Model, record: Record, how: Method, tick: Callable[[], Any] = lambda: None
+    model: Model,
+    record: Record,
+    how: Method,
+    tick: Callable[[], Any] = lambda: None,
+    trim: float = 0.0,
 ) -> Start:
     check_data(model, record)
     solver = choose_solver(model, record, how)
-    signal, noise = (record, 0.0) if model.noise is None else _without_noise(model, record)
+    signal, noise = (record, 0.0) if model.noise is None else _without_noise(model, record, trim)
     if spline_kind(model) and "frame" not in model.fixed:
         model = _with_knots(model, signal)
     process, complete = first_process(model)
@@ -53,6 +57,8 @@ def set_up(
     else:
         options = [process if spline_kind(model) else _polished(process, naive, limits)]
     if not np.isfinite(naive.loss(options[0])):
+        if model.noise is not None and trim < 0.2:  # noise may have left the natural domain
+            return set_up(model, record, how, tick, trim + 0.1)
         raise invalid_model(options[0], record, naive.moments.nodes)
     problem = Problem(process, record, how, solver, limits, naive, None, tick)
     euler = options[0] if problem.dense and not spline_kind(model) else None
@@ -169,7 +175,7 @@ def _with_knots(model: Model, record: Record) -> Model:
     return place_knots(model, x0, x1, pairs.lag, (extent.low, extent.high))
 
 
-def _without_noise(model: Model, record: Record) -> tuple[Record, float]:
+def _without_noise(model: Model, record: Record, trim: float) -> tuple[Record, float]:
     """A record like the hidden path, inside the domain, and the size of the noise."""
     from jaxfp.estimate.noise_start import denoised, noise_level
 
@@ -182,7 +188,8 @@ def _without_noise(model: Model, record: Record) -> tuple[Record, float]:
     if ring:
         return signal, level
     margin = min(level / 4, (high - low) / 10)
-    return replace(signal, values=np.clip(signal.values, low + margin, high - margin)), level
+    values = np.clip(signal.values, *np.nanquantile(signal.values, [trim, 1 - trim]))
+    return replace(signal, values=np.clip(values, low + margin, high - margin)), level
 
 
 def _with_noise(process: Process, naive: Naive, level: float) -> Process:

@@ -69,6 +69,8 @@ def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
     root = directions(estimate)
     if root is None or estimate.covariance is None:
         raise InputError("Robust errors need a converged fit with at most 200 parameters.")
+    if not isinstance(lags, int | np.integer) or not 0 <= lags < estimate.n_transitions:
+        raise InputError(f"lags must be a whole number of transitions; got {lags!r}.")
     if estimate.how.method == "binned" or estimate.how.initial == "stationary":
         raise InputError(
             "Robust errors need a sum over single transitions. Fit with method='likelihood' and "

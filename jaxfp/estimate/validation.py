@@ -23,6 +23,13 @@ def check_data(model: Model, record: Record) -> None:
             f"The {what} is constant, so it shows no drift or diffusion. Check that it is the "
             "right column."
         )
+    sample = extent.sample
+    speeds = (sample.x1 - sample.x0).reshape(-1, model.dim) / sample.lag[:, None]
+    if len(speeds) > 3 and (np.ptp(speeds, axis=0) < 1e-9 * np.abs(speeds).max(axis=0)).any():
+        raise DataError(
+            "The steps are all equal, so the data show no noise. Check that this is not a column "
+            "of times or row numbers."
+        )
     walled = ~np.array(model.domain.periodic) & (model.noise is None)
 
     def outside(x: Any) -> np.ndarray:
@@ -59,12 +66,18 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
     where = ", ".join(
         f"{n} = {v:g}" for n, v in zip(process.model.state, np.ravel(state), strict=True)
     )
+    remedy = "Change the formula, or give params for which it is positive."
+    if process.dim == 1 and values.max() > 0 and state in (record.extent.low, record.extent.high):
+        remedy += (
+            " If values were rounded onto that end, move them in by a quarter of the rounding "
+            "step, or allow for measurement error with noise=."
+        )
+    if process.dim == 1 and (0 < abs(state) < 1e-100 or abs(state) > 1e100):
+        remedy = "Such values overflow: fit their logarithm."
     tried = "for any parameters tried" if process.model.symbolic else "at the starting values"
     return ModelError(
         f"The diffusion is not positive, or the model is not finite, at {where} {tried}, and the "
-        f"data run from {_show(record.extent.low)} to {_show(record.extent.high)}. Change the "
-        "formula, give params for which it is positive, or mark such values as missing. If the "
-        "data span a hundred decades, fit their logarithm."
+        f"data run from {_show(record.extent.low)} to {_show(record.extent.high)}. {remedy}"
     )
 
 

@@ -152,6 +152,9 @@ class Model:
             raise ModelError("With formulas, params is a dict from names to starting values.")
         if not self.symbolic:
             return
+        for name, value in {**(self.params or {}), **self.fixed}.items():
+            if isinstance(value, str | None):
+                raise ModelError(f"The value of {name} must be a number; got {value!r}.")
         given = {"params": self.params or {}, "bounds": self.bounds, "fixed": self.fixed}
         for argument, names in given.items():
             for name in names:

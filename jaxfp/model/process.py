@@ -121,6 +121,10 @@ def _call(function: Any, x: jax.Array, params: Any) -> Any:
             "and jnp.where in place of if."
         ) from error
     except (KeyError, TypeError) as error:
+        if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself failed
+            raise ModelError(
+                f"A model's function is f(x, params), of two arguments: {error}"
+            ) from error
         if params is not None and not isinstance(error, KeyError):
             raise
         raise ModelError(

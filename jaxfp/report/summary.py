@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfp.density.nodes import coefficients
 from jaxfp.estimate.estimate import Estimate
-from jaxfp.estimate.uncertainty import stderr_of
+from jaxfp.estimate.uncertainty import directions, stderr_of
 from jaxfp.model.spline import spline_kind
 from jaxfp.model.terms import Formulas, Term
 
@@ -75,10 +75,20 @@ def _listed(names: np.ndarray) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
+def _leeway(estimate: Estimate) -> np.ndarray:
+    """How far each parameter may move alone. Where terms cancel, that is far less than its error."""
+    errors, root = estimate.stderr, directions(estimate)
+    if root is None or not root.size:
+        return errors
+    used = root.any(axis=1)
+    errors[used] /= np.linalg.norm(np.linalg.pinv(root[used] / errors[used, None]), axis=0)
+    return errors
+
+
 def _equation(estimate: Estimate) -> str:
     process, model = estimate.process, estimate.process.model
     fitted = dict(
-        zip(process.layout.names, map(rounded, process.vector, estimate.stderr), strict=True)
+        zip(process.layout.names, map(rounded, process.vector, _leeway(estimate)), strict=True)
     )
 
     def spell(name: str) -> str:

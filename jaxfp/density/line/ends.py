@@ -94,7 +94,7 @@ def _natural_ends(process: Process, edges: Any, scale: Any) -> Any:
     probes = xp.concatenate([xp.where(beyond, roots, probes[:, :1]), probes], axis=1)
     probes = OUTWARD[:, None] * xp.sort(OUTWARD[:, None] * probes, axis=1)
     good, found = edges, None
-    for _ in range(5):
+    for _ in range(9 if xp is np else 5):
         bad = coefficients(process, probes.ravel())[1].reshape(2, -1) <= 0
         found = bad.any(axis=1) if found is None else found
         first = xp.argmax(bad, axis=1)

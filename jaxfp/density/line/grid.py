@@ -24,9 +24,11 @@ class Grid:
     nodes: Any  # quadrature points, padded; every third is a vertex
     stretch: Any  # dx per cell at each
     pilot: Any  # D2 at each, for the parameters that the grid was laid out for
+    pilot_drift: Any
     inside: Any  # whether each lies among the data
     tail: Any  # (2, 2): how to add the mass between each end and a singular point behind it
     conservative: Any  # which of the two forms of the generator to use
+    unbounded: Any  # whether paths from the data meet no end
     periodic: bool = field(metadata={"static": True})
 
     @property
@@ -49,7 +51,7 @@ def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) ->
     xp = library(process, span)
     with np.errstate(all="ignore"):
         ends = find_ends(process, span)
-        chart, lumped, conservative = _lay_out(process, span, ends, reach)
+        chart, reached, relaxes = _lay_out(process, span, ends, reach)
         t, dt_ds = chart.coordinate(quadrature_points(cells))
         x, dx_dt = chart.axis.backward(t)
         x = xp.clip(x, *ends.limits)
@@ -59,10 +61,14 @@ def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) ->
         last, inner = np.array([0, -1]), np.array([3, -4])
         link, rate = xp.sinh(t), xp.cosh(t) * dt_ds / cells
         gap = xp.abs(link[inner] - link[last])
-        tail = xp.stack([lumped * gap / rate[last], xp.log(rate[last] / rate[inner])])
-    pilot = coefficients(process, x)[1]
+        tail = xp.stack(
+            [(reached & ends.singular) * gap / rate[last], xp.log(rate[last] / rate[inner])]
+        )
+    drift, pilot = coefficients(process, x)
     stretch = dx_dt * dt_ds / cells
-    return Grid(chart, padded(x), stretch, pilot, inside, tail, conservative, process.periodic[0])
+    ring = process.periodic[0]
+    forms = relaxes | reached.any(), ~reached.any() & (not ring)
+    return Grid(chart, padded(x), stretch, pilot, drift, inside, tail, *forms, ring)
 
 
 def _constant(leaf: Any) -> Any:
@@ -70,7 +76,7 @@ def _constant(leaf: Any) -> Any:
 
 
 def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Chart, Any, Any]:
-    """The chart, the ends that hide a singular tail, and the form of the generator."""
+    """The chart, the ends that paths reach, and whether the lag is long enough to relax."""
     xp, axis, ring = library(process, span), ends.axis, process.periodic[0]
     data, limits = axis.forward(span.edges), axis.forward(ends.limits)
     outer = xp.clip(data + 5 * OUTWARD, *limits)
@@ -87,7 +93,7 @@ def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Ch
     among = (t[1:-1] >= data[0] - (t[1] - t[0])) & (t[1:-1] <= data[1] + (t[1] - t[0]))
     relaxes = span.longest * xp.max(xp.where(among, xp.abs(xp.diff(force)) / _mean(dy), 0)) > 1
     if ring:
-        return make_chart(axis, *axis.forward(domain_of(process))), np.zeros(2), relaxes
+        return make_chart(axis, *axis.forward(domain_of(process))), np.zeros(2, dtype=bool), relaxes
 
     # Interpolation needs a few cells beyond the data, however short the lag.
     y = xp.append(0.0, xp.cumsum(dy))
@@ -122,7 +128,7 @@ def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Ch
         layer = speed / (depth + xp.sqrt(span.shortest)) / (1 + depth**2 / (25 * span.longest))
         density = density + reached[side] * layer * (stop - start) / 2
     chart = make_chart(axis, start, stop, _smooth(density))
-    return chart, reached & ends.singular, relaxes | reached.any()
+    return chart, reached, relaxes
 
 
 class _Outward(NamedTuple):

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxfp.density.line import free
 from jaxfp.density.line.grid import Grid, integrate_cells
+from jaxfp.density.line.harmonic import harmonic
 from jaxfp.density.line.propagator import implicit_step, product, propagate, running_sum
 from jaxfp.density.line.stencil import POINTS, Ladder, even_stencil, overhang
 from jaxfp.density.nodes import Coefficients
@@ -45,12 +46,19 @@ def solve(values: Coefficients, grid: Grid, ladder: Ladder) -> Kernel:
     squarings = 2 * (cells - 1).bit_length() - 2
     if chain.steps.dtype != jnp.float64:
         squarings = min(squarings, 9)  # every squaring doubles the rounding error
-    fine = log_ratio(chain, grid, ladder, squarings)
-    coarse = log_ratio(chain.coarsened(), grid, ladder, squarings - 2)
-    refine = jnp.asarray(_refinement(cells, ring), fine.dtype)
-    table = fine + product(product(refine, (fine[:, ::2, ::2] - coarse) / 3), refine.T)
-    table -= log_diffusion[: table.shape[-1]] / 2
+    fine, resolved = log_ratio(chain, grid, ladder, squarings)
+    coarse, resolved_too = log_ratio(chain.coarsened(), grid, ladder, squarings - 2)
     lags = ladder.lag * jnp.asarray(ladder.factors, fine.dtype)
+    # The choice between the two follows the layout, or its slope would enter the gradient.
+    pilot, _ = make_chain((grid.pilot_drift, grid.pilot), grid)
+    (route, _), (_, weight) = (
+        harmonic(c.steps, c.rises, c.current, lags[:, None, None], ring) for c in (chain, pilot)
+    )
+    share = jnp.where(resolved, 1 - weight * grid.unbounded, 0)  # of the grid's own answer
+    change = (fine[:, ::2, ::2] - coarse) * (share[:, ::2, ::2] * resolved_too / 3)
+    refine = jnp.asarray(_refinement(cells, ring), fine.dtype)
+    table = share * fine + (1 - share) * (route + _climb(chain, fine.shape[-1]))
+    table += product(product(refine, change), refine.T) - log_diffusion[: table.shape[-1]] / 2
     if not ring:
         return Kernel(table + free.between_walls(running_sum(chain.steps), lags), chain.steps)
     extra = overhang(cells, ring)
@@ -85,8 +93,12 @@ def make_chain(values: Coefficients, grid: Grid) -> tuple[Chain, jax.Array]:
     return Chain(steps, rises, speed, tail, jnp.zeros((), steps.dtype)), log_diffusion
 
 
-def log_ratio(chain: Chain, grid: Grid, ladder: Ladder, squarings: int) -> jax.Array:
+def log_ratio(
+    chain: Chain, grid: Grid, ladder: Ladder, squarings: int
+) -> tuple[jax.Array, jax.Array]:
     """log of the model's kernel over the reference's, by a scheme of second order in the cell.
+
+    Also where neither underflows, without which the value means nothing.
 
     The conservative form puts the drift into the hopping rates, and is right at any lag. The
     other form puts it into a rate of decay, and is right however strong the drift across a cell.
@@ -116,18 +128,24 @@ def log_ratio(chain: Chain, grid: Grid, ladder: Ladder, squarings: int) -> jax.A
     growth = 30 / (2**squarings * ladder.factors[-1])
     survive = jnp.exp(jnp.minimum(jnp.where(exact, 0, -delta * decay), growth) / 2)
     survive = jnp.stack([survive, jnp.ones_like(survive)])
-    chances = propagate(step * survive[:, None, :] * survive[:, :, None], squarings, ladder.octaves)
+    conserved = jnp.stack([exact, True])
+    chances = propagate(
+        step * survive[:, None, :] * survive[:, :, None], squarings, ladder.octaves, conserved
+    )
 
-    potential = running_sum(chain.rises)[:size] / 2
-    climb = potential - potential[:, None]
+    climb = _climb(chain, size)
     ratio, resolved = _log_quotient(chances[:, 0], chances[:, 1])
     ratio += jnp.log(held) + jnp.where(exact, 0, climb)
     if not ring:
         # A climb too steep to resolve follows from the descent, by detailed balance.
         ratio = jnp.where(resolved, ratio, ratio.swapaxes(1, 2) + 2 * climb)
         resolved |= resolved.swapaxes(1, 2)
-    lags = ladder.lag * jnp.asarray(ladder.factors, ratio.dtype)[:, None, None]
-    return jnp.where(resolved, ratio, climb - _straight_path(chain.steps, decay, lags, ring))
+    return ratio, resolved
+
+
+def _climb(chain: Chain, size: int) -> jax.Array:
+    potential = running_sum(chain.rises)[:size] / 2
+    return potential - potential[:, None]
 
 
 def _tilt(bias: jax.Array) -> jax.Array:
@@ -150,26 +168,6 @@ def _log_quotient(top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Arr
     held = jax.lax.stop_gradient((top, bottom))
     change = (top * (1 / held[0])) / (bottom * (1 / held[1])) - 1
     return jnp.log(held[0] / held[1]) + change * (1 - change * (1 / 2 - change / 3)), resolved
-
-
-def _straight_path(steps: jax.Array, decay: jax.Array, lags: jax.Array, ring: bool) -> jax.Array:
-    """The decay along a straight path: the short-lag limit, for where the kernels underflow."""
-    size = len(decay)
-    ahead = jnp.roll(decay, -1)[: len(steps)]
-    sums = running_sum(jnp.stack([steps, steps * (decay[: len(steps)] + ahead) / 2]))
-    gaps = sums[:, None, :size] - sums[:, :size, None]
-    if ring:
-        turns = np.round((np.arange(size) - np.arange(size)[:, None]) / size)
-        gaps -= turns * (sums[:, -1] - sums[:, 0])[:, None, None]
-    distance, total = gaps
-    apart = distance != 0
-    rest = jnp.minimum(decay, decay[:, None])
-    excess = jnp.where(apart, total / jnp.where(apart, distance, 1) - rest, 0)
-    # Given time to spare, the likeliest path waits at its cheaper end and then hurries.
-    hurry = apart & (4 * excess * lags**2 > distance**2)
-    cost = jnp.abs(distance) * jnp.sqrt(jnp.where(excess * lags[-1] > 1e-12, excess, 1))
-    hurry &= excess * lags[-1] > 1e-12
-    return lags * rest + jnp.where(hurry, cost - distance**2 / (4 * lags), lags * excess)
 
 
 def _refinement(cells: int, ring: bool) -> np.ndarray:

@@ -56,7 +56,7 @@ def implicit_step(up: jax.Array, down: jax.Array, periodic: bool) -> jax.Array:
     return step / step.sum(axis=-1, keepdims=True)
 
 
-def propagate(step: jax.Array, squarings: int, octaves: int) -> jax.Array:
+def propagate(step: jax.Array, squarings: int, octaves: int, conserved: jax.Array) -> jax.Array:
     """2**squarings steps, or that many times each factor of a ladder, along a new first axis."""
 
     def square(matrix: jax.Array, _: None) -> tuple[jax.Array, None]:
@@ -64,6 +64,8 @@ def propagate(step: jax.Array, squarings: int, octaves: int) -> jax.Array:
 
     def climb(matrix: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         double = product(matrix, matrix)
+        # Over many octaves, rounding would add or remove probability.
+        double /= jnp.where(conserved[:, None, None], double.sum(axis=-1, keepdims=True), 1)
         return double, jnp.stack([double, product(double, matrix)])
 
     if not octaves:

@@ -4,10 +4,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.density.line.chart import Axis
-from jaxfp.density.line.ends import Ends, Span, domain_of, find_ends, span_of, wrap
+from jaxfp.density.line.ends import OUTWARD, Ends, Span, domain_of, find_ends, span_of, wrap
 from jaxfp.density.line.grid import integrate_cells, quadrature_points
 from jaxfp.density.line.pointwise import allowed
 from jaxfp.density.line.stencil import even_stencil
@@ -135,7 +136,9 @@ def lay_out(process: Process, x: Any) -> tuple[Mesh, Any]:
     bulk = span_of(None, x, None, None).bulk
     scale = xp.maximum(bulk[2] - bulk[0], 1e-3 * xp.abs(bulk[1]))
     ends = ends_around(process, bulk, xp.where(scale > 0, scale, 1.0))
-    low, high = ends.limits
+    # Stay clear of the rounding next to a singular end; its tail is added as a power law.
+    clear = jnp.finfo(jnp.result_type(float)).eps ** 0.5 * xp.abs(ends.limits) * ends.singular
+    low, high = ends.limits - OUTWARD * xp.minimum(clear, xp.abs(ends.limits - bulk[1]) / 100)
     if process.periodic[0]:
         return mesh_between(process, ends, *domain_of(process)), np.True_
     exists = None
