@@ -131,7 +131,9 @@ def test_two_devices_give_the_exact_gradient_as_one_does():
     case = CASES["bistable"]
     for name, slope in zip(sorted(case.truth), alone[1:], strict=True):
         low, high = (
-            case.logpdf(pairs.x1, pairs.x0, pairs.lag, **case.truth | {name: value}).mean()
+            case.logpdf(pairs.x1, pairs.x0, pairs.lag, **case.truth | {name: value})
             for value in case.truth[name] + np.array([-1e-4, 1e-4])
         )
-        assert slope == pytest.approx((low - high) / 2e-4, abs=2e-3)
+        scores = (high - low) / 2e-4
+        shift = (len(scores) * slope + scores.sum()) / np.linalg.norm(scores)
+        assert abs(shift) < 0.02  # standard errors
