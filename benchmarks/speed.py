@@ -74,7 +74,10 @@ def cold():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "x.csv"
         np.savetxt(path, WELL.path(0, 10_000, 0.5))
-        script = f"import jaxfp, numpy; jaxfp.fit(jaxfp.models.double_well(), numpy.loadtxt({str(path)!r}), dt=0.5)"
+        script = (
+            f"import jaxfp, numpy; x = numpy.loadtxt({str(path)!r}); "
+            "jaxfp.fit(jaxfp.models.double_well(), x, dt=0.5)"
+        )
         base = "`import jax, optax`", seconds(*[run("-c", "import jax, optax")] * 5)
         row("The same fit as a new process", seconds(*[run("-c", script)] * 3), *base)
         words = ("-m", "jaxfp", "fit", str(path), "--dt", "0.5", "--model", "double-well")

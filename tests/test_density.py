@@ -204,3 +204,13 @@ def test_objectives_lower_for_cuda_without_callbacks(x64, model, data, options):
     exported = export(dict.fromkeys(model.names, 1.0))
     assert exported.platforms == ("cuda",)
     assert "callback" not in exported.mlir_module()
+
+
+def test_one_program_can_use_both_precisions():
+    def total(params):
+        moved = jaxfp.log_density(PAPER, params, X, 1.0, 0.5, grid=32)
+        return moved + jaxfp.stationary_density(PAPER, params, X) + jaxfp.lamperti(PAPER, params)(X)
+
+    for double in (True, False):
+        with jax.enable_x64(double):
+            assert jax.eval_shape(total, TRUE).dtype == (np.float64 if double else np.float32)

@@ -91,7 +91,8 @@ address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])
 jax.distributed.initialize(address, 2, rank, coordinator_bind_address=address)
 # Gloo would listen on the address of the host's name.
 from jax._src import distributed, xla_bridge
-gloo = xla_bridge._jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname="127.0.0.1")
+client = distributed.global_state.client
+gloo = xla_bridge._jax.make_gloo_tcp_collectives(client, hostname="127.0.0.1")
 xla_bridge.register_backend_factory("cpu", lambda: xla_bridge.make_cpu_client(gloo))
 fit = jaxfp.fit(OU, SERIES[rank::2], dt=0.5, distributed=True)
 print(json.dumps([fit.params, fit.stderr, fit.n_transitions]))

@@ -29,7 +29,7 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
         "fit",
         help="fit a model to a file",
         description="Fit dx = D1 dt + sqrt(2 D2) dW to a file, and test the result.",
-        usage="jaxfp fit FILE (--dt DT | --time C) [--drift F (--diffusion F | --sigma F)] [options]",
+        usage="jaxfp fit FILE (--dt DT | --time C) [--drift F --diffusion F] [options]",
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )

@@ -8,7 +8,7 @@ import jax
 
 def use_cache() -> None:
     """In JAX's own cache folder if one is set, else the user's; JAXFP_CACHE= turns it off."""
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
             if not (folder := os.environ.get("JAXFP_CACHE", str(home / "jaxfp"))):

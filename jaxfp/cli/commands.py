@@ -58,9 +58,7 @@ def fit(args: argparse.Namespace) -> int:
 def demo(args: argparse.Namespace) -> int:
     use_cache()
     model, truth = models.paper(), {"gamma": 0.75, "D": 1.25}
-    print(
-        "1. The example of Kleinhans and Friedrich: gamma = 0.75 and D = 1.25, sampled every 0.5.\n"
-    )
+    print("1. Kleinhans and Friedrich's example: gamma = 0.75, D = 1.25, at lag 0.5.\n")
     with jax.enable_x64(True):
         x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
     first = jaxfp.fit(model, x, dt=0.5)

@@ -24,7 +24,7 @@ def as_floats(data: Any) -> np.ndarray:
         )
     try:
         if isinstance(data, np.ma.MaskedArray):
-            return data.astype(float).filled(np.nan)
+            return np.ma.filled(data.astype(float), np.nan)
         array = np.asarray(data)
         if array.dtype == object:
             import pandas as pd

@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from operator import add
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ CHUNK = 1 << 16
 _SAMPLE = 1 << 15
 
 
-class Extent(NamedTuple):
+@dataclass(frozen=True)
+class Extent:
     """What one pass over the transitions shows."""
 
     count: int
@@ -107,6 +109,10 @@ class Record:
         values = np.asarray(self.values[rows], dtype=float)
         return Record(values, np.flatnonzero(breaks), self.dt, times, self.time_unit)
 
+    def total(self, value: Any) -> Any:
+        """The sum of a value over the hosts."""
+        return reduce(add, self.gather(value))
+
     def locate(self, row: int) -> str:
         """Where a row lies, in the user's terms."""
         series = int(np.searchsorted(self.starts, row, side="right")) - 1
@@ -133,7 +139,9 @@ class Record:
             raise DataError(
                 "The data are empty or too short: no series has two values that are present."
             )
-        count, low, high, shortest, longest, sample, jumps = zip(*parts, strict=True)
+        count, low, high, shortest, longest, sample, jumps = zip(
+            *(vars(p).values() for p in parts), strict=True
+        )
         lags = float(min(shortest)), float(max(longest))
         kept = join(list(sample)), join(list(jumps))
         return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, *kept)

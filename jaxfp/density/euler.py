@@ -87,16 +87,16 @@ def single_moments(process: Process, record: Record, pairs: Pairs) -> Moments:
     x0, step = start_and_step(process, record, pairs)
     count, d = x0.shape
     second = step[:, :, None] * step[:, None, :] / pairs.lag[:, None, None]
-    sums = (np.ones(count), pairs.lag, step, second)
+    share, time, first, second = (s / count for s in (np.ones(count), pairs.lag, step, second))
     constant = d * np.log(4 * np.pi * pairs.lag).mean() / 2
-    return Moments(x0[:, 0] if d == 1 else x0, *(s / count for s in sums), constant)
+    return Moments(x0[:, 0] if d == 1 else x0, share, time, first, second, constant)
 
 
 def binned_moments(
     process: Process, record: Record, bins: int, coordinate: Coordinate | None = None
 ) -> Moments:
     """One pass over a one-dimensional record. With a coordinate, the steps are those of u(x)."""
-    low, high = record.extent.low, record.extent.high
+    low, high = float(record.extent.low), float(record.extent.high)
     if process.periodic[0]:
         low, high = process.lower[0], process.upper[0]
     link = np.log if 0 < 20 * low < high else np.asarray
@@ -115,7 +115,7 @@ def binned_moments(
         ):
             total += np.bincount(index, weights, bins)
         log_lags += np.log(4 * np.pi * pairs.lag).sum()
-    sums, log_lags = (sum(parts) for parts in zip(*record.gather((sums, log_lags)), strict=True))
+    sums, log_lags = record.total(sums), record.total(log_lags)
     count, place, time, first, second = sums[:, sums[0] > 0] / record.n_transitions
     nodes, constant = np.clip(place / count, low, high), log_lags / (2 * record.n_transitions)
     return Moments(nodes, count, time, first[:, None], second[:, None, None], constant)

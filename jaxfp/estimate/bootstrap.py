@@ -112,7 +112,7 @@ def _simulator(process: Process, record: Record) -> Callable[[jax.Array], Record
 
     @jax.jit
     def paths(key: jax.Array) -> jax.Array:
-        def one(key: jax.Array, x0: jax.Array, dt: jax.Array) -> jax.Array:
+        def one(key: jax.Array, x0: Any, dt: Any) -> jax.Array:
             return simulate(process.model, process.params, key, x0, dt, lags.shape[1])
 
         return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags)

@@ -99,7 +99,7 @@ def gradient_change(
 ) -> np.ndarray:
     """The Hessian times a direction that is about one standard error long."""
     for step in _STEP * 0.03 ** np.arange(4):
-        slopes = []
+        slopes: list[np.ndarray] = []
         for signed in (step, -step):
             vector = point.vector + signed * direction
             if (slopes and not central) or not np.array_equal(limits.clip(vector), vector):

@@ -97,7 +97,7 @@ def _step(
             return jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(z)])
         return process.vector + basis @ z
 
-    def value(z: Any) -> jax.Array:
+    def value(z: Any) -> Any:
         vector = unbounded(z).clip(*bounds)
         rough = 0 if penalty is None else ((penalty @ vector) ** 2).sum() / 2
         return sum(part.loss(process.at(vector)) for part in parts) + rough

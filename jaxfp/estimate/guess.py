@@ -102,10 +102,10 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
     # The last nodes are the extremes, where a diffusion most often fails to be positive.
     nodes = np.concatenate([moments.nodes[last], moments.nodes[-5:]]).reshape(-1, model.dim)
     states = dict(zip(model.state, nodes.T, strict=True))
-    squares = np.diagonal(moments.second, axis1=1, axis2=2).T
+    seconds = np.diagonal(moments.second, axis1=1, axis2=2).T
     share, *squares = (
         np.pad(np.bincount(group, w), (0, len(nodes) - len(last)))
-        for w in (moments.share, *squares)
+        for w in (moments.share, *seconds)
     )
 
     def misfit(trial: Values) -> np.ndarray:

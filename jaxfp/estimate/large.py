@@ -68,7 +68,7 @@ def _plateau(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -
 
 def _shift(problem: Problem, loss: Loss, point: Point, pull: np.ndarray) -> float:
     """How far a change of gradient moves the optimum, in standard errors, in a Krylov space."""
-    directions, images = [], []
+    directions, images = list[np.ndarray](), []
     direction = pull * problem.limits.free
     for _ in range(_PROBES):
         direction = direction - sum((direction @ known) * known for known in directions)

@@ -32,6 +32,8 @@ def _on_process(part: Likelihood, process: Process) -> tuple[jax.Array, jax.Arra
 
 def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Array]:
     """A tabulated likelihood is taken in three steps, so that its solver suits every model."""
+    if hasattr(part, "value_and_gradient"):  # it knows best how to compile itself
+        return part.value_and_gradient(process)
     if not hasattr(part, "loss_from"):
         return _on_process(part, process)
     value, cotangent = _on_table(part, tabulate(process, part.nodes))

@@ -79,7 +79,7 @@ def converge(
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
         used, known = used + max(steps, 2 * level), None
-        moved = np.linalg.norm(metric @ (point.vector - anchor.vector))
+        moved = float(np.linalg.norm(metric @ (point.vector - anchor.vector)))
         if moved > 0.6 * radius or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked = fresh(point.vector)

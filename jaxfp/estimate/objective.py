@@ -80,5 +80,5 @@ def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.A
 
 
 @hasty
-def _total(parts: Any, process: Process) -> jax.Array:
+def _total(parts: Any, process: Process) -> Any:
     return sum(part.loss(process) for part in parts)

@@ -29,7 +29,7 @@ def profile_intervals(estimate: Estimate, level: float) -> np.ndarray:
     problem, vector = problem_of(estimate), estimate.valid.vector
     lowest = problem.loss(vector, 0)(vector).value
     ends = np.stack([vector, vector], axis=1)
-    for k in np.flatnonzero(problem.limits.free):
+    for k in np.flatnonzero(problem.limits.free).tolist():
         ends[k] = [_end(problem, estimate, k, sign, lowest, goal) for sign in (-1, 1)]
     return ends
 

@@ -85,7 +85,7 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
 
 
 def _noise_free(problem: Problem, optimum: Optimum) -> tuple[Problem, np.ndarray] | None:
-    """If the best measurement noise is none: the problem without it, and the entries set to zero."""
+    """If the best measurement noise is none: the problem without it, and the entries at zero."""
     process, record, limits = (
         problem.process.at(optimum.point.vector),
         problem.record,
@@ -188,6 +188,6 @@ def _signs(problem: Problem, vector: np.ndarray) -> np.ndarray:
     )
     for k in negative if len(negative) <= 12 else ():
         flipped = np.where(np.arange(len(vector)) == k, -vector, vector)
-        if np.array_equal(*(values(problem.process.at(v)) for v in (vector, flipped))):
+        if np.array_equal(values(problem.process.at(vector)), values(problem.process.at(flipped))):
             signs[k] = -1
     return signs

@@ -71,7 +71,7 @@ def set_up(
         options += _from_coordinate(options[0], signal, limits)
         options += [] if given is None else [process]
     chosen = _most_likely(problem, options if model.dim == 1 else options[:1])
-    return Start(replace(problem, process=chosen), given, euler and euler.vector)
+    return Start(replace(problem, process=chosen), given, euler.vector if euler else None)
 
 
 def first_process(model: Model) -> tuple[Process, bool]:

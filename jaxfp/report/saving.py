@@ -196,7 +196,7 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
     process = Process(model, params)
     if list(process.layout.names) != content["names"]:
         raise ModelError(
-            f"The saved fit has {len(content['names'])} parameters ({', '.join(content['names'][:6])}), "
+            f"The saved fit has {len(content['names'])} parameters, "
             "which are not this model's. Pass the model that was fitted, with its params."
         )
     return process.at(_floats(content["values"]))

@@ -1,6 +1,7 @@
 """A fit as text: the verdict, the equation, then each estimate beside the naive one."""
 
 import math
+import re
 import textwrap
 from typing import Any
 
@@ -76,7 +77,7 @@ def _listed(names: np.ndarray) -> str:
 
 
 def _leeway(estimate: Estimate) -> np.ndarray:
-    """How far each parameter may move alone. Where terms cancel, that is far less than its error."""
+    """How far each parameter may move alone. Where terms cancel, that is far below its error."""
     errors, root = estimate.stderr, directions(estimate)
     if root is None or not root.size:
         return errors
@@ -100,6 +101,7 @@ def _equation(estimate: Estimate) -> str:
             kind = "a spline" if spline_kind(model) else "the given function"
             return f"{kind} of {', '.join(model.state)}"
         plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
+        filled = re.sub(r"(^|\[|, )\((-[\d.e+-]+)\)(?![\^]|\s*\*\*|\s+\^)", r"\1\2", filled)
         return plain if plain == filled else f"{plain} = {filled}"
 
     state = model.state[0] if model.dim == 1 else f"({', '.join(model.state)})"
@@ -179,6 +181,7 @@ def _totals(estimate: Estimate) -> str:
     effective = "" if estimate.penalty is None else f", {free:.1f} effective parameters"
     return (
         f"  {estimate.n_transitions} transitions at {lag}{unit}{start}\n"
-        f"  log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, BIC {estimate.bic:.1f}{effective}\n"
+        f"  log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, "
+        f"BIC {estimate.bic:.1f}{effective}\n"
         f"  {estimate.solver}{error}"
     )

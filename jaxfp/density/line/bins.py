@@ -47,7 +47,7 @@ class Bins:
 
     def place(self, process: Process, pairs: Pairs) -> tuple[np.ndarray, ...]:
         """u(x0), the part of a row that it is in, and the standardised residual."""
-        u0, u1 = map(self.coordinate, nearest_turn(process, pairs.x0, pairs.x1))
+        u0, u1 = (self.coordinate(x) for x in nearest_turn(process, pairs.x0, pairs.x1))
         part = np.searchsorted(self.splits, u0)
         centre, width = self.forecast(u0, pairs.lag, part // _SPLIT)
         return u0, part, (u1 - centre) / width
@@ -78,7 +78,7 @@ def histogram(process: Process, record: Record, size: int | None = None) -> Hist
         length = np.log2(pairs.lag / extent.shortest)
         group = part * octaves + (length + 0.3).astype(int)
         sums += [np.bincount(group, w, sums.shape[1]) for w in (None, u0, length)]
-    counts, sums = (sum(parts) for parts in zip(*record.gather((counts, sums)), strict=True))
+    counts, sums = record.total(counts), record.total(sums)
     (used,) = np.nonzero(sums[0])
     weight, u0, length = sums[:, used]
     lag, row = extent.shortest * 2 ** (length / weight), used // (octaves * _SPLIT)

@@ -10,7 +10,9 @@ from jaxfp.density.line.chart import Axis
 from jaxfp.density.nodes import coefficients, library
 from jaxfp.model.process import Process
 
-OUTWARD = np.array([-1.0, 1.0])
+# JAX remembers the precision in which it first met a float64 array. A constant that meets traced
+# values must therefore have a narrower type, or be copied.
+OUTWARD = np.array([-1, 1], dtype=np.int8)
 _PROBES = np.linspace(0, 1, 129)[1:]
 
 
@@ -63,7 +65,8 @@ def find_ends(process: Process, span: Span) -> Ends:
     if process.periodic[0]:
         limits, no = domain_of(process), np.zeros(2, dtype=bool)
         length = limits[1] - limits[0]
-        axis = Axis(limits.mean(), *(limits + OUTWARD * far * length), far**0.5 * length)
+        low, high = limits + OUTWARD * far * length
+        axis = Axis(limits.mean(), low, high, far**0.5 * length)
         return Ends(axis, limits, no, no)
     centre = span.bulk[1]
     step = xp.sqrt(2 * span.longest * xp.abs(coefficients(process, span.bulk)[1][1]))
@@ -73,7 +76,8 @@ def find_ends(process: Process, span: Span) -> Ends:
     ends = xp.where(finite, ends, centre + OUTWARD * far * scale)
     layer = xp.where(finite, _layers(process, ends, centre, scale, span.shortest), 0)
     wall, singular = layer > 0, finite & (layer == 0)
-    axis = Axis(centre, *(ends + OUTWARD * layer), 1.0)
+    poles = ends + OUTWARD * layer
+    axis = Axis(centre, poles[0], poles[1], 1.0)
     spread = (axis.link(span.bulk[2]) - axis.link(span.bulk[0])) / 2
     stretch = axis.link(span.edges[1]) - axis.link(span.edges[0])
     width = xp.maximum(xp.maximum(spread, 1e-4 * stretch), xp.minimum(step / 2, 2 * axis.unit))

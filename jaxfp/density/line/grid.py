@@ -80,7 +80,7 @@ def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Ch
     xp, axis, ring = library(process, span), ends.axis, process.periodic[0]
     data, limits = axis.forward(span.edges), axis.forward(ends.limits)
     outer = xp.clip(data + 5 * OUTWARD, *limits)
-    t = outer[0] + (outer[1] - outer[0]) * _MESH
+    t = outer[0] + (outer[1] - outer[0]) * _MESH.copy()
     x, dx_dt = axis.backward(t)
     drift, diffusion = coefficients(process, xp.clip(x, *ends.limits))
     valid = diffusion > 0
@@ -170,7 +170,7 @@ def _mean(values: Any) -> Any:
 def _smooth(density: Any) -> Any:
     """A local straight-line fit to the logarithm, so that no kink of the model enters the chart."""
     xp = library(density)
-    return xp.exp(_SMOOTHER @ xp.log(density))
+    return xp.exp(_SMOOTHER.copy() @ xp.log(density))
 
 
 def _local_line(size: int, width: float) -> np.ndarray:

@@ -76,8 +76,8 @@ def _slope(change: Lamperti, x: jax.Array) -> jax.Array:
 
 def _forward(change: Lamperti, x: jax.Array) -> jax.Array:
     process, length = change.process, x - change.origin
-    path = jnp.where(_T < 0, change.origin + length * _GAP, x - length * _GAP)
-    y = length * jnp.sum(_WEIGHT * jax.vmap(_slope, (None, 0))(change, path))
+    path = jnp.where(_T < 0, change.origin + length * _GAP.copy(), x - length * _GAP.copy())
+    y = length * jnp.sum(_WEIGHT.copy() * jax.vmap(_slope, (None, 0))(change, path))
     inside = process.periodic[0] | ((x >= process.lower[0]) & (x <= process.upper[0]))
     return jnp.where(inside, y, jnp.nan)
 
@@ -86,7 +86,7 @@ def _inverse(change: Lamperti, y: jax.Array) -> jax.Array:
     held, goal = jax.lax.stop_gradient((change, y))
     eps = jnp.finfo(y.dtype).eps
 
-    def improve(state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def improve(state: Any) -> Any:
         x, miss, length, count = state
         step = -length * miss / _slope(held, x)
         trial = _forward(held, x + step) - goal

@@ -66,6 +66,7 @@ def on_grid(process: Process, grid: Grid, ladder: Ladder, x1: Any, x0: Any, lag:
 def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
     """For flat x1 and x0, and one lag or one for each."""
     xp = library(process, x1, x0, dt, grid)
+    x1, x0 = (xp.asarray(x if is_traced(x) else x.copy()) for x in (x1, x0))
     possible, started = allowed(process, x1), allowed(process, x0)
     # A start exactly where the noise vanishes stands for the limit from inside.
     centre = xp.where(possible.any(), x1[xp.argmax(possible)], x0[xp.argmax(started)])

@@ -32,7 +32,9 @@ def implicit_step(up: jax.Array, down: jax.Array, periodic: bool) -> jax.Array:
     onward = jnp.stack([up.T, down.T[::-1]], axis=1)
     back = jnp.stack([down.T, up.T[::-1]], axis=1)
 
-    def eliminate(lost: jax.Array, rates: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
+    def eliminate(
+        lost: jax.Array, rates: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
         loss = 1 + rates[1] * lost
         return loss / (loss + rates[0]), loss
 

@@ -1,5 +1,7 @@
 """The probability integral transform: where each value falls within its transition density."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxfp.data.transitions import Pairs
@@ -28,7 +30,7 @@ def _block(
     x0, x1 = nearest_turn(process, pairs.x0, pairs.x1)
     cells, ring, count = grid.cells, grid.periodic, len(x0)
     start, when = locate(grid.chart, cells, ring, x0), ladder.locate(pairs.lag)
-    rows = sum(
+    rows: Any = sum(
         np.einsum("an,anv->nv", start.weights * weight, kernel.table[rung, start.indices])
         for rung, weight in zip(when.indices, when.weights, strict=True)
     ) + (0 if ring else np.log(grid.stretch[::3]))

@@ -1,7 +1,5 @@
 """The one-dimensional likelihood of a record."""
 
-import functools
-import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,5 +99,5 @@ class LineSolver:
                 _MASTER_CELLS // 2 if process.periodic[0] or self.ladder.octaves else _MASTER_CELLS
             )
             local = reduce(process, self.record.chunks(), chart, cells, self.ladder)
-            self._master = functools.reduce(operator.add, self.record.gather(local))
+            self._master = self.record.total(local)
         return self._master
