@@ -82,6 +82,15 @@ def test_a_saturating_drift_is_found_in_any_units():
         assert abs(fit.params[name] - value) < 3 * fit.stderr[name] < value
 
 
+def test_a_parameter_in_a_divisor_does_not_run_away():
+    true = {"u": 5e-3, "V": 1e-2, "K": 2e-3, "s": 0.03}
+    model = Model("u - V*x/(K + x)", sigma="s*sqrt(x)", domain=(0, None))
+    x = jaxfp.simulate(model, true, 0, 2e-3, 0.3, 3000)
+    fit, truth = (jaxfp.fit(m, x, dt=0.3) for m in (model, model.replace(fixed=true)))
+    assert fit.log_likelihood > truth.log_likelihood
+    assert all(abs(fit.params[name] - true[name]) < 3 * fit.stderr[name] < 1 for name in true)
+
+
 def test_a_fitted_zero_of_the_diffusion():
     def logpdf(x1, x0, lag, k, m, s, c):
         return exact.cir_logpdf(x1 - c, x0 - c, lag, k, m - c, s)

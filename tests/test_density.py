@@ -37,6 +37,14 @@ def test_log_density_from_a_start_far_from_equilibrium(x0, lag):
     np.testing.assert_allclose(found, exact.ou_logpdf(x1, x0, lag, 1, 0.5), atol=0.01)
 
 
+def test_log_density_refines_itself_or_warns():
+    params, x1 = {"k": 1, "m": 1, "s": 0.3}, np.array([1.0, 1.2])
+    found = jaxfp.log_density(models.cir(), params, x1, 12.0, 5)
+    np.testing.assert_allclose(found, exact.cir_logpdf(x1, 12, 5, **params), atol=0.01)
+    with pytest.warns(jaxfp.FitWarning, match="finest grid"):
+        jaxfp.log_density(models.cir(), params, 1.7, 100.0, 5)
+
+
 def test_density_is_positive_and_normalised(x64):
     x = np.linspace(-3, 3, 501)
     log_p = jaxfp.log_density(models.double_well(), WELL, x, np.array([[-1.5], [0.2]]), 0.3)

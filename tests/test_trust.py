@@ -57,7 +57,9 @@ def test_fits_of_other_data_are_not_compared(linear, well):
 
 def test_kl_is_one_quantity(linear, x64):
     assert linear.kl == pytest.approx(linear.goodness_of_fit().kl)
-    assert linear.kl == pytest.approx(jaxfp.kl_divergence(OU, linear.params, X, dt=0.5), abs=1e-4)
+    assert linear.kl == pytest.approx(
+        float(jaxfp.kl_divergence(OU, linear.params, X, dt=0.5)), abs=1e-4
+    )
 
 
 def test_wald_and_profile_intervals(linear):

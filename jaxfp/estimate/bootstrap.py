@@ -19,7 +19,7 @@ from jaxfp.estimate.uncertainty import normal_quantile
 from jaxfp.model.process import Process
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Bootstrap:
     """Estimates from simulated records. Every attribute is shaped like the parameters.
 
@@ -55,12 +55,12 @@ class Bootstrap:
         )
         return dict(zip(self._process.layout.names, map(tuple, ends.T.tolist()), strict=True))
 
-    def __str__(self) -> str:
+    def __repr__(self) -> str:
         count, spread = len(self._vectors), self._vectors.std(axis=0, ddof=1)
         bias, names = self._vectors.mean(axis=0) - self._process.vector, self._process.layout.names
-        slack = 2 / np.sqrt(count)
+        slack = 1.5 / np.sqrt(count)
         with np.errstate(all="ignore"):
-            off = (np.abs(bias) > (0.3 + slack) * spread) | (
+            off = (np.abs(bias) > (0.25 + slack) * spread) | (
                 np.abs(np.log(spread / self._wald)) > 0.2 + slack
             )
         shown = np.flatnonzero(self._wald != 0)

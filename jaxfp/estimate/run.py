@@ -18,7 +18,7 @@ from jaxfp.estimate.large import maximise_large
 from jaxfp.estimate.maximise import REMEDY, Optimum, converge, refine
 from jaxfp.estimate.problem import Problem
 from jaxfp.estimate.smoothing import effective_parameters, smooth, with_penalty
-from jaxfp.estimate.start import Start, first_process, noise_names, set_up
+from jaxfp.estimate.start import Start, first_process, noise_names, restarts, set_up
 from jaxfp.estimate.validation import check_length
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -54,6 +54,8 @@ def estimate(
         optimum = replace(optimum, steps=optimum.steps + custom.steps)
     else:
         problem, optimum = _maximise(problem, vector, budget)
+    if optimizer is None and max_steps is None:
+        optimum = _second_search(problem, optimum)
     if quiet := _noise_free(problem, optimum):
         plain, pinned = quiet
         optimum = refine(plain, converge(plain, plain.process.vector, 0, budget), budget)
@@ -82,6 +84,22 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
     if not problem.dense:
         return problem, maximise_large(problem, vector, budget)
     return problem, converge(problem, vector, 0, budget)
+
+
+def _second_search(problem: Problem, optimum: Optimum) -> Optimum:
+    """A parameter inside a function or a divisor can run off to infinity, past the maximum."""
+    model, known = problem.process.model, optimum.curvature
+    sound = not optimum.failure and known is not None and not known.undetermined().any()
+    if sound or not model.symbolic or not isinstance(problem.solver, LineSolver):
+        return optimum
+    for vector in restarts(problem):
+        other = converge(problem, vector, 0, 150)
+        gain = (optimum.point.value - other.point.value) * problem.count
+        if not other.failure and gain > (-0.05 if optimum.failure else 0.05):
+            optimum = other
+            if other.curvature is not None and not other.curvature.undetermined().any():
+                break
+    return optimum
 
 
 def _noise_free(problem: Problem, optimum: Optimum) -> tuple[Problem, np.ndarray] | None:

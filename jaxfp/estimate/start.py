@@ -111,11 +111,25 @@ def _from_formulas(process: Process, naive: Naive, limits: Limits) -> list[Proce
     return options
 
 
+def restarts(problem: Problem) -> list[np.ndarray]:
+    """Guesses that the Euler likelihood has not moved, since it may have led the first astray."""
+    process, naive, limits = problem.process, problem.naive, problem.limits
+    model, fixed = process.model, {name: process.params[name] for name in process.model.fixed}
+    vectors = [limits.clip(Process(model, g).vector) for g in guesses(model, naive.moments, fixed)]
+    options = [_outer_fit(process.at(vector), naive, limits) for vector in vectors[1:]]
+    valid = [option.vector for option in options if np.isfinite(naive.loss(option))]
+    return sorted(valid, key=lambda vector: problem.loss(vector, 0)(vector).value)[:5]
+
+
 def _outer_fit(process: Process, naive: Naive, limits: Limits) -> Process:
     """Amplitudes first: while they are far off, they would drag the other parameters with them."""
-    inner = {name for formula in process.model.formulas for name in formula.inner_names}
-    held = np.isin(process.layout.names, list(inner))
-    return naive.fit(process, limits.pin(held, process.vector[held]), steps=4)
+    model = process.model
+    inner = [name for formula in model.formulas for name in formula.inner_names]
+    spread = [name for formula in getattr(model.spread, "entries", ()) for name in formula.names]
+    for names in (inner + spread, inner):  # a wrong drift would at first inflate the diffusion
+        held = np.isin(process.layout.names, names)
+        process = naive.fit(process, limits.pin(held, process.vector[held]), steps=3)
+    return process
 
 
 def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[Process]:

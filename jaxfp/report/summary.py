@@ -24,7 +24,7 @@ def verdict(estimate: Estimate) -> str:
     if estimate.undetermined.any() and not spline_kind(estimate.process.model):
         sentences.append(
             f"The data do not determine {_listed(names[estimate.undetermined])}: fix a parameter, "
-            "simplify the model or sample faster."
+            "simplify the model, sample faster, or try other starting values."
         )
     if estimate.at_bound.any():
         held = names[estimate.at_bound]

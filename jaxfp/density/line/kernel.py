@@ -137,6 +137,13 @@ def log_ratio(
     ratio, resolved = _log_quotient(chances[:, 0], chances[:, 1])
     ratio += jnp.log(held) + jnp.where(exact, 0, climb)
     if not ring:
+        # Where only the drift can carry a path, the model's own kernel needs no reference.
+        carried = exact & ~resolved & (chances[:, 0] > 1e-12)
+        y, lags = running_sum(chain.steps), ladder.lag * jnp.asarray(ladder.factors, ratio.dtype)
+        lags = lags[:, None, None]
+        plain = jnp.where(carried, chances[:, 0], 1) * jnp.sqrt(4 * np.pi * lags) * held / width
+        ratio = jnp.where(carried, jnp.log(plain) + (y - y[:, None]) ** 2 / (4 * lags), ratio)
+        resolved |= carried
         # A climb too steep to resolve follows from the descent, by detailed balance.
         ratio = jnp.where(resolved, ratio, ratio.swapaxes(1, 2) + 2 * climb)
         resolved |= resolved.swapaxes(1, 2)

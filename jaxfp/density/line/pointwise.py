@@ -1,5 +1,6 @@
 """log p(x1 | x0) for separate transitions, differentiable in everything."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from jaxfp.density.line.kernel import Kernel, solve
 from jaxfp.density.line.propagator import running_sum
 from jaxfp.density.line.stencil import Ladder, ladder_for, locate
 from jaxfp.density.nodes import coefficients, library, padded, tabulate
-from jaxfp.errors import DataError, InputError
+from jaxfp.errors import DataError, FitWarning, InputError
 from jaxfp.model.parameters import is_traced
 from jaxfp.model.process import Process
 
@@ -64,7 +65,34 @@ def on_grid(process: Process, grid: Grid, ladder: Ladder, x1: Any, x0: Any, lag:
 
 
 def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
-    """For flat x1 and x0, and one lag or one for each."""
+    """For flat x1 and x0, and one lag or one for each.
+
+    Concrete values on the default grid are checked against a coarser one, and refined if need be.
+    """
+    value = _log_density(process, x1, x0, dt, grid)
+    if grid is not None or is_traced(value):
+        return value
+    coarse, doubtful = _log_density(process, x1, x0, dt, _CELLS // 2), np.isfinite(value)
+    for cells in (2 * _CELLS, 4 * _CELLS, None):
+        # Far down a tail, only the order of magnitude is of use.
+        depth = np.abs(value[doubtful] - value[np.isfinite(value)].max(initial=-np.inf))
+        doubtful[doubtful] = ~(np.abs(value[doubtful] - coarse[doubtful]) < 0.01 + 0.02 * depth)
+        if not doubtful.any() or cells is None:
+            break
+        coarse, lag = value.copy(), dt[doubtful] if np.ndim(dt) else dt
+        value[doubtful] = _log_density(process, x1[doubtful], x0[doubtful], lag, cells)
+    if doubtful.any():
+        warnings.warn(
+            f"The finest grid still moved log p of {doubtful.sum()} transitions, by up to "
+            f"{np.abs(value[doubtful] - coarse[doubtful]).max():.2g}. Their steps are tens of "
+            "times what the noise alone would make; sample them with jaxfp.simulate instead.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return value
+
+
+def _log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any) -> Any:
     xp = library(process, x1, x0, dt, grid)
     x1, x0 = (xp.asarray(x if is_traced(x) else x.copy()) for x in (x1, x0))
     possible, started = allowed(process, x1), allowed(process, x0)
