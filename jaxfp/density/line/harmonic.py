@@ -4,6 +4,8 @@ Paths there keep close to one route. In the coordinate y they decay at the rate 
 with a the drift. Along the route V is taken as a parabola, whose kernel is Mehler's.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,10 +15,25 @@ from jaxfp.density.line.propagator import running_sum
 _TRUSTED = 0.02  # an estimated error of log p, beyond which a grid with a rise of 1 is better
 
 
+class Route(NamedTuple):
+    value: jax.Array  # log of the symmetrised kernel over the free one
+    push: jax.Array  # the rise of U across a cell
+    doubt: jax.Array  # its estimated error, over that of the grid
+
+
+def weight(route: Route, pilot: Route) -> jax.Array:
+    """How much to prefer the route to the grid, from 0 to 1.
+
+    It follows the layout's parameters, or its slope would enter the gradient. The present ones
+    only have a veto, which keeps an optimiser from exploiting a route that no longer holds.
+    """
+    veto = _step(2 - jax.lax.stop_gradient(route.doubt) / 4)
+    return _step(pilot.push - 0.5) * _step(2 - pilot.doubt) * veto
+
+
 def harmonic(
     steps: jax.Array, rises: jax.Array, current: jax.Array, lags: jax.Array, ring: bool
-) -> tuple[jax.Array, jax.Array]:
-    """log of the symmetrised kernel over the free one, and the weight from 0 to 1 it deserves."""
+) -> Route:
     size, links = len(steps) + (not ring), len(steps)
 
     def beside(link: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -57,9 +74,9 @@ def harmonic(
         stray * (skew / 2 + third * stray**2 / 4) + bulge * jnp.minimum(stray * jnp.abs(inverse), 1)
     )
     cell = (back + forth) / 2
-    push = cell * (jnp.abs(drift) + 2 * cell * jnp.abs(slope))  # the rise of U across a cell
+    push = cell * (jnp.abs(drift) + 2 * cell * jnp.abs(slope))
     push = jnp.maximum(push, push[:, None])
-    return value, _step(push - 0.5) * _step(2 - error / (_TRUSTED * jnp.clip(push, 1, 20)))
+    return Route(value, push, error / (_TRUSTED * jnp.clip(push, 1, 20)))
 
 
 def _mehler(square: jax.Array) -> tuple[jax.Array, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxfp.density.line import free
 from jaxfp.density.line.grid import Grid, integrate_cells
-from jaxfp.density.line.harmonic import harmonic
+from jaxfp.density.line.harmonic import harmonic, weight
 from jaxfp.density.line.propagator import implicit_step, product, propagate, running_sum
 from jaxfp.density.line.stencil import POINTS, Ladder, even_stencil, overhang
 from jaxfp.density.nodes import Coefficients
@@ -49,15 +49,16 @@ def solve(values: Coefficients, grid: Grid, ladder: Ladder) -> Kernel:
     fine, resolved = log_ratio(chain, grid, ladder, squarings)
     coarse, resolved_too = log_ratio(chain.coarsened(), grid, ladder, squarings - 2)
     lags = ladder.lag * jnp.asarray(ladder.factors, fine.dtype)
-    # The choice between the two follows the layout, or its slope would enter the gradient.
     pilot, _ = make_chain((grid.pilot_drift, grid.pilot), grid)
-    (route, _), (_, weight) = (
+    route, planned = (
         harmonic(c.steps, c.rises, c.current, lags[:, None, None], ring) for c in (chain, pilot)
     )
-    share = jnp.where(resolved, 1 - weight * grid.unbounded, 0)  # of the grid's own answer
+    share = jnp.where(
+        resolved, 1 - weight(route, planned) * grid.unbounded, 0
+    )  # of the grid's own answer
     change = (fine[:, ::2, ::2] - coarse) * (share[:, ::2, ::2] * resolved_too / 3)
     refine = jnp.asarray(_refinement(cells, ring), fine.dtype)
-    table = share * fine + (1 - share) * (route + _climb(chain, fine.shape[-1]))
+    table = share * fine + (1 - share) * (route.value + _climb(chain, fine.shape[-1]))
     table += product(product(refine, change), refine.T) - log_diffusion[: table.shape[-1]] / 2
     if not ring:
         return Kernel(table + free.between_walls(running_sum(chain.steps), lags), chain.steps)
