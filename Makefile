@@ -8,7 +8,7 @@ demo: $(VENV)/has-core
 	$(BIN)/jaxfp demo
 
 test: $(VENV)/has-test
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
