@@ -1,5 +1,7 @@
 """The one-dimensional densities, and how they compose with JAX."""
 
+import re
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,7 +127,7 @@ def test_gradients_match_finite_differences(x64, options):
     gradient = hasty(jax.grad(loss))(WELL)
     for name, value in WELL.items():
         change = loss(WELL | {name: value + 1e-4}) - loss(WELL | {name: value - 1e-4})
-        assert gradient[name] == pytest.approx(change / 2e-4, abs=1e-6)
+        assert float(gradient[name]) == pytest.approx(float(change) / 2e-4, abs=1e-6)
 
 
 def test_objective_is_nan_for_a_negative_diffusion(x64):
@@ -211,7 +213,7 @@ def test_objectives_lower_for_cuda_without_callbacks(x64, model, data, options):
     export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
     exported = export(dict.fromkeys(model.names, 1.0))
     assert exported.platforms == ("cuda",)
-    assert "callback" not in exported.mlir_module()
+    assert not re.search(r"custom_call @\w*(callback|lapack)", exported.mlir_module())
 
 
 def test_one_program_can_use_both_precisions():
