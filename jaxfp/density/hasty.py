@@ -29,13 +29,19 @@ def hasty_options() -> dict[str, Any]:
     return {}
 
 
-def hasty(function: Callable[..., Any], static: tuple[int, ...] = ()) -> Callable[..., Any]:
-    """Concrete arguments give concrete results, even inside a caller's `jit`."""
+def hasty(
+    function: Callable[..., Any], static: tuple[int, ...] = (), effort: int = 0
+) -> Callable[..., Any]:
+    """Concrete arguments give concrete results, even inside a caller's `jit`.
+
+    An `effort` of 1 compiles three times as long, and speeds up elementwise work.
+    """
     nested = jax.jit(function, static_argnums=static)
 
     @cache
     def outermost() -> Callable[..., Any]:  # JAX takes options only at the top of a program
-        return jax.jit(function, static_argnums=static, compiler_options=hasty_options())
+        options = {k: effort if k.endswith("level") else v for k, v in hasty_options().items()}
+        return jax.jit(function, static_argnums=static, compiler_options=options)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

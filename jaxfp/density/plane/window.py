@@ -58,7 +58,7 @@ def _scheme(degree: int) -> _Scheme:
     )
     weight = np.outer(weights, weights).ravel() / (2 * np.pi)
     tests = np.stack([values, -slopes[0], -slopes[1]]).transpose(0, 2, 1) * weight[:, None]
-    stages = (1 + legendre.legroots([0] * (degree - 2) + [-1, 1])) / 2
+    stages = (1 + legendre.legroots([0] * (degree - 2) + [-1, 1]).real) / 2
     clock = stages[:, None] / 2 * differentiation(np.append(0.0, stages))[1:, 1:]
     series = chebfit(nodes / _SPAN, value.T, degree).T[orders].mT
     return _Scheme(
