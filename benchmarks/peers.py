@@ -61,7 +61,7 @@ def main():
     parser.add_argument("--seeds", type=int, default=4, help="the first is cold, the rest warm")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--methods", nargs="+", default=[""], help="words in their names")
-    parser.add_argument("--limit", type=float, default=50, help="seconds for a method on a problem")
+    parser.add_argument("--limit", type=float, default=30, help="seconds for a method on a problem")
     args = parser.parse_args()
     if args.seeds < 2:
         parser.error("a warm time needs at least 2 seeds")

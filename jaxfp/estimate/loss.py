@@ -23,7 +23,7 @@ def _on_table(part: Any, values: Any) -> tuple[jax.Array, Any]:
     return jax.value_and_grad(part.loss_from)(values)
 
 
-_on_few_lags, _on_many_lags = hasty(_on_table), hasty(_on_table, effort=1)
+_seldom, _often = hasty(_on_table), hasty(_on_table, effort=1)
 
 
 @jax.jit
@@ -38,10 +38,9 @@ def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Arra
         return part.value_and_gradient(process)
     if not hasattr(part, "loss_from"):
         return _on_process(part, process)
-    many = hasattr(part, "ladder") and part.ladder.octaves >= 10
-    value, cotangent = (_on_many_lags if many else _on_few_lags)(
-        part, tabulate(process, part.nodes)
-    )
+    # The coarsest grid takes most evaluations, and a long ladder makes each of them costly.
+    busy = hasattr(part, "ladder") and (part.grid.cells <= 64 or part.ladder.octaves >= 10)
+    value, cotangent = (_often if busy else _seldom)(part, tabulate(process, part.nodes))
     return value, pull_back(process, part.nodes, cotangent)
 
 
