@@ -65,7 +65,7 @@ def demo(args: argparse.Namespace) -> int:
     print(first)
     _print_verdicts(first, x, 0.5)
     print(
-        "\n2. The US three-month Treasury bill rate, by quarter, 1959 to 2009. Public domain, from\n"
+        "\n2. The US 3-month Treasury bill rate, by quarter, 1959 to 2009. Public domain, from\n"
         "   FRED (Federal Reserve Bank of St. Louis) by way of statsmodels.\n"
     )
     with resources.as_file(resources.files("jaxfp.data") / "records" / "tbill.csv") as path:
