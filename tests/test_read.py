@@ -305,7 +305,7 @@ def test_spellings_of_time(text, options, times):
         ("date,rate\n", {}, "no rows of numbers"),
         ("x\n1\n2\0\n3\n", {}, "line 3 holds a zero byte"),
         (bytes(range(256)), {}, "not text"),
-        (gzip.compress(CLEAN.encode())[:-12], {}, "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "damaged"),
     ],
 )
 def test_refusals_name_the_cause(content, options, message):
