@@ -45,6 +45,7 @@ def test_a_batch_gives_each_answer_and_a_bad_series_fails_alone(compilations):
     assert not bad.converged and "constant" in str(bad) and np.isnan(bad.params["g"])
     for fit, x in zip(fits, SERIES, strict=True):
         assert fit.params == pytest.approx(closed_form(x), abs=0.02 * fit.stderr["D"])
+        assert fit.stderr == pytest.approx(jaxfp.fit(OU, x, dt=0.5).stderr, rel=1e-7)
     compilations.clear()
     jaxfp.fit_many(OU, [x[30:] for x in SERIES[:3]], dt=0.5)
     assert compilations == []

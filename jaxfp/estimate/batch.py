@@ -93,16 +93,16 @@ def in_batches(
 
     def work() -> None:
         evaluator.set(gatherer.evaluate)
-        try:
-            with jax.enable_x64(True):
+        with jax.enable_x64(True):  # also for leaving, which may run the others' batch
+            try:
                 while not stop.is_set():
                     index = queue.get_nowait()
                     results[index] = jobs[index]()
                     tick()
-        except Empty:
-            pass
-        finally:
-            gatherer.leave()
+            except Empty:
+                pass
+            finally:
+                gatherer.leave()
 
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         try:
