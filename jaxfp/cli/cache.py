@@ -5,6 +5,9 @@ from pathlib import Path
 
 import jax
 
+from jaxfp.cli.programs import Programs
+from jaxfp.density.hasty import runner
+
 
 def use_cache() -> None:
     """In JAX's own cache folder if one is set, else the user's; JAXFP_CACHE= turns it off."""
@@ -19,4 +22,6 @@ def use_cache() -> None:
         if not os.access(folder, os.W_OK):
             return
         jax.config.update("jax_compilation_cache_dir", folder)
+        if jax.default_backend() == "cpu" and jax.device_count() == 1:
+            runner.set(Programs(Path(folder)))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,8 +1,11 @@
 """The `jaxfp` command. JAX is imported only once the arguments are known to be good."""
 
 import argparse
+import gc
 import sys
 from collections.abc import Sequence
+from functools import cache
+from types import ModuleType
 
 from jaxfp import __version__
 from jaxfp.cli import arguments
@@ -28,11 +31,21 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        from jaxfp.cli import commands as work
-
-        return work.fit(args) if args.command == "fit" else work.demo(args)
+        return _work().fit(args) if args.command == "fit" else _work().demo(args)
     except (InputError, OSError) as error:
         print(f"jaxfp: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130
+
+
+@cache
+def _work() -> ModuleType:
+    """Imports make many objects and no garbage, so the collector need not look at them."""
+    gc.disable()
+    try:
+        from jaxfp.cli import commands
+    finally:
+        gc.freeze()
+        gc.enable()
+    return commands

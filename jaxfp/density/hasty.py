@@ -4,6 +4,7 @@ On a CPU most of a first fit is otherwise spent optimising small loops that neve
 """
 
 from collections.abc import Callable
+from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any
 
@@ -12,6 +13,11 @@ import jax
 from jaxfp.model.parameters import is_traced
 
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+
+# The command puts its own function here, which keeps compiled programs between runs.
+runner: ContextVar[Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]] = ContextVar(
+    "runner", default=lambda jitted, static, arguments: jitted(*arguments)
+)
 
 
 @cache
@@ -48,6 +54,6 @@ def hasty(
         if is_traced(arguments):
             return nested(*arguments)
         with jax.core.eval_context():
-            return outermost()(*arguments)
+            return runner.get()(outermost(), static, arguments)
 
     return call

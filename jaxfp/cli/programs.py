@@ -1,0 +1,120 @@
+"""Compiled programs on disk, found by their function and arguments.
+
+JAX's own cache finds a program by its lowered code, and tracing and lowering that takes a repeated
+command longer than everything else.
+"""
+
+import dataclasses
+import hashlib
+import os
+import pickle
+import platform
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import optax
+from jax.experimental.serialize_executable import deserialize_and_load, serialize
+
+import jaxfp
+
+_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
+_DIGEST = hashlib.sha256().digest_size
+
+
+class _Unnamed(Exception):
+    """Something that another process could not recognise."""
+
+
+class Programs:
+    """Runs `hasty` functions. What cannot be kept safely is left to JAX."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._loaded: dict[Hashable, Callable[..., Any] | None] = {}
+
+    def __call__(self, jitted: Any, static: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+        fixed = tuple(arguments[k] for k in static)
+        others = tuple(a for k, a in enumerate(arguments) if k not in static)
+        leaves, structure = jax.tree.flatten((others, {}))
+        types = tuple((t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves))
+        signature = (fixed, structure, types, jax.enable_x64.value)
+        if (key := (jitted, signature)) not in self._loaded:
+            self._loaded[key] = self._find(jitted, signature, arguments)
+        program = self._loaded[key]
+        return jitted(*arguments) if program is None else program(*others)
+
+    def _find(self, jitted: Any, signature: Any, arguments: Any) -> Callable[..., Any] | None:
+        try:
+            text = repr((_setting(), _name(jitted.__wrapped__), _describe(signature)))
+        except _Unnamed:
+            return None
+        path = self._folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
+        if program := _load(path, signature[1]):
+            return program
+        lowered = jitted.lower(*arguments)
+        if "custom_call" in lowered.as_text():  # only lowering links LAPACK's routines
+            return None
+        # Code that JAX's cache has loaded cannot be saved again, so keep it out of there.
+        threshold = jax.config.values[_THRESHOLD]
+        jax.config.update(_THRESHOLD, float("inf"))
+        try:
+            compiled = lowered.compile()
+        finally:
+            jax.config.update(_THRESHOLD, threshold)
+        _save(path, compiled)
+        return compiled
+
+
+def _save(path: Path, compiled: Any) -> None:
+    with suppress(OSError, ValueError, NotImplementedError):
+        code, _, results = serialize(compiled)
+        content, draft = pickle.dumps((code, results)), path.with_suffix(f".{os.getpid()}")
+        draft.write_bytes(hashlib.sha256(content).digest() + content)
+        draft.replace(path)
+
+
+def _load(path: Path, structure: Any) -> Callable[..., Any] | None:
+    with suppress(OSError, jax.errors.JaxRuntimeError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
+            code, results = pickle.loads(content[_DIGEST:])
+            return deserialize_and_load(code, structure, results)
+    return None
+
+
+@cache
+def _setting() -> str:
+    """All that a program depends on, beside its function and arguments."""
+    source = hashlib.sha256()
+    for path in sorted(Path(jaxfp.__file__).parent.rglob("*.py")):
+        source.update(path.read_bytes())
+    flags = {k: v for k, v in os.environ.items() if k.startswith(("JAX_", "XLA_"))}
+    versions = platform.python_version(), jax.__version__, jax.lib.__version__, optax.__version__
+    return repr((source.hexdigest(), sorted(flags.items()), versions, platform.node()))
+
+
+def _name(thing: Any) -> str:
+    if "<" in (name := getattr(thing, "__qualname__", "<")):  # a closure may hold anything
+        raise _Unnamed
+    return f"{thing.__module__}.{name}"
+
+
+def _describe(thing: Any) -> Any:
+    """A value whose repr is the same in every process, and differs where the things do."""
+    if isinstance(thing, bool | int | float | str | None):
+        return thing
+    if isinstance(thing, type):
+        return _name(thing)
+    if isinstance(thing, jax.tree_util.PyTreeDef):
+        parts = [thing.node_data(), *thing.children()]
+    elif isinstance(thing, tuple | list):
+        parts = list(thing)
+    elif dataclasses.is_dataclass(thing):
+        parts = [getattr(thing, f.name) for f in dataclasses.fields(thing) if f.compare]
+    else:
+        raise _Unnamed
+    return [_name(type(thing)), *map(_describe, parts)]

@@ -1,0 +1,63 @@
+"""The command's store of compiled programs. A new store stands for a new process."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxfp import Model
+from jaxfp.cli.programs import Programs
+from jaxfp.density.hasty import hasty, runner
+from jaxfp.density.nodes import tabulate
+from jaxfp.model.process import Process
+
+X = np.linspace(1, 2, 5)
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(function, *arguments):
+        token = runner.set(Programs(tmp_path))
+        try:
+            return function(*arguments)
+        finally:
+            runner.reset(token)
+
+    return run
+
+
+def test_a_kept_program_serves_its_own_model_only(run, tmp_path, compilations):
+    cases = [
+        (Model("-a*x", "b"), -2 * X, 3),
+        (Model("-a*x**2", "b"), -2 * X**2, 3),
+        (Model("-b*x", "a"), -3 * X, 2),
+        (Model("-a*x", sigma="b"), -2 * X, 4.5),
+    ]
+    for _ in range(2):
+        compilations.clear()
+        for model, drift, diffusion in cases:
+            found = run(tabulate, Process(model, {"a": 2, "b": 3}), X)
+            np.testing.assert_allclose(found, [drift, np.full(5, diffusion)], rtol=1e-6)
+    assert compilations == []
+    assert len(list(tmp_path.iterdir())) == len(cases)
+
+
+def test_a_damaged_program_is_compiled_again(run, tmp_path):
+    process = Process(Model("-a*x", "1"), {"a": 2})
+    run(tabulate, process, X)
+    (path,) = tmp_path.iterdir()
+    whole = path.read_bytes()
+    path.write_bytes(whole[: len(whole) // 2])
+    np.testing.assert_allclose(run(tabulate, process, X)[0], -2 * X)
+    assert path.stat().st_size > len(whole) // 2
+
+
+@hasty
+def inverse(a):
+    return jnp.linalg.inv(a)
+
+
+def test_functions_and_lapack_are_left_to_jax(run, tmp_path):
+    process = Process(Model(lambda x, p: -p * x, lambda x, p: 1.0), 2.0)
+    np.testing.assert_allclose(run(tabulate, process, X)[0], -2 * X)
+    np.testing.assert_allclose(run(inverse, np.diag(X)), np.diag(1 / X), rtol=1e-6)
+    assert not list(tmp_path.iterdir())
