@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfp.density.hasty import hasty
 from jaxfp.density.line.solver import LineLikelihood
-from jaxfp.estimate.loss import evaluator, value_and_gradient
+from jaxfp.estimate.loss import evaluator, on_process, value_and_gradient
 from jaxfp.model.process import Process
 
 Result = TypeVar("Result")
@@ -22,13 +22,9 @@ Request = tuple[Any, Future[Any]]
 
 @cache
 def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
-    def one(part: LineLikelihood, process: Process) -> tuple[jax.Array, jax.Array]:
-        value, gradient = jax.value_and_grad(part.loss)(process)
-        return value, gradient.vector
-
     split, mesh = PartitionSpec("series"), Mesh(np.array(devices), ("series",))
-    each = jax.shard_map(jax.vmap(one), mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
-    return hasty(each)
+    each = jax.vmap(on_process)
+    return hasty(jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))
 
 
 class _Gatherer:

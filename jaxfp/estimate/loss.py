@@ -23,13 +23,13 @@ def _on_table(part: Any, values: Any) -> tuple[jax.Array, Any]:
     return jax.value_and_grad(part.loss_from)(values)
 
 
-_seldom, _often = hasty(_on_table), hasty(_on_table, effort=1)
-
-
-@jax.jit
-def _on_process(part: Likelihood, process: Process) -> tuple[jax.Array, jax.Array]:
+def on_process(part: Likelihood, process: Process) -> tuple[jax.Array, jax.Array]:
     value, gradient = jax.value_and_grad(part.loss)(process)
     return value, gradient.vector
+
+
+_seldom, _often = hasty(_on_table), hasty(_on_table, effort=1)
+_whole = hasty(on_process, effort=1)
 
 
 def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Array]:
@@ -37,7 +37,7 @@ def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Arra
     if hasattr(part, "value_and_gradient"):  # it knows best how to compile itself
         return part.value_and_gradient(process)
     if not hasattr(part, "loss_from"):
-        return _on_process(part, process)
+        return _whole(part, process)
     # The coarsest grid takes most evaluations, and a long ladder makes each of them costly.
     busy = hasattr(part, "ladder") and (part.grid.cells <= 64 or part.ladder.octaves >= 10)
     value, cotangent = (_often if busy else _seldom)(part, tabulate(process, part.nodes))

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
+from jaxfp.density.hasty import hasty
 from jaxfp.density.interface import Terms
 from jaxfp.density.plane.arrays import padded
 from jaxfp.density.plane.chart import Moves, place
@@ -91,7 +92,7 @@ def _value_and_gradient(likelihood: PlaneLikelihood, process: Process) -> tuple[
     return value, gradient.vector
 
 
-_optimised, _hastily = jax.jit(_value_and_gradient), staged()(_value_and_gradient)
+_optimised, _hastily = hasty(_value_and_gradient, effort=1), staged()(_value_and_gradient)
 _terms = staged()(PlaneLikelihood.terms)
 
 
