@@ -1,8 +1,24 @@
+import gc
+import os
+
 import jax
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+
+# Most of the suite's time goes into tracing and compiling, with both cores already busy.
+os.environ.setdefault("XLA_FLAGS", "--xla_cpu_parallel_codegen_split_count=1")
+jax.config.update("jax_disable_most_optimizations", True)
+gc.set_threshold(100_000)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_compilations(tmp_path_factory):
+    """What one worker of this run has compiled, the other need not."""
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        folder = tmp_path_factory.getbasetemp().parent / "compiled"
+        jax.config.update("jax_compilation_cache_dir", str(folder))
 
 
 @pytest.fixture

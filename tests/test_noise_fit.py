@@ -1,13 +1,12 @@
 """Fits with measurement noise, from no starting values."""
 
-import jax
 import numpy as np
 import pytest
 
 import jaxfp
 from jaxfp.data.record import as_record
 from jaxfp.density.hasty import hasty
-from jaxfp.estimate.loss import evaluator
+from jaxfp.estimate.loss import evaluator, on_process
 from jaxfp.estimate.noise_start import denoised, noise_level
 from tests import exact
 from tests.exact_noise import kalman
@@ -20,10 +19,7 @@ def noisy(seed, n, lag, s):
     return hidden, hidden + s * np.random.default_rng(seed + 100).standard_normal(n + 1)
 
 
-@hasty
-def _gradient(part, process):
-    value, gradient = jax.value_and_grad(part.loss)(process)
-    return value, gradient.vector
+_gradient = hasty(on_process)
 
 
 @pytest.fixture

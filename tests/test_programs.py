@@ -1,5 +1,10 @@
 """The command's store of compiled programs. A new store stands for a new process."""
 
+import json
+import os
+import subprocess
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,3 +66,14 @@ def test_functions_and_lapack_are_left_to_jax(run, tmp_path):
     np.testing.assert_allclose(run(tabulate, process, X)[0], -2 * X)
     np.testing.assert_allclose(run(inverse, np.diag(X)), np.diag(1 / X), rtol=1e-6)
     assert not list(tmp_path.iterdir())
+
+
+def test_commands_may_share_a_folder_with_jax(tmp_path):
+    x = np.random.default_rng(0).normal(size=200).cumsum()
+    np.savetxt(tmp_path / "x.csv", x)
+    words = "-m jaxfp fit x.csv --dt 1 --drift 0 --diffusion D --method euler --json"
+    for name in ("JAX_COMPILATION_CACHE_DIR", "JAXFP_CACHE", "JAXFP_CACHE"):
+        variables = os.environ | {name: "cache"}
+        out = subprocess.check_output([sys.executable, *words.split()], cwd=tmp_path, env=variables)
+        assert json.loads(out)["params"]["D"] == pytest.approx(np.mean(np.diff(x) ** 2) / 2, 1e-4)
+    assert list(tmp_path.glob("cache/*.program"))

@@ -17,11 +17,11 @@ from typing import Any
 
 import jax
 import optax
+from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
 import jaxfp
 
-_THRESHOLD = "jax_persistent_cache_min_compile_time_secs"
 _DIGEST = hashlib.sha256().digest_size
 
 
@@ -58,15 +58,22 @@ class Programs:
         lowered = jitted.lower(*arguments)
         if "custom_call" in lowered.as_text():  # only lowering links LAPACK's routines
             return None
-        # Code that JAX's cache has loaded cannot be saved again, so keep it out of there.
-        threshold = jax.config.values[_THRESHOLD]
-        jax.config.update(_THRESHOLD, float("inf"))
-        try:
-            compiled = lowered.compile()
-        finally:
-            jax.config.update(_THRESHOLD, threshold)
+        compiled = _compile_afresh(lowered)
         _save(path, compiled)
         return compiled
+
+
+def _compile_afresh(lowered: Any) -> Any:
+    """Code that came out of JAX's cache would be saved without its kernels."""
+    switch = "jax_enable_compilation_cache"
+    before = jax.config.values[switch]
+    try:
+        jax.config.update(switch, False)
+        reset_cache()
+        return lowered.compile()
+    finally:
+        jax.config.update(switch, before)
+        reset_cache()
 
 
 def _save(path: Path, compiled: Any) -> None:
