@@ -54,9 +54,9 @@ def header():
 
 def size():
     header()
-    for n, runs in ((300, 400), (30_000, 150)):
+    for n in (300, 30_000):
         for lag in (0.02, 2):
-            rejections("the paper's example", models.paper(), paper, n, lag, runs)
+            rejections("the paper's example", models.paper(), paper, n, lag, 400)
 
 
 def power():
