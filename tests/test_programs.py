@@ -11,7 +11,7 @@ import pytest
 
 from jaxfp import Model
 from jaxfp.cli.programs import Programs
-from jaxfp.density.hasty import hasty, runner
+from jaxfp.density.hasty import hasty, only_compiling, runner
 from jaxfp.density.nodes import tabulate
 from jaxfp.model.process import Process
 
@@ -54,6 +54,16 @@ def test_a_damaged_program_is_compiled_again(run, tmp_path):
     path.write_bytes(whole[: len(whole) // 2])
     np.testing.assert_allclose(run(tabulate, process, X)[0], -2 * X)
     assert path.stat().st_size > len(whole) // 2
+
+
+def test_what_was_compiled_ahead_is_not_compiled_again(x64, compilations):
+    cube = hasty(lambda x: x**3)
+    with only_compiling():
+        cube(X)
+    assert compilations
+    compilations.clear()
+    np.testing.assert_allclose(cube(X), X**3, rtol=1e-14)
+    assert compilations == []
 
 
 @hasty

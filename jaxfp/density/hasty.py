@@ -3,7 +3,9 @@
 On a CPU most of a first fit is otherwise spent optimising small loops that never repay it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache, wraps
 from typing import Any
@@ -14,9 +16,14 @@ from jaxfp.model.parameters import is_traced
 
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 
+
+def run_directly(jitted: Any, static: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+    return jitted(*arguments)
+
+
 # The command puts its own function here, which keeps compiled programs between runs.
 runner: ContextVar[Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]] = ContextVar(
-    "runner", default=lambda jitted, static, arguments: jitted(*arguments)
+    "runner", default=run_directly
 )
 
 
@@ -57,3 +64,22 @@ def hasty(
             return runner.get()(outermost(), static, arguments)
 
     return call
+
+
+@contextmanager
+def only_compiling() -> Iterator[None]:
+    """Calls of `hasty` functions are not run; each is compiled while the next is traced."""
+    x64 = jax.enable_x64.value
+
+    def build(lowered: Any) -> None:
+        with jax.enable_x64(x64), jax.core.eval_context():  # JAX finds code by these settings
+            lowered.compile()
+
+    with ThreadPoolExecutor() as pool:
+        token = runner.set(
+            lambda jitted, _, arguments: pool.submit(build, jitted.lower(*arguments))
+        )
+        try:
+            yield
+        finally:
+            runner.reset(token)

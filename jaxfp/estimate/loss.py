@@ -1,13 +1,13 @@
 """The loss and its gradient, evaluated on the device for an optimiser that runs on the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxfp.density.hasty import hasty
+from jaxfp.density.hasty import hasty, only_compiling, run_directly, runner
 from jaxfp.density.interface import Likelihood
 from jaxfp.density.nodes import pull_back, tabulate
 from jaxfp.model.process import Process
@@ -38,16 +38,36 @@ def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Arra
         return part.value_and_gradient(process)
     if not hasattr(part, "loss_from"):
         return _whole(part, process)
+    value, cotangent = _program(part)(part, tabulate(process, part.nodes))
+    return value, pull_back(process, part.nodes, cotangent)
+
+
+def _program(part: Any) -> Callable[..., Any]:
     # The coarsest grid takes most evaluations, and a long ladder makes each of them costly.
     busy = hasattr(part, "ladder") and (part.grid.cells <= 64 or part.ladder.octaves >= 10)
-    value, cotangent = (_often if busy else _seldom)(part, tabulate(process, part.nodes))
-    return value, pull_back(process, part.nodes, cotangent)
+    return _often if busy else _seldom
 
 
 # A batch of fits puts its own function here, which gathers their evaluations.
 evaluator: ContextVar[Callable[[Any, Process], tuple[Any, Any]]] = ContextVar(
     "evaluator", default=value_and_gradient
 )
+
+
+_compiled: set[Hashable] = set()
+
+
+def compile_together(kind: Hashable, parts: Iterable[Any], process: Process) -> None:
+    """Compile tabulated likelihoods on several cores, the first time that their kind is met."""
+    # A batch runs other programs, and the command loads these from its store.
+    plain = evaluator.get() is value_and_gradient and runner.get() is run_directly
+    if kind in _compiled or not plain or jax.config.values["jax_disable_jit"]:
+        return
+    calls = [(_on_device(part), tabulate(process, part.nodes)) for part in parts]
+    with only_compiling():
+        for part, values in calls:
+            _program(part)(part, values)
+    _compiled.add(kind)
 
 
 class Loss:
@@ -62,7 +82,7 @@ class Loss:
     ) -> None:
         self.process, self.penalty, self._tick = process, penalty, tick
         self.calls = 0
-        self.parts = jax.device_put(jax.tree.map(_strongly_typed, list(parts)))
+        self.parts = _on_device(list(parts))
 
     def outgrown(self, vector: np.ndarray) -> bool:
         """Whether the solver must be laid out again for these parameters."""
@@ -81,6 +101,10 @@ class Loss:
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return Point(vector, np.inf, np.zeros_like(vector))
         return Point(vector, value, gradient)
+
+
+def _on_device(tree: Any) -> Any:
+    return jax.device_put(jax.tree.map(_strongly_typed, tree))
 
 
 def _strongly_typed(leaf: Any) -> Any:

@@ -9,8 +9,9 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.density.choose import Initial, Method, stationary_law
 from jaxfp.density.interface import Likelihood, Solver
+from jaxfp.density.line.solver import LineSolver
 from jaxfp.density.nodes import coefficients, in_blocks, padded, tabulate_noise
-from jaxfp.estimate.loss import Loss
+from jaxfp.estimate.loss import Loss, compile_together
 from jaxfp.estimate.naive import Naive
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
@@ -50,6 +51,11 @@ class Problem:
         return parts
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:
+        if level == 0 and isinstance(self.solver, LineSolver) and self.record.is_local:
+            # The next level always follows, to measure the error of this one.
+            process = self.process.at(vector)
+            both = (self.solver.likelihood(process, k) for k in (0, 1))
+            compile_together((process.periodic, self.solver.ladder.octaves), both, process)
         return Loss(self.process, self.parts(vector, level), self.penalty, self.tick)
 
     def metric(self, vector: np.ndarray) -> np.ndarray:
