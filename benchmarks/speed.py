@@ -78,13 +78,18 @@ def cold():
             f"import jaxfp, numpy; x = numpy.loadtxt({str(path)!r}); "
             "jaxfp.fit(jaxfp.models.double_well(), x, dt=0.5)"
         )
-        base = "`import jax, optax`", seconds(*[run("-c", "import jax, optax")] * 5)
-        row("The same fit as a new process", seconds(*[run("-c", script)] * 3), *base)
         words = ("-m", "jaxfp", "fit", str(path), "--dt", "0.5", "--model", "double-well")
-        for flags, label in ((["--no-checks"], "`--no-checks`"), ([], "with its verdicts")):
-            command = run(*words, *flags, JAXFP_CACHE=folder)
-            command()
-            row(f"`jaxfp fit` repeated, {label}", seconds(*[command] * 3), *base)
+        commands = {
+            "`import jax, optax`": run("-c", "import jax, optax"),
+            "The same fit as a new process": run("-c", script),
+            "`jaxfp fit` repeated, `--no-checks`": run(*words, "--no-checks", JAXFP_CACHE=folder),
+            "`jaxfp fit` repeated, with its verdicts": run(*words, JAXFP_CACHE=folder),
+        }
+        # In turns, since the machine's speed drifts. The first round fills the cache.
+        rounds = [[seconds(command) for command in commands.values()] for _ in range(8)]
+        base, *others = zip(commands, np.median(rounds[1:], axis=0), strict=True)
+        for label, taken in others:
+            row(label, taken, *base)
 
 
 def long():
