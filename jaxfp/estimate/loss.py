@@ -28,7 +28,7 @@ def on_process(part: Likelihood, process: Process) -> tuple[jax.Array, jax.Array
     return value, gradient.vector
 
 
-_quick, _optimised = hasty(_on_table), hasty(_on_table, effort=1)
+_seldom, _often = hasty(_on_table), hasty(_on_table, effort=1)
 _whole = hasty(on_process, effort=1)
 
 
@@ -43,8 +43,9 @@ def value_and_gradient(part: Any, process: Process) -> tuple[jax.Array, jax.Arra
 
 
 def _program(part: Any) -> Callable[..., Any]:
-    # Only a long ladder makes the evaluations of one fit cost more than optimising them would.
-    return _optimised if hasattr(part, "ladder") and part.ladder.octaves >= 10 else _quick
+    # The coarsest grid takes most evaluations, and a long ladder makes each of them costly.
+    busy = hasattr(part, "ladder") and (part.grid.cells <= 64 or part.ladder.octaves >= 10)
+    return _often if busy else _seldom
 
 
 # A batch of fits puts its own function here, which gathers their evaluations.
