@@ -19,7 +19,8 @@ _PACKAGES = ("jaxfp", "jax", "pymle-diffusion", "stochasticforceinference", "kra
 _METHOD = """\
 Distance is the largest over the parameters of |estimate - exact estimate| / standard error. Cold is
 a new process up to its first estimate, with imports and no compilation cache. Warm is the median of
-its later fits, each of a new series.
+its later fits, each of a new series. The table is for `OPENBLAS_NUM_THREADS=1`, with which pymle's
+chain is faster than by default.
 
 - jaxfp finds its own starting values, and its times include standard errors.
 - pymle starts from the true parameters, with exact derivatives of the drift and its default
@@ -55,7 +56,7 @@ class Row(NamedTuple):
         return np.max(self.distances) if self.distances else np.nan
 
 
-def markdown(rows):
+def markdown(rows, threaded):
     lines = [
         "| Problem | Method | Cold (s) | Warm (s) | Median distance | Worst distance | Seeds |",
         "|---|---|--:|--:|--:|--:|---|",
@@ -65,7 +66,7 @@ def markdown(rows):
         figures = map(_number, (row.cold, row.warm, row.median, row.worst))
         seeds = f"{len(row.seconds)} ({row.trouble})" if row.trouble else str(len(row.seconds))
         lines.append(f"| {' | '.join([title, row.method, *figures, seeds])} |")
-    return "\n\n".join(["\n".join(lines), *_verdicts(rows), _hardware(), _METHOD])
+    return "\n\n".join(["\n".join(lines), *_verdicts(rows, threaded), _hardware(), _METHOD])
 
 
 def _title(name):
@@ -76,13 +77,15 @@ def _number(value):
     return "-" if np.isnan(value) else f"{float(f'{value:.2g}'):g}"
 
 
-def _verdicts(rows):
+def _verdicts(rows, threaded):
     found = {(row.problem, row.method): row for row in rows}
-    if ("well", OURS) in found and ("well", CHAIN) in found:
+    if len(default := {row.method: row.warm for row in threaded}) == 2:
         ratio = _number(found["well", CHAIN].warm / found["well", OURS].warm)
         yield (
             f"On the double well, pymle's mended chain with 200 states takes {ratio} times as long "
-            "as a warm jaxfp fit."
+            f"as a warm\njaxfp fit. With OpenBLAS's default threads it takes "
+            f"{_number(default[CHAIN] / default[OURS])} times as long "
+            f"({_number(default[CHAIN])} s against {_number(default[OURS])} s)."
         )
     losses = [
         f"- {PROBLEMS[row.problem].title}: {row.method} ({' and '.join(faster)})"
