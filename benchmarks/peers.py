@@ -75,7 +75,7 @@ def main():
     print(text := markdown(rows, threaded))
     (args.folder / "peers.md").write_text(text, encoding="utf-8")
     figure(rows).savefig(args.folder / "peers.png", dpi=120)
-    sys.exit(any(row.trouble == "failed" for row in rows))
+    sys.exit(any(row.trouble == "failed" for row in rows + threaded))
 
 
 if __name__ == "__main__":

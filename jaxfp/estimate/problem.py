@@ -52,7 +52,8 @@ class Problem:
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:
         if level == 0 and isinstance(self.solver, LineSolver) and self.record.is_local:
-            # The next level always follows, to measure the error of this one.
+            # The next level always follows, to measure the error of this one. The generator
+            # lays them out only if they are still to be compiled.
             process = self.process.at(vector)
             both = (self.solver.likelihood(process, k) for k in (0, 1))
             compile_together((process.periodic, self.solver.ladder.octaves), both, process)
