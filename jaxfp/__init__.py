@@ -4,7 +4,7 @@ dX = D1(X) dt + sqrt(2 D2(X)) dW, in Itô's sense. `diffusion` always means D2 =
 """
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -15,28 +15,57 @@ _HOMES = {
     "data.transitions": "Transitions",
     "data.table": "Table",
     "data.reading.read": "read",
-    "density.paths.sample": "simulate",
-    "density.functions": "log_density stationary_density",
-    "density.line.lamperti": "lamperti",
-    "estimate.kramers_moyal": "kramers_moyal",
-    "estimate.objective": "objective kl_divergence",
+    "simulate.sample": "simulate",
+    "likelihood.pointwise": "log_density stationary_density",
+    "analysis.lamperti": "lamperti",
+    "inference.kramers_moyal": "kramers_moyal",
+    "inference.objective": "objective kl_divergence",
     "checks.markov": "markov_test delay_embed",
     "fitting": "fit fit_many fit_rolling",
     "result": "Fit load compare",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
-__all__ = [*_HOME_OF, "models"]
+if TYPE_CHECKING:
+    from jaxfp import models as models
+    from jaxfp.analysis.lamperti import lamperti as lamperti
+    from jaxfp.checks.markov import delay_embed as delay_embed
+    from jaxfp.checks.markov import markov_test as markov_test
+    from jaxfp.data.reading.read import read as read
+    from jaxfp.data.table import Table as Table
+    from jaxfp.data.transitions import Transitions as Transitions
+    from jaxfp.errors import ConvergenceWarning as ConvergenceWarning
+    from jaxfp.errors import DataError as DataError
+    from jaxfp.errors import FitWarning as FitWarning
+    from jaxfp.errors import InputError as InputError
+    from jaxfp.errors import ModelError as ModelError
+    from jaxfp.fitting import fit as fit
+    from jaxfp.fitting import fit_many as fit_many
+    from jaxfp.fitting import fit_rolling as fit_rolling
+    from jaxfp.inference.kramers_moyal import kramers_moyal as kramers_moyal
+    from jaxfp.inference.objective import kl_divergence as kl_divergence
+    from jaxfp.inference.objective import objective as objective
+    from jaxfp.likelihood.pointwise import log_density as log_density
+    from jaxfp.likelihood.pointwise import stationary_density as stationary_density
+    from jaxfp.model.model import Model as Model
+    from jaxfp.result import Fit as Fit
+    from jaxfp.result import compare as compare
+    from jaxfp.result import load as load
+    from jaxfp.simulate.sample import simulate as simulate
+else:
+    __all__ = [*_HOME_OF, "models"]
 
+    # A folder is bound to its name only at its first import, which must not hide the function.
+    importlib.import_module("jaxfp.simulate")
+    del globals()["simulate"]
 
-def __getattr__(name: str) -> Any:
-    if name == "models":
-        return importlib.import_module("jaxfp.models")
-    if name not in _HOME_OF:
-        raise AttributeError(f"module 'jaxfp' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"jaxfp.{_HOME_OF[name]}"), name)
-    return globals()[name]
+    def __getattr__(name: str) -> object:
+        if name == "models":
+            return importlib.import_module("jaxfp.models")
+        if name not in _HOME_OF:
+            raise AttributeError(f"module 'jaxfp' has no attribute {name!r}")
+        globals()[name] = getattr(importlib.import_module(f"jaxfp.{_HOME_OF[name]}"), name)
+        return globals()[name]
 
-
-def __dir__() -> list[str]:
-    return sorted(__all__)
+    def __dir__() -> list[str]:
+        return sorted(__all__)

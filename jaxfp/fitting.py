@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 from jaxfp.checks.notes import notes_on
+from jaxfp.data.convert import as_record
 from jaxfp.data.hosts import across_hosts
-from jaxfp.data.record import Record, as_record
-from jaxfp.density.choose import Method
+from jaxfp.data.record import Record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
-from jaxfp.estimate.batch import in_batches
-from jaxfp.estimate.run import estimate, no_estimate
+from jaxfp.inference.batch import in_batches
+from jaxfp.inference.run import estimate, no_estimate
+from jaxfp.likelihood.selection import Method
 from jaxfp.model.model import Model, require_model
 from jaxfp.report.progress import progress_bar
 from jaxfp.result import Fit

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfp.analysis import FittedProcess, in_float64
 from jaxfp.checks.goodness import GoodnessOfFit, binned_distance, goodness_of_fit, is_binned
-from jaxfp.data.record import as_record
+from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, InputError
-from jaxfp.estimate.bootstrap import Bootstrap, bootstrap
-from jaxfp.estimate.profile import profile_intervals, surface
-from jaxfp.estimate.uncertainty import normal_quantile, robust_covariance
+from jaxfp.fitted import FittedProcess, in_float64
+from jaxfp.inference.bootstrap import Bootstrap, bootstrap
+from jaxfp.inference.profile import profile_intervals, surface
+from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.report import plots, saving, summary

@@ -9,11 +9,11 @@ from scipy.special import chdtrc, xlogy
 from jaxfp.checks.residual_tests import correlations, independence, p_value, uniformity
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
-from jaxfp.density.choose import Method, choose_solver
-from jaxfp.density.line.binned import BinnedSolver
-from jaxfp.density.line.bins import bin_count, bin_levels
-from jaxfp.estimate.estimate import Estimate
-from jaxfp.estimate.uncertainty import directions, scores
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.uncertainty import directions, scores
+from jaxfp.likelihood.fokker_planck_1d.binned import BinnedSolver
+from jaxfp.likelihood.fokker_planck_1d.bins import bin_count, bin_levels
+from jaxfp.likelihood.selection import Method, choose_solver
 from jaxfp.model.process import Process
 
 _ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
@@ -138,7 +138,7 @@ def binned_distance(estimate: Estimate) -> float:
 def _uniforms(process: Process, record: Record, pairs: Pairs, key: Any) -> np.ndarray:
     if process.dim == 1:
         return choose_solver(process.model, record, Method()).uniforms(process)  # type: ignore[attr-defined]
-    from jaxfp.density.simulated.residuals import uniforms
+    from jaxfp.likelihood.sampled_residuals import uniforms
 
     return uniforms(process, pairs, key)
 

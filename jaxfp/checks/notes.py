@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from jaxfp.data.record import Record, as_record
+from jaxfp.data.convert import as_record
+from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, Transitions, join
-from jaxfp.density.choose import Method, choose_solver
-from jaxfp.density.euler import start_and_step
-from jaxfp.density.nodes import coefficients
 from jaxfp.errors import InputError
-from jaxfp.estimate.estimate import Estimate
+from jaxfp.inference.estimate import Estimate
+from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.euler.moments import start_and_step
+from jaxfp.likelihood.selection import Method, choose_solver
 from jaxfp.model.process import Process
 
 _JUMP = 7  # in standard deviations of a step; only longer ones are looked at closely

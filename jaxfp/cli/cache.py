@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from jaxfp.cli.programs import Programs
-from jaxfp.density.hasty import runner
+from jaxfp.numerics.compilation import runner
 
 
 def use_cache() -> None:

@@ -30,7 +30,7 @@ class _Unnamed(Exception):
 
 
 class Programs:
-    """Runs `hasty` functions. What cannot be kept safely is left to JAX."""
+    """Runs `quick_jit` functions. What cannot be kept safely is left to JAX."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder

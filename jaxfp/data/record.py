@@ -8,10 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfp.data.arrays import as_floats, as_rows
-from jaxfp.data.dates import to_numbers
-from jaxfp.data.table import Table
-from jaxfp.data.transitions import Pairs, Transitions, join
+from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 
 CHUNK = 1 << 16
@@ -189,74 +186,3 @@ def _choose(count: int, size: int) -> Any:
         return slice(None)
     edges = np.arange(size + 1) * count // size
     return edges[:-1] + (np.arange(size) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
-
-
-def as_record(
-    data: Any,
-    dt: Any = None,
-    times: Any = None,
-    time_unit: str | None = None,
-    dim: int | None = None,
-) -> Record:
-    """Read any accepted form of data. `dim` is the number of variables, if it is known."""
-    if isinstance(data, Record):
-        return data
-    if isinstance(data, Transitions):
-        if dt is not None or times is not None:
-            raise DataError("Transitions carry their own dt. Give neither dt nor times.")
-        return _from_transitions(data, time_unit, dim)
-    notes: tuple[str, ...] = ()
-    stride = 1
-    if isinstance(data, Table):
-        notes, stride, time_unit = data.notes, data.stride, data.time_unit or time_unit
-        times = data.times if times is None else times
-        data = data.values
-    if (dt is None) == (times is None):
-        raise DataError(
-            "Give exactly one of dt, the time between samples, and times, the time of each."
-        )
-    values, starts = as_rows(data, dim)
-    if times is None:
-        return Record(values, starts, _positive(dt) * stride, None, time_unit, notes)
-    clock = _as_times(times, time_unit, np.diff(starts, append=len(values)))
-    return Record(values, starts, None, clock, time_unit, notes)
-
-
-def _positive(dt: Any) -> float:
-    array = np.asarray(dt)
-    if array.ndim or array.dtype.kind not in "fiu":
-        raise DataError(f"dt must be one positive number, not {dt!r}. For uneven lags use times=.")
-    if not 0 < array < np.inf:
-        raise DataError(f"dt must be positive and finite; got {dt}.")
-    return float(array)
-
-
-def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> np.ndarray:
-    """Times for every row: from one array for each series, or one that they all share."""
-    nested = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
-    parts = (
-        [to_numbers(t, unit) for t in times] if nested else [to_numbers(times, unit)] * len(lengths)
-    )
-    if len(parts) != len(lengths):
-        raise DataError(f"There are {len(lengths)} series but {len(parts)} arrays of times.")
-    for part, length in zip(parts, lengths, strict=True):
-        if part.shape != (length,):
-            raise DataError(
-                f"A series has {length} values but its times have shape {part.shape}. "
-                "Give one time for each value."
-            )
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
-
-def _from_transitions(data: Transitions, unit: str | None, dim: int | None) -> Record:
-    x0, x1 = (as_rows(np.atleast_1d(as_floats(x)), dim)[0] for x in (data.x0, data.x1))
-    if x0.shape != x1.shape:
-        raise DataError(f"x0 has shape {x0.shape} but x1 has {x1.shape}. They must match.")
-    values = np.stack([x0, x1], axis=1).reshape(2 * len(x0), *x0.shape[1:])
-    starts = np.arange(0, max(len(values), 1), 2)
-    if np.ndim(data.dt) == 0:
-        return Record(values, starts, _positive(data.dt), None, unit)
-    lags = as_floats(data.dt)
-    if lags.shape != (len(x0),) or not ((lags > 0) & np.isfinite(lags)).all():
-        raise DataError("dt must be one positive number, or one for each pair.")
-    return Record(values, starts, None, np.stack([0 * lags, lags], axis=1).ravel(), unit)

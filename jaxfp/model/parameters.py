@@ -15,10 +15,6 @@ from jaxfp.errors import ModelError
 from jaxfp.model.model import Model
 
 
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
-
-
 @dataclass(frozen=True)
 class Layout:
     """Where each leaf lies in the vector. Leaves that are not numbers are carried along."""
@@ -73,7 +69,7 @@ def flatten(model: Model, params: Any) -> tuple[Layout, Any]:
         tuple(np.shape(leaf) if _is_number(leaf) else None for leaf in leaves),
         tuple(None if _is_number(leaf) else leaf for leaf in leaves),
     )
-    xp: Any = jnp if is_traced(leaves) else np
+    xp: Any = jnp if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves) else np
     parts = [xp.asarray(leaf, dtype=float).ravel() for leaf in leaves if _is_number(leaf)]
     vector = xp.concatenate(parts) if parts else np.zeros(0)
     for name, value in model.fixed.items():

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxfp.checks.goodness import GoodnessOfFit, p_text
-from jaxfp.density.choose import Method, choose_solver
-from jaxfp.density.line.ends import wrap
-from jaxfp.density.line.stationary import log_stationary
-from jaxfp.density.nodes import coefficients
 from jaxfp.errors import InputError
-from jaxfp.estimate.estimate import Estimate
-from jaxfp.estimate.kramers_moyal import kramers_moyal
-from jaxfp.estimate.uncertainty import stderr_of
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.kramers_moyal import kramers_moyal
+from jaxfp.inference.uncertainty import stderr_of
+from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
+from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
+from jaxfp.likelihood.selection import Method, choose_solver
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
     if process.dim == 1:
         _line(top, estimate)
     elif process.dim == 2:
-        from jaxfp.report.plane_plots import draw_plane
+        from jaxfp.report.plots_2d import draw_plane
 
         draw_plane(top, process, estimate.data.extent.sample.x0)
     else:

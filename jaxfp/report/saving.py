@@ -12,9 +12,9 @@ import jax
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.density.choose import Method
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.estimate.estimate import Estimate
+from jaxfp.inference.estimate import Estimate
+from jaxfp.likelihood.selection import Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import Spline, spline_term

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxfp.density.nodes import coefficients
-from jaxfp.estimate.estimate import Estimate
-from jaxfp.estimate.uncertainty import directions, stderr_of
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.uncertainty import directions, stderr_of
+from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.model.spline import spline_kind
 from jaxfp.model.terms import Formulas, Term
 

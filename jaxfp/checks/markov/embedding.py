@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfp.data.record import as_record
+from jaxfp.data.convert import as_record
 from jaxfp.data.table import Table
 from jaxfp.errors import DataError
 

@@ -10,11 +10,12 @@ from jaxfp.checks.markov.evidence import evidence
 from jaxfp.checks.markov.result import MarkovTest
 from jaxfp.checks.markov.score import Score, score
 from jaxfp.checks.markov.triples import Triples, triples
-from jaxfp.data.record import Record, as_record
+from jaxfp.data.convert import as_record
+from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.data.transitions import Transitions
 from jaxfp.errors import DataError
-from jaxfp.estimate.kramers_moyal import as_periods
+from jaxfp.inference.kramers_moyal import as_periods
 
 _STRIDES = (2, 3, 4, 5, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 _FEWEST = 15  # triples for each coordinate

@@ -16,7 +16,7 @@ from scipy.special import chdtrc
 
 from jaxfp.checks.markov.basis import Regression, basis
 from jaxfp.checks.markov.triples import Triples
-from jaxfp.estimate.kramers_moyal import wrap
+from jaxfp.inference.kramers_moyal import wrap
 
 
 class Steps(NamedTuple):

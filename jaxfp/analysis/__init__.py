@@ -1,0 +1,1 @@
+"""What follows from a process: its stationary law, potential and passage times."""

@@ -1,0 +1,111 @@
+"""Many fits at once. Each runs in a thread, and their evaluations are gathered into batches."""
+
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from queue import Empty, SimpleQueue
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxfp.inference.loss import evaluator, on_process, value_and_gradient
+from jaxfp.likelihood.fokker_planck_1d.solver import GridLikelihood
+from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import quick_jit
+
+Result = TypeVar("Result")
+Request = tuple[Any, Future[Any]]
+
+
+@cache
+def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
+    split, mesh = PartitionSpec("series"), Mesh(np.array(devices), ("series",))
+    each = jax.vmap(on_process)
+    return quick_jit(
+        jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
+    )
+
+
+class _Gatherer:
+    """Runs a batch when it is full, or when every thread is waiting."""
+
+    def __init__(self, devices: tuple[Any, ...], width: int, threads: int) -> None:
+        self.devices, self.width, self.threads = devices, width, threads
+        self.waiting: dict[Any, list[Request]] = {}
+        self.lock = threading.Lock()
+
+    def evaluate(self, part: Any, process: Process) -> tuple[Any, Any]:
+        if not isinstance(part, GridLikelihood):
+            return value_and_gradient(part, process)
+        leaves, structure = jax.tree.flatten((part, process))
+        future: Future[Any] = Future()
+        with self.lock:
+            self.waiting.setdefault((structure, *map(np.shape, leaves)), []).append(
+                (leaves, future)
+            )
+        self._run_ready()
+        return future.result()
+
+    def leave(self) -> None:
+        with self.lock:
+            self.threads -= 1
+        self._run_ready()
+
+    def _run_ready(self) -> None:
+        with self.lock:
+            sizes = {key: len(group) for key, group in self.waiting.items() if group}
+            if not sizes or (
+                max(sizes.values()) < self.width and sum(sizes.values()) < self.threads
+            ):
+                return
+            key = max(sizes, key=sizes.__getitem__)
+            group, self.waiting[key] = (
+                self.waiting[key][: self.width],
+                self.waiting[key][self.width :],
+            )
+        try:
+            members = [group[k % len(group)][0] for k in range(self.width)]
+            stacked = jax.tree.unflatten(key[0], map(np.stack, zip(*members, strict=True)))
+            values, gradients = map(np.asarray, _sharded(self.devices)(*stacked))
+            for k, (_, future) in enumerate(group):
+                future.set_result((values[k], gradients[k]))
+        except BaseException as error:  # or the other threads would wait for ever
+            for _, future in group:
+                future.set_exception(error)
+
+
+def in_batches(
+    jobs: Sequence[Callable[[], Result]], tick: Callable[[], Any], together: bool = True
+) -> list[Result]:
+    """The results of the jobs, each run in float64. If not `together`, one after another."""
+    devices = tuple(jax.local_devices())
+    width = len(devices) * (2 if devices[0].platform == "cpu" else 32)
+    threads = min(len(jobs), 3 * width if together else 1)
+    gatherer, results = _Gatherer(devices, width, threads), dict[int, Result]()
+    queue, stop = SimpleQueue[int](), threading.Event()
+    for index in range(len(jobs)):
+        queue.put(index)
+
+    def work() -> None:
+        evaluator.set(gatherer.evaluate)
+        with jax.enable_x64(True):  # also for leaving, which may run the others' batch
+            try:
+                while not stop.is_set():
+                    index = queue.get_nowait()
+                    results[index] = jobs[index]()
+                    tick()
+            except Empty:
+                pass
+            finally:
+                gatherer.leave()
+
+    with ThreadPoolExecutor(max(threads, 1)) as pool:
+        try:
+            for worker in [pool.submit(work) for _ in range(threads)]:
+                worker.result()
+        finally:
+            stop.set()
+    return [results[index] for index in range(len(jobs))]

@@ -1,0 +1,127 @@
+"""The parametric bootstrap: fit records simulated from the fit, sampled just as the data were."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError
+from jaxfp.inference.batch import in_batches
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.run import estimate as run
+from jaxfp.inference.uncertainty import normal_quantile
+from jaxfp.model.process import Process
+from jaxfp.simulate.inputs import as_count, as_key
+from jaxfp.simulate.sample import simulate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Bootstrap:
+    """Estimates from simulated records. Every attribute is shaped like the parameters.
+
+    Attributes:
+        failed: How many replicas gave no estimate. They are left out of everything else.
+    """
+
+    _process: Process
+    _vectors: np.ndarray
+    _wald: np.ndarray
+    failed: int
+
+    @property
+    def estimates(self) -> Any:
+        """With one more axis, the first, over the replicas."""
+        trees = [self._process.layout.build(vector) for vector in self._vectors]
+        return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
+
+    @property
+    def stderr(self) -> Any:
+        return self._process.layout.build(self._vectors.std(axis=0, ddof=1))
+
+    @property
+    def bias(self) -> Any:
+        """The mean estimate, less the parameters that the records were simulated with."""
+        return self._process.layout.build(self._vectors.mean(axis=0) - self._process.vector)
+
+    def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Basic intervals, which allow for the bias."""
+        normal_quantile(level)
+        ends = 2 * self._process.vector - np.quantile(
+            self._vectors, [(1 + level) / 2, (1 - level) / 2], axis=0
+        )
+        return dict(zip(self._process.layout.names, map(tuple, ends.T.tolist()), strict=True))
+
+    def __repr__(self) -> str:
+        count, spread = len(self._vectors), self._vectors.std(axis=0, ddof=1)
+        bias, names = self._vectors.mean(axis=0) - self._process.vector, self._process.layout.names
+        slack = 1.5 / np.sqrt(count)
+        with np.errstate(all="ignore"):
+            off = (np.abs(bias) > (0.25 + slack) * spread) | (
+                np.abs(np.log(spread / self._wald)) > 0.2 + slack
+            )
+        shown = np.flatnonzero(self._wald != 0)
+        doubtful = ", ".join(names[k] for k in shown if off[k])
+        verdict = (
+            f"The record is too short for the usual errors of {doubtful}: use these intervals."
+            if doubtful
+            else "The fit is self-consistent: the usual errors hold."
+        )
+        rows = [
+            f"  {names[k]:<12}{bias[k]:>12.3g}{spread[k]:>12.3g}{self._wald[k]:>12.3g}"
+            for k in shown
+        ]
+        head = f"  {'parameter':<12}{'bias':>12}{'spread':>12}{'std. error':>12}"
+        return "\n".join([verdict, head, *rows, f"{count} replicas; {self.failed} more failed."])
+
+
+def bootstrap(estimate: Estimate, count: int, key: Any, tick: Callable[[], Any]) -> Bootstrap:
+    process = estimate.valid
+    model = process.model.replace(params=process.params)
+    draw = _simulator(process, estimate.data)
+
+    def replica(key: jax.Array) -> np.ndarray | None:
+        try:
+            found = run(model, draw(key), estimate.how)
+        except InputError:
+            return None
+        return None if found.failure else found.process.vector
+
+    keys = jax.random.split(as_key(key), as_count(count, "n"))
+    results = in_batches([partial(replica, key) for key in keys], tick, model.dim == 1)
+    vectors = [vector for vector in results if vector is not None]
+    if len(vectors) < 2:
+        raise InputError(f"Only {len(vectors)} of {count} replicas could be fitted. Ask for more.")
+    return Bootstrap(process, np.array(vectors), estimate.stderr, count - len(vectors))
+
+
+def _simulator(process: Process, record: Record) -> Callable[[jax.Array], Record]:
+    """Each series starts at its first value and keeps its times and its gaps."""
+    pairs = record.pairs()
+    series, firsts = pairs.first.cumsum() - 1, np.flatnonzero(pairs.first)
+    place = np.arange(len(series)) - firsts[series]
+    lags = np.full((len(firsts), place.max() + 1), pairs.lag.min())
+    lags[series, place] = pairs.lag
+    starts = pairs.x0[firsts]
+    if process.model.noise is not None and not process.periodic[0]:
+        margin = 1e-3 * np.ptp(pairs.x1)
+        starts = np.clip(starts, process.lower[0] + margin, process.upper[0] - margin)
+
+    @jax.jit
+    def paths(key: jax.Array) -> jax.Array:
+        def one(key: jax.Array, x0: Any, dt: Any) -> jax.Array:
+            return simulate(process.model, process.params, key, x0, dt, lags.shape[1])
+
+        return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags)
+
+    def draw(key: jax.Array) -> Record:
+        drawn, values = np.asarray(paths(key)), np.full(record.values.shape, np.nan)
+        if np.isnan(drawn[series, place + 1]).any():
+            raise InputError("The simulated path failed.")
+        values[pairs.row0], values[pairs.row1] = drawn[series, place], drawn[series, place + 1]
+        return replace(record, values=values)
+
+    return draw

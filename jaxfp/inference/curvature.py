@@ -1,0 +1,116 @@
+"""The observed information, by differences of the exact gradient, and what it determines."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfp.inference.loss import Loss, Point
+from jaxfp.model.parameters import Limits
+
+_STEP = 0.003  # in standard errors
+_RANK = 1e-11
+
+
+class Whitening(NamedTuple):
+    basis: np.ndarray  # (parameters, directions), each of unit length in the metric
+    idle: np.ndarray  # whether a parameter takes part in a change that leaves the model as it is
+
+
+def whiten(root: np.ndarray, free: np.ndarray) -> Whitening:
+    """From a square root of the metric, which keeps twice the digits that the metric would."""
+    norms = np.linalg.norm(root, axis=0)
+    used = free & (norms > 0) & np.isfinite(norms)
+    _, values, rows = np.linalg.svd(root[:, used] / norms[used], full_matrices=False)
+    kept = values > _RANK
+    basis = np.zeros((len(free), kept.sum()))
+    basis[used] = rows[kept].T / values[kept] / norms[used, None]
+    idle = free.copy()
+    idle[used] = (rows[kept] ** 2).sum(axis=0) < 1 - 1e-6
+    return Whitening(basis, idle)
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """Principal directions of the information, each one standard error long."""
+
+    directions: np.ndarray
+    positive: np.ndarray  # the likelihood falls away along it
+    weak: np.ndarray  # one standard error along it changes the model beyond recognition
+    idle: np.ndarray
+    count: int
+
+    def pull(self, gradient: np.ndarray) -> np.ndarray:
+        return -self.count * (gradient @ self.directions)
+
+    def distance(self, gradient: np.ndarray) -> float:
+        """How far the optimum is, in standard errors. Along a plateau it hardly matters."""
+        return float(np.linalg.norm(self.pull(gradient) * np.where(self.weak, 0.03, 1)))
+
+    def newton(self, point: Point, limits: Limits) -> Point:
+        """A last small step, whose gain needs no new evaluation."""
+        pull = self.pull(point.gradient) * (self.positive & ~self.weak)
+        vector = limits.clip(point.vector + self.directions @ pull)
+        return Point(vector, point.value - pull @ pull / (2 * self.count), 0 * point.gradient)
+
+    def undetermined(self) -> np.ndarray:
+        return self.idle | self._led_by(self.weak | ~self.positive)
+
+    def covariance(self) -> np.ndarray:
+        """Infinite on the diagonal, and NaN beside it, for what the data say nothing about."""
+        covariance = self.directions @ self.directions.T
+        lost = self.idle | self._led_by(~self.positive)
+        covariance[lost, :] = covariance[:, lost] = np.nan
+        covariance[lost, lost] = np.inf
+        return covariance
+
+    def _led_by(self, chosen: np.ndarray) -> np.ndarray:
+        variance = self.directions**2
+        return variance[:, chosen].sum(axis=1) > 0.5 * variance.sum(axis=1)
+
+
+def measure(loss: Loss, point: Point, frame: Whitening, limits: Limits, count: int) -> Curvature:
+    """The frame whitens the information that fast sampling would give."""
+    basis = frame.basis / np.sqrt(count)
+    turn, positive = _principal(count * hessian(loss, point, basis, limits, central=False))
+    lengths = np.linalg.norm(turn, axis=0)
+    if len(lengths) and (lengths.max() > 10 * lengths.min() or not positive.all()):
+        # The steps suited some directions badly, so take them again in the right units.
+        turn *= np.minimum(1, 30 * np.sqrt(count) / lengths)
+        again, positive = _principal(count * hessian(loss, point, basis @ turn, limits, True))
+        turn = turn @ again
+        if positive.all():  # any rotation is as good, so part the weak from the strong
+            left, lengths, _ = np.linalg.svd(turn)
+            turn = left * lengths
+    weak = np.linalg.norm(turn, axis=0) > np.sqrt(count)
+    return Curvature(basis @ turn, positive, weak, frame.idle, count)
+
+
+def hessian(
+    loss: Loss, point: Point, basis: np.ndarray, limits: Limits, central: bool
+) -> np.ndarray:
+    columns = [basis.T @ gradient_change(loss, point, v, limits, central) for v in basis.T]
+    matrix = np.reshape(columns, (basis.shape[1],) * 2)
+    return (matrix + matrix.T) / 2
+
+
+def gradient_change(
+    loss: Loss, point: Point, direction: np.ndarray, limits: Limits, central: bool
+) -> np.ndarray:
+    """The Hessian times a direction that is about one standard error long."""
+    for step in _STEP * 0.03 ** np.arange(4):
+        slopes: list[np.ndarray] = []
+        for signed in (step, -step):
+            vector = point.vector + signed * direction
+            if (slopes and not central) or not np.array_equal(limits.clip(vector), vector):
+                continue
+            if np.isfinite((near := loss(vector)).value):
+                slopes.append((near.gradient - point.gradient) / signed)
+        if slopes:
+            return np.mean(slopes, axis=0)
+    return np.zeros_like(direction)
+
+
+def _principal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)), values > 1e-14

@@ -1,0 +1,85 @@
+"""Maximise over thousands of parameters, such as a network's weights, with no dense matrix."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfp.inference.curvature import gradient_change
+from jaxfp.inference.lbfgs import Descent, descend
+from jaxfp.inference.loss import Loss, Point
+from jaxfp.inference.maximise import INVALID, OUT_OF_STEPS, Optimum
+from jaxfp.inference.problem import Problem
+from jaxfp.model.parameters import Limits
+
+_ROUND = 40  # steps on one layout of the solver
+# A network can always fit the noise a little better. One parameter's worth a round is no gain.
+_GAIN = 1.0
+_PROBES = 6
+
+
+def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Descent:
+    from scipy.sparse import eye_array
+
+    outward = np.where(
+        point.gradient < 0, point.vector >= limits.upper, point.vector <= limits.lower
+    )
+    basis = eye_array(len(point.vector), format="csc")[:, limits.free & ~outward]
+    return descend(loss, point, basis, limits, tolerance=1e-9, radius=np.inf, steps=steps)
+
+
+def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Optimum:
+    """Descend until the log-likelihood stops rising, on finer levels until they agree."""
+    optimum = _plateau(problem, vector, 0, max_steps)
+    for level in range(1, problem.solver.levels):
+        if optimum.failure:
+            break
+        vector = optimum.point.vector
+        coarse, loss = optimum.point, problem.loss(vector, level)
+        fine = loss(vector)
+        error = _shift(problem, loss, fine, fine.gradient - coarse.gradient)
+        change = abs(fine.value - coarse.value)
+        optimum = replace(optimum, point=fine, level=level, solver_error=error, loss_error=change)
+        if not np.isfinite(fine.value):
+            return replace(optimum, failure=INVALID)
+        if error <= max(0.1, problem.solver.tolerance[0]) or level == problem.solver.levels - 1:
+            break
+        again = _plateau(problem, vector, level, max_steps - optimum.steps)
+        optimum = replace(again, steps=optimum.steps + again.steps)
+    return optimum
+
+
+def _plateau(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -> Optimum:
+    used = 0
+    while True:
+        loss = problem.loss(vector, level)
+        start = loss(vector)
+        if not np.isfinite(start.value) or used >= max_steps:
+            failure = OUT_OF_STEPS if np.isfinite(start.value) else INVALID
+            return Optimum(start, None, failure, used, level)
+        steps = min(_ROUND, max_steps - used)
+        point, reason, taken = descend_large(loss, start, problem.limits, steps)
+        vector, used = point.vector, used + max(taken, 1)
+        if (
+            reason not in ("bound", "far")
+            and (start.value - point.value) * problem.count < _GAIN * steps / _ROUND
+        ):
+            return Optimum(point, None, None, used, level)
+
+
+def _shift(problem: Problem, loss: Loss, point: Point, pull: np.ndarray) -> float:
+    """How far a change of gradient moves the optimum, in standard errors, in a Krylov space."""
+    directions, images = list[np.ndarray](), []
+    direction = pull * problem.limits.free
+    for _ in range(_PROBES):
+        direction = direction - sum((direction @ known) * known for known in directions)
+        if not (length := np.linalg.norm(direction)) > 0:
+            break
+        directions.append(direction / length)
+        direction = 100 * gradient_change(loss, point, directions[-1] / 100, problem.limits, False)
+        images.append(direction := direction * problem.limits.free)
+    if not directions:
+        return 0.0
+    matrix = np.array(directions) @ np.transpose(images)
+    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+    along = (np.array(directions) @ pull) @ vectors
+    return float(np.sqrt(problem.count * np.sum(along**2 / np.maximum(np.abs(values), 1e-12))))

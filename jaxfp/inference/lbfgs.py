@@ -1,0 +1,117 @@
+"""L-BFGS in whitened coordinates: optax gives the direction, and the host searches along it.
+
+The search is ours because it must step back from invalid parameters and stop at bounds.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from jaxfp.inference.loss import Loss, Point
+from jaxfp.model.parameters import Limits
+from jaxfp.numerics.compilation import quick_jit
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=15)
+_ROUNDING = 2e-12  # of the loss, after a few thousand implicit steps
+
+
+class Descent(NamedTuple):
+    point: Point
+    reason: str  # "done", "far", "bound", "stalled" or "steps"
+    steps: int
+
+
+@quick_jit
+def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[Any, Any]:
+    return _LBFGS.update(gradient, state, position)
+
+
+@cache
+def _no_memory(size: int) -> Any:
+    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+
+
+def descend(
+    loss: Loss,
+    point: Point,
+    basis: Any,
+    limits: Limits,
+    *,
+    tolerance: float,
+    radius: float,
+    steps: int,
+) -> Descent:
+    """Move by `basis @ z` until the next step is under `tolerance` or |z| passes `radius`.
+
+    The basis should make the Hessian about the identity.
+    """
+    size = basis.shape[1]
+    spare = -size % 8  # models with a few parameters share one compiled update
+    state, z = _no_memory(size + spare), np.zeros(size)
+    last_call = loss.calls + 3 * steps + 6
+    for step in range(steps):
+        if loss.calls > last_call:  # the searches are floundering
+            break
+        gradient = basis.T @ point.gradient
+        fresh = state is _no_memory(size + spare)
+        update, state = _direction(np.pad(gradient, (0, spare)), state, np.pad(z, (0, spare)))
+        direction = -np.asarray(update)[:size]
+        slope = direction @ gradient
+        if not slope < 0 and not fresh:
+            state = _no_memory(size + spare)
+            continue
+        if not -slope > tolerance**2:
+            return Descent(point, "done", step)
+        move = basis @ direction
+        room = _room(point.vector, move, limits)
+        longest = min(room, radius / np.linalg.norm(direction))
+        length, reached = _search(loss, point, move, limits, longest)
+        if length == 0:
+            if fresh or room == 0:
+                return Descent(point, "bound" if room == 0 else "stalled", step + 1)
+            state = _no_memory(size + spare)
+            continue
+        if reached.gradient @ move <= slope:  # no curvature to learn from
+            state = _no_memory(size + spare)
+        point, z = reached, z + length * direction
+        if length == room or np.linalg.norm(z) >= 0.99 * radius or loss.outgrown(point.vector):
+            return Descent(point, "bound" if length == room else "far", step + 1)
+    return Descent(point, "steps", steps)
+
+
+def _room(vector: np.ndarray, move: np.ndarray, limits: Limits) -> float:
+    """The multiple of the move at which it meets a bound."""
+    gap = np.where(move > 0, limits.upper, limits.lower) - vector
+    with np.errstate(over="ignore"):
+        return np.divide(gap, move, out=np.full(len(move), np.inf), where=move != 0).min()
+
+
+def _search(
+    loss: Loss, start: Point, move: np.ndarray, limits: Limits, longest: float
+) -> tuple[float, Point]:
+    slope, noise = start.gradient @ move, _ROUNDING * (1 + abs(start.value))
+    length, best, shrunk = min(1.0, longest), (0.0, start), False
+    for _ in range(14):
+        # The slight excess lands exactly on a bound, whatever the rounding.
+        vector = limits.clip(start.vector + length * (1 + 1e-12) * move)
+        if np.array_equal(vector, start.vector):
+            break
+        trial = loss(vector)
+        rise, bend = trial.value - start.value, trial.gradient @ move
+        # Below the rounding error of the loss, only the slope can tell progress.
+        lower = rise <= 1e-4 * length * slope or (rise <= noise and abs(bend) < -0.9 * slope)
+        if lower and trial.value <= best[1].value + noise:
+            best = length, trial
+            if shrunk or bend > 0.8 * slope or length >= longest:
+                break
+            length = min(4 * length, longest)
+        elif best[0] > 0:
+            break
+        else:
+            vertex = -slope * length / (2 * (rise - slope * length)) if np.isfinite(rise) else 0.3
+            length, shrunk = length * np.clip(vertex, 0.1, 0.5), True
+    return best

@@ -1,0 +1,188 @@
+"""Find the maximum on a coarse level, then measure and remove the solver's error on finer ones."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfp.inference.curvature import Curvature, Whitening, measure, whiten
+from jaxfp.inference.lbfgs import descend
+from jaxfp.inference.loss import Loss, Point
+from jaxfp.inference.problem import Problem
+
+_RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
+_ROUNDS = 60
+INVALID = (
+    "the likelihood is not finite near these parameters. Check that the model is defined and its "
+    "diffusion positive over the data, or give starting values with params="
+)
+OUT_OF_STEPS = (
+    "the optimiser ran out of steps. Raise max_steps, give starting values with params=, or fix "
+    "a parameter that the data do not determine"
+)
+REMEDY = (
+    "That happens where steps are tens of times what the noise alone would make. Remove any "
+    "outliers; for a steep transient or growth, use solver='simulation'"
+)
+UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
+_MOVING_END = (
+    "a parameter moves the state where the diffusion vanishes, and the process reaches that state, "
+    "so the likelihood has no regular maximum. Fix that parameter, or declare a domain"
+)
+_STALLED = (
+    "the optimiser found no way up, though the slope is not zero. The model may have a kink, or "
+    "be close to invalid here; give other starting values or bounds"
+)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: Point
+    curvature: Curvature | None = None
+    failure: str | None = None
+    steps: int = 0
+    level: int = 0
+    solver_error: float = np.nan  # in standard errors
+    loss_error: float = np.nan
+
+
+def converge(
+    problem: Problem,
+    vector: np.ndarray,
+    level: int,
+    max_steps: int,
+    *,
+    loss: Loss | None = None,
+    known: Curvature | None = None,
+) -> Optimum:
+    """Descend until the measured information puts the maximum within the tolerance."""
+    limits, root = problem.limits, np.sqrt(problem.count)
+    tolerance, used, stalls = 0.3 * problem.solver.tolerance[0], 0, 0
+    loss = loss or problem.loss(vector, level)
+    point = anchor = loss(vector)  # where the solver was laid out
+    radius = _RADIUS
+    for _ in range(_ROUNDS):
+        if not np.isfinite(point.value):
+            return Optimum(point, None, INVALID, used, level)
+        if used >= max_steps:
+            break
+        metric = problem.metric(point.vector)
+        frame = _frame(problem, metric, point)
+        basis = frame.basis if known is None else known.directions * root
+        lengths = np.linalg.norm(metric @ basis, axis=0)
+        point, reason, steps = descend(
+            loss,
+            point,
+            basis / np.maximum(lengths / 30, 1),
+            limits,
+            tolerance=0.5 * tolerance / root,
+            radius=radius,
+            steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
+        )
+        used, known = used + max(steps, 2 * level), None
+        moved = float(np.linalg.norm(metric @ (point.vector - anchor.vector)))
+        if moved > 0.6 * radius or loss.outgrown(point.vector):
+            fresh = problem.loss(point.vector, level)
+            checked = fresh(point.vector)
+            if checked.value < anchor.value + 0.1 * problem.solver.tolerance[1]:
+                loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
+            elif (
+                radius := min(radius, moved) / 4
+            ) > 0.01 / root:  # the gain was an error of the old layout
+                point = anchor
+            else:
+                return Optimum(anchor, None, UNRESOLVED, used, level)
+            continue
+        if reason in ("bound", "far"):
+            continue
+        frame = _frame(problem, problem.metric(point.vector), point)
+        nearby = point.vector + 0.01 / root * np.concatenate([frame.basis.T, -frame.basis.T])
+        if any(map(loss.outgrown, limits.clip(nearby))):
+            return Optimum(point, None, _MOVING_END, used, level)
+        known = measure(loss, point, frame, limits, problem.count)
+        if known.distance(point.gradient) > tolerance * (1 if reason == "done" else 5):
+            if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
+                return Optimum(point, known, _STALLED, used, level)
+        elif (lower := _leave_saddle(problem, loss, point, known)) is not None:
+            point, known, used = lower, None, used + 1
+        else:
+            return Optimum(known.newton(point, limits), known, None, used, level)
+    return Optimum(point, known, OUT_OF_STEPS, used, level)
+
+
+def _frame(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:
+    """Whitened directions among the parameters that no bound holds."""
+    limits, vector = problem.limits, point.vector
+    outward = limits.touched(vector) * np.where(vector >= limits.upper, 1, -1)
+    free = limits.free & ~(outward * point.gradient < 0)
+    while True:
+        frame = whiten(metric, free)
+        leaving = outward * (frame.basis @ (point.gradient @ frame.basis)) < 0
+        if not leaving.any():
+            return frame
+        free = free & ~leaving
+
+
+def _leave_saddle(problem: Problem, loss: Loss, point: Point, known: Curvature) -> Point | None:
+    for direction in known.directions.T[~known.positive]:
+        length = np.linalg.norm(problem.metric(point.vector) @ direction)
+        for share in (1.0, -1.0, 0.2, -0.2):
+            trial = loss(problem.limits.clip(point.vector + share * direction / max(1, 2 * length)))
+            if trial.value < point.value - 0.005 / problem.count:
+                return trial
+    return None
+
+
+def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
+    """Go up the levels until the estimate stays put, and do not settle for a plateau."""
+    optimum = _climb(problem, optimum, max_steps)
+    known, start = optimum.curvature, problem.process.vector
+    if optimum.failure or known is None or (known.positive & ~known.weak).all():
+        return optimum
+    # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
+    level = problem.solver.levels - 2
+    way = [start + share * (optimum.point.vector - start) for share in (0, 0.02, 0.07, 0.25)]
+    best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
+    if best.value > optimum.point.value - 0.05 / problem.count:
+        return optimum
+    again = _climb(problem, converge(problem, best.vector, level, max_steps), max_steps)
+    return again if again.point.value < optimum.point.value else optimum
+
+
+def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
+    solver, previous = problem.solver, None
+    close, close_loss = solver.tolerance
+    for level in range(optimum.level + 1, solver.levels):
+        vector, known = optimum.point.vector, optimum.curvature
+        # A fine level is costly, and from a good start it needs only a few steps.
+        loss, left = problem.loss(vector, level), min(max_steps - optimum.steps, 120 >> level)
+        if optimum.failure or known is None:
+            # What stopped the optimiser may have been the error of the coarse level.
+            if left <= 0 or level > 1 + (optimum.failure != _MOVING_END):
+                return optimum
+            again = converge(problem, vector, level, left, loss=loss)
+            optimum, previous = replace(again, steps=optimum.steps + again.steps), None
+            continue
+        point = loss(vector)
+        if not np.isfinite(point.value):
+            return replace(optimum, failure=INVALID)
+        shift, change = known.distance(point.gradient), abs(point.value - optimum.point.value)
+        # If the shifts shrink as a geometric series, this is the sum of those still to come.
+        ratio = 0.5 if previous is None else np.clip(shift / max(previous, 1e-12), 1 / 3, 0.8)
+        error, previous = shift * ratio / (1 - ratio), shift
+        if hasattr(solver, "sampling_error"):
+            noise = solver.sampling_error(problem.process.at(vector), level)
+            spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
+            error = np.sqrt(min(error, shift) ** 2 + spread)
+        if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
+            return replace(optimum, failure=UNRESOLVED, solver_error=error)
+        if shift <= min(5 * close, 0.5):
+            reached = Optimum(known.newton(point, problem.limits), known, None, 0, level)
+        else:
+            reached = converge(problem, vector, level, left, loss=loss, known=known)
+        steps = optimum.steps + reached.steps
+        optimum = replace(reached, steps=steps, solver_error=error, loss_error=change)
+        if optimum.failure and error > 1:
+            optimum = replace(optimum, failure=UNRESOLVED)
+        elif not optimum.failure and error <= close and change <= close_loss:
+            break
+    return optimum

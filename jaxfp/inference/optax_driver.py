@@ -1,0 +1,112 @@
+"""Run an optax optimiser of the user's choice."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+
+from jaxfp.errors import InputError
+from jaxfp.inference.curvature import measure, whiten
+from jaxfp.inference.loss import Loss, Point
+from jaxfp.inference.maximise import Optimum
+from jaxfp.inference.problem import Problem
+from jaxfp.model.process import Process
+
+_ROUND = 50
+_CLOSE = 0.5  # standard errors from the maximum, within which Newton's method finishes the work
+_SHORT = (
+    "the optimiser stopped short of the maximum. Change its learning rate, raise max_steps, or "
+    "leave optimizer at its default"
+)
+
+
+def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: int) -> Optimum:
+    """A few parameters are whitened, so one learning rate suits data in any units."""
+    if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
+        raise InputError("optimizer must be an optax transformation, such as optax.adam(0.01).")
+    limits, process = problem.limits, problem.process.at(vector)
+    basis = whiten(problem.metric(vector), limits.free).basis if problem.dense else None
+    # A network keeps its own pytree, which some optimisers need.
+    z = _arrays(process) if basis is None else np.zeros(basis.shape[1])
+    state, loss = optimizer.init(z), problem.loss(vector, 0)
+    first = best = point = loss(vector)
+    step, mark = 0, first.value
+    while step < max_steps and np.isfinite(point.value):
+        z, state, moved = _step(
+            optimizer,
+            z,
+            state,
+            point,
+            process,
+            basis,
+            loss.parts,
+            loss.penalty,
+            (limits.lower, limits.upper),
+        )
+        point, step = loss(np.asarray(moved)), step + 1
+        best = min(best, point, key=lambda p: p.value)
+        if step % _ROUND == 0:
+            if np.array_equal(point.vector, vector):
+                break
+            if basis is None:
+                if 0 <= (mark - best.value) * problem.count < 0.5 and step > 2 * _ROUND:
+                    break
+            elif problem.count * np.sum((best.gradient @ basis) ** 2) < 1e-4:
+                break
+            loss, mark = problem.loss(best.vector, 0), best.value
+            best = loss(best.vector)
+    return Optimum(best, None, None if _arrived(problem, loss, first, best) else _SHORT, step)
+
+
+def _arrived(problem: Problem, loss: Loss, first: Point, best: Point) -> bool:
+    if not problem.dense or not np.isfinite(best.value):
+        return best.value < first.value
+    free = problem.limits.free & ~problem.limits.touched(best.vector)
+    known = measure(
+        loss, best, whiten(problem.metric(best.vector), free), problem.limits, problem.count
+    )
+    return known.distance(best.gradient) <= _CLOSE
+
+
+def _arrays(process: Process) -> Any:
+    """The parameters, without the leaves that are not numbers."""
+    leaves = jax.tree.leaves(process.params)
+    kept = [
+        None if shape is None else leaf
+        for leaf, shape in zip(leaves, process.layout.shapes, strict=True)
+    ]
+    return jax.tree.unflatten(process.layout.structure, kept)
+
+
+@partial(jax.jit, static_argnums=0)
+def _step(
+    optimizer: Any,
+    z: Any,
+    state: Any,
+    point: Point,
+    process: Process,
+    basis: Any,
+    parts: Any,
+    penalty: Any,
+    bounds: Any,
+) -> tuple[Any, Any, jax.Array]:
+    def unbounded(z: Any) -> jax.Array:
+        if basis is None:
+            return jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(z)])
+        return process.vector + basis @ z
+
+    def value(z: Any) -> Any:
+        vector = unbounded(z).clip(*bounds)
+        rough = 0 if penalty is None else ((penalty @ vector) ** 2).sum() / 2
+        return sum(part.loss(process.at(vector)) for part in parts) + rough
+
+    # A gradient that pushes a parameter further past its bound is dropped.
+    held = jax.numpy.where(point.gradient < 0, point.vector >= bounds[1], point.vector <= bounds[0])
+    (gradient,) = jax.vjp(unbounded, z)[1](point.gradient * ~held)
+    update, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, z, value=point.value, grad=gradient, value_fn=value
+    )
+    z = optax.apply_updates(z, update)
+    return z, state, unbounded(z).clip(*bounds)

@@ -1,0 +1,91 @@
+"""The likelihood away from its maximum: profile intervals, and K over two parameters."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfp.errors import InputError
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.maximise import converge
+from jaxfp.inference.problem import Problem
+from jaxfp.inference.start import set_up
+from jaxfp.inference.uncertainty import normal_quantile
+from jaxfp.likelihood.selection import choose_solver
+
+_FURTHEST = 300  # standard errors
+
+
+def problem_of(estimate: Estimate) -> Problem:
+    process = estimate.valid
+    problem = set_up(process.model.replace(params=process.params), estimate.data, estimate.how)[0]
+    return replace(problem, process=process, penalty=estimate.penalty)
+
+
+def profile_intervals(estimate: Estimate, level: float) -> np.ndarray:
+    """For each parameter, the values at which the best fit is just significantly worse."""
+    goal = normal_quantile(level)
+    if estimate.failure or estimate.covariance is None:
+        raise InputError("Profile intervals need a converged fit with at most 200 parameters.")
+    problem, vector = problem_of(estimate), estimate.valid.vector
+    lowest = problem.loss(vector, 0)(vector).value
+    ends = np.stack([vector, vector], axis=1)
+    for k in np.flatnonzero(problem.limits.free).tolist():
+        ends[k] = [_end(problem, estimate, k, sign, lowest, goal) for sign in (-1, 1)]
+    return ends
+
+
+def _end(
+    problem: Problem, estimate: Estimate, k: int, sign: int, lowest: float, goal: float
+) -> float:
+    """Find where the root of twice the drop reaches the goal; it is nearly linear in the value."""
+    limits, vector, error = problem.limits, estimate.valid.vector, estimate.stderr[k]
+    bound = (limits.upper if sign > 0 else limits.lower)[k]
+    if vector[k] == bound or np.isinf(error):
+        return bound
+    unit = sign * (error or _size(problem, k))
+    trend = np.nan_to_num(np.asarray(estimate.covariance)[k]) / (error**2 or np.inf)
+    room, length = min((bound - vector[k]) / unit, _FURTHEST), goal
+    inner, outer = (0.0, 0.0), (np.inf, np.inf)  # each a length and its root
+    for _ in range(30):
+        length = min(length, room)
+        value = np.clip(vector[k] + length * unit, limits.lower[k], limits.upper[k])
+        pinned = replace(problem, limits=limits.pin([k], value))
+        guesses = (vector + trend * (value - vector[k]), vector)
+        valid = [
+            g
+            for g in map(pinned.limits.clip, guesses)
+            if np.isfinite(problem.naive.loss(problem.process.at(g)))
+        ]
+        points = [pinned.loss(guess, 0)(guess) for guess in valid]
+        best = min(points, key=lambda p: p.value, default=None)
+        best = best and converge(pinned, best.vector, 0, 100).point
+        root = np.sqrt(2 * problem.count * max(best.value - lowest, 0)) if best else np.inf
+        if abs(root - goal) < 0.003 or outer[0] - inner[0] < 1e-3:
+            return vector[k] + unit * length * (goal / root if abs(root - goal) < 0.003 else 1)
+        if best and root < goal:
+            if length >= room:
+                return bound
+            inner, trend = (length, root), (best.vector - vector) / (value - vector[k])
+        else:
+            outer = length, root
+        if np.isinf(outer[0]):
+            length *= np.clip(1.02 * goal / max(root, 0.1), 1.0, 4) if root > 0.8 * goal else 2
+        else:
+            share = (goal - inner[1]) / (outer[1] - inner[1]) if np.isfinite(outer[1]) else 0.5
+            length = inner[0] + np.clip(share, 0.03, 0.97) * (outer[0] - inner[0])
+    return bound if np.isinf(outer[0]) else vector[k] + unit * outer[0]
+
+
+def _size(problem: Problem, k: int) -> float:
+    """A stand-in for the standard error of a parameter that sits on a bound."""
+    return 1 / (np.linalg.norm(problem.metric(problem.process.vector)[:, k]) * problem.count**0.5)
+
+
+def surface(estimate: Estimate, entries: list[int], axes: list[np.ndarray]) -> np.ndarray:
+    """K less its value at the estimate, with the second parameter along the rows."""
+    problem, vector = problem_of(estimate), estimate.valid.vector
+    solver = choose_solver(problem.process.model, problem.record, problem.how, reach=3.0)
+    loss = replace(problem, solver=solver).loss(vector, 0)
+    points = np.tile(vector, (len(axes[1]), len(axes[0]), 1))
+    points[..., entries[0]], points[..., entries[1]] = np.meshgrid(*axes)
+    return np.array([[loss(point).value for point in row] for row in points]) - loss(vector).value

@@ -1,0 +1,81 @@
+"""Choose the smoothness of splines by the marginal likelihood, in Laplace's approximation."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxfp.inference.maximise import Optimum, converge
+from jaxfp.inference.problem import Problem
+from jaxfp.model.spline import roughness
+
+_RANGE = (1e-7, 1e4)  # of a penalty's weight, relative to the information in one coefficient
+
+
+def with_penalty(problem: Problem, weights: np.ndarray | float = 0.05) -> Problem:
+    roots = _roots(problem)
+    scaled = [
+        np.sqrt(w) * root
+        for w, root in zip(np.broadcast_to(weights, len(roots)), roots, strict=True)
+    ]
+    return replace(problem, penalty=np.concatenate(scaled))
+
+
+def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Problem, Optimum]:
+    """Alternate between the fit for given weights and the weights for a given fit."""
+    roots = _roots(problem)
+    weights, used, freedom = np.full(len(roots), 0.05), 0, np.inf
+    for _ in range(8):
+        problem = with_penalty(problem, weights)
+        optimum = converge(problem, vector, 0, max_steps)
+        vector, used = optimum.point.vector, used + optimum.steps
+        if optimum.failure or optimum.curvature is None:
+            break
+        before, freedom = freedom, effective_parameters(problem, optimum)
+        if abs(freedom - before) < 0.3:
+            break
+        # In these directions the penalised information is the identity.
+        basis = optimum.curvature.directions * np.sqrt(problem.count)
+        basis = basis[:, optimum.curvature.positive]
+        weights = _update(weights, [(r @ basis, r @ vector) for r in roots], problem.count)
+    return problem, replace(optimum, steps=used)
+
+
+def effective_parameters(problem: Problem, optimum: Optimum) -> float:
+    if problem.penalty is None or optimum.curvature is None:
+        return float(problem.limits.free.sum())
+    shrunk = np.linalg.svd(problem.penalty @ optimum.curvature.directions, compute_uv=False)
+    return optimum.curvature.directions.shape[1] - np.minimum(problem.count * shrunk**2, 1).sum()
+
+
+def _roots(problem: Problem) -> list[np.ndarray]:
+    process = problem.process
+    information = (replace(problem, penalty=None).metric(process.vector) ** 2).sum(axis=0)
+    matrices = roughness(process.model, process.layout)
+    return [matrix * np.sqrt(information[matrix.any(axis=0)].mean()) for matrix in matrices]
+
+
+def _update(
+    weights: np.ndarray, terms: list[tuple[np.ndarray, np.ndarray]], count: int
+) -> np.ndarray:
+    """Fellner and Schall's iteration, on the quadratic model of the likelihood."""
+    squares = np.array([root.T @ root for root, _ in terms])
+    slopes = np.array([offset @ root for root, offset in terms])
+    values, vectors = np.linalg.eigh(np.eye(squares.shape[1]) - np.tensordot(weights, squares, 1))
+    data = (vectors * np.maximum(values, 1e-9)) @ vectors.T
+    first, edges = weights, np.cumsum([len(root) for root, _ in terms])[:-1]
+    rank = np.linalg.matrix_rank(
+        np.concatenate([root / np.linalg.norm(root) for root, _ in terms]), 1e-9
+    )
+    for _ in range(60):
+        inverse = np.linalg.inv(data + np.tensordot(weights, squares, 1))
+        move = inverse @ ((first - weights) @ slopes)
+        stacked = np.concatenate(
+            [np.sqrt(w) * root for w, (root, _) in zip(weights, terms, strict=True)]
+        )
+        leverage = (np.linalg.svd(stacked, full_matrices=False)[0][:, :rank] ** 2).sum(axis=1)
+        prior = np.array([part.sum() for part in np.split(leverage, edges)])
+        used = np.maximum(prior - weights * np.einsum("ij,kij->k", inverse, squares), 1e-9)
+        rough = np.array([np.sum((offset + root @ move) ** 2) for root, offset in terms])
+        weights = np.clip(used / (count * rough + 1e-300), *_RANGE)
+        weights = np.clip(weights, first / 100, first * 100)
+    return weights

@@ -1,0 +1,86 @@
+"""Errors of anything that depends on the parameters: by the delta method, and by sandwich."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError
+from jaxfp.inference.estimate import Estimate
+from jaxfp.likelihood.selection import choose_solver
+from jaxfp.model.process import Process
+
+_STEP = 1e-3  # in standard errors
+_ROWS = 1 << 18
+
+
+def normal_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"level is a probability such as 0.95; got {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def directions(estimate: Estimate) -> np.ndarray | None:
+    """Columns W with W Wᵀ = covariance, over the parameters that have a finite error."""
+    errors = estimate.stderr
+    used = np.isfinite(errors) & (errors > 0)
+    if estimate.covariance is None or np.isnan(errors).any():
+        return None
+    scale = errors[used]
+    values, vectors = np.linalg.eigh(
+        estimate.covariance[np.ix_(used, used)] / np.outer(scale, scale)
+    )
+    kept = values > 1e-15
+    root = np.zeros((len(errors), kept.sum()))
+    root[used] = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
+    return root
+
+
+def slopes(function: Callable[[Process], Any], process: Process, root: np.ndarray) -> np.ndarray:
+    """The change of the function over one standard error in each direction, along a last axis."""
+    centre = np.asarray(function(process))
+    with np.errstate(invalid="ignore"):
+        changes = [
+            np.asarray(function(process.at(process.vector + _STEP * v))) - centre for v in root.T
+        ]
+    return np.stack(changes, axis=-1) / _STEP if changes else np.zeros((*centre.shape, 0))
+
+
+def stderr_of(function: Callable[[Process], Any], estimate: Estimate) -> np.ndarray:
+    """NaN if the covariance of the parameters is not known, or not finite."""
+    root = directions(estimate)
+    if root is None or np.isinf(estimate.stderr).any():
+        return np.full(np.shape(function(estimate.valid)), np.nan)
+    return np.linalg.norm(slopes(function, estimate.valid, root), axis=-1)
+
+
+def scores(estimate: Estimate, record: Record, root: np.ndarray, exact: bool) -> np.ndarray:
+    """The slope of log p of each transition in each direction."""
+    how = replace(estimate.how, method="likelihood", bins=None) if exact else estimate.how
+    terms = choose_solver(estimate.valid.model, record, how).log_densities(estimate.valid, 0)
+    return np.nan_to_num(slopes(terms, estimate.valid, root))
+
+
+def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
+    """The sandwich, with Newey and West's weights on scores up to `lags` transitions apart."""
+    root = directions(estimate)
+    if root is None or estimate.covariance is None:
+        raise InputError("Robust errors need a converged fit with at most 200 parameters.")
+    if not isinstance(lags, int | np.integer) or not 0 <= lags < estimate.n_transitions:
+        raise InputError(f"lags must be a whole number of transitions; got {lags!r}.")
+    if estimate.how.method == "binned" or estimate.how.initial == "stationary":
+        raise InputError(
+            "Robust errors need a sum over single transitions. Fit with method='likelihood' and "
+            "initial='conditional', or use the bootstrap."
+        )
+    each = scores(estimate, estimate.data.excerpt(_ROWS), root, exact=False)
+    each -= each.mean(axis=0)
+    meat = each.T @ each
+    for lag in range(1, lags + 1):
+        across = (1 - lag / (lags + 1)) * each[lag:].T @ each[:-lag]
+        meat += across + across.T
+    robust = root @ meat @ root.T * (estimate.n_transitions / len(each))
+    return np.where(np.isfinite(estimate.covariance), robust, estimate.covariance)

@@ -1,0 +1,95 @@
+"""The likelihood of a record from simulated paths."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.likelihood.bridges import refusals
+from jaxfp.likelihood.bridges.layout import Effort, Ends, lay_out, plan
+from jaxfp.likelihood.bridges.likelihood import SimulatedLikelihood, terms
+from jaxfp.likelihood.protocol import Terms
+from jaxfp.model.process import Process
+from jaxfp.simulate.inputs import as_key
+
+_BRIDGES = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
+_KERNELS = Effort(1, 1, 4, 256, kernel=True), Effort(1, 1, 8, 1024, kernel=True)
+_SCORES = 8192  # transitions times parameters, from which the sampling error is estimated
+_NUDGE = 1e-5  # the change of log p in a finite difference
+
+
+class SimulationSolver:
+    """Bridges between the observations, or with `kernel` a density estimate from free paths.
+
+    Each level has random numbers of its own, more paths and more steps.
+    """
+
+    def __init__(self, record: Record, key: Any = 0, kernel: bool = False) -> None:
+        refusals.check_record(record)
+        self.name = "kernel estimate from simulated paths" if kernel else "simulated bridges"
+        self.tolerance = (0.5, 0.05) if kernel else (0.25, 0.01)
+        self.record = record
+        self._efforts: tuple[Effort, ...] = _KERNELS if kernel else _BRIDGES
+        self.levels = len(self._efforts)
+        # Folded, so that the paths are independent of data simulated with the same key.
+        self._key = jax.random.fold_in(as_key(key), 0xB21D)
+
+    def likelihood(self, process: Process, level: int) -> SimulatedLikelihood:
+        ends = _ends(process, self.record.pairs())
+        key = jax.random.fold_in(self._key, level)
+        return lay_out(ends, plan(process, ends), key, self._efforts[level])
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        likelihood = self.likelihood(process, level)
+        return lambda at: terms(likelihood, at)[: self.record.n_transitions]
+
+    def sampling_error(self, process: Process, level: int) -> np.ndarray:
+        """The covariance, over keys, of the gradient of `loss` in `process.vector`.
+
+        Each transition has random numbers of its own, so two runs over a sample of them show it.
+        """
+        vector = np.asarray(process.vector, dtype=float)
+        ends = _ends(process, self.record.sample(max(_SCORES // max(len(vector), 1), 256)))
+        count = len(ends.lag)
+        with jax.enable_x64(True):
+            chosen = plan(process.at(vector), ends)
+            keys = jax.random.split(jax.random.fold_in(self._key, self.levels + level))
+            first, second = (lay_out(ends, chosen, key, self._efforts[level]) for key in keys)
+            runs = jax.device_put([first, second])
+            one, other = (partial(_terms_at, run, process, count) for run in runs)
+            base, twin = one(vector), other(vector)
+            change = np.zeros((len(vector), count))
+            for j, direction in enumerate(np.eye(len(vector))):
+                step, moved = _nudged(one, vector, direction, base)
+                if step:
+                    change[j] = (moved - other(vector + step * direction) + twin) / step
+        return change @ change.T / (2 * count * self.record.n_transitions)
+
+
+def _ends(process: Process, pairs: Any) -> Ends:
+    x1, x0 = (x.reshape(-1, process.dim) for x in (pairs.x1, pairs.x0))
+    return Ends(x1, x0, pairs.lag).unrolled(process)
+
+
+def _terms_at(run: SimulatedLikelihood, process: Process, count: int, vector: Any) -> np.ndarray:
+    return np.asarray(terms(run, process.at(vector)))[:count]
+
+
+def _nudged(
+    function: Callable[[Any], np.ndarray], vector: np.ndarray, direction: np.ndarray, base: Any
+) -> tuple[float, np.ndarray]:
+    """A step of the right size, whatever the parameter's unit, and the change that it makes.
+
+    Differences need only the compiled forward pass. The step is zero if nothing depends on it.
+    """
+    step = _NUDGE * abs(vector @ direction) or _NUDGE**2
+    for _ in range(8):
+        change = function(vector + step * direction) - base
+        size = np.sqrt(np.mean(change**2)) / _NUDGE
+        if 1e-3 < size < 100:
+            return step, change
+        step *= 1 / max(size, 1e-5) if np.isfinite(size) else -1e-3
+    return 0.0, change

@@ -1,0 +1,1 @@
+"""The Euler approximation: a likelihood of its own, and the start of the exact ones."""

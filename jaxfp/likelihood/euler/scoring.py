@@ -1,0 +1,129 @@
+"""Fit a model to the Kramers-Moyal moments, by Fisher scoring with Marquardt's damping."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.likelihood.coefficients import Coefficients, coefficients, in_blocks, sensitivities
+from jaxfp.likelihood.euler.moments import Moments, binned_moments, single_moments, with_nodes
+from jaxfp.model.coordinate import Coordinate
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+
+_NODES = 500
+_SAMPLE = 4090  # transitions, in two dimensions and more
+# Pairs of damping and step length, from bold to timid.
+_TRIALS = [(0.0, 1.0), (0.0, 0.5), (0.0, 0.15), *((10.0**k, 1.0) for k in range(-8, 22, 2))]
+
+
+@dataclass(frozen=True)
+class EulerFit:
+    """The Euler likelihood of a record, of x itself or of a coordinate u(x)."""
+
+    moments: Moments
+    coordinate: Coordinate | None = None
+
+    def loss(self, process: Process) -> float:
+        with np.errstate(all="ignore"):
+            value = self.moments.loss_from(self._values(process))
+        return value if np.isfinite(value) else np.inf
+
+    def metric(self, process: Process) -> np.ndarray:
+        """A square root of the information per transition.
+
+        Where the noise vanishes, one Gaussian step would claim boundless information. The noise
+        that the path meets on its way is therefore mixed in.
+        """
+        moments = self.moments
+        drift, diffusion = coefficients(process, moments.nodes)
+        lag = moments.time / (moments.share + 1e-300)
+        ahead = coefficients(process, moments.nodes + (drift.T * lag).T)[1]
+        grows = ahead.reshape(len(lag), -1)[:, 0] > 3 * diffusion.reshape(len(lag), -1)[:, 0]
+        grows |= ahead.reshape(len(lag), -1)[:, -1] > 3 * diffusion.reshape(len(lag), -1)[:, -1]
+        with np.errstate(all="ignore"):
+            return self._linearised(process, (drift, diffusion + (ahead.T * grows).T / 3))[0]
+
+    def where_noisy(self, process: Process) -> "EulerFit | None":
+        """The half of the moments with most noise, if the rest has very little."""
+        moments = self.moments
+        diffusion = coefficients(process, moments.nodes)[1]
+        size = np.diagonal(diffusion.reshape(len(diffusion), process.dim, -1), 0, 1, 2).prod(axis=1)
+        order = np.argsort(size)
+        middle = size[order[np.searchsorted(moments.share[order].cumsum(), 0.5)]]
+        if size.min() > middle / 30:
+            return None
+        sums = (moments.share, moments.time, moments.first, moments.second)
+        return EulerFit(Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0))  # type: ignore[call-arg]
+
+    def _linearised(self, process: Process, values: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        """J and r such that JᵀJ is the information per transition, and Jᵀr the score."""
+        moments = self.moments
+        m, d = moments.first.shape
+        drift, diffusion = self._turned(in_blocks(sensitivities, process, moments.nodes))
+        whiten, miss, spread = moments.whitened(values)
+        p = drift.shape[-1]
+        drift = whiten @ drift.reshape(m, d, p)
+        diffusion = np.einsum("mij,mjkp->mikp", whiten, diffusion.reshape(m, d, d, p))
+        diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, p)
+        time, share = (np.sqrt(v / 2)[:, None] for v in (moments.time, moments.share))
+        rows = np.concatenate([drift * time[..., None], diffusion * share[..., None]], axis=1)
+        excess = (spread / 4).reshape(m, -1) / (share + 1e-300) - share * np.eye(d).ravel()
+        residuals = np.concatenate([miss / (2 * time + 1e-300), excess], axis=1)
+        return np.nan_to_num(rows.reshape(residuals.size, p)), residuals.ravel()
+
+    def fit(self, process: Process, limits: Limits, steps: int = 200) -> Process:
+        """From a valid start, to the nearest minimum."""
+        value = self.loss(process)
+        for _ in range(steps if np.isfinite(value) else 0):
+            with np.errstate(all="ignore"):
+                better = self._improve(process, value, limits)
+            if better is None:
+                break
+            process, value = better
+        return process
+
+    def _improve(
+        self, process: Process, value: float, limits: Limits
+    ) -> tuple[Process, float] | None:
+        rows, residuals = self._linearised(process, self._values(process))
+        vector, score, norms = process.vector, residuals @ rows, np.linalg.norm(rows, axis=0)
+        held = np.where(score > 0, vector >= limits.upper, vector <= limits.lower)
+        used = limits.free & ~held & (norms > 0) & np.isfinite(norms * score)
+        left, values, right = np.linalg.svd(rows[:, used] / norms[used], full_matrices=False)
+        pull = (residuals @ left) * (values > 1e-11)
+        if not pull @ pull > 1e-11:
+            return None
+        for damping, length in _TRIALS:
+            step = np.zeros(len(vector))
+            step[used] = (pull * values / (values**2 + damping + 1e-300)) @ right / norms[used]
+            trial = process.at(limits.clip(vector + length * step))
+            if (reached := self.loss(trial)) < value - 1e-13:
+                return trial, reached
+        return None
+
+    def _values(self, process: Process) -> Coefficients:
+        return self._turned(coefficients(process, self.moments.nodes))
+
+    def _turned(self, values: Coefficients) -> Coefficients:
+        """Itô's formula. It is linear, so it serves the derivatives as well."""
+        if self.coordinate is None:
+            return values
+        slope, bend = self.coordinate.derivatives(self.moments.nodes)
+        drift, diffusion = values[0].T, values[1].T / slope**2
+        return ((drift - diffusion * bend) / slope).T, diffusion.T
+
+
+def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
+    if record.dim > 1:
+        return EulerFit(single_moments(process, record, record.sample(_SAMPLE)))
+    if record.n_transitions <= _NODES and coordinate is None:
+        moments = single_moments(process, record, record.sample(_NODES))
+    else:
+        moments = binned_moments(process, record, _NODES, coordinate)
+    if not process.periodic[0]:
+        # The diffusion must be positive on the whole range, and the usual roots hide between nodes.
+        low, high = record.extent.low, record.extent.high
+        roots = [root for root in (0.0, 1.0, -1.0) if low < root < high]
+        moments = with_nodes(moments, np.concatenate([moments.nodes, [low, high], roots]))
+    return EulerFit(replace(moments, constant=0.0), coordinate)

@@ -1,0 +1,1 @@
+"""Likelihoods of records that do not show the whole state exactly."""

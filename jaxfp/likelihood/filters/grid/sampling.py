@@ -1,0 +1,91 @@
+"""Six-point interpolation of tables at many points, with derivatives that are cheap to reverse."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.likelihood.fokker_planck_1d.stencil import POINTS, Stencil
+from jaxfp.likelihood.fokker_planck_1d.time_stepping import product
+from jaxfp.numerics.arrays import namespace
+
+_MIDDLE = (POINTS - 1) / 2
+
+
+def _powers(order: int, dtype: Any) -> np.ndarray:
+    """Row p holds the coefficient of u**p in each weight, or in a derivative of it."""
+    powers = np.linalg.inv(np.vander(np.arange(POINTS) - _MIDDLE, increasing=True))
+    return np.polynomial.polynomial.polyder(powers, order).astype(dtype)
+
+
+def _split(index: Any, size: int) -> tuple[Any, Any]:
+    """The first of the six points, and the distance from their middle."""
+    xp = namespace(index)
+    first = xp.clip(index.astype(np.int32) - (POINTS // 2 - 1), 0, size - POINTS)
+    return first, index - first.astype(index.dtype) - _MIDDLE
+
+
+def read(values: Any, index: Any, order: int = 0) -> Any:
+    """Interpolate, or take a derivative, by the polynomial of each cell."""
+    xp, size = namespace(values, index), len(values)
+    first, u = _split(index, size)
+    powers = _powers(order, u.dtype)
+    near = values[np.arange(size - POINTS + 1) + np.arange(POINTS)[:, None]]
+    pieces = powers @ near if xp is np else product(xp.asarray(powers), near)
+    coefficients, total = xp.take(pieces, first, axis=1, mode="clip"), 0.0
+    for power in reversed(range(len(pieces))):
+        total = total * u + coefficients[power]
+    return total
+
+
+def invert(values: Any, target: Any) -> Any:
+    """The index at which rising `values` reach a target among them."""
+    xp, size = namespace(values, target), len(values)
+    known, wanted = (values, target) if xp is np else jax.lax.stop_gradient((values, target))
+    cell = xp.clip(xp.searchsorted(known, wanted) - 1, 0, size - 2)
+    step = known[cell + 1] - known[cell]
+    index = cell + xp.clip((wanted - known[cell]) / step, 0, 1)
+    for _ in range(2):
+        slope = xp.maximum(read(known, index, 1), step / 4)
+        index = xp.clip(index - (read(known, index) - wanted) / slope, cell, cell + 1)
+    # Only the last step of Newton's method need be differentiated.
+    return index - (read(values, index) - target) / xp.maximum(read(known, index, 1), step / 4)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def blocks(orders: tuple[int, int], table: jax.Array, start: Any, end: Any) -> jax.Array:
+    """A table, or one for each row, at every pair of one of the row's starts and one of its ends.
+
+    `orders` are those of the derivatives in the two. Dense products are far faster than gathers.
+    """
+    size = table.shape[-1]
+    before, after = _basis(start, size, orders[0]), _basis(end, size, orders[1])
+    return product(product(before, table), jnp.swapaxes(after, 1, 2))
+
+
+@blocks.defjvp
+def _blocks_jvp(orders: tuple[int, int], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    slopes = (blocks((orders[0] + k, orders[1] + 1 - k), *primals) for k in (1, 0))
+    # The selection also keeps XLA from merging product and sum, which runs several times slower.
+    along_start, along_end = (jnp.where(jnp.isnan(slope), 0, slope) for slope in slopes)
+    change = blocks.fun(orders, tangents[0], *primals[1:])
+    change += along_start * tangents[1][..., None] + along_end * tangents[2][:, None]
+    return blocks(orders, *primals), change
+
+
+def _basis(index: jax.Array, size: int, order: int) -> jax.Array:
+    first, u = _split(index, size)
+    weights = jnp.zeros_like(u)
+    for row in _powers(order, u.dtype)[::-1]:
+        weights = weights * u + row[:, None, None]
+    return dense(Stencil(first, weights), size)
+
+
+def dense(at: Stencil, size: int) -> jax.Array:
+    offset = jnp.arange(size, dtype=np.int32) - at.first[..., None].astype(np.int32)
+    matrix = jnp.zeros(offset.shape, at.weights.dtype)
+    for k, weight in enumerate(at.weights):
+        matrix = jnp.where(offset == k, weight[..., None], matrix)
+    return matrix

@@ -1,0 +1,102 @@
+"""The kernel where a grid fails: under a drift that is strong across a cell, or in far tails.
+
+Paths there keep close to one route. In the coordinate y they decay at the rate V = a²/4 + a'/2,
+with a the drift. Along the route V is taken as a parabola, whose kernel is Mehler's.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.likelihood.fokker_planck_1d.time_stepping import running_sum
+
+_TRUSTED = 0.02  # an estimated error of log p, beyond which a grid with a rise of 1 is better
+
+
+class Route(NamedTuple):
+    value: jax.Array  # log of the symmetrised kernel over the free one
+    push: jax.Array  # the rise of U across a cell
+    doubt: jax.Array  # its estimated error, over that of the grid
+
+
+def weight(route: Route, pilot: Route) -> jax.Array:
+    """How much to prefer the route to the grid, from 0 to 1.
+
+    It follows the layout's parameters, or its slope would enter the gradient. The present ones
+    only have a veto, which keeps an optimiser from exploiting a route that no longer holds.
+    """
+    veto = _step(2 - jax.lax.stop_gradient(route.doubt) / 4)
+    return _step(pilot.push - 0.5) * _step(2 - pilot.doubt) * veto
+
+
+def harmonic(
+    steps: jax.Array, rises: jax.Array, current: jax.Array, lags: jax.Array, ring: bool
+) -> Route:
+    size, links = len(steps) + (not ring), len(steps)
+
+    def beside(link: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values below and above each vertex; at an end, those of the vertex next to it."""
+        if ring:
+            return jnp.roll(link, 1), link
+        return jnp.pad(link[:-1], 1, mode="edge"), jnp.pad(link[1:], 1, mode="edge")
+
+    mean = rises / steps + current
+    (below, above), (back, forth) = beside(mean), beside(steps)
+    slope = 2 * (above - below) / (back + forth)
+    drift = below + slope * back / 2
+    if not ring:
+        drift += slope * jnp.concatenate([-steps[:1], jnp.zeros_like(steps[1:]), steps[-1:]])
+    change = jnp.roll(drift, -1)[:links] - drift[:links]
+    area = steps * (mean**2 + change**2 / 12 - current**2) / 4 + change / 2
+    sums = running_sum(jnp.stack([steps, area]))
+    gaps = sums[:, None, :size] - sums[:, :size, None]
+    if ring:
+        turns = np.round((np.arange(size) - np.arange(size)[:, None]) / size)
+        gaps -= turns * (sums[:, -1] - sums[:, 0])[:, None, None]
+    decay, force = (drift**2 - current**2) / 4 + slope / 2, drift * slope / 2
+    apart = gaps[0] != 0
+    inverse = 1 / jnp.where(apart, gaps[0], 1)
+    level = jnp.where(apart, gaps[1] * inverse, decay)
+    tilt = jnp.where(apart, (decay - decay[:, None]) * inverse, force)
+    bend = jnp.where(apart, (force - force[:, None]) * inverse, slope**2 / 2)
+    sag, give, loss = _mehler(bend * lags**2 / 2)
+    value = lags * (tilt**2 * lags**2 * give / 12 - level) + gaps[0] ** 2 * sag / (4 * lags) - loss
+
+    # What the parabola leaves out grows with how far the route strays from the straight one.
+    stray = jnp.abs(tilt) * lags**2 * give / 4 + jnp.sqrt(lags) / 2
+    local = slope * (jnp.roll(slope, -1) - slope) / forth
+    third = jnp.abs(jnp.where(apart, (slope**2 - slope[:, None] ** 2) * inverse / 2, local))
+    skew = jnp.abs((force + force[:, None]) / 2 - tilt)
+    bulge = jnp.abs((decay + decay[:, None]) / 2 - bend * gaps[0] ** 2 / 12 - level)
+    error = lags * (
+        stray * (skew / 2 + third * stray**2 / 4) + bulge * jnp.minimum(stray * jnp.abs(inverse), 1)
+    )
+    cell = (back + forth) / 2
+    push = cell * (jnp.abs(drift) + 2 * cell * jnp.abs(slope))
+    push = jnp.maximum(push, push[:, None])
+    return Route(value, push, error / (_TRUSTED * jnp.clip(push, 1, 20)))
+
+
+def _mehler(square: jax.Array) -> tuple[jax.Array, ...]:
+    """1 + t²/3 - t coth t, 3 (t - tanh t) / t³ and log(sinh 2t / 2t) / 2, given t²."""
+    small, q = square < 0.05, jnp.clip(square, -0.5, 0.05)
+    t = jnp.sqrt(jnp.maximum(square, 0.04))
+    tanh = jnp.tanh(t)
+    series = (
+        q**2 * (1 / 45 - q * (2 / 945 - q / 4725)),
+        1 - q * (2 / 5 - q * (17 / 105 - q * (62 / 945 - q * 1382 / 51975))),
+        q * (1 / 3 - q * (2 / 45 - q * 32 / 2835)),
+    )
+    closed = (
+        1 + t**2 / 3 - t / tanh,
+        3 * (t - tanh) / t**3,
+        t + jnp.log(tanh / t / (1 + tanh) ** 2) / 2,
+    )
+    return tuple(jnp.where(small, a, b) for a, b in zip(series, closed, strict=True))
+
+
+def _step(x: jax.Array) -> jax.Array:
+    x = jnp.clip(x, 0, 1)
+    return x**3 * (10 - x * (15 - 6 * x))

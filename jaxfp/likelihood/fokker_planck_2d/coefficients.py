@@ -1,0 +1,111 @@
+"""The model's coefficients at many states, and where they describe a diffusion."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.errors import ModelError
+from jaxfp.likelihood.fokker_planck_2d.arrays import determinant, padded
+from jaxfp.likelihood.fokker_planck_2d.execution import staged
+from jaxfp.model.process import Process
+
+
+def periods(process: Process) -> np.ndarray:
+    """The length of each periodic axis; one on the others, to keep arithmetic finite."""
+    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
+
+
+def wrap(process: Process, x: jax.Array, seam: jax.Array | None = None) -> jax.Array:
+    """Each periodic variable within one turn from `seam`, by default the domain's low end."""
+    if not any(process.periodic):
+        return x
+    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
+    lower, period = (
+        jnp.broadcast_to(jnp.asarray(a, x.dtype), x.shape) for a in (lower, periods(process))
+    )
+    return jnp.where(np.broadcast_to(process.periodic, x.shape), lower + (x - lower) % period, x)
+
+
+def find_seam(process: Process, cloud: jax.Array) -> jax.Array:
+    """Where to cut each periodic axis: in the middle of the cloud's widest gap."""
+    if not any(process.periodic):
+        return jnp.zeros(2, cloud.dtype)
+    rising = jnp.sort(wrap(process, cloud), axis=0)
+    gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process)[None])
+    return (rising + gaps / 2)[jnp.argmax(gaps, axis=0), np.arange(2)]
+
+
+def limits(process: Process) -> np.ndarray:
+    """The declared ends that no path crosses, indexed by side and axis."""
+    return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
+
+
+def inside(process: Process, x: jax.Array) -> jax.Array:
+    lower, upper = jnp.asarray(limits(process), x.dtype)
+    return jnp.all((x >= lower) & (x <= upper), axis=-1)
+
+
+def coefficients(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    drift, diffusion = jax.vmap(process.coefficients)(wrap(process, x).reshape(-1, 2))
+    return drift.reshape(x.shape), diffusion.reshape(*x.shape, 2)
+
+
+def is_valid(process: Process, x: jax.Array) -> jax.Array:
+    """Whether the drift is finite and the diffusion positive definite beyond rounding."""
+    drift, diffusion = coefficients(*jax.lax.stop_gradient((process, x)))
+    first, second = diffusion[..., 0, 0], diffusion[..., 1, 1]
+    overlap = (diffusion[..., 0, 1] / first) * (diffusion[..., 1, 0] / second)
+    definite = (first > 0) & (second > 0) & (overlap < 1 - 64 * jnp.finfo(x.dtype).eps)
+    return definite & jnp.isfinite(first + second + drift[..., 0] + drift[..., 1])
+
+
+def log_volume(process: Process, x: jax.Array) -> jax.Array:
+    """log det D2, without the underflow that small units would cause."""
+    diffusion = coefficients(process, x)[1]
+    rows = jnp.diagonal(diffusion, axis1=-2, axis2=-1)
+    return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
+
+
+@staged()
+def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
+    """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
+    return (*coefficients(process, x), is_valid(process, x), inside(process, x))
+
+
+def require_valid(process: Process, x: np.ndarray) -> None:
+    """Raise unless the model is a diffusion at every one of the states."""
+    x = padded(x)
+    drift, diffusion, valid, within = inspect(process, x)
+    if not within.all():
+        raise ModelError(
+            f"The state {x[np.argmin(within)]} lies outside the model's domain. Widen the domain, "
+            "or remove that state."
+        )
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.abs(diffusion[:, 0, 0] * diffusion[:, 1, 1]))
+        lopsided = np.abs(diffusion[:, 0, 1] - diffusion[:, 1, 0]) > 1e-5 * scale
+    if valid.all() and not lopsided.any():
+        return
+    bad = np.argmax(lopsided | ~valid)
+    where = f"at the state {x[bad]}, where it is {diffusion[bad].tolist()}"
+    if not (np.isfinite(drift[bad]).all() and np.isfinite(diffusion[bad]).all()):
+        raise ModelError(
+            f"The drift or the diffusion is not finite at the state {x[bad]}. Check the "
+            "parameters, and that the formulas hold wherever there are data."
+        )
+    if lopsided[bad]:
+        raise ModelError(
+            f"The diffusion matrix is not symmetric {where}. Use the same value on both sides of "
+            "the diagonal, or pass the matrix as sigma."
+        )
+    smallest, largest = np.linalg.eigvalsh(diffusion[bad])
+    if smallest < -1e-9 * abs(largest):
+        raise ModelError(
+            f"The diffusion matrix is not positive definite {where}. Change the parameters, or "
+            "give sigma, whose square is never negative."
+        )
+    raise ModelError(
+        f"The diffusion matrix is singular {where}: some direction has no noise, and the "
+        "two-dimensional solver needs noise in both. Give each variable noise of its own, or "
+        "fit the noisy variable alone."
+    )

@@ -1,0 +1,169 @@
+"""The kernel from all starts at once: a spectral Galerkin method on one box, for long lags.
+
+The weak form lets no probability through the edges, whatever the drift and the correlation there.
+"""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import chebyshev as cheb
+from numpy.polynomial import legendre
+
+from jaxfp.likelihood.fokker_planck_2d.arrays import einsum, matmul
+from jaxfp.likelihood.fokker_planck_2d.basis import Basis, values
+from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, fields
+from jaxfp.likelihood.fokker_planck_2d.execution import over_devices
+from jaxfp.model.process import Process
+
+# The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
+_GAMMA = 0.43586652150845900
+
+
+def generator(process: Process, chart: Chart, basis: Basis) -> jax.Array:
+    """K[j, i] = ∫ φj (D1 - div D2)·∇φi - ∇φj·D2 ∇φi, averaged over the box."""
+    (first, v0, s0, w0), (second, v1, s1, w1) = (_quadrature(basis, i) for i in range(2))
+    second = jnp.broadcast_to(second[None], (len(first), len(second)))
+    f, slope = jax.linearize(lambda a, b: fields(process, chart, a, b), first, second)
+    along0 = slope(jnp.ones_like(first), jnp.zeros_like(second))
+    along1 = slope(jnp.zeros_like(first), jnp.ones_like(second))
+    b0, b1 = f.a0 - along0.d00 - along1.d01, f.a1 - along0.d01 - along1.d11
+
+    def inner(coefficient: jax.Array, test: jax.Array, trial: jax.Array) -> jax.Array:
+        table = w1[:, None, None] * test[:, :, None] * trial[:, None, :]
+        return matmul(coefficient, table.reshape(len(w1), -1))
+
+    terms = [
+        (v0, v0, inner(b1, v1, s1) - inner(f.d11, s1, s1)),
+        (v0, s0, inner(b0, v1, v1) - inner(f.d01, s1, v1)),
+        (s0, v0, -inner(f.d01, v1, s1)),
+        (s0, s0, -inner(f.d00, v1, v1)),
+    ]
+    left = jnp.concatenate([w0[:, None, None] * a[:, :, None] * b[:, None, :] for a, b, _ in terms])
+    n0, n1 = v0.shape[1], v1.shape[1]
+    right = jnp.concatenate([term[2] for term in terms]).reshape(-1, n1, n1)
+    whole = einsum("qab,qcd->acbd", left, right).reshape(n0 * n1, n0 * n1)
+    kept = basis.pairs[0] * n1 + basis.pairs[1]
+    return whole[kept].T[kept].T
+
+
+def _quadrature(basis: Basis, axis: int) -> tuple[jax.Array, ...]:
+    """Gauss points of one axis, its functions and their slopes there, and the weights."""
+    series, (lower, upper) = basis.series[axis], basis.box[:, axis]
+    terms = len(series)
+    nodes, gauss = legendre.leggauss(terms)
+    derivatives = cheb.chebvander(nodes, terms - 2) @ cheb.chebder(np.eye(terms))
+    tables = nodes, cheb.chebvander(nodes, terms - 1), derivatives, gauss / 2
+    s, table, slopes, weights = (jnp.asarray(a, series.dtype) for a in tables)
+    half = (upper - lower) / 2
+    return lower + half * (s + 1), matmul(table, series), matmul(slopes, series) / half, weights
+
+
+def implicit_step(scaled: jax.Array) -> jax.Array:
+    """exp(scaled) - I by one implicit step. Leaving out I keeps small changes exact in float32."""
+    eye = jnp.eye(len(scaled), dtype=scaled.dtype)
+    u = _resolvent(_GAMMA * scaled)
+    # With u = (I - γA)⁻¹ - I the step is a cubic in u, equal to -I where u is.
+    first, second = 1 / _GAMMA, (0.5 - _GAMMA) / _GAMMA**2
+    third = 1 - first + second
+    return matmul(u, first * eye + matmul(u, second * eye + third * u))
+
+
+@jax.custom_jvp
+def _resolvent(a: jax.Array) -> jax.Array:
+    return jnp.linalg.solve(jnp.eye(len(a), dtype=a.dtype) - a, a)
+
+
+@_resolvent.defjvp
+def _resolvent_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+    u = _resolvent(primals[0])
+    full = u + jnp.eye(len(u), dtype=u.dtype)
+    return u, matmul(matmul(full, tangents[0]), full)
+
+
+def _square(change: jax.Array) -> jax.Array:
+    return 2 * change + matmul(change, change)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Spectral:
+    basis: Basis
+    lag: Any  # the shortest, which takes 2**squarings steps
+    squarings: int = field(metadata={"static": True})
+    doublings: int = field(metadata={"static": True})  # every lag is below 2**doublings * lag
+    multiples: bool = field(metadata={"static": True})  # whether every lag is a multiple of `lag`
+
+    def evaluate(
+        self, process: Process, chart: Chart, moves: Moves, shared: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """log p in y, and a guess at its error. The first `shared` moves take `self.lag`."""
+        step = self.lag / 2**self.squarings
+        powers = [implicit_step(step * generator(process, chart, self.basis))]
+        for _ in range(self.squarings + (self.doublings - 1 if shared < len(moves.lag) else 0)):
+            powers.append(_square(powers[-1]))
+        log_p, errors = self._apply(self.basis, powers, moves, shared)
+        blurred = self.basis._replace(damping=self.basis.damping**2)
+        return log_p, errors + jnp.abs(self._apply(blurred, powers, moves, shared)[0] - log_p)
+
+    def _apply(
+        self, basis: Basis, powers: list[jax.Array], moves: Moves, shared: int
+    ) -> tuple[jax.Array, jax.Array]:
+        (y1, y0, lag), step = moves, self.lag / 2**self.squarings
+        parts = []
+        if shared:
+            rows = y1[:shared], y0[:shared]
+            parts.append(over_devices(_at_one_lag, (basis, powers[self.squarings]), rows))
+        if shared < len(lag):
+            if self.multiples:
+                step, powers = self.lag, powers[self.squarings :]
+            others = y1[shared:], y0[shared:], lag[shared:] / step
+            at_any_lags = partial(_at_any_lags, 0 if self.multiples else 3)
+            parts.append(over_devices(at_any_lags, (basis, jnp.stack(powers)), others))
+        log_p, errors = zip(*parts, strict=True)
+        return jnp.concatenate(log_p), jnp.concatenate(errors)
+
+
+def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+    (basis, change), (y1, y0) = shared, rows
+    start = values(basis, y0) * basis.damping[None]
+    return read_off(basis, start + matmul(start, change), y1)
+
+
+def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+    """Whole steps by their binary digits, and the rest of one by Newton's interpolation."""
+    (basis, powers), (y1, y0, steps) = shared, rows
+    whole = jnp.floor(jax.lax.stop_gradient(steps) + 1e-3)
+
+    def advance(carry: Any, change: jax.Array) -> tuple[Any, None]:
+        state, left = carry
+        return (state + (left % 2)[:, None] * matmul(state, change), left // 2), None
+
+    start = values(basis, y0) * basis.damping[None]
+    (state, left), _ = jax.lax.scan(advance, (start, whole), powers)
+    rest = (steps - whole)[:, None]
+    difference, weight = state, jnp.ones_like(rest)
+    for k in range(order):
+        difference, weight = matmul(difference, powers[0]), weight * (rest - k) / (k + 1)
+        state += weight * difference
+    log_p, errors = read_off(basis, state, y1)
+    return jnp.where(left == 0, log_p, jnp.nan), errors
+
+
+def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The log of the density with the coefficients `state` at y, and a guess at its error."""
+    terms = state * values(basis, y)
+    p = terms.sum(axis=1)
+    outer = basis.outer.T.astype(y.dtype)
+    # The series ripples about zero in the far tails. A floor as high as the ripples keeps the
+    # logarithm smooth, and falls with them from one level to the next.
+    ripple = 0.01 * matmul(state**2, outer).sum(axis=1) + (30 * jnp.finfo(y.dtype).eps) ** 2
+    root = jnp.sqrt(p**2 + 4 * ripple)
+    p = jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))
+    slack = 0.005 * (basis.box[1:] - basis.box[:1])
+    covered = jnp.all((y >= basis.box[:1] - slack) & (y <= basis.box[1:] + slack), axis=1)
+    errors = jnp.where(covered, jnp.abs(matmul(terms, outer)).sum(axis=1) / p, jnp.inf)
+    return jnp.log(p / jnp.prod(basis.box[1] - basis.box[0])), errors

@@ -1,0 +1,152 @@
+"""The kernel from windows: one for each transition, or a lattice of them to interpolate in."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.likelihood.fokker_planck_2d import window
+from jaxfp.likelihood.fokker_planck_2d.arrays import matmul, padded
+from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, singular_ends
+from jaxfp.likelihood.fokker_planck_2d.execution import over_devices, staged
+from jaxfp.likelihood.fokker_planck_2d.walls import log_reflection
+from jaxfp.model.process import Process
+
+DEGREES = (6, 8, 10)
+LATTICES = (14, 20, 30)
+_BATCH = 1024
+_PROBE = 128
+_STENCIL = 8
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Windows:
+    box: Any  # of the lattice
+    lag: Any  # of the lattice
+    level: int = field(metadata={"static": True})
+    walls: bool = field(metadata={"static": True})
+
+    def evaluate(
+        self, process: Process, chart: Chart, moves: Moves, shared: int
+    ) -> tuple[jax.Array, jax.Array]:
+        """log p in y, and a guess at its error. The first `shared` moves use the lattice."""
+        size = LATTICES[self.level] if shared else 0
+        starts = jnp.concatenate([self._lattice()[: size**2], moves.y0[shared:]])
+        lags = jnp.concatenate([jnp.full(size**2, self.lag), moves.lag[shared:]])
+        rows = over_devices(partial(_solve, DEGREES[self.level]), (process, chart), (starts, lags))
+        if shared:
+            between = _interpolate(self, rows[: size**2], moves.y0[:shared], _STENCIL)
+            rows = jnp.concatenate([between, rows[size**2 :]])
+        return _read(self, process, chart, moves, rows)
+
+    def probe(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
+        """The errors of concrete moves with a window each."""
+        rows = self._rows(process, chart, moves.y0, moves.lag)
+        return _read(self, process, chart, Moves(*map(padded, moves)), padded(rows))[1][: len(rows)]
+
+    def probe_lattice(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
+        """The errors of concrete moves on the lattice: of its windows, and of interpolation."""
+        points, count = self._lattice(), len(moves.lag)
+        table = self._rows(process, chart, points, np.full(len(points), self.lag))
+        moves = Moves(*map(padded, moves))
+        (log_p, errors), (rougher, _) = (
+            _read(self, process, chart, moves, _interpolate(self, table, moves.y0, stencil))
+            for stencil in (_STENCIL, _STENCIL - 2)
+        )
+        return np.stack([errors, np.abs(log_p - rougher)])[:, :count]
+
+    def _rows(self, process: Process, chart: Chart, starts: Any, lags: Any) -> np.ndarray:
+        """In batches of one size, so that every probe shares one compilation."""
+        index = np.arange(len(lags) + -len(lags) % _PROBE).reshape(-1, _PROBE) % len(lags)
+        degree = DEGREES[self.level]
+        rows = [_solve_hastily(process, chart, starts[i], lags[i], degree) for i in index]
+        return np.concatenate(rows)[: len(lags)]
+
+    def _lattice(self) -> Any:
+        spacing = _spacing(LATTICES[self.level]).astype(self.box.dtype)
+        unit = np.stack(np.meshgrid(spacing, spacing, indexing="ij"), axis=-1)
+        return self.box[:1] + (self.box[1:] - self.box[:1]) * unit.reshape(-1, 2)
+
+
+_solve_hastily = staged(4)(window.solve)
+
+
+@staged()
+def _read(
+    windows: Windows, process: Process, chart: Chart, moves: Moves, rows: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    y1, y0, lag = moves
+    shift, root = window.unpack(rows)
+    ring, period = np.array([process.periodic]), chart.period[None]
+    if ring.any():
+        y1 -= jnp.where(ring, jnp.round((y1 - y0 - shift) / period) * period, 0.0)
+    log_p, errors = window.evaluate(rows, y1 - y0 - shift, DEGREES[windows.level])
+    if windows.walls:
+        variants = [log_reflection(process, chart, y1, y0, lag, variant) for variant in (0, 1)]
+        log_p += variants[windows.level % 2]
+        errors += 4 * jnp.abs(variants[1] - variants[0])
+    if len(chart.series) > 2:
+        errors += _near_singular_ends(process, chart, moves)
+    if ring.any():
+        turns = _other_turns(root, y1 - y0 - shift, jnp.where(ring, period, 0.0)[0], ring[0])
+        log_p, errors = log_p + turns, errors + turns
+    return log_p, jnp.where(jnp.isfinite(log_p + errors), errors, jnp.inf)
+
+
+def _near_singular_ends(process: Process, chart: Chart, moves: Moves) -> jax.Array:
+    """A window cannot see its own error where its paths touch an end at which the noise dies."""
+    singular = singular_ends(process, chart)
+    first, second = (y[:, None] - jnp.where(singular, chart.ends, 0.0)[None] for y in moves[:2])
+    touching = jnp.exp(-jnp.abs(first * second) / moves.lag[:, None, None])
+    return jnp.sum(touching * singular[None], axis=(1, 2))
+
+
+def _solve(degree: int, shared: Any, rows: Any) -> jax.Array:
+    (process, chart), (starts, lags) = shared, rows
+    count = len(lags)
+    if count <= _BATCH:
+        return window.solve(process, chart, starts, lags, degree)
+    # In batches that are recomputed for the gradient, memory does not grow with the count.
+    batches = -(-count // (_BATCH // 2))
+    index = (np.arange(batches * -(-count // batches)) % count).reshape(batches, -1)
+    solve = jax.checkpoint(lambda i: window.solve(process, chart, starts[i], lags[i], degree))
+    return jax.lax.map(solve, index).reshape(index.size, -1)[:count]
+
+
+def _other_turns(
+    root: jax.Array, residual: jax.Array, period: jax.Array, ring: np.ndarray
+) -> jax.Array:
+    """What the neighbouring images on periodic axes add, in the frame's normal law."""
+    steps = [(-1, 0, 1) if periodic else (0,) for periodic in ring]
+    images = jnp.array([(i, j) for i in steps[0] for j in steps[1]], root.dtype) * period[None]
+    moved = residual[None] + images[:, None]
+    z0 = moved[..., 0] / root[None, :, 0, 0]
+    z1 = (moved[..., 1] - root[None, :, 1, 0] * z0) / root[None, :, 1, 1]
+    exponents = -(z0**2 + z1**2) / 2
+    return jax.nn.logsumexp(exponents, axis=0) - exponents[len(images) // 2]
+
+
+def _spacing(size: int) -> np.ndarray:
+    """Points of [0, 1] that crowd mildly towards the ends, where the stencils are one-sided."""
+    return 0.5 + np.arcsin(-0.9 * np.cos(np.linspace(0, np.pi, size))) / (2 * np.arcsin(0.9))
+
+
+@staged(3)
+def _interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int) -> jax.Array:
+    """Lagrange interpolation on the nearest points, so that a hard corner spoils only itself."""
+    size, box = LATTICES[windows.level], windows.box
+    points = jnp.asarray(_spacing(size), y.dtype)
+    s = ((y - box[:1]) / (box[1:] - box[:1])).ravel()
+    first = jnp.clip(jnp.sum(s[:, None] > points[None], 1) - stencil // 2, 0, size - stencil)
+    index = first[:, None] + jnp.arange(stencil)[None]
+    near, own = points[index], np.eye(stencil, dtype=bool)[None]
+    gaps = jnp.where(own, 1.0, near[:, :, None] - near[:, None, :])
+    weights = jnp.where(own, 1.0, (s[:, None] - near)[:, None, :] / gaps).prod(axis=-1)
+    dense = jnp.where(index[..., None] == jnp.arange(size)[None, None], weights[..., None], 0.0)
+    dense = dense.sum(axis=1).reshape(-1, 2, size)
+    both = (dense[:, 0, :, None] * dense[:, 1, None, :]).reshape(len(y), -1)
+    return matmul(both, table)

@@ -1,0 +1,131 @@
+"""The two-dimensional likelihood of a record."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs, join
+from jaxfp.errors import DataError
+from jaxfp.likelihood.fokker_planck_2d.arrays import padded
+from jaxfp.likelihood.fokker_planck_2d.chart import Moves, place
+from jaxfp.likelihood.fokker_planck_2d.coefficients import is_valid, require_valid
+from jaxfp.likelihood.fokker_planck_2d.execution import staged
+from jaxfp.likelihood.fokker_planck_2d.local import Windows
+from jaxfp.likelihood.fokker_planck_2d.plan import (
+    LEVELS,
+    Plan,
+    commonest,
+    is_lag,
+    make_plan,
+    survey,
+)
+from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
+from jaxfp.likelihood.fokker_planck_2d.stationary import Stationary, lay_out_stationary
+from jaxfp.likelihood.protocol import Terms
+from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import quick_jit
+
+_SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
+_TERMS = 1 << 15
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Likelihood2D:
+    plan: Plan
+    moves: Moves
+    log_jacobian: Any  # of the chart, at the end of each move
+    weights: Any
+    states: Any  # at which the model must be valid
+
+    def loss(self, process: Process) -> jax.Array:
+        loss = -jnp.sum(self.weights * self.terms(process))
+        return jnp.where(is_valid(process, self.states).all(), loss, jnp.nan)
+
+    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+        """Unless many windows are solved, compiling well would cost more than a whole fit."""
+        windows = [
+            len(r.rows) - r.shared for r in self.plan.routes if isinstance(r.method, Windows)
+        ]
+        return (_optimised if sum(windows) > 1024 else _hastily)(self, process)
+
+    def terms(self, process: Process) -> jax.Array:
+        return self.plan.log_density(process, self.moves) - self.log_jacobian
+
+
+class FokkerPlanck2D:
+    name = "two-dimensional Fokker-Planck solver"
+    levels = len(LEVELS)
+    tolerance = (0.05, 2e-3)
+
+    def __init__(self, record: Record) -> None:
+        _require_noise(record.extent.sample)
+        self.record = record
+        self._reduction: Reduction | None = None
+        self._weighted: dict[int, tuple[Pairs, np.ndarray]] = {}
+
+    def likelihood(self, process: Process, level: int) -> Likelihood2D:
+        if level not in self._weighted:
+            self._weighted[level] = self._reduce(process, _SIZES[level])
+        pairs, weights = self._weighted[level]
+        return _lay_out(process, pairs, weights / self.record.n_transitions, level)
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        pairs = self.record.pairs()
+        blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
+        parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
+        return lambda at: jnp.concatenate([_terms(part, at)[:count] for part, count in parts])
+
+    def stationary(self, process: Process, level: int, x: np.ndarray) -> Stationary:
+        """The stationary law at the states x, on a discretisation that is then fixed."""
+        return lay_out_stationary(process, np.asarray(x), level, cover=True)
+
+    def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
+        record = self.record
+        if record.n_transitions <= size:
+            pairs = join([chunk for host in record.gather(list(record.chunks())) for chunk in host])
+            return pairs, np.ones(len(pairs.lag))
+        if self._reduction is None:
+            self._reduction = Reduction(record, process, _SIZES[-1])
+        return self._reduction.weighted(size)
+
+
+def _value_and_gradient(likelihood: Likelihood2D, process: Process) -> tuple[Any, Any]:
+    value, gradient = jax.value_and_grad(likelihood.loss)(process)
+    return value, gradient.vector
+
+
+_optimised, _hastily = quick_jit(_value_and_gradient, effort=1), staged()(_value_and_gradient)
+_terms = staged()(Likelihood2D.terms)
+
+
+def _require_noise(pairs: Pairs) -> None:
+    """Where the start fixes part of the end, the likelihood grows without bound."""
+    pairs = pairs.take(is_lag(pairs.lag, commonest(pairs.lag)))
+    if len(pairs.lag) < 10:
+        return
+    start, step = (a - a.mean(axis=0) for a in (pairs.x0, pairs.x1 - pairs.x0))
+    start, step = (a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (start, step))
+    unexplained = step - start @ np.linalg.lstsq(start, step)[0]
+    if np.linalg.norm(unexplained, -2) < 1e-6:
+        raise DataError(
+            "The diffusion of these data is singular: a variable, or a combination of the two, "
+            "follows exactly from the row before, as in a delay embedding by one step. Embed "
+            "with a longer lag, keep every second row, or fit one variable alone."
+        )
+
+
+def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> Likelihood2D:
+    x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
+    require_valid(process, np.concatenate([x0, x1]))
+    chart, cloud = survey(process, x1, x0, lag)
+    (y1, log_jacobian), (y0, _) = place(process, chart, x1), place(process, chart, x0)
+    moves = Moves(y1, y0, lag)
+    plan = make_plan(process, chart, cloud, moves, level, abs(weights) / abs(weights).sum())
+    weights = np.pad(weights, (0, len(plan.order) - len(weights)))
+    states = np.concatenate([padded(x0), padded(x1)])
+    return Likelihood2D(plan, Moves(*map(padded, moves)), padded(log_jacobian), weights, states)

@@ -1,0 +1,178 @@
+"""Charts that stretch two straight axes, each to unit noise."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.likelihood.fokker_planck_2d.arrays import (
+    apply,
+    chebyshev,
+    cholesky,
+    congruence,
+    einsum,
+    inverse,
+    product,
+    rotation,
+    tightest_axes,
+)
+from jaxfp.likelihood.fokker_planck_2d.chart import TERMS, Chart, joined
+from jaxfp.likelihood.fokker_planck_2d.coefficients import (
+    coefficients,
+    is_valid,
+    limits,
+    log_volume,
+)
+from jaxfp.model.process import Process
+
+MARGIN = 0.35  # how far a chart reaches beyond the cloud, as a share of the cloud's width
+_FAR = 8.0  # rays are followed to sinh(_FAR) standard deviations of the cloud
+
+
+class _Axis(NamedTuple):
+    series: jax.Array
+    box: jax.Array
+    ends: jax.Array
+    walls: jax.Array
+    cloud: jax.Array
+    speed: jax.Array
+
+
+def natural_axes(process: Process, origin: jax.Array, cloud: jax.Array) -> jax.Array:
+    """Directions that keep the noise uncorrelated as it varies; else the cloud's own axes."""
+    root = cholesky(coefficients(process, origin)[1])
+    white = inverse(root)[None]
+    d = congruence(white, coefficients(process, cloud)[1])
+    trace = d[:, 0, 0] + d[:, 1, 1]
+    u, v = (d[:, 0, 0] - d[:, 1, 1]) / trace, 2 * d[:, 0, 1] / trace
+    turn = rotation(jnp.arctan2(2 * jnp.mean(u * v), jnp.mean(u * u - v * v)) / 4)
+    varies = jnp.mean(u * u + v * v) > 1e-8
+    return product(root, jnp.where(varies, turn, tightest_axes(apply(white, cloud - origin[None]))))
+
+
+def stretched(
+    process: Process,
+    seam: jax.Array,
+    origin: jax.Array,
+    cloud: jax.Array,
+    axes: jax.Array,
+    bend: jax.Array,
+) -> tuple[Chart, jax.Array]:
+    """The chart along the columns of `axes`, affine unless `bend`, and the cloud in it."""
+    along = apply(inverse(axes)[None], cloud - origin[None])
+    spread = jnp.sqrt(jnp.mean(along**2, axis=0))
+    axes = axes * spread[None]
+    bend = bend & ~np.array(process.periodic)
+    axis = jax.vmap(partial(_axis, process, origin))(
+        axes.T, inverse(axes), (along / spread[None]).T, bend
+    )
+    series = jnp.zeros((TERMS, TERMS, 2), cloud.dtype)
+    series = series.at[:, 0].add(axis.series[0, :, None] * axes[None, :, 0])
+    series = series.at[0, :].add(axis.series[1, :, None] * axes[None, :, 1])
+    chart = Chart(origin, series, axis.box.T, axis.ends.T, axis.walls.T)
+    return joined(process, chart, seam, jnp.diag(axes) * axis.speed), axis.cloud.T
+
+
+def _axis(
+    process: Process,
+    origin: jax.Array,
+    direction: jax.Array,
+    dual: jax.Array,
+    cloud: jax.Array,
+    bend: jax.Array,
+) -> _Axis:
+    """The distance t along one direction as a polynomial in y = ∫ dt / sqrt(D2)."""
+
+    def speed(t: jax.Array) -> jax.Array:
+        d = coefficients(
+            process, jnp.vectorize(lambda t: origin + t * direction, signature="()->(d)")(t)
+        )[1]
+        return jnp.sqrt(einsum("i,...ij,j->...", dual, d, dual))
+
+    signs = jnp.array([-1.0, 1.0], cloud.dtype)
+    reach, walls = jax.vmap(lambda sign: _end(process, origin, sign * direction))(signs)
+    t, y = jax.vmap(partial(_table, speed))(signs, reach)
+    t, y = (jnp.concatenate([a[0, :0:-1], a[1]]) for a in (t, y))
+    placed = jnp.interp(cloud, t, y)
+    far = jnp.interp(30 * jnp.stack([cloud.min() - 1, cloud.max() + 1]), t, y)
+    wanted = jnp.stack([placed.min(), placed.max()]) + signs * MARGIN * jnp.ptp(placed)
+    box = jnp.clip(wanted, far[0], far[1])
+    last = y[np.array([0, -1])]
+    met = jnp.isfinite(reach) & (signs * wanted >= signs * last)
+    series = _fit(t, y, speed(t), box)
+    # Next to a singular end the map folds over, so the chart stops just short of it.
+    ends = jnp.where(met, last - signs * 2e-4 * (box[1] - box[0]), signs * jnp.inf)
+    rate = speed(jnp.zeros((), cloud.dtype))
+    bent = _Axis(series, box, ends, jnp.zeros(2, bool), placed, rate)
+    # Walls need coefficients on their far side too, which only an affine map gives safely.
+    wide = (jnp.stack([cloud.min(), cloud.max()]) + 4 * signs * jnp.ptp(cloud)) / rate
+    line = jnp.zeros_like(series).at[:2].set(jnp.stack([wide.mean(), jnp.ptp(wide) / 2]) * rate)
+    straight = _Axis(line, wide, signs * reach / rate, walls, cloud / rate, rate)
+    bend &= ~jnp.any(met & walls)
+    return jax.tree.map(partial(jnp.where, bend), bent, straight)
+
+
+def _end(process: Process, origin: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """How far the process can go along a ray, and whether a wall stops it."""
+    lower, upper = jnp.asarray(limits(process), origin.dtype)
+    room = (jnp.where(direction > 0, upper, lower) - origin) / direction
+    declared = jnp.min(jnp.where(direction == 0, jnp.inf, room))
+    usual = log_volume(process, origin)
+
+    def level(t: jax.Array) -> jax.Array:
+        x = jnp.clip(origin[None] + t[:, None] * direction[None], lower[None], upper[None])
+        return jnp.where(is_valid(process, x), log_volume(process, x) - usual, -jnp.inf)
+
+    def search(dips: jax.Array) -> jax.Array:
+        """Zoom in on the first invalid point, or dip: noise such as x**2 only touches zero."""
+
+        def zoom(bracket: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            v = jnp.linspace(bracket[0], bracket[1], 65)
+            height = level(jnp.sinh(v))
+            rises = (height[1:-1] < height[:-2]) & (height[1:-1] < height[2:])
+            hit = jnp.isinf(height[1:]) | jnp.append(dips & rises & (height[1:-1] < -1), False)
+            index = jnp.argmax(hit) + 1
+            new = jnp.stack([v[index - 1], v[jnp.minimum(index + 1, 64)]])
+            return jnp.where(hit.any(), new, bracket), jnp.where(hit.any(), height[index], 0.0)
+
+        start = jnp.array([0.0, _FAR], origin.dtype)
+        bracket, heights = jax.lax.scan(zoom, start, length=10)
+        return jnp.where(heights.min() < -14, jnp.sinh(bracket[0]), jnp.inf)
+
+    found = jax.vmap(search)(jnp.array([False, True])).min()
+    firm = level(jnp.minimum(declared * (1 + 1e-5), 1e30)[None])[0] > -23
+    is_declared = declared * (1 - 1e-4) <= found
+    return jnp.where(is_declared, declared, found), is_declared & firm & jnp.isfinite(declared)
+
+
+def _table(
+    speed: Callable[..., jax.Array], sign: jax.Array, reach: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """t and y along a ray, at points that crowd geometrically towards its end."""
+    dtype = sign.dtype
+    reach = jnp.minimum(reach, 1e5)
+    closest = -0.65 * np.log(jnp.finfo(dtype).eps)
+    top = jnp.minimum(jnp.arcsinh(closest * reach), _FAR)
+
+    def distance(v: jax.Array) -> jax.Array:
+        return -sign * reach * jnp.expm1(-jnp.sinh(top * v) / reach)
+
+    edges = np.linspace(0, 1, 301)
+    gauss, weights = np.polynomial.legendre.leggauss(3)
+    v = jnp.asarray(edges[:-1, None] + (gauss + 1) / 2 * edges[1], dtype)
+    t, rate = jax.jvp(distance, (v,), (jnp.ones_like(v),))
+    pieces = jnp.nan_to_num(rate / speed(t), posinf=0.0, neginf=0.0)
+    y = jnp.cumsum(einsum("ng,g->n", pieces, jnp.asarray(weights / 2 * edges[1], dtype)))
+    return distance(jnp.asarray(edges, dtype)), jnp.append(jnp.zeros(1, dtype), y)
+
+
+def _fit(t: jax.Array, y: jax.Array, speed: jax.Array, box: jax.Array) -> jax.Array:
+    """Least squares for the error in y, not in t, which may span many decades."""
+    s = (2 * y - box.sum()) / (box[1] - box[0])
+    weight = jnp.sqrt(jnp.abs(jnp.asarray(jnp.gradient(jnp.arcsin(jnp.clip(s, -1, 1)))))) / speed
+    weight = jnp.where((jnp.abs(s) < 1.05) & jnp.isfinite(weight), weight, 0.0)
+    q, r = jnp.linalg.qr(chebyshev(jnp.clip(s, -1.05, 1.05), TERMS) * weight[:, None])
+    return jax.scipy.linalg.solve_triangular(r, einsum("nk,n->k", q, t * weight))

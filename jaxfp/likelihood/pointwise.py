@@ -1,0 +1,104 @@
+"""`log_density` and `stationary_density`, for arrays of any shape and in any dimension."""
+
+from contextlib import nullcontext
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.arrays import as_floats
+from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.likelihood.fokker_planck_1d import pointwise, stationary
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import is_traced, namespace
+
+
+def log_density(
+    model: Model, params: Any, x1: Any, x0: Any, dt: Any, *, grid: Any = None, key: Any = 0
+) -> jax.Array:
+    """log p(x1 | x0) after the time dt, elementwise; differentiable in all but the model.
+
+    In d dimensions the last axis of x1 and x0 holds the d variables. This is the density of the
+    state itself, without measurement noise.
+
+    Args:
+        grid: In one dimension, a number of cells (256 by default), a pair `(low, high)` for the
+            grid to cover, or an array of points that gives both.
+        key: Fixes the random numbers in three dimensions and more, where paths are simulated.
+    """
+    process = Process(model, params)
+    x1, x0, dt = as_states(process, x1), as_states(process, x0), _as_array(dt)
+    if not is_traced(dt) and not ((dt > 0) & np.isfinite(dt)).all():
+        raise DataError("dt must be positive and finite.")
+    state = () if process.dim == 1 else (process.dim,)
+    try:
+        shape = np.broadcast_shapes(*(x.shape[: x.ndim - len(state)] for x in (x1, x0)), dt.shape)
+    except ValueError:
+        raise DataError(
+            f"x1, x0 and dt have the shapes {x1.shape}, {x0.shape} and {dt.shape}, which do not "
+            "broadcast. Give one x0 and one dt, or one for each x1."
+        ) from None
+    if 0 in shape:
+        return jnp.zeros(shape)
+    x1, x0 = (namespace(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
+    dt = dt.reshape(()) if dt.size == 1 else namespace(dt).broadcast_to(dt, shape).ravel()
+    if process.dim == 1:
+        with _precision(process, x1, x0, dt, grid):
+            value = pointwise.log_density(process, x1, x0, dt, grid)
+    elif process.dim == 2:
+        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_density as in_plane
+
+        value = in_plane(process, x1, x0, dt, grid)
+    else:
+        from jaxfp.likelihood.bridges.pointwise import log_density as simulated
+
+        if grid is not None:
+            raise InputError("Beyond two dimensions the density is simulated. Drop grid=.")
+        value = simulated(process, x1, x0, dt, key)
+    return jnp.asarray(value.reshape(shape))
+
+
+def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
+    """The density that the process settles to, elementwise; zero where it cannot be.
+
+    A model without one raises `ModelError`, or gives NaN if it is being traced.
+    """
+    process = Process(model, params)
+    x = as_states(process, x)
+    if process.dim > 2:
+        raise ModelError(
+            "The stationary law is computed in one and two dimensions. Beyond that, take a "
+            "histogram of a long path from jaxfp.simulate."
+        )
+    shape = x.shape if process.dim == 1 else x.shape[:-1]
+    if 0 in shape:
+        return jnp.zeros(shape)
+    if process.dim == 1:
+        with _precision(process, x):
+            value = stationary.log_stationary(process, x.ravel())
+    else:
+        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary
+
+        value = log_stationary(process, x.reshape(-1, 2))
+    return jnp.asarray(namespace(value).exp(value).reshape(shape))
+
+
+def as_states(process: Process, x: Any) -> Any:
+    x = _as_array(x)
+    if process.dim > 1 and x.shape[-1:] != (process.dim,):
+        raise DataError(
+            f"States of shape {x.shape} do not fit a model of {process.model.state}. "
+            f"Put the {process.dim} variables along the last axis."
+        )
+    return x
+
+
+def _precision(*arguments: Any) -> Any:
+    """Concrete values are worked in float64, and only the result is rounded."""
+    return nullcontext() if is_traced(arguments) else jax.enable_x64(True)
+
+
+def _as_array(x: Any) -> Any:
+    return jnp.asarray(x, dtype=float) if is_traced(x) else np.asarray(as_floats(x), dtype=float)

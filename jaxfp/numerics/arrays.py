@@ -1,0 +1,23 @@
+"""Code that runs in NumPy on concrete values, and in JAX on traced ones."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy, which needs no compilation, unless something is being traced."""
+    return jnp if is_traced(*trees) else np
+
+
+def padded(x: Any) -> Any:
+    """The points, with the last repeated up to one of a few sizes."""
+    size = max(512, 1 << (len(x) - 1).bit_length())
+    xp = namespace(x)
+    return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])

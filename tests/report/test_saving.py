@@ -1,0 +1,104 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxfp
+from jaxfp import Model, models
+from jaxfp.report import saving
+from tests import exact
+
+X = exact.ou_path(0, 200, 0.5, g=1, D=1)
+FIXTURES = Path(__file__).parent.parent / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    jaxfp.fit(models.ou(), X, dt=0.5).save(tmp_path / "fit.json")
+    return tmp_path / "fit.json"
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        models.ou(fixed={"m": 0}, bounds={"D": (0, None)}, params={"k": 2}),
+        Model("-a*b*x", sigma="s", domain=(-10, None)),
+        models.spline(),
+    ],
+)
+def test_a_fit_comes_back_whole(model, tmp_path):
+    fit = jaxfp.fit(model, [X[:120], X[120:]], dt=0.5)
+    fit.save(tmp_path / "fit.json")
+    json.loads((tmp_path / "fit.json").read_text(), parse_constant=pytest.fail)
+    back = jaxfp.load(tmp_path / "fit.json")
+    assert str(back) == str(fit)
+    for name in ("params", "stderr", "covariance", "start", "kl", "aic", "solver_error"):
+        np.testing.assert_equal(getattr(back, name), getattr(fit, name))
+    np.testing.assert_equal(back.drift_band(X), fit.drift_band(X))
+
+
+def test_a_fit_of_functions_needs_its_model(tmp_path):
+    model = Model(lambda x, p: -p[0] * x, lambda x, p: p[1], params=np.ones(2))
+    fit = jaxfp.fit(model, X, dt=0.5)
+    fit.save(tmp_path / "fit.json")
+    with pytest.raises(jaxfp.ModelError, match="model=model"):
+        jaxfp.load(tmp_path / "fit.json")
+    with pytest.raises(jaxfp.ModelError, match="not this model's"):
+        jaxfp.load(tmp_path / "fit.json", model.replace(params=np.ones(3)))
+    np.testing.assert_equal(jaxfp.load(tmp_path / "fit.json", model).drift(X), fit.drift(X))
+
+
+def test_long_data_are_left_out_and_can_be_given_again(tmp_path, monkeypatch):
+    monkeypatch.setattr(saving, "MOST_VALUES", 100)
+    fit = jaxfp.fit(models.ou(), X, dt=0.5)
+    fit.save(tmp_path / "fit.json")
+    assert jaxfp.load(tmp_path / "fit.json").kl == fit.kl
+    with pytest.raises(jaxfp.DataError, match="without its data"):
+        jaxfp.load(tmp_path / "fit.json").goodness_of_fit()
+    back = jaxfp.load(tmp_path / "fit.json", data=X, dt=0.5)
+    assert back.goodness_of_fit().p_value == fit.goodness_of_fit().p_value
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: text[:200], "damaged"),
+        (lambda text: text.replace("k*(m", "k*(2*m"), "damaged"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: "[1, 2]", "not a saved fit"),
+    ],
+)
+def test_damaged_and_newer_files_are_refused(path, damage, cause):
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(jaxfp.DataError, match=cause):
+        jaxfp.load(path)
+
+
+def test_a_failed_write_leaves_the_old_file(path, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before, other = path.read_bytes(), jaxfp.fit(models.ou(), X, dt=1)
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(jaxfp.InputError, match="No space"):
+        other.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+def test_version_1_files_open():
+    """Both hold fits to exact.ou_path(0, 40, 0.5, g=1, D=1)."""
+    x = exact.ou_path(0, 40, 0.5, g=1, D=1)
+    best, errors, _ = exact.maximise(
+        lambda **p: exact.ou_logpdf(x[1:], x[:-1], 0.5, **p), {"g": 1, "D": 1}
+    )
+    fit = jaxfp.load(FIXTURES / "formula-v1.json")
+    assert fit.params == pytest.approx(best, rel=1e-3)
+    assert fit.stderr == pytest.approx(errors, rel=0.01)
+    assert fit.goodness_of_fit().residuals.shape == (40,)
+    # The curves must mean today what they meant when this likelihood was written down.
+    curves = jaxfp.load(FIXTURES / "spline-v1.json")
+    again = np.log(curves.forecast(x[1:], x[:-1], 0.5)).sum()
+    assert again == pytest.approx(curves.log_likelihood, abs=0.004)
