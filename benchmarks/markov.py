@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import expm
 from scipy.signal import lfilter
 
-from jaxfp.checks.markov import delay_embed, markov_test
+from jaxfp import delay_embed, markov_test
 
 # Every generator gives `runs` series of n points, as an array (runs, n) or (runs, n, d).
 

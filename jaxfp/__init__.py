@@ -16,11 +16,13 @@ _HOMES = {
     "data.table": "Table",
     "data.reading.read": "read",
     "simulate.sample": "simulate",
-    "likelihood.pointwise": "log_density stationary_density",
+    "likelihood.pointwise": "log_density",
+    "analysis.stationary": "stationary_density",
     "analysis.lamperti": "lamperti",
     "inference.kramers_moyal": "kramers_moyal",
     "inference.objective": "objective kl_divergence",
-    "checks.markov": "markov_test delay_embed",
+    "checks.markov.embedding": "delay_embed",
+    "report.markov": "markov_test",
     "fitting": "fit fit_many fit_rolling",
     "result": "Fit load compare",
 }
@@ -29,8 +31,8 @@ _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split
 if TYPE_CHECKING:
     from jaxfp import models as models
     from jaxfp.analysis.lamperti import lamperti as lamperti
-    from jaxfp.checks.markov import delay_embed as delay_embed
-    from jaxfp.checks.markov import markov_test as markov_test
+    from jaxfp.analysis.stationary import stationary_density as stationary_density
+    from jaxfp.checks.markov.embedding import delay_embed as delay_embed
     from jaxfp.data.reading.read import read as read
     from jaxfp.data.table import Table as Table
     from jaxfp.data.transitions import Transitions as Transitions
@@ -46,8 +48,8 @@ if TYPE_CHECKING:
     from jaxfp.inference.objective import kl_divergence as kl_divergence
     from jaxfp.inference.objective import objective as objective
     from jaxfp.likelihood.pointwise import log_density as log_density
-    from jaxfp.likelihood.pointwise import stationary_density as stationary_density
     from jaxfp.model.model import Model as Model
+    from jaxfp.report.markov import markov_test as markov_test
     from jaxfp.result import Fit as Fit
     from jaxfp.result import compare as compare
     from jaxfp.result import load as load

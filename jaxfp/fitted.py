@@ -1,4 +1,4 @@
-"""What people do with a fitted process: its curves, landscape, passage times and forecasts."""
+"""What people do with a fitted process: its curves, potential, passage times and forecasts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,13 +9,13 @@ import jax
 import numpy as np
 
 from jaxfp.analysis import passage
-from jaxfp.errors import InputError, ModelError
+from jaxfp.analysis.stationary import stationary_density
+from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import normal_quantile, stderr_of
 from jaxfp.likelihood.coefficients import in_blocks
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.pointwise import as_states, log_density, stationary_density
-from jaxfp.likelihood.selection import Method, choose_solver
+from jaxfp.likelihood.pointwise import as_states, log_density
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 
@@ -115,9 +115,9 @@ class FittedProcess:
                 else self.smooth().mean[next(estimate.data.chunks()).row0[0]]
             )
         if dt is None:
-            even = estimate.record is None or estimate.lags[0] == estimate.lags[1]
-            dt = estimate.lags[0] if even else np.median(estimate.data.extent.sample.lag)
-        n = (np.size(dt) if np.ndim(dt) else estimate.n_transitions) if n is None else n
+            even = estimate.record is None or estimate.sampling.lags[0] == estimate.sampling.lags[1]
+            dt = estimate.sampling.lags[0] if even else np.median(estimate.data.extent.sample.lag)
+        n = (np.size(dt) if np.ndim(dt) else estimate.sampling.n_transitions) if n is None else n
         return np.asarray(simulate(process.model, process.params, key, x0, dt, n))
 
     @in_float64
@@ -125,10 +125,7 @@ class FittedProcess:
         """The hidden path behind noisy data, given all of them; an ensemble lies end to end."""
         process = self._estimate.valid
         normal_quantile(level)
-        if process.model.noise is None:
-            raise ModelError("Without measurement noise the data are the path. Fit with noise='s'.")
-        solver: Any = choose_solver(process.model, self._estimate.data, Method())
-        return Band(*solver.smooth(process, level))
+        return Band(*self._estimate.solver().smooth(process, level))
 
     @in_float64
     def potential(self, x: Any, origin: float | None = None) -> np.ndarray:

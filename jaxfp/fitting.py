@@ -15,8 +15,10 @@ from jaxfp.data.hosts import across_hosts
 from jaxfp.data.record import Record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.inference.batch import in_batches
+from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.run import estimate, no_estimate
-from jaxfp.likelihood.selection import Method
+from jaxfp.likelihood.protocol import Method
+from jaxfp.likelihood.selection import as_method, solver_type
 from jaxfp.model.model import Model, require_model
 from jaxfp.report.progress import progress_bar
 from jaxfp.result import Fit
@@ -42,6 +44,7 @@ def fit(
     """The maximum-likelihood parameters of the model, with their standard errors.
 
     Args:
+        model: The equation, and how it is seen.
         data: One series, `(n,)` or `(n, d)`; a list of series; `Transitions`; a `Table`; or a
             memory map or an iterator of chunks. NaN marks a missing value.
         dt, times: The time between samples, or the time of each: numbers, or dates.
@@ -55,20 +58,29 @@ def fit(
         bins: Along each axis, for `method="binned"`.
         distributed: The data are this process's share; see `jax.distributed.initialize`.
         progress: Whether to show a bar; by default, for long work in a terminal.
+
+    Returns:
+        A `Fit`. If it has not converged it says why, and a `ConvergenceWarning` is given.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> round(jaxfp.fit(model, x, dt=0.5).params["g"])
+        1
     """
     require_model(model)
-    how = Method(method, initial, solver, key, bins)
+    how = as_method(method, initial, solver, key, bins)
     record = as_record(data, dt, times, time_unit, model.dim)
     record = across_hosts(record) if distributed else record
     with jax.enable_x64(True), progress_bar(progress, "evaluations") as tick:
-        result = _fit(model, record, how, optimizer=optimizer, max_steps=max_steps, tick=tick)
+        result = _fit(model, record, how, Evaluator(tick), optimizer, max_steps)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _fit(model: Model, record: Record, how: Method, **options: Any) -> Fit:
-    found = estimate(model, record.detached(), how, **options)
+def _fit(model: Model, record: Record, how: Method, *options: Any) -> Fit:
+    found = estimate(model, record.detached(), how, *options)
     return Fit(replace(found, notes=found.notes + notes_on(found)))
 
 
@@ -87,8 +99,21 @@ def fit_many(
     """A separate fit to each dataset, computed in batches over all local devices.
 
     A dataset that cannot be fitted gives a `Fit` with NaN estimates and the reason in its
-    `message`. `dt` is one number or one for each dataset; `times` is a list with one array for
-    each. The other arguments are those of `fit`.
+    `message`.
+
+    Args:
+        datasets: A list, each member in any form that `fit` takes.
+        dt, times: One for all datasets, or a list with one for each.
+        model, time_unit, optimizer, max_steps, progress, options: As for `fit`.
+
+    Returns:
+        The fits, in the order of the datasets.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> [fit.n_transitions for fit in jaxfp.fit_many(model, [x[:900], x[900:]], dt=0.5)]
+        [899, 1100]
     """
     require_model(model)
     if isinstance(datasets, Mapping) or hasattr(datasets, "shape"):
@@ -96,7 +121,7 @@ def fit_many(
             "datasets must be a list. Pass list(data) if each row is a series, list(data.T) if "
             "each column is, or list(data.values()) for a dict."
         )
-    how, datasets = Method(**options), list(datasets)
+    how, datasets = as_method(**options), list(datasets)
     lags = [dt] * len(datasets) if np.ndim(dt) == 0 else list(dt)
     shared = times is None or len(times) == 0 or np.ndim(np.asarray(times[:1])[0]) == 0
     clocks = [times] * len(datasets) if shared else list(times)
@@ -107,16 +132,16 @@ def fit_many(
     if dt is None and times is None and datasets:
         as_record(datasets[0], dim=model.dim)  # a missing dt is no fault of one dataset
 
-    def one(data: Any, dt: Any, times: Any) -> Fit:
+    def one(data: Any, dt: Any, times: Any, evaluator: Evaluator) -> Fit:
         try:
             record = as_record(data, dt, times, time_unit, model.dim)
-            return _fit(model, record, how, optimizer=optimizer, max_steps=max_steps)
+            return _fit(model, record, how, evaluator, optimizer, max_steps)
         except InputError as error:
             return Fit(no_estimate(model, how, str(error).rstrip(".")))
 
     jobs = [partial(one, *arguments) for arguments in zip(datasets, lags, clocks, strict=True)]
     with progress_bar(progress, "fits", len(jobs)) as tick:
-        results = in_batches(jobs, tick, together=model.dim == 1 and not how.simulates(model))
+        results = in_batches(jobs, tick, _concurrent(model, how))
     if failed := [k for k, result in enumerate(results) if not result.converged]:
         warnings.warn(
             f"{len(failed)} of {len(results)} fits did not converge. The first is number "
@@ -125,6 +150,13 @@ def fit_many(
             stacklevel=2,
         )
     return results
+
+
+def _concurrent(model: Model, how: Method) -> bool:
+    try:
+        return solver_type(model, how).concurrent
+    except InputError:  # each fit will say why
+        return False
 
 
 def fit_rolling(
@@ -140,7 +172,18 @@ def fit_rolling(
 ) -> tuple[np.ndarray, list[Fit]]:
     """Fits to windows of `window` values, `step` apart (half a window by default).
 
-    Returns the time at the middle of each window, and the fits. The options are `fit_many`'s.
+    Args:
+        window, step: Numbers of rows.
+        model, data, dt, times, time_unit, options: As for `fit_many`, but of one series.
+
+    Returns:
+        The time at the middle of each window, and the fits.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> jaxfp.fit_rolling(model, x, dt=0.5, window=1001)[0].tolist()
+        [250.0, 500.0, 750.0]
     """
     require_model(model)
     record = as_record(data, dt, times, time_unit, model.dim)

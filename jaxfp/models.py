@@ -21,42 +21,131 @@ __all__ = [
 
 
 def ou(**options: Any) -> Model:
-    """Ornstein-Uhlenbeck: drift k (m - x), diffusion D."""
+    """Ornstein-Uhlenbeck: drift k (m - x), diffusion D.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.ou().names
+        ('k', 'm', 'D')
+    """
     return Model(**NAMED["ou"] | options)
 
 
 def gbm(**options: Any) -> Model:
-    """Geometric Brownian motion: drift mu x, sigma s x."""
+    """Geometric Brownian motion: drift mu x, sigma s x.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.gbm().names
+        ('mu', 's')
+    """
     return Model(**NAMED["gbm"] | options)
 
 
 def cir(**options: Any) -> Model:
-    """Cox-Ingersoll-Ross: drift k (m - x), sigma s sqrt(x)."""
+    """Cox-Ingersoll-Ross: drift k (m - x), sigma s sqrt(x).
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.cir().names
+        ('k', 'm', 's')
+    """
     return Model(**NAMED["cir"] | options)
 
 
 def ckls(**options: Any) -> Model:
-    """Chan-Karolyi-Longstaff-Sanders: drift k (m - x), sigma s x^g."""
+    """Chan-Karolyi-Longstaff-Sanders: drift k (m - x), sigma s x^g.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.ckls().names
+        ('k', 'm', 's', 'g')
+    """
     return Model(**NAMED["ckls"] | options)
 
 
 def jacobi(**options: Any) -> Model:
-    """Jacobi: drift k (m - x), sigma s sqrt(x (1 - x))."""
+    """Jacobi: drift k (m - x), sigma s sqrt(x (1 - x)).
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.jacobi().names
+        ('k', 'm', 's')
+    """
     return Model(**NAMED["jacobi"] | options)
 
 
 def double_well(**options: Any) -> Model:
-    """Drift a x - b x³, diffusion D."""
+    """Drift a x - b x³, diffusion D.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.double_well().names
+        ('a', 'b', 'D')
+    """
     return Model(**NAMED["double-well"] | options)
 
 
 def paper(**options: Any) -> Model:
-    """Kleinhans and Friedrich's example: drift x (D - gamma log x), diffusion D x²."""
+    """Kleinhans and Friedrich's example: drift x (D - gamma log x), diffusion D x².
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.paper().names
+        ('D', 'gamma')
+    """
     return Model(**NAMED["paper"] | options)
 
 
 def polynomial(drift: int = 3, diffusion: int = 0, **options: Any) -> Model:
-    """Drift a0 + a1 x + ... and diffusion b0 + b1 x + ..., of the given degrees."""
+    """Drift a0 + a1 x + ... and diffusion b0 + b1 x + ..., of the given degrees.
+
+    Args:
+        drift, diffusion: The degrees, from 0 to 12.
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.polynomial(1, 0).names
+        ('a0', 'a1', 'b0')
+    """
     return Model(_series("a", drift), _series("b", diffusion), **options)
 
 

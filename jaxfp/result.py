@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfp.checks.goodness import GoodnessOfFit, binned_distance, goodness_of_fit, is_binned
+from jaxfp.checks.goodness import binned_distance, goodness_of_fit
 from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, InputError
 from jaxfp.fitted import FittedProcess, in_float64
@@ -18,6 +18,7 @@ from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.report import plots, saving, summary
+from jaxfp.report.goodness import GoodnessOfFit
 from jaxfp.report.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -52,16 +53,24 @@ class Fit(FittedProcess):
     @property
     def covariance(self) -> np.ndarray | None:
         """The inverse of the observed information; None beyond 200 free parameters."""
-        return None if self._estimate.covariance is None else self._estimate.covariance.copy()
+        return (
+            None
+            if self._estimate.information.covariance is None
+            else self._estimate.information.covariance.copy()
+        )
 
     @property
     def start(self) -> Any:
-        return self._shaped(self._estimate.start)
+        return self._shaped(self._estimate.starts.first)
 
     @property
     def naive(self) -> Any:
         """What the Kramers-Moyal moments give if the lag is ignored; None for flexible models."""
-        return None if self._estimate.naive is None else self._shaped(self._estimate.naive)
+        return (
+            None
+            if self._estimate.starts.naive is None
+            else self._shaped(self._estimate.starts.naive)
+        )
 
     @property
     def log_likelihood(self) -> float:
@@ -69,12 +78,12 @@ class Fit(FittedProcess):
 
     @property
     def n_transitions(self) -> int:
-        return int(self._estimate.n_transitions)
+        return int(self._estimate.sampling.n_transitions)
 
     @property
     def n_parameters(self) -> float:
         """The free ones; for splines, the effective number."""
-        return float(self._estimate.n_parameters)
+        return float(self._estimate.information.n_parameters)
 
     @property
     def aic(self) -> float:
@@ -90,8 +99,8 @@ class Fit(FittedProcess):
         """The paper's binned K at the estimate. It is computed when first asked for."""
         if self._saved_kl is not None or not np.isfinite(self._estimate.process.vector).all():
             return np.float64(self._saved_kl)
-        binned = is_binned(self._estimate.process)
-        return binned_distance(self._estimate) if binned else self._goodness.kl
+        binned = binned_distance(self._estimate)
+        return self._goodness.kl if binned is None else binned
 
     @property
     def converged(self) -> bool:
@@ -105,7 +114,7 @@ class Fit(FittedProcess):
     @property
     def solver_error(self) -> float:
         """How far a finer solver could still move the estimate, in standard errors."""
-        return np.float64(self._estimate.solver_error)
+        return np.float64(self._estimate.search.solver_error)
 
     @in_float64
     def summary(self) -> str:
@@ -128,7 +137,9 @@ class Fit(FittedProcess):
             ends = profile_intervals(self._estimate, level)
         elif method in ("wald", "robust"):
             errors = self._estimate.stderr if method == "wald" else self._robust(0)
-            errors = np.where(self._estimate.at_bound, np.nan, errors) * normal_quantile(level)
+            errors = np.where(
+                self._estimate.information.at_bound, np.nan, errors
+            ) * normal_quantile(level)
             limits = limits_of(self.model, process.layout, process.vector)
             ends = np.stack([limits.clip(process.vector + s * errors) for s in (-1, 1)], axis=1)
         else:
@@ -170,10 +181,8 @@ class Fit(FittedProcess):
                 for v, e in zip(vector, estimate.stderr, strict=True)
             ]
             ranges = [(vector[k] - widths[k], vector[k] + widths[k]) for k in entries]
-        axes = [
-            np.linspace(low, high, 33 if is_binned(estimate.process) else 13)
-            for low, high in ranges
-        ]
+        cheap = self.model.dim == 1 and not self.model.features
+        axes = [np.linspace(low, high, 33 if cheap else 13) for low, high in ranges]
         excess = surface(estimate, entries, axes)
         return plots.plot_surface(
             [first, second], axes, excess, vector[entries], self.n_transitions
@@ -186,7 +195,7 @@ class Fit(FittedProcess):
     @cached_property
     @in_float64
     def _goodness(self) -> GoodnessOfFit:
-        return goodness_of_fit(self._estimate)
+        return GoodnessOfFit(**vars(goodness_of_fit(self._estimate)))
 
     def _robust(self, lags: int) -> np.ndarray:
         return np.sqrt(np.diag(robust_covariance(self._estimate, lags)))
@@ -201,16 +210,27 @@ def load(
     """A saved fit.
 
     Args:
+        path: A file written by `Fit.save` or `--save`.
         model: Needed if the fit was of Python functions, which are not saved.
-        data: With `dt` or `times`, the record of a fit that was too long to be saved with it.
+        data, time: The record of a fit that was too long to be saved, with its `dt` or `times`.
+
+    Returns:
+        The `Fit`, as it was saved.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> jaxfp.fit(model, x, dt=0.5).save("fit.json")
+        >>> jaxfp.load("fit.json").n_transitions
+        2000
     """
     estimate, kl = saving.load(path, model)
     if data is not None:
         record = as_record(data, dim=estimate.process.dim, **time)
-        if record.n_transitions != estimate.n_transitions:
+        if record.n_transitions != estimate.sampling.n_transitions:
             raise DataError(
                 f"These data have {record.n_transitions} transitions but the fit had "
-                f"{estimate.n_transitions}. Pass the data that were fitted."
+                f"{estimate.sampling.n_transitions}. Pass the data that were fitted."
             )
         estimate = replace(estimate, record=record)
     return Fit(estimate, kl)
@@ -240,7 +260,21 @@ class Comparison:
 
 
 def compare(*fits: Any) -> Comparison:
-    """A table of fits by AIC and BIC, from several fits, a list of them or a dict by name."""
+    """A table of fits by AIC and BIC.
+
+    Args:
+        fits: Several fits of the same data, a list of them, or a dict by name.
+
+    Returns:
+        A `Comparison`: print it, or take `.names` and `.fits`, the best first.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> ou, free = (jaxfp.fit(m, x, dt=0.5) for m in (model, jaxfp.Model(0, "D")))
+        >>> jaxfp.compare({"free": free, "ou": ou}).names
+        ('ou', 'free')
+    """
     given = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
     labels = list(given) if isinstance(given, Mapping) else None
     members = list(given.values() if isinstance(given, Mapping) else given)
@@ -252,7 +286,7 @@ def compare(*fits: Any) -> Comparison:
         for e in estimates
         if e.record
     }
-    if len({(e.n_transitions, e.how.initial) for e in estimates}) > 1 or len(ranges) > 1:
+    if len({(e.sampling.n_transitions, e.how.initial) for e in estimates}) > 1 or len(ranges) > 1:
         raise InputError(
             "These fits are not of the same data, or differ in initial=, so their likelihoods "
             "cannot be compared. Fit every model to the same values."

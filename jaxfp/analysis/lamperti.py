@@ -47,8 +47,16 @@ def lamperti(model: Model, params: Any, *, origin: Any = None, diffusion: Any = 
     """The unit-noise transformation of a one-dimensional model.
 
     Args:
+        model, params: The equation and its parameters.
         origin: The state where y = 0. By default 0 or, if the noise vanishes there, 1.
         diffusion: The constant D2 of y. Use 0.5 for sigma = 1.
+
+    Returns:
+        A pytree with `forward(x)`, `inverse(y)` and `drift(y)`.
+
+    Example:
+        >>> round(float(jaxfp.lamperti(jaxfp.Model("-x", "D"), {"D": 4}).forward(3.0)), 3)
+        1.5
     """
     process = Process(model, params)
     if process.dim > 1:

@@ -7,14 +7,10 @@ import numpy as np
 from scipy.special import chdtrc, xlogy
 
 from jaxfp.checks.residual_tests import correlations, independence, p_value, uniformity
-from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, scores
-from jaxfp.likelihood.fokker_planck_1d.binned import BinnedSolver
-from jaxfp.likelihood.fokker_planck_1d.bins import bin_count, bin_levels
-from jaxfp.likelihood.selection import Method, choose_solver
-from jaxfp.model.process import Process
+from jaxfp.numerics.binning import bin_count, bin_levels
 
 _ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
 _ABSORBED = 0.85  # degrees of freedom that a fitted parameter takes from the binned K
@@ -22,8 +18,8 @@ LEVEL = 0.05
 
 
 @dataclass(frozen=True, eq=False)
-class GoodnessOfFit:
-    """The result of `Fit.goodness_of_fit`.
+class Goodness:
+    """How well a fitted model describes its data.
 
     Attributes:
         kl: The paper's binned distance K between data and model.
@@ -53,67 +49,28 @@ class GoodnessOfFit:
     def passed(self) -> bool:
         return self.p_value >= LEVEL
 
-    @property
-    def message(self) -> str:
-        """What was found, and what to do next."""
-        if self.passed:
-            return "The data are consistent with the model: its estimates and errors can be used."
-        direction, size = self.correlations
-        shape = min(self.kl_p_value, self.uniformity_p_value) < LEVEL / 3
-        advice = [] if self.independence_p_value >= LEVEL / 3 else [self._memory(direction, size)]
-        if shape:
-            advice.append(
-                "The steps are not distributed as the model says: try another drift or diffusion "
-                "(splines show the form), and look for outliers or jumps."
-            )
-        return " ".join(advice or ["The evidence is weak."]) + " Until then, prefer robust errors."
 
-    def __str__(self) -> str:
-        return (
-            f"Goodness of fit {'passed' if self.passed else 'failed'} ({p_text(self.p_value)}). "
-            f"{self.message}\n"
-            f"  K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g} "
-            f"({p_text(self.kl_p_value)}). Residuals uniform: {p_text(self.uniformity_p_value)}; "
-            f"independent: {p_text(self.independence_p_value)}."
-        )
-
-    def _memory(self, direction: float, size: float) -> str:
-        if -direction > abs(size) / 2 and self._plain:
-            return (
-                f"Residuals tend to reverse (correlation {direction:+.2f}), which looks like "
-                "measurement noise: add noise='s' (--noise s)."
-            )
-        if abs(size) > abs(direction):
-            return (
-                f"Large residuals come in clusters (correlation {size:+.2f}), as when the noise "
-                "level changes with time: try shorter stretches, with fit_rolling."
-            )
-        return (
-            f"Residuals have memory (correlation {direction:+.2f}), so a variable may be missing "
-            "or the values averaged: see markov_test for a lag at which it fades."
-        )
-
-
-def p_text(p: float) -> str:
-    return "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
-
-
-def goodness_of_fit(estimate: Estimate, key: Any = 0) -> GoodnessOfFit:
-    process, record = estimate.valid, estimate.data.excerpt(_ROWS)
-    pairs, root = record.pairs(), directions(estimate)
-    u = _uniforms(process, record, pairs, key).reshape(len(pairs.lag), -1)
-    fitted = np.zeros((len(u), 0)) if root is None else scores(estimate, record, root, exact=True)
+def goodness_of_fit(estimate: Estimate) -> Goodness:
+    process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(_ROWS))
+    pairs, root = solver.record.pairs(), directions(estimate)
+    u = solver.residuals(process).reshape(len(pairs.lag), -1)
+    fitted = np.zeros((len(u), 0)) if root is None else scores(solver, process, root)
     # The information that the tested transitions do not hold: the rest of the record, and a prior.
-    rest = np.eye(fitted.shape[1]) * (1 - len(u) / estimate.n_transitions)
-    if estimate.penalty is not None and root is not None:
-        rest += len(u) * (estimate.penalty @ root).T @ (estimate.penalty @ root)
-    counts, expected = _plain_table(estimate) if is_binned(process) else _residual_table(pairs, u)
+    rest = np.eye(fitted.shape[1]) * (1 - len(u) / estimate.sampling.n_transitions)
+    if estimate.information.penalty is not None and root is not None:
+        rest += (
+            len(u) * (estimate.information.penalty @ root).T @ (estimate.information.penalty @ root)
+        )
+    counts, expected = estimate.solver().histogram(process) or _residual_table(pairs, u)
     total = counts.sum() / process.dim
     statistic = _deviance(counts, expected)
     mean, p = _null_deviance(
-        statistic, counts, expected, estimate.n_parameters * total / estimate.n_transitions
+        statistic,
+        counts,
+        expected,
+        estimate.information.n_parameters * total / estimate.sampling.n_transitions,
     )
-    return GoodnessOfFit(
+    return Goodness(
         kl=statistic / (2 * total),
         expected_kl=mean / (2 * total),
         kl_p_value=p,
@@ -121,33 +78,14 @@ def goodness_of_fit(estimate: Estimate, key: Any = 0) -> GoodnessOfFit:
         independence_p_value=p_value(independence(u, pairs.first), fitted, rest),
         residuals=u[:, 0] if process.dim == 1 else u,
         correlations=correlations(u, pairs.first),
-        _plain=is_binned(process),
+        _plain=process.dim == 1 and not process.model.features,
     )
 
 
-def is_binned(process: Process) -> bool:
-    """Whether K is the sum over bins of the states. Otherwise the residuals are binned."""
-    return process.dim == 1 and process.model.noise is None
-
-
-def binned_distance(estimate: Estimate) -> float:
-    counts, expected = _plain_table(estimate)
-    return _deviance(counts, expected) / (2 * counts.sum())
-
-
-def _uniforms(process: Process, record: Record, pairs: Pairs, key: Any) -> np.ndarray:
-    if process.dim == 1:
-        return choose_solver(process.model, record, Method()).uniforms(process)  # type: ignore[attr-defined]
-    from jaxfp.likelihood.sampled_residuals import uniforms
-
-    return uniforms(process, pairs, key)
-
-
-def _plain_table(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
-    record = estimate.data if estimate.data.is_local else estimate.data.excerpt(1 << 22)
-    level = int(record.n_transitions > 100_000)
-    table = BinnedSolver(record, estimate.how.bins).likelihood(estimate.valid, level)
-    return table.counts, table.expected(estimate.valid)
+def binned_distance(estimate: Estimate) -> float | None:
+    """K over bins of the states; None if the solver bins the residuals instead."""
+    table = estimate.solver().histogram(estimate.valid)
+    return table and _deviance(*table) / (2 * table[0].sum())
 
 
 def _residual_table(pairs: Pairs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,8 @@ from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.moments import start_and_step
-from jaxfp.likelihood.selection import Method, choose_solver
+from jaxfp.likelihood.protocol import Method
+from jaxfp.likelihood.selection import choose_solver
 from jaxfp.model.process import Process
 
 _JUMP = 7  # in standard deviations of a step; only longer ones are looked at closely

@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 
 from jaxfp.cli.programs import Programs
-from jaxfp.numerics.compilation import runner
+from jaxfp.numerics.compilation import quick_jit
 
 
 def use_cache() -> None:
@@ -23,5 +23,5 @@ def use_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", folder)
         if jax.default_backend() == "cpu" and jax.device_count() == 1:
-            runner.set(Programs(Path(folder)))
+            quick_jit.store = Programs(Path(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -120,7 +120,7 @@ def _print_verdicts(result: Fit, data: Any, dt: float | None) -> None:
         high - low if ring else None
         for low, high, ring in zip(domain.lower, domain.upper, domain.periodic, strict=True)
     ]
-    tests = {"Goodness of fit": result.goodness_of_fit}
+    tests: dict[str, Any] = {"Goodness of fit": result.goodness_of_fit}
     if result.model.noise is None:  # noisy values are not Markov, and the model does not say so
         tests["Markov test"] = lambda: jaxfp.markov_test(data, dt=dt, period=period)
     print()

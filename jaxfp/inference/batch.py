@@ -11,10 +11,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxfp.inference.loss import evaluator, on_process, value_and_gradient
-from jaxfp.likelihood.fokker_planck_1d.solver import GridLikelihood
+from jaxfp.inference.loss import Evaluator
+from jaxfp.likelihood.protocol import Likelihood, loss_and_gradient
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import inherited_settings, quick_jit
 
 Result = TypeVar("Result")
 Request = tuple[Any, Future[Any]]
@@ -23,23 +23,26 @@ Request = tuple[Any, Future[Any]]
 @cache
 def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
     split, mesh = PartitionSpec("series"), Mesh(np.array(devices), ("series",))
-    each = jax.vmap(on_process)
+    each = jax.vmap(loss_and_gradient)
     return quick_jit(
         jax.shard_map(each, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)
     )
 
 
-class _Gatherer:
+class _Gatherer(Evaluator):
     """Runs a batch when it is full, or when every thread is waiting."""
 
+    batched = True
+
     def __init__(self, devices: tuple[Any, ...], width: int, threads: int) -> None:
+        super().__init__()
         self.devices, self.width, self.threads = devices, width, threads
         self.waiting: dict[Any, list[Request]] = {}
         self.lock = threading.Lock()
 
-    def evaluate(self, part: Any, process: Process) -> tuple[Any, Any]:
-        if not isinstance(part, GridLikelihood):
-            return value_and_gradient(part, process)
+    def __call__(self, part: Likelihood, process: Process) -> tuple[Any, Any]:
+        if not part.stacks:
+            return part.value_and_gradient(process)
         leaves, structure = jax.tree.flatten((part, process))
         future: Future[Any] = Future()
         with self.lock:
@@ -78,10 +81,12 @@ class _Gatherer:
 
 
 def in_batches(
-    jobs: Sequence[Callable[[], Result]], tick: Callable[[], Any], together: bool = True
+    jobs: Sequence[Callable[[Evaluator], Result]], tick: Callable[[], Any], together: bool
 ) -> list[Result]:
     """The results of the jobs, each run in float64. If not `together`, one after another."""
-    devices = tuple(jax.local_devices())
+    settings, chosen = inherited_settings(), jax.default_device.value
+    named = isinstance(chosen, str | None)  # a platform, or one device
+    devices = tuple(jax.local_devices(backend=chosen)) if named else (chosen,)
     width = len(devices) * (2 if devices[0].platform == "cpu" else 32)
     threads = min(len(jobs), 3 * width if together else 1)
     gatherer, results = _Gatherer(devices, width, threads), dict[int, Result]()
@@ -90,12 +95,11 @@ def in_batches(
         queue.put(index)
 
     def work() -> None:
-        evaluator.set(gatherer.evaluate)
-        with jax.enable_x64(True):  # also for leaving, which may run the others' batch
+        with settings(), jax.enable_x64(True):  # also for leaving, which may run the others' batch
             try:
                 while not stop.is_set():
                     index = queue.get_nowait()
-                    results[index] = jobs[index]()
+                    results[index] = jobs[index](gatherer)
                     tick()
             except Empty:
                 pass

@@ -12,8 +12,10 @@ from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.batch import in_batches
 from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.run import estimate as run
 from jaxfp.inference.uncertainty import normal_quantile
+from jaxfp.likelihood.selection import solver_type
 from jaxfp.model.process import Process
 from jaxfp.simulate.inputs import as_count, as_key
 from jaxfp.simulate.sample import simulate
@@ -83,15 +85,16 @@ def bootstrap(estimate: Estimate, count: int, key: Any, tick: Callable[[], Any])
     model = process.model.replace(params=process.params)
     draw = _simulator(process, estimate.data)
 
-    def replica(key: jax.Array) -> np.ndarray | None:
+    def replica(key: jax.Array, evaluator: Evaluator) -> np.ndarray | None:
         try:
-            found = run(model, draw(key), estimate.how)
+            found = run(model, draw(key), estimate.how, evaluator)
         except InputError:
             return None
         return None if found.failure else found.process.vector
 
     keys = jax.random.split(as_key(key), as_count(count, "n"))
-    results = in_batches([partial(replica, key) for key in keys], tick, model.dim == 1)
+    together = solver_type(model, estimate.how, estimate.data).concurrent
+    results = in_batches([partial(replica, key) for key in keys], tick, together)
     vectors = [vector for vector in results if vector is not None]
     if len(vectors) < 2:
         raise InputError(f"Only {len(vectors)} of {count} replicas could be fitted. Ask for more.")

@@ -1,13 +1,45 @@
 """The numbers that a fit produces."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError
-from jaxfp.likelihood.selection import Method
+from jaxfp.likelihood.protocol import Method, Solver
+from jaxfp.likelihood.selection import choose_solver
 from jaxfp.model.process import Process
+
+
+class Starts(NamedTuple):
+    first: np.ndarray  # where the search began
+    naive: np.ndarray | None  # the Euler estimate
+
+
+class Information(NamedTuple):
+    """What the data determine."""
+
+    covariance: np.ndarray | None  # None if there are too many parameters
+    penalty: np.ndarray | None
+    at_bound: np.ndarray
+    undetermined: np.ndarray
+    n_parameters: float
+
+
+class Sampling(NamedTuple):
+    """What is known of the record even if it is not kept."""
+
+    n_transitions: int = 0
+    lags: tuple[float, float] = (np.nan, np.nan)
+    time_unit: str | None = None
+
+
+class Search(NamedTuple):
+    failure: str | None
+    solver: str = "none"
+    solver_error: float = np.nan
+    steps: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,36 +49,36 @@ class Estimate:
     process: Process
     how: Method
     record: Record | None
-    start: np.ndarray
-    naive: np.ndarray | None
-    covariance: np.ndarray | None  # None if there are too many parameters
-    penalty: np.ndarray | None
-    at_bound: np.ndarray
-    undetermined: np.ndarray
     log_likelihood: float
-    n_transitions: int
-    n_parameters: float
-    lags: tuple[float, float]
-    time_unit: str | None
-    solver: str
-    solver_error: float
-    steps: int
-    failure: str | None
-    notes: tuple[str, ...]
+    starts: Starts
+    information: Information
+    sampling: Sampling
+    search: Search
+    notes: tuple[str, ...] = ()
+
+    @property
+    def failure(self) -> str | None:
+        return self.search.failure
 
     @property
     def stderr(self) -> np.ndarray:
-        if self.covariance is None:
-            return np.full(len(self.start), np.nan)
-        return np.sqrt(np.diag(self.covariance))
+        if self.information.covariance is None:
+            return np.full(len(self.process.vector), np.nan)
+        return np.sqrt(np.diag(self.information.covariance))
+
+    def solver(self, record: Record | None = None) -> Solver:
+        """The solver of the exact likelihood, for the data or for a part of them."""
+        how = replace(self.how, method="likelihood", initial="conditional")
+        return choose_solver(self.process.model, record or self.data, how)
 
     @property
     def aic(self) -> float:
-        return 2 * self.n_parameters - 2 * self.log_likelihood
+        return 2 * self.information.n_parameters - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        return self.n_parameters * np.log(max(self.n_transitions, 1)) - 2 * self.log_likelihood
+        count = max(self.sampling.n_transitions, 1)
+        return self.information.n_parameters * np.log(count) - 2 * self.log_likelihood
 
     @property
     def valid(self) -> Process:

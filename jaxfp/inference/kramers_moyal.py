@@ -58,6 +58,15 @@ def kramers_moyal(
             are merged, unless edges are given; otherwise those with under 5 steps are left out.
         period: For angles, their period; or one for each coordinate, None where there is none.
             Steps go the shorter way round.
+
+    Returns:
+        For each bin `x`, `drift`, `diffusion`, their errors, and `count`.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> int(jaxfp.kramers_moyal(x, dt=0.5).count.sum())
+        2000
     """
     record = as_record(data, dt, times, time_unit)
     _check(record)

@@ -169,8 +169,7 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
         ratio = 0.5 if previous is None else np.clip(shift / max(previous, 1e-12), 1 / 3, 0.8)
         error, previous = shift * ratio / (1 - ratio), shift
-        if hasattr(solver, "sampling_error"):
-            noise = solver.sampling_error(problem.process.at(vector), level)
+        if (noise := solver.sampling_error(problem.process.at(vector), level)) is not None:
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
         if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxfp.data.convert import as_record
 from jaxfp.errors import ModelError
 from jaxfp.inference.start import set_up
-from jaxfp.likelihood.selection import Method, choose_solver
+from jaxfp.likelihood.selection import as_method, choose_solver
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
@@ -39,13 +39,26 @@ def objective(
 
     It composes with `jit`, `grad`, `jvp`, `vmap` and `hessian`, follows the caller's precision,
     and is NaN where the model is invalid. The data are reduced here, once. The solver is laid out
-    for parameters that suit them; `level` doubles its resolution, from 0. The other arguments are
-    those of `fit`.
+    for parameters that suit them.
+
+    Args:
+        level: Each, from 0, doubles the solver's resolution.
+        model, data, dt, times, time_unit, method, initial, solver, key, bins: As for `fit`.
+
+    Returns:
+        The loss, as a function of the parameters.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> loss = jaxfp.objective(model, x, dt=0.5)
+        >>> bool(loss({"g": 1.0, "D": 1.0}) < loss({"g": 2.0, "D": 1.0}))
+        True
     """
     require_model(model)
     if spline_kind(model) and "frame" not in model.fixed:
         raise ModelError("A spline model gets its knots from a fit. Pass fit.model here.")
-    how = Method(method, initial, solver, key, bins)
+    how = as_method(method, initial, solver, key, bins)
     with jax.core.eval_context(), jax.enable_x64(True):
         record = as_record(data, dt, times, time_unit, model.dim)
         problem = set_up(model, record, how).problem
@@ -68,8 +81,20 @@ def objective(
 def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.Array:
     """The paper's K: a finite sum over bins, never negative, differentiable in `params`.
 
-    `options` are `dt` or `times`, `time_unit`, `bins`, `initial` and `level`. For many parameters
-    on the same data, `objective(..., method="binned")` gives K and bins them only once.
+    For many parameters on the same data, `objective(..., method="binned")` bins them only once.
+
+    Args:
+        model, params: The equation and its parameters.
+        data, options: With `dt` or `times`, `time_unit`, `bins`, `initial`, `level`.
+
+    Returns:
+        K, a scalar.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> bool(jaxfp.kl_divergence(model, {"g": 1.0, "D": 1.0}, x, dt=0.5) < 0.05)
+        True
     """
     require_model(model)
     if model.params is None and not model.symbolic:

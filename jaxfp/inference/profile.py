@@ -18,13 +18,13 @@ _FURTHEST = 300  # standard errors
 def problem_of(estimate: Estimate) -> Problem:
     process = estimate.valid
     problem = set_up(process.model.replace(params=process.params), estimate.data, estimate.how)[0]
-    return replace(problem, process=process, penalty=estimate.penalty)
+    return replace(problem, process=process, penalty=estimate.information.penalty)
 
 
 def profile_intervals(estimate: Estimate, level: float) -> np.ndarray:
     """For each parameter, the values at which the best fit is just significantly worse."""
     goal = normal_quantile(level)
-    if estimate.failure or estimate.covariance is None:
+    if estimate.failure or estimate.information.covariance is None:
         raise InputError("Profile intervals need a converged fit with at most 200 parameters.")
     problem, vector = problem_of(estimate), estimate.valid.vector
     lowest = problem.loss(vector, 0)(vector).value
@@ -43,7 +43,7 @@ def _end(
     if vector[k] == bound or np.isinf(error):
         return bound
     unit = sign * (error or _size(problem, k))
-    trend = np.nan_to_num(np.asarray(estimate.covariance)[k]) / (error**2 or np.inf)
+    trend = np.nan_to_num(np.asarray(estimate.information.covariance)[k]) / (error**2 or np.inf)
     room, length = min((bound - vector[k]) / unit, _FURTHEST), goal
     inner, outer = (0.0, 0.0), (np.inf, np.inf)  # each a length and its root
     for _ in range(30):
@@ -51,11 +51,8 @@ def _end(
         value = np.clip(vector[k] + length * unit, limits.lower[k], limits.upper[k])
         pinned = replace(problem, limits=limits.pin([k], value))
         guesses = (vector + trend * (value - vector[k]), vector)
-        valid = [
-            g
-            for g in map(pinned.limits.clip, guesses)
-            if np.isfinite(problem.naive.loss(problem.process.at(g)))
-        ]
+        clipped = map(pinned.limits.clip, guesses)
+        valid = [g for g in clipped if problem.solver.admits(problem.process.at(g))]
         points = [pinned.loss(guess, 0)(guess) for guess in valid]
         best = min(points, key=lambda p: p.value, default=None)
         best = best and converge(pinned, best.vector, 0, 100).point

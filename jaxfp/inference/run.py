@@ -1,6 +1,5 @@
 """From a model and a record to an estimate."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -8,20 +7,18 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
-from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.inference.high_dimensional import maximise_large
+from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.maximise import REMEDY, Optimum, converge, refine
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.smoothing import effective_parameters, smooth, with_penalty
-from jaxfp.inference.start import Start, first_process, noise_names, restarts, set_up
+from jaxfp.inference.start import Start, set_up
 from jaxfp.inference.validation import check_length
-from jaxfp.likelihood.coefficients import coefficients, in_blocks, tabulate_noise
-from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
-from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
-from jaxfp.likelihood.selection import Method
+from jaxfp.likelihood.protocol import Method
 from jaxfp.model.model import Model
-from jaxfp.model.process import Process
+from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
 
 
@@ -29,15 +26,15 @@ def estimate(
     model: Model,
     record: Record,
     how: Method,
+    evaluator: Evaluator,
     optimizer: Any = None,
     max_steps: int | None = None,
-    tick: Callable[[], Any] = lambda: None,
 ) -> Estimate:
     """Needs float64."""
     if max_steps is not None and (not isinstance(max_steps, int | np.integer) or max_steps < 1):
         raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
     check_length(record, len(set(model.names) - set(model.fixed)))
-    start = set_up(model, record, how, tick)
+    start = set_up(model, record, how, evaluator)
     problem, vector = start.problem, start.problem.process.vector
     splines = spline_kind(model) is not None
     check_length(record, 10 if splines else problem.limits.free.sum() * problem.dense)
@@ -54,16 +51,18 @@ def estimate(
         optimum = replace(optimum, steps=optimum.steps + custom.steps)
     else:
         problem, optimum = _maximise(problem, vector, budget)
-    if optimizer is None and max_steps is None:
+    if optimizer is None and max_steps is None and problem.dense:
         optimum = _second_search(problem, optimum)
-    if quiet := _noise_free(problem, optimum):
-        plain, pinned = quiet
-        optimum = refine(plain, converge(plain, plain.process.vector, 0, budget), budget)
-        names = ", ".join(np.array(plain.process.layout.names)[pinned])
-        note = f"The measurement noise {names} is at zero, so this is the fit without noise."
+    reached = problem.process.at(optimum.point.vector)
+    if problem.dense and (simpler := problem.solver.submodel(reached, problem.limits)):
+        solver, process, pinned, note = simpler
+        limits = problem.limits.pin(pinned, process.vector[pinned])
+        plain = replace(problem, process=process, solver=solver, limits=limits)
+        optimum = refine(plain, converge(plain, process.vector, 0, budget), budget)
         found = _collect(start, plain, vector, optimum, (note,))
-        freedom = found.n_parameters + pinned.sum()
-        return replace(found, at_bound=found.at_bound | pinned, n_parameters=freedom)
+        known = found.information
+        freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
+        return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
     if problem.dense:
         optimum = refine(problem, optimum, budget)
     return _collect(start, problem, vector, optimum, ())
@@ -71,11 +70,10 @@ def estimate(
 
 def no_estimate(model: Model, how: Method, reason: str) -> Estimate:
     """What stands in a batch for a dataset that could not be fitted."""
-    process = first_process(model)[0]
-    unknown = np.full(len(process.vector), np.nan)
-    no = np.zeros(len(unknown), dtype=bool)
-    blank = (None, unknown, None, None, None, no, no, np.nan, 0, np.nan, (np.nan, np.nan), None)
-    return Estimate(process.at(unknown), how, *blank, "none", np.nan, 0, reason, ())
+    process = first_process(model)
+    unknown, no = np.full(len(process.vector), np.nan), np.zeros(len(process.vector), dtype=bool)
+    parts = Starts(unknown, None), Information(None, None, no, no, np.nan), Sampling()
+    return Estimate(process.at(unknown), how, None, np.nan, *parts, Search(reason))
 
 
 def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Problem, Optimum]:
@@ -88,11 +86,11 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
 
 def _second_search(problem: Problem, optimum: Optimum) -> Optimum:
     """A parameter inside a function or a divisor can run off to infinity, past the maximum."""
-    model, known = problem.process.model, optimum.curvature
-    sound = not optimum.failure and known is not None and not known.undetermined().any()
-    if sound or not model.symbolic or not isinstance(problem.solver, FokkerPlanck1D):
+    known = optimum.curvature
+    if not optimum.failure and known is not None and not known.undetermined().any():
         return optimum
-    for vector in restarts(problem):
+    others = [other.vector for other in problem.solver.restarts(problem.process, problem.limits)]
+    for vector in sorted(others, key=lambda vector: problem.loss(vector, 0)(vector).value)[:5]:
         other = converge(problem, vector, 0, 150)
         gain = (optimum.point.value - other.point.value) * problem.count
         if not other.failure and gain > (-0.05 if optimum.failure else 0.05):
@@ -100,32 +98,6 @@ def _second_search(problem: Problem, optimum: Optimum) -> Optimum:
             if other.curvature is not None and not other.curvature.undetermined().any():
                 break
     return optimum
-
-
-def _noise_free(problem: Problem, optimum: Optimum) -> tuple[Problem, np.ndarray] | None:
-    """If the best measurement noise is none: the problem without it, and the entries at zero."""
-    process, record, limits = (
-        problem.process.at(optimum.point.vector),
-        problem.record,
-        problem.limits,
-    )
-    if process.model.noise is None or not problem.dense:
-        return None
-    nodes = problem.naive.moments.nodes
-    size, slopes = in_blocks(tabulate_noise, process, nodes)
-    pinned = limits.free & ~problem.naive.metric(process).any(axis=0)
-    pinned &= slopes.any(axis=0) | np.isin(process.layout.names, noise_names(process.model))
-    silent = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
-    if not pinned.any() or in_blocks(tabulate_noise, silent, nodes)[0].any():
-        return None
-    if not allowed(silent, np.array([record.extent.low, record.extent.high])).all():
-        return None
-    step = np.sqrt(2 * np.median(coefficients(process, nodes)[1]) * record.extent.shortest)
-    # The log-likelihood falls by about n (s / step)⁴ / 2 from its maximum, which is then trifling.
-    if np.median(size) > step * (0.002 / problem.count) ** 0.25:
-        return None
-    limits = limits.pin(pinned, 0.0)
-    return replace(problem, process=silent, solver=FokkerPlanck1D(record), limits=limits), pinned
 
 
 def _collect(
@@ -141,26 +113,19 @@ def _collect(
     log_likelihood = _log_likelihood(problem, optimum)
     if optimum.failure and np.array_equal(vector, began):
         vector, log_likelihood = np.where(limits.free, np.nan, vector), np.nan
+    naive = None if start.naive is None else start.naive * _signs(problem, start.naive)
+    undetermined = np.zeros(size, dtype=bool) if known is None else known.undetermined()
+    freedom = effective_parameters(problem, optimum)
     return Estimate(
-        process=problem.process.at(vector * signs),
-        how=problem.how,
-        record=record,
-        start=began if start.given is None else start.given,
-        naive=None if start.naive is None else start.naive * _signs(problem, start.naive),
-        covariance=covariance,
-        penalty=problem.penalty,
-        at_bound=limits.touched(vector),
-        undetermined=np.zeros(size, dtype=bool) if known is None else known.undetermined(),
-        log_likelihood=log_likelihood,
-        n_transitions=problem.count,
-        n_parameters=effective_parameters(problem, optimum),
-        lags=(record.extent.shortest, record.extent.longest),
-        time_unit=record.time_unit,
-        solver=problem.solver.name,
-        solver_error=optimum.solver_error,
-        steps=optimum.steps,
-        failure=failure,
-        notes=notes + remarks,
+        problem.process.at(vector * signs),
+        start.problem.how,
+        record,
+        log_likelihood,
+        Starts(began if start.given is None else start.given, naive),
+        Information(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
+        Sampling(problem.count, (record.extent.shortest, record.extent.longest), record.time_unit),
+        Search(failure, problem.solver.name, optimum.solver_error, optimum.steps),
+        notes + remarks,
     )
 
 
@@ -186,21 +151,15 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
 
 def _log_likelihood(problem: Problem, optimum: Optimum) -> float:
     vector, value = optimum.point.vector, optimum.point.value
-    if problem.how.method == "binned" and np.isfinite(value):
-        exact = replace(problem, solver=FokkerPlanck1D(problem.record))
-        value = exact.loss(vector, max(optimum.level, 1))(vector).value
+    if (exact := problem.solver.exact()) is not problem.solver and np.isfinite(value):
+        value = replace(problem, solver=exact).loss(vector, max(optimum.level, 1))(vector).value
     rough = 0.0 if problem.penalty is None else np.sum((problem.penalty @ vector) ** 2) / 2
     return -problem.count * (value - rough)
 
 
 def _signs(problem: Problem, vector: np.ndarray) -> np.ndarray:
     """Minus one for a negative parameter whose sign does not matter, as in sigma = s."""
-    nodes, signs = problem.naive.moments.nodes, np.ones(len(vector))
-
-    def values(process: Process) -> np.ndarray:
-        noise = () if process.model.noise is None else in_blocks(tabulate_noise, process, nodes)[:1]
-        return np.concatenate([v.ravel() for v in (*coefficients(process, nodes), *noise)])
-
+    values, signs = problem.solver.coefficients, np.ones(len(vector))
     negative = np.flatnonzero(
         (vector < 0) & (-vector <= problem.limits.upper) & problem.limits.free
     )

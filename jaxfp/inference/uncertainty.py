@@ -1,15 +1,14 @@
 """Errors of anything that depends on the parameters: by the delta method, and by sandwich."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
 
-from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
+from jaxfp.likelihood.protocol import Solver
 from jaxfp.likelihood.selection import choose_solver
 from jaxfp.model.process import Process
 
@@ -27,11 +26,11 @@ def directions(estimate: Estimate) -> np.ndarray | None:
     """Columns W with W Wᵀ = covariance, over the parameters that have a finite error."""
     errors = estimate.stderr
     used = np.isfinite(errors) & (errors > 0)
-    if estimate.covariance is None or np.isnan(errors).any():
+    if estimate.information.covariance is None or np.isnan(errors).any():
         return None
     scale = errors[used]
     values, vectors = np.linalg.eigh(
-        estimate.covariance[np.ix_(used, used)] / np.outer(scale, scale)
+        estimate.information.covariance[np.ix_(used, used)] / np.outer(scale, scale)
     )
     kept = values > 1e-15
     root = np.zeros((len(errors), kept.sum()))
@@ -57,30 +56,31 @@ def stderr_of(function: Callable[[Process], Any], estimate: Estimate) -> np.ndar
     return np.linalg.norm(slopes(function, estimate.valid, root), axis=-1)
 
 
-def scores(estimate: Estimate, record: Record, root: np.ndarray, exact: bool) -> np.ndarray:
+def scores(solver: Solver, process: Process, root: np.ndarray) -> np.ndarray:
     """The slope of log p of each transition in each direction."""
-    how = replace(estimate.how, method="likelihood", bins=None) if exact else estimate.how
-    terms = choose_solver(estimate.valid.model, record, how).log_densities(estimate.valid, 0)
-    return np.nan_to_num(slopes(terms, estimate.valid, root))
+    return np.nan_to_num(slopes(solver.log_densities(process, 0), process, root))
 
 
 def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
     """The sandwich, with Newey and West's weights on scores up to `lags` transitions apart."""
     root = directions(estimate)
-    if root is None or estimate.covariance is None:
+    if root is None or estimate.information.covariance is None:
         raise InputError("Robust errors need a converged fit with at most 200 parameters.")
-    if not isinstance(lags, int | np.integer) or not 0 <= lags < estimate.n_transitions:
+    if not isinstance(lags, int | np.integer) or not 0 <= lags < estimate.sampling.n_transitions:
         raise InputError(f"lags must be a whole number of transitions; got {lags!r}.")
     if estimate.how.method == "binned" or estimate.how.initial == "stationary":
         raise InputError(
             "Robust errors need a sum over single transitions. Fit with method='likelihood' and "
             "initial='conditional', or use the bootstrap."
         )
-    each = scores(estimate, estimate.data.excerpt(_ROWS), root, exact=False)
+    solver = choose_solver(estimate.valid.model, estimate.data.excerpt(_ROWS), estimate.how)
+    each = scores(solver, estimate.valid, root)
     each -= each.mean(axis=0)
     meat = each.T @ each
     for lag in range(1, lags + 1):
         across = (1 - lag / (lags + 1)) * each[lag:].T @ each[:-lag]
         meat += across + across.T
-    robust = root @ meat @ root.T * (estimate.n_transitions / len(each))
-    return np.where(np.isfinite(estimate.covariance), robust, estimate.covariance)
+    robust = root @ meat @ root.T * (estimate.sampling.n_transitions / len(each))
+    return np.where(
+        np.isfinite(estimate.information.covariance), robust, estimate.information.covariance
+    )

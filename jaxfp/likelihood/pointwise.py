@@ -1,4 +1,4 @@
-"""`log_density` and `stationary_density`, for arrays of any shape and in any dimension."""
+"""The transition density and the stationary law, for arrays of any shape and in any dimension."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -14,6 +14,8 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
 
+NO_LAW = stationary.NO_LAW
+
 
 def log_density(
     model: Model, params: Any, x1: Any, x0: Any, dt: Any, *, grid: Any = None, key: Any = 0
@@ -24,9 +26,18 @@ def log_density(
     state itself, without measurement noise.
 
     Args:
+        model, params: The equation and its parameters.
+        x1, x0, dt: The end, the start and the time between them.
         grid: In one dimension, a number of cells (256 by default), a pair `(low, high)` for the
             grid to cover, or an array of points that gives both.
         key: Fixes the random numbers in three dimensions and more, where paths are simulated.
+
+    Returns:
+        log p, in the shape to which x1, x0 and dt broadcast.
+
+    Example:
+        >>> round(float(jaxfp.log_density(jaxfp.Model(0, "D"), {"D": 0.5}, 1.0, 0.0, dt=1.0)), 3)
+        -1.419
     """
     process = Process(model, params)
     x1, x0, dt = as_states(process, x1), as_states(process, x0), _as_array(dt)
@@ -45,7 +56,7 @@ def log_density(
     x1, x0 = (namespace(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
     dt = dt.reshape(()) if dt.size == 1 else namespace(dt).broadcast_to(dt, shape).ravel()
     if process.dim == 1:
-        with _precision(process, x1, x0, dt, grid):
+        with precision(process, x1, x0, dt, grid):
             value = pointwise.log_density(process, x1, x0, dt, grid)
     elif process.dim == 2:
         from jaxfp.likelihood.fokker_planck_2d.pointwise import log_density as in_plane
@@ -60,29 +71,17 @@ def log_density(
     return jnp.asarray(value.reshape(shape))
 
 
-def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
-    """The density that the process settles to, elementwise; zero where it cannot be.
-
-    A model without one raises `ModelError`, or gives NaN if it is being traced.
-    """
-    process = Process(model, params)
-    x = as_states(process, x)
+def stationary_law(process: Process, level: int, x: np.ndarray) -> Any:
+    """A pytree whose `log_density(process)` is the stationary law at x, on a fixed layout."""
+    if process.dim == 1:
+        return stationary.stationary_at(process, x)
     if process.dim > 2:
         raise ModelError(
-            "The stationary law is computed in one and two dimensions. Beyond that, take a "
-            "histogram of a long path from jaxfp.simulate."
+            "The stationary law is computed in one and two dimensions. Use initial='conditional'."
         )
-    shape = x.shape if process.dim == 1 else x.shape[:-1]
-    if 0 in shape:
-        return jnp.zeros(shape)
-    if process.dim == 1:
-        with _precision(process, x):
-            value = stationary.log_stationary(process, x.ravel())
-    else:
-        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary
+    from jaxfp.likelihood.fokker_planck_2d.stationary import lay_out_stationary
 
-        value = log_stationary(process, x.reshape(-1, 2))
-    return jnp.asarray(namespace(value).exp(value).reshape(shape))
+    return lay_out_stationary(process, np.asarray(x), level, cover=True)
 
 
 def as_states(process: Process, x: Any) -> Any:
@@ -95,7 +94,7 @@ def as_states(process: Process, x: Any) -> Any:
     return x
 
 
-def _precision(*arguments: Any) -> Any:
+def precision(*arguments: Any) -> Any:
     """Concrete values are worked in float64, and only the result is rounded."""
     return nullcontext() if is_traced(arguments) else jax.enable_x64(True)
 

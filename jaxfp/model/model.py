@@ -10,6 +10,8 @@ from jaxfp.model.domain import as_domain, as_interval
 from jaxfp.model.formula import FUNCTIONS, Formula
 from jaxfp.model.terms import Formulas, Term, as_term
 
+FEATURES = {"noise": "measurement noise"}
+
 
 class Model:
     """dX = D1(X) dt + sqrt(2 D2(X)) dW, in Itô's sense.
@@ -26,6 +28,10 @@ class Model:
         domain: `(low, high)` with None for an open end, or one pair for each state.
         boundary: `"reflecting"` or `"periodic"`, or one for each state.
         noise: Standard deviation of Gaussian measurement error: a number, formula or function.
+
+    Example:
+        >>> jaxfp.Model("k*(m - x)", sigma="s*sqrt(x)", domain=(0, None)).names
+        ('k', 'm', 's')
     """
 
     def __init__(
@@ -85,6 +91,16 @@ class Model:
         """The parameters of the formulas, in order of first appearance."""
         names = dict.fromkeys(name for formula in self.formulas for name in formula.names)
         return tuple(name for name in names if name not in self.state)
+
+    @property
+    def unknown(self) -> tuple[str, ...]:
+        """The parameters of the formulas that were given no value."""
+        return tuple(n for n in self.names if n not in self.fixed and n not in (self.params or {}))
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What it has beyond a plain diffusion that is seen whole; see `FEATURES`."""
+        return frozenset({"noise"} if self.noise is not None else ())
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this model again."""

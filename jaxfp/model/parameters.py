@@ -123,6 +123,11 @@ class Limits:
     def free(self) -> np.ndarray:
         return self.lower < self.upper
 
+    @property
+    def dense(self) -> bool:
+        """Whether the free parameters are few enough for a matrix over them."""
+        return bool(self.free.sum() <= 200)
+
     def clip(self, vector: np.ndarray) -> np.ndarray:
         return np.clip(vector, self.lower, self.upper)
 

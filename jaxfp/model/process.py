@@ -112,6 +112,13 @@ class Process:
         return jnp.asarray(value, dtype=jnp.result_type(x, 1.0))
 
 
+def first_process(model: Model) -> Process:
+    """The user's starting values, with ones for the names of formulas that were given none."""
+    if not model.formulas:
+        return Process(model, model.params)
+    return Process(model, {**dict.fromkeys(model.unknown, 1.0), **(model.params or {})})
+
+
 def _call(function: Any, x: jax.Array, params: Any) -> Any:
     try:
         return function(x, params)

@@ -75,6 +75,13 @@ def spline(knots: int | None = None, **options: Any) -> Model:
     Args:
         knots: Coefficients of each curve, from 5 to 90; by default 12 to 24, by the data's length.
         options: `domain`, `boundary`, `noise` and `state`, as for `Model`.
+
+    Returns:
+        A model that `fit` completes with knots.
+
+    Example:
+        >>> jaxfp.models.spline(knots=12)
+        Model(drift=spline, diffusion=spline)
     """
     if knots is not None and (not isinstance(knots, int | np.integer) or not 5 <= knots <= 90):
         raise ModelError(f"knots must be a whole number from 5 to 90; got {knots!r}.")

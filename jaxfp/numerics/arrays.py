@@ -21,3 +21,9 @@ def padded(x: Any) -> Any:
     size = max(512, 1 << (len(x) - 1).bit_length())
     xp = namespace(x)
     return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])
+
+
+def on_device(tree: Any) -> Any:
+    """Strongly typed too: a Python number in one fit and a NumPy one in the next compile twice."""
+    typed = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, int | float) else a, tree)
+    return jax.device_put(typed)

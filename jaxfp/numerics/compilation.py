@@ -3,28 +3,17 @@
 On a CPU most of a first fit is otherwise spent optimising small loops that never repay it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cache, wraps
-from typing import Any
+from functools import cache, cached_property, update_wrapper
+from typing import Any, ClassVar
 
 import jax
 
 from jaxfp.numerics.arrays import is_traced
 
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-
-
-def run_directly(jitted: Any, static: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
-    return jitted(*arguments)
-
-
-# The command puts its own function here, which keeps compiled programs between runs.
-runner: ContextVar[Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any]] = ContextVar(
-    "runner", default=run_directly
-)
 
 
 @cache
@@ -42,44 +31,60 @@ def compiler_options() -> dict[str, Any]:
     return {}
 
 
-def quick_jit(
-    function: Callable[..., Any], static: tuple[int, ...] = (), effort: int = 0
-) -> Callable[..., Any]:
+class quick_jit:
     """Concrete arguments give concrete results, even inside a caller's `jit`.
 
     An `effort` of 1 compiles three times as long, and speeds up elementwise work.
     """
-    nested = jax.jit(function, static_argnums=static)
 
-    @cache
-    def outermost() -> Callable[..., Any]:  # JAX takes options only at the top of a program
-        options = {k: effort if k.endswith("level") else v for k, v in compiler_options().items()}
-        return jax.jit(function, static_argnums=static, compiler_options=options)
+    # Like JAX's own cache, a store of compiled programs serves the whole process. It changes no
+    # result. The command sets one.
+    store: ClassVar[Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any] | None] = None
 
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...] = (), effort: int = 0
+    ) -> None:
+        update_wrapper(self, function)
+        self._function, self._static, self._effort = function, static, effort
+        self._nested = jax.jit(function, static_argnums=static)
+
+    @cached_property
+    def outermost(self) -> Any:  # JAX takes options only at the top of a program
+        known = compiler_options().items()
+        options = {k: self._effort if k.endswith("level") else v for k, v in known}
+        return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
+
+    def __call__(self, *arguments: Any) -> Any:
         if is_traced(arguments):
-            return nested(*arguments)
+            return self._nested(*arguments)
         with jax.core.eval_context():
-            return runner.get()(outermost(), static, arguments)
+            if quick_jit.store is None:
+                return self.outermost(*arguments)
+            return quick_jit.store(self.outermost, self._static, arguments)
 
-    return call
 
-
-@contextmanager
-def only_compiling() -> Iterator[None]:
-    """Calls of `quick_jit` functions are not run; each is compiled while the next is traced."""
-    x64 = jax.enable_x64.value
+def compile_together(calls: Iterable[tuple[quick_jit, tuple[Any, ...]]]) -> None:
+    """Compile each function for its arguments on another core, while the next is traced."""
+    if quick_jit.store is not None or jax.config.values["jax_disable_jit"]:
+        return
+    settings = inherited_settings()
 
     def build(lowered: Any) -> None:
-        with jax.enable_x64(x64), jax.core.eval_context():  # JAX finds code by these settings
+        with settings(), jax.core.eval_context():  # JAX finds code by these settings
             lowered.compile()
 
-    with ThreadPoolExecutor() as pool:
-        token = runner.set(
-            lambda jitted, _, arguments: pool.submit(build, jitted.lower(*arguments))
-        )
-        try:
+    with ThreadPoolExecutor() as pool, jax.core.eval_context():
+        for function, arguments in calls:
+            pool.submit(build, function.outermost.lower(*arguments))
+
+
+def inherited_settings() -> Callable[[], Any]:
+    """A context in which another thread has this one's precision and device."""
+    x64, device = jax.enable_x64.value, jax.default_device.value
+
+    @contextmanager
+    def settings() -> Iterator[None]:
+        with jax.enable_x64(x64), jax.default_device(device):
             yield
-        finally:
-            runner.reset(token)
+
+    return settings

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from jaxfp.checks.goodness import GoodnessOfFit, p_text
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.kramers_moyal import kramers_moyal
@@ -13,7 +12,7 @@ from jaxfp.inference.uncertainty import stderr_of
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
-from jaxfp.likelihood.selection import Method, choose_solver
+from jaxfp.report.goodness import GoodnessOfFit, p_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,7 +149,7 @@ def _record(axes: "Axes", estimate: Estimate) -> None:
     whole = len(values) == len(record.values)
     axes.set(
         title="The record" if whole else "The start of the record",
-        xlabel=f"time ({estimate.time_unit})" if estimate.time_unit else "time",
+        xlabel=f"time ({estimate.sampling.time_unit})" if estimate.sampling.time_unit else "time",
     )
     if process.dim > 1:
         axes.plot(
@@ -163,7 +162,7 @@ def _record(axes: "Axes", estimate: Estimate) -> None:
         )
     else:
         shown = record.stretch(rows)
-        mean, lower, upper = choose_solver(process.model, shown, Method()).smooth(process)  # type: ignore[attr-defined]
+        mean, lower, upper = estimate.solver(shown).smooth(process)
         axes.plot(time, wrap(process, values), ".", color=_DATA, markersize=2, label="data")
         axes.plot(time, mean, color=_MODEL, linewidth=0.9, label="hidden path, with 95% band")
         axes.fill_between(time, lower, upper, color=_MODEL, alpha=0.25, linewidth=0)

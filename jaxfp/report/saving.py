@@ -13,8 +13,8 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood.selection import Method
+from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
+from jaxfp.likelihood.protocol import Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import Spline, spline_term
@@ -22,10 +22,6 @@ from jaxfp.model.spline import Spline, spline_term
 FORMAT, VERSION = "jaxfp-fit", 1
 MOST_VALUES = 2_000_000  # of data kept in the file
 _TERMS = ("drift", "diffusion", "sigma", "noise")
-_ARRAYS = ("start", "naive", "covariance", "penalty")
-_FLAGS = ("at_bound", "undetermined")
-_NUMBERS = ("log_likelihood", "n_parameters", "solver_error")
-_PLAIN = ("n_transitions", "time_unit", "solver", "steps", "failure")
 
 
 def plain(value: Any, special: Any = str) -> Any:
@@ -48,15 +44,20 @@ def keeps_data(estimate: Estimate) -> bool:
 def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> None:
     process, record, key = estimate.process, estimate.record, estimate.how.key
     if isinstance(key, jax.Array):
-        key = jax.random.key_data(key) if key.ndim == 0 and key.dtype.kind not in "iu" else key
+        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        key = jax.random.key_data(key) if typed else key
     content = {
         "model": _describe(process.model),
         "method": asdict(replace(estimate.how, key=0)) | {"key": key},
         "names": process.layout.names,
         "values": process.vector,
-        **{name: getattr(estimate, name) for name in (*_ARRAYS, *_FLAGS, *_NUMBERS, *_PLAIN)},
+        "start": estimate.starts.first,
+        "naive": estimate.starts.naive,
+        "log_likelihood": estimate.log_likelihood,
+        **estimate.information._asdict(),
+        **estimate.sampling._asdict(),
+        **estimate.search._asdict(),
         "kl": kl,
-        "lags": estimate.lags,
         "notes": estimate.notes,
         "data": {
             name: getattr(record, name) for name in ("values", "starts", "dt", "times", "notes")
@@ -115,12 +116,6 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
         key = (
             method["key"] if isinstance(method["key"], int) else np.array(method["key"], np.uint32)
         )
-        fields = {
-            **{name: None if content[name] is None else _floats(content[name]) for name in _ARRAYS},
-            **{name: np.array(content[name], dtype=bool) for name in _FLAGS},
-            **{name: float(content[name]) for name in _NUMBERS},
-            **{name: content[name] for name in _PLAIN},
-        }
         record = data and Record(
             _floats(data["values"]),
             np.array(data["starts"]),
@@ -129,9 +124,22 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
             content["time_unit"],
             tuple(data["notes"]),
         )
-        how, notes = Method(**method | {"key": key}), tuple(content["notes"])
+        start, naive, covariance, penalty = (
+            None if content[name] is None else _floats(content[name])
+            for name in ("start", "naive", "covariance", "penalty")
+        )
+        held, lost = (np.array(content[name], dtype=bool) for name in ("at_bound", "undetermined"))
+        lags, error = tuple(_floats(content["lags"])), float(content["solver_error"])
         estimate = Estimate(
-            process, how, record, lags=tuple(content["lags"]), notes=notes, **fields
+            process,
+            Method(**method | {"key": key}),
+            record,
+            float(content["log_likelihood"]),
+            Starts(_floats(start), naive),
+            Information(covariance, penalty, held, lost, float(content["n_parameters"])),
+            Sampling(content["n_transitions"], lags, content["time_unit"]),
+            Search(content["failure"], content["solver"], error, content["steps"]),
+            tuple(content["notes"]),
         )
         return estimate, None if content["kl"] is None else float(content["kl"])
     except InputError:

@@ -21,13 +21,14 @@ def verdict(estimate: Estimate) -> str:
     """Whether the fit converged, and which parameters cannot be taken at face value."""
     names = np.array(estimate.process.layout.names)
     sentences = [f"Not converged: {estimate.failure}." if estimate.failure else "Converged."]
-    if estimate.undetermined.any() and not spline_kind(estimate.process.model):
+    if estimate.information.undetermined.any() and not spline_kind(estimate.process.model):
+        lost = _listed(names[estimate.information.undetermined])
         sentences.append(
-            f"The data do not determine {_listed(names[estimate.undetermined])}: fix a parameter, "
+            f"The data do not determine {lost}: fix a parameter, "
             "simplify the model, sample faster, or try other starting values."
         )
-    if estimate.at_bound.any():
-        held = names[estimate.at_bound]
+    if estimate.information.at_bound.any():
+        held = names[estimate.information.at_bound]
         verb = "is at a bound and has" if len(held) == 1 else "are at a bound and have"
         sentences.append(f"{_listed(held)} {verb} no standard error.")
     return " ".join(sentences)
@@ -124,19 +125,19 @@ def _estimates(estimate: Estimate) -> str:
     order = first if spline_kind(model) else list(dict.fromkeys([*first, *range(len(names))]))
     if len(order) > _ROWS:
         return f"  {len(order)} parameters; see .params."
-    naive = None if estimate.how.method == "euler" else estimate.naive
+    naive = None if estimate.how.method == "euler" else estimate.starts.naive
     rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by"]]
     for k in order:
         value, error = process.vector[k], errors[k]
         row = [names[k], rounded(value, error), f"{error:#.2g}".rstrip("."), "", ""]
-        if estimate.at_bound[k] or error == 0:
-            row[2] = "at bound" if estimate.at_bound[k] else "fixed"
+        if estimate.information.at_bound[k] or error == 0:
+            row[2] = "at bound" if estimate.information.at_bound[k] else "fixed"
         elif naive is not None and any(names[k] in f.names for f in _noise_only(estimate)):
             pass
         elif naive is not None:
             row[3] = rounded(naive[k], error)
             row[4] = f"{(naive[k] - value) / error:+.1f} errors" if 0 < error < np.inf else ""
-        rows.append([*row, "not determined" if estimate.undetermined[k] else ""])
+        rows.append([*row, "not determined" if estimate.information.undetermined[k] else ""])
     rows[0].append("")
     return table([row[:3] + row[5:] if naive is None else row for row in rows]) if order else ""
 
@@ -165,23 +166,23 @@ def _curves(estimate: Estimate) -> str:
 
 
 def _totals(estimate: Estimate) -> str:
-    (shortest, longest), free = estimate.lags, estimate.n_parameters
+    (shortest, longest), free = estimate.sampling.lags, estimate.information.n_parameters
     lag = (
         f"lag {shortest:.6g}"
         if longest < shortest * 1.000001
         else f"lags {shortest:.4g} to {longest:.4g}"
     )
-    unit = f" (time unit: {estimate.time_unit})" if estimate.time_unit else ""
+    unit = f" (time unit: {estimate.sampling.time_unit})" if estimate.sampling.time_unit else ""
     start = ", from the stationary law" if estimate.how.initial == "stationary" else ""
     error = (
-        f"; solver error {estimate.solver_error:.1g} standard errors"
-        if np.isfinite(estimate.solver_error)
+        f"; solver error {estimate.search.solver_error:.1g} standard errors"
+        if np.isfinite(estimate.search.solver_error)
         else ""
     )
-    effective = "" if estimate.penalty is None else f", {free:.1f} effective parameters"
+    effective = "" if estimate.information.penalty is None else f", {free:.1f} effective parameters"
     return (
-        f"  {estimate.n_transitions} transitions at {lag}{unit}{start}\n"
+        f"  {estimate.sampling.n_transitions} transitions at {lag}{unit}{start}\n"
         f"  log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, "
         f"BIC {estimate.bic:.1f}{effective}\n"
-        f"  {estimate.solver}{error}"
+        f"  {estimate.search.solver}{error}"
     )

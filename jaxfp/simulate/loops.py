@@ -7,7 +7,6 @@ import jax.numpy as jnp
 
 from jaxfp.model.process import Process
 from jaxfp.simulate import vanishing, walk
-from jaxfp.simulate.fusion import fused
 from jaxfp.simulate.walk import RUNNING, Randomness, Walker
 
 BLOCK = 4096  # most attempts between two draws of random numbers along one path
@@ -19,16 +18,15 @@ def any_vanishes(process: Process, starts: jax.Array, lags: jax.Array) -> jax.Ar
     return jax.vmap(partial(vanishing.vanishes, process))(starts, lags).any()
 
 
-@partial(jax.jit, static_argnames=("may_vanish", "fuse"))
+@partial(jax.jit, static_argnames="may_vanish")
 def path(
-    process: Process, key: jax.Array, x0: jax.Array, lags: jax.Array, may_vanish: bool, fuse: bool
+    process: Process, key: jax.Array, x0: jax.Array, lags: jax.Array, may_vanish: bool
 ) -> tuple[jax.Array, Walker]:
     """The state after each lag, NaN from where the walk failed; and the last walker."""
     n = len(lags)
     block = min(BLOCK, 64 + 8 * n)
     vanishes = vanishing.vanishes(process, x0, lags[0]) if may_vanish else jnp.asarray(False)
     padded = jnp.pad(lags, (0, block), mode="edge")
-    run = partial(fused, _block) if fuse else _block
 
     def unfinished(state: tuple) -> jax.Array:
         walker, done, _, _ = state
@@ -39,7 +37,7 @@ def path(
         key, subkey = jax.random.split(key)
         random = walk.randomness(process, subkey, block, x0.dtype, may_vanish)
         due = jax.lax.dynamic_slice_in_dim(padded, done, block)
-        walker, visited, arrived = run(process, walker, due, n - done, random, vanishes)
+        walker, visited, arrived = _block(process, walker, due, n - done, random, vanishes)
         found, count = visited[jnp.nonzero(arrived, size=block)[0]], arrived.sum(dtype=done.dtype)
         values = jax.lax.dynamic_update_slice_in_dim(values, found, done, 0)
         return walker, done + count, values, key
@@ -50,7 +48,6 @@ def path(
     return jnp.where(jnp.arange(n)[:, None] < done, values[:n], jnp.nan), walker
 
 
-@jax.jit
 def _block(
     process: Process,
     walker: Walker,

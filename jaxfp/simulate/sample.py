@@ -10,7 +10,6 @@ from jaxfp.errors import InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.simulate import loops
-from jaxfp.simulate.fusion import can_fuse
 from jaxfp.simulate.inputs import (
     as_count,
     as_key,
@@ -25,7 +24,7 @@ from jaxfp.simulate.walk import EXPLODED, MOST_ATTEMPTS, RUNNING
 
 
 def simulate(model: Model, params: Any, key: Any, x0: Any, dt: Any, n: int) -> jax.Array:
-    """A path of the model: n + 1 values from `x0` on, of shape (n + 1,) or (n + 1, d).
+    """A path of the model.
 
     The inner steps are chosen along the way. The path stays strictly inside the domain; a model's
     measurement noise is then added to every value, the first included. Works under `jit` (with
@@ -38,6 +37,15 @@ def simulate(model: Model, params: Any, key: Any, x0: Any, dt: Any, n: int) -> j
         x0: The first state.
         dt: The time between values: one number, or n lags.
         n: The number of transitions.
+
+    Returns:
+        n + 1 values from `x0` on, of shape (n + 1,) or (n + 1, d).
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> x.shape
+        (2001,)
     """
     process = Process(model, params)
     n, key, start = as_count(n, "n"), as_key(key), as_numbers(x0, "x0")
@@ -52,8 +60,7 @@ def simulate(model: Model, params: Any, key: Any, x0: Any, dt: Any, n: int) -> j
     values = jnp.zeros((0, process.dim), start.dtype)
     if n:
         may_vanish = _may_vanish(process, start, lags[:1])
-        fuse = can_fuse(process) and not traced(process, key, start, lags)
-        values, last = loops.path(process, key, start[0], lags, may_vanish, fuse)
+        values, last = loops.path(process, key, start[0], lags, may_vanish)
         if not traced(values):
             _check_status(int(last.status), f"near x = {show(last.here.x)}")
             _check_resolution(process, values[-1], np.median(lags))

@@ -13,19 +13,16 @@ from jaxfp import Model
 from jaxfp.cli.programs import Programs
 from jaxfp.likelihood.coefficients import tabulate
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import only_compiling, quick_jit, runner
+from jaxfp.numerics.compilation import compile_together, quick_jit
 
 X = np.linspace(1, 2, 5)
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch):
     def run(function, *arguments):
-        token = runner.set(Programs(tmp_path))
-        try:
-            return function(*arguments)
-        finally:
-            runner.reset(token)
+        monkeypatch.setattr(quick_jit, "store", Programs(tmp_path))
+        return function(*arguments)
 
     return run
 
@@ -58,8 +55,7 @@ def test_a_damaged_program_is_compiled_again(run, tmp_path):
 
 def test_what_was_compiled_ahead_is_not_compiled_again(x64, compilations):
     cube = quick_jit(lambda x: x**3)
-    with only_compiling():
-        cube(X)
+    compile_together([(cube, (X,))])
     assert compilations
     compilations.clear()
     np.testing.assert_allclose(cube(X), X**3, rtol=1e-14)

@@ -9,8 +9,9 @@ from scipy import linalg, stats
 import jaxfp
 from jaxfp.data.convert import as_record
 from jaxfp.likelihood.bridges.pointwise import log_density
-from jaxfp.likelihood.bridges.solver import SimulationSolver
+from jaxfp.likelihood.bridges.solver import KernelSolver, SimulationSolver
 from jaxfp.likelihood.bridges.tape import pack
+from jaxfp.likelihood.protocol import Method
 from jaxfp.model.process import Process
 from tests import exact
 
@@ -68,9 +69,9 @@ def warped_path(seed, lags):
     return np.asarray(x), logs - np.log(jax.vmap(stretch)(x[1:])).sum(axis=1)
 
 
-def on_level(model, params, record, level=0, **options):
+def on_level(model, params, record, level=0, solver=SimulationSolver):
     process = Process(model, params)
-    return np.asarray(SimulationSolver(record, **options).log_densities(process, level)(process))
+    return np.asarray(solver(record).log_densities(process, level)(process))
 
 
 def test_full_state_dependent_diffusion_in_an_ensemble_with_uneven_lags_and_gaps():
@@ -130,7 +131,7 @@ def test_sampling_error_is_the_scatter_of_the_gradient_over_keys(well):
     process, record = Process(WELL, TRUTH), as_record(well, 0.5)
 
     def gradient(key):
-        terms = SimulationSolver(record, key).log_densities(process, 0)
+        terms = SimulationSolver(record, Method(key=key)).log_densities(process, 0)
         moved = np.array([terms(process.at(process.vector + h)) for h in 1e-6 * np.eye(3)])
         return (moved - np.asarray(terms(process))).mean(axis=1) / 1e-6
 
@@ -141,7 +142,7 @@ def test_sampling_error_is_the_scatter_of_the_gradient_over_keys(well):
 
 def test_kernel_estimate_approaches_the_density(well):
     logs = exact.DoubleWell(**TRUTH).logpdf(well[1:], well[:-1], 0.5)
-    error = on_level(WELL, TRUTH, as_record(well, 0.5), 1, kernel=True) - logs
+    error = on_level(WELL, TRUTH, as_record(well, 0.5), 1, KernelSolver) - logs
     assert abs(error.mean()) < 0.02 and np.abs(error).mean() < 0.1
 
 

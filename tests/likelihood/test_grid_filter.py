@@ -40,7 +40,7 @@ def mean_term(solver, process):
 def assert_agrees(solver, process, known, *, terms=1e-4, band=0.01, period=np.inf):
     """`band` is in standard deviations of the hidden state."""
     assert mean_term(solver, process) == pytest.approx(known.terms.mean(), abs=terms)
-    np.testing.assert_allclose(solver.uniforms(process), known.uniforms, atol=3e-4)
+    np.testing.assert_allclose(solver.residuals(process), known.uniforms, atol=3e-4)
     spread = np.median(known.upper - known.lower) / 4
     for found, wanted in zip(solver.smooth(process), known[2:], strict=True):
         miss = np.abs(found - wanted) % period

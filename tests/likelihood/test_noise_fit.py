@@ -5,7 +5,7 @@ import pytest
 
 import jaxfp
 from jaxfp.data.convert import as_record
-from jaxfp.inference.loss import evaluator, on_process
+from jaxfp.likelihood import protocol
 from jaxfp.likelihood.filters.grid.start import denoised, noise_level
 from jaxfp.numerics.compilation import quick_jit
 from tests import exact
@@ -19,15 +19,13 @@ def noisy(seed, n, lag, s):
     return hidden, hidden + s * np.random.default_rng(seed + 100).standard_normal(n + 1)
 
 
-_gradient = quick_jit(on_process)
+_gradient = quick_jit(protocol.loss_and_gradient)
 
 
 @pytest.fixture
-def quick_compilation():
+def quick_compilation(monkeypatch):
     """The same arithmetic unoptimised, since a short record never repays the compiler."""
-    token = evaluator.set(_gradient)
-    yield
-    evaluator.reset(token)
+    monkeypatch.setattr(protocol, "_differentiated", _gradient)
 
 
 def test_fit_is_the_kalman_filters(quick_compilation):

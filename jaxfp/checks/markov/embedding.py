@@ -10,12 +10,23 @@ from jaxfp.data.table import Table
 from jaxfp.errors import DataError
 
 
-def delay_embed(x: Any, dim: int = 2, lag: int = 1) -> Any:
+def delay_embed(x: Any, dim: int = 2, lag: int = 1) -> np.ndarray | list[np.ndarray] | Table:
     """Rows `(x[t], x[t - lag], ..., x[t - (dim - 1) * lag])`: the recent past as part of the state.
 
     `lag` is in rows. The result is shorter than `x` by `(dim - 1) * lag`, and an ensemble or a
     `Table` comes back as one. If `lag` is above 1, test and fit every `lag`-th row of the result:
     the rows between hold past values that the state lacks.
+
+    Args:
+        x: One series or an ensemble.
+        dim, lag: How many values make a row, and how many rows lie between them.
+
+    Returns:
+        The rows, as an array, a list of arrays or a `Table`.
+
+    Example:
+        >>> jaxfp.delay_embed([1, 2, 3]).tolist()
+        [[2.0, 1.0], [3.0, 2.0]]
     """
     dim, lag = whole(dim, "dim"), whole(lag, "lag")
     source = x.values if isinstance(x, Table) else x

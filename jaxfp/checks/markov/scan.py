@@ -1,13 +1,13 @@
 """The Markov test at the sampling lag, and the search for a lag at which it passes."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from jaxfp.checks.markov.embedding import whole
-from jaxfp.checks.markov.evidence import evidence
-from jaxfp.checks.markov.result import MarkovTest
+from jaxfp.checks.markov.evidence import Evidence, evidence
 from jaxfp.checks.markov.score import Score, score
 from jaxfp.checks.markov.triples import Triples, triples
 from jaxfp.data.convert import as_record
@@ -24,29 +24,45 @@ _FEWEST_SUBSAMPLED = 60  # with fewer, a pass would show only the lack of data
 Row = tuple[int, float, float, int]  # stride, lag, p-value, triples
 
 
-def markov_test(
-    data: Any,
-    *,
-    dt: float | None = None,
-    times: Any = None,
-    time_unit: str | None = None,
-    period: float | Sequence[float | None] | None = None,
-    level: float = 0.05,
-    strides: Sequence[int] | None = None,
-) -> MarkovTest:
-    """Test whether the past tells anything about the future once the present is known.
+@dataclass(frozen=True, eq=False)
+class MarkovScan:
+    """The Markov test at each lag tried.
 
-    No model is needed. The test is made at the sampling lag, and on every k-th row for the
-    shortest lag at which the data can be fitted as a Markov process.
-
-    Args:
-        data: One series or an ensemble, in any form that `fit` takes.
-        dt, times, time_unit: As for `fit`. With neither, lags are counted in rows.
-        period: For angles, their period; or one for each coordinate, None where there is none.
+    Attributes:
+        lags, strides, p_values, counts: For each lag tried, the sampling lag first: its length in
+            time and in rows, its p-value, and the number of triples of observations behind that.
         level: The test fails at a p-value below this.
-        strides: The values of k to try besides 1. By default k rises to 1024, as far as the
-            data allow, or until the test has passed three times.
+        resolution: The spacing of the values, if they are rounded so coarsely that it matters.
     """
+
+    lags: np.ndarray
+    strides: np.ndarray
+    p_values: np.ndarray
+    counts: np.ndarray
+    level: float
+    time_unit: str | None
+    resolution: float | None
+    evidence: Evidence = field(repr=False)
+
+    @property
+    def p_value(self) -> float:
+        """At the sampling lag. Small values speak against the Markov property."""
+        return float(self.p_values[0])
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value >= self.level
+
+    @property
+    def markov_lag(self) -> float | None:
+        """The shortest of `lags` at which the test passes, if there is one."""
+        passing = self.lags[self.p_values >= self.level]
+        return float(passing[0]) if len(passing) else None
+
+
+def scan(
+    data: Any, dt: Any, times: Any, time_unit: Any, period: Any, level: float, strides: Any
+) -> MarkovScan:
     if not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.05; got {level}.")
     record = _record(data, dt, times, time_unit)
@@ -61,7 +77,7 @@ def markov_test(
     used, lags, p_values, counts = map(np.array, zip(*rows, strict=True))
     seen = evidence(result, first.present)
     resolution = _resolution(first, seen.coordinate)
-    return MarkovTest(lags, used, p_values, counts, level, record.time_unit, resolution, seen)
+    return MarkovScan(lags, used, p_values, counts, level, record.time_unit, resolution, seen)
 
 
 def _record(data: Any, dt: float | None, times: Any, time_unit: str | None) -> Record:

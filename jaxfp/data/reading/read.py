@@ -62,6 +62,14 @@ def read(
         sheet: The worksheet's name or number from 1.
         separator, decimal, encoding, header: Override what is found from the content.
         skip: Ignore this many lines at the top.
+
+    Returns:
+        A `Table`, which `fit` takes as its data.
+
+    Example:
+        >>> import io
+        >>> jaxfp.read(io.StringIO("t,x\\n0,1.5\\n2,2.5\\n3,2\\n"), "x", time="t").values.tolist()
+        [1.5, 2.5, 2.0]
     """
     _check_options(every, skip, date_order, blank_lines, ensemble, id)
     name, notes = opening.name_of(path), list[str]()

@@ -10,6 +10,7 @@ from jaxfp.likelihood.bridges import chart, walks
 from jaxfp.likelihood.bridges.guide import Step
 from jaxfp.likelihood.bridges.images import Images
 from jaxfp.likelihood.bridges.tape import Tape
+from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
 
 _TRUST = 3.0  # a larger gap in log p between two step lengths is no ground for extrapolation
@@ -26,7 +27,7 @@ class Bridges(NamedTuple):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class SimulatedLikelihood:
+class SimulatedLikelihood(Likelihood):
     x1: Any  # (d, n); transitions beyond `count` are filling
     x0: Any
     lag: Any

@@ -11,31 +11,47 @@ from jaxfp.data.record import Record
 from jaxfp.likelihood.bridges import refusals
 from jaxfp.likelihood.bridges.layout import Effort, Ends, lay_out, plan
 from jaxfp.likelihood.bridges.likelihood import SimulatedLikelihood, terms
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.euler.start import MarkovSolver
+from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
+from jaxfp.likelihood.protocol import Method, Terms
+from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.simulate.inputs import as_key
 
-_BRIDGES = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
-_KERNELS = Effort(1, 1, 4, 256, kernel=True), Effort(1, 1, 8, 1024, kernel=True)
 _SCORES = 8192  # transitions times parameters, from which the sampling error is estimated
 _NUDGE = 1e-5  # the change of log p in a finite difference
 
 
-class SimulationSolver:
-    """Bridges between the observations, or with `kernel` a density estimate from free paths.
+class SimulationSolver(MarkovSolver):
+    """Bridges between the observations.
 
     Each level has random numbers of its own, more paths and more steps.
     """
 
-    def __init__(self, record: Record, key: Any = 0, kernel: bool = False) -> None:
-        refusals.check_record(record)
-        self.name = "kernel estimate from simulated paths" if kernel else "simulated bridges"
-        self.tolerance = (0.5, 0.05) if kernel else (0.25, 0.01)
-        self.record = record
-        self._efforts: tuple[Effort, ...] = _KERNELS if kernel else _BRIDGES
-        self.levels = len(self._efforts)
+    name = "simulated bridges"
+    tolerance = (0.25, 0.01)
+    _efforts: tuple[Effort, ...] = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
+    levels = len(_efforts)
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        refusals.check_record(self.record)
         # Folded, so that the paths are independent of data simulated with the same key.
-        self._key = jax.random.fold_in(as_key(key), 0xB21D)
+        self._key = jax.random.fold_in(as_key(self.how.key), 0xB21D)
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.dim > 2 and how.initial == "stationary":
+            return "The stationary law stops at two dimensions. Use initial='conditional'."
+        return None
+
+    def residuals(self, process: Process) -> np.ndarray:
+        if process.dim == 1:
+            return FokkerPlanck1D(self.record).residuals(process)
+        return super().residuals(process)
+
+    def histogram(self, process: Process) -> tuple[np.ndarray, np.ndarray] | None:
+        return FokkerPlanck1D(self.record).histogram(process) if process.dim == 1 else None
 
     def likelihood(self, process: Process, level: int) -> SimulatedLikelihood:
         ends = _ends(process, self.record.pairs())
@@ -67,6 +83,15 @@ class SimulationSolver:
                 if step:
                     change[j] = (moved - other(vector + step * direction) + twin) / step
         return change @ change.T / (2 * count * self.record.n_transitions)
+
+
+class KernelSolver(SimulationSolver):
+    """A density estimate from the ends of free paths."""
+
+    name = "kernel estimate from simulated paths"
+    tolerance = (0.5, 0.05)
+    _efforts = Effort(1, 1, 4, 256, kernel=True), Effort(1, 1, 8, 1024, kernel=True)
+    levels = len(_efforts)
 
 
 def _ends(process: Process, pairs: Any) -> Ends:

@@ -1,6 +1,6 @@
 """The naive likelihood: one Gaussian step, which needs only the Kramers-Moyal moments."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,18 +8,16 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
-from jaxfp.likelihood.coefficients import Coefficients, coefficients, tabulate
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.coefficients import Coefficients
+from jaxfp.likelihood.protocol import TabulatedLikelihood
 from jaxfp.model.coordinate import Coordinate, middle_and_spread
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace, padded
-
-_EXACT = 1 << 17  # up to this many transitions enter the Euler likelihood one by one
+from jaxfp.numerics.arrays import namespace
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Moments:
+class Moments(TabulatedLikelihood):
     """Means over the record, split by the state that each transition starts from."""
 
     nodes: Any  # (m,) or (m, d); those with no share only have to be valid states
@@ -28,9 +26,6 @@ class Moments:
     first: Any  # (m, d): of the step
     second: Any  # (m, d, d): of its square over the lag
     constant: Any
-
-    def loss(self, process: Process) -> jax.Array:
-        return self.loss_from(tabulate(process, self.nodes))
 
     def loss_from(self, values: Coefficients) -> Any:
         return self.terms(values).sum() + self.constant
@@ -130,26 +125,3 @@ def with_nodes(moments: Moments, nodes: np.ndarray) -> Moments:
 
     sums = map(extend, (moments.share, moments.time, moments.first, moments.second))
     return Moments(nodes, *sums, moments.constant)  # type: ignore[call-arg]
-
-
-class EulerSolver:
-    name = "Euler approximation"
-    levels = 3
-    tolerance = (0.002, 1e-6)
-
-    def __init__(self, record: Record) -> None:
-        self.record = record
-
-    def likelihood(self, process: Process, level: int) -> Moments:
-        record = self.record
-        if record.dim == 1 and (record.n_transitions > _EXACT or not record.is_local):
-            moments = binned_moments(process, record, 1 << (14 + level))
-        else:
-            moments = single_moments(process, record, record.pairs())
-        return with_nodes(moments, padded(moments.nodes))
-
-    def log_densities(self, process: Process, level: int) -> Terms:
-        pairs = self.record.pairs()
-        moments = replace(single_moments(process, self.record, pairs), constant=0.0)
-        offset = process.dim * np.log(4 * np.pi * pairs.lag) / 2
-        return lambda at: -len(offset) * moments.terms(coefficients(at, moments.nodes)) - offset

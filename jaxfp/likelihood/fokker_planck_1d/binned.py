@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.data.record import Record
-from jaxfp.likelihood.coefficients import Coefficients, tabulate
-from jaxfp.likelihood.fokker_planck_1d.bins import Histogram, histogram
+from jaxfp.likelihood.coefficients import Coefficients
+from jaxfp.likelihood.fokker_planck_1d.bins import Histogram
 from jaxfp.likelihood.fokker_planck_1d.grid import Grid
 from jaxfp.likelihood.fokker_planck_1d.kernel import Kernel, solve
 from jaxfp.likelihood.fokker_planck_1d.pointwise import interpolate, kernel_of
-from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
 from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.protocol import TabulatedLikelihood
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 
@@ -25,7 +23,7 @@ _EVEN = np.linspace(0, 1, 25)
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class BinnedLikelihood:
+class BinnedLikelihood(TabulatedLikelihood):
     grid: Grid
     lag_grid: LagGrid
     counts: Any
@@ -39,9 +37,6 @@ class BinnedLikelihood:
     @property
     def nodes(self) -> Any:
         return self.grid.nodes
-
-    def loss(self, process: Process) -> jax.Array:
-        return self.loss_from(tabulate(process, self.nodes))
 
     def loss_from(self, values: Coefficients) -> jax.Array:
         expected = _expected(self, solve(values, self.grid, self.lag_grid))
@@ -67,31 +62,16 @@ def _expected(self: BinnedLikelihood, kernel: Kernel) -> jax.Array:
     return expected.reshape(self.counts.shape) + float(jnp.finfo(mass.dtype).tiny) ** 0.45
 
 
-class BinnedSolver:
-    name = "Fokker-Planck solver, binned"
-    levels = 4
-    tolerance = (0.02, 1e-4)
-
-    def __init__(self, record: Record, bins: int | None = None, reach: float = 1.0) -> None:
-        self._line, self._bins = FokkerPlanck1D(record, reach), bins
-        self._histogram: Histogram | None = None
-
-    def likelihood(self, process: Process, level: int) -> BinnedLikelihood:
-        if self._histogram is None:
-            self._histogram = histogram(process, self._line.record, self._bins)
-        table, grid = self._histogram, self._line.grid(process, level)
-        # Repeat the starts, with no weight, up to one of a few sizes.
-        count = len(table.row)
-        index = np.arange(-(-count // 16) * 16)
-        weight, index = table.weight[index % count] * (index < count), index % count
-        x0 = table.bins.coordinate.inverse(table.u0)
-        x1, dx, column = _quadrature(table, grid, x0)
-        cell = table.row[:, None] * table.counts.shape[1] + column
-        starts = (x0[index], table.lag[index], weight, x1[index], dx[index], cell[index])
-        return BinnedLikelihood(grid, self._line.lag_grid, table.counts, *starts)
-
-    def log_densities(self, process: Process, level: int) -> Terms:
-        return self._line.log_densities(process, level)
+def binned_likelihood(table: Histogram, grid: Grid, lag_grid: LagGrid) -> BinnedLikelihood:
+    # Repeat the starts, with no weight, up to one of a few sizes.
+    count = len(table.row)
+    index = np.arange(-(-count // 16) * 16)
+    weight, index = table.weight[index % count] * (index < count), index % count
+    x0 = table.bins.coordinate.inverse(table.u0)
+    x1, dx, column = _quadrature(table, grid, x0)
+    cell = table.row[:, None] * table.counts.shape[1] + column
+    starts = (x0[index], table.lag[index], weight, x1[index], dx[index], cell[index])
+    return BinnedLikelihood(grid, lag_grid, table.counts, *starts)
 
 
 def _quadrature(table: Histogram, grid: Grid, x0: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -7,7 +7,6 @@ would hold no information at a short lag, where nearly every step stays within i
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
@@ -16,17 +15,9 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import domain_of
 from jaxfp.likelihood.fokker_planck_1d.pointwise import nearest_turn
 from jaxfp.model.coordinate import Coordinate, best_coordinate
 from jaxfp.model.process import Process
+from jaxfp.numerics.binning import bin_count, bin_levels
 
 _SPLIT = 4  # starts that stand for each row, at each octave of the lag
-
-
-def bin_count(transitions: int) -> int:
-    return int(np.clip(round(transitions**0.27), 2, 50))
-
-
-def bin_levels(bins: int) -> np.ndarray:
-    """Inner edges as probabilities; finer in the tails, where bins of equal mass lose most."""
-    return ndtr(np.sqrt(2) * ndtri(np.arange(1, bins) / bins))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The one-dimensional likelihood of a record."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,6 +10,9 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, tabulate
+from jaxfp.likelihood.euler.start import MarkovSolver, other_guesses
+from jaxfp.likelihood.fokker_planck_1d.binned import BinnedLikelihood, binned_likelihood
+from jaxfp.likelihood.fokker_planck_1d.bins import Histogram, histogram
 from jaxfp.likelihood.fokker_planck_1d.boundaries import find_ends, record_span
 from jaxfp.likelihood.fokker_planck_1d.chart import make_chart
 from jaxfp.likelihood.fokker_planck_1d.grid import Grid, design_grid
@@ -18,16 +22,24 @@ from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
 from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid, lag_grid_for
 from jaxfp.likelihood.fokker_planck_1d.time_stepping import product
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.protocol import Method, TabulatedLikelihood, Terms, loss_and_cotangent
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.compilation import compile_together, quick_jit
 
 _DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
 _MASTER_CELLS = 512
+_optimised = quick_jit(loss_and_cotangent, effort=1)
+_met: set[Any] = set()  # the kinds of grid that have been compiled
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class GridLikelihood:
+class GridLikelihood(TabulatedLikelihood):
+    stacks = True
+
     grid: Grid
     lag_grid: LagGrid
     weights: Any
@@ -38,8 +50,11 @@ class GridLikelihood:
     def nodes(self) -> Any:
         return self.grid.nodes
 
-    def loss(self, process: Process) -> jax.Array:
-        return self.loss_from(tabulate(process, self.nodes))
+    @property
+    def program(self) -> Any:
+        # The coarsest grid takes most evaluations, and many lags make each of them costly.
+        busy = self.grid.cells <= 64 or self.lag_grid.octaves >= 10
+        return _optimised if busy else super().program
 
     def outgrown(self, process: Process) -> bool:
         """Whether D2 has changed its shape too much for this grid, as when its zero has moved."""
@@ -53,15 +68,30 @@ class GridLikelihood:
         return self.constant + spread / 4 - jnp.sum(self.weights * table)
 
 
-class FokkerPlanck1D:
+class FokkerPlanck1D(MarkovSolver):
     name = "Fokker-Planck solver"
     levels = 4
     tolerance = (0.01, 1e-4)
+    concurrent = True
+    _master: Reduction | None = None
 
-    def __init__(self, record: Record, reach: float = 1.0) -> None:
-        self.record, self.reach = record, reach
-        self.lag_grid = lag_grid_for(record.extent.shortest, record.extent.longest)
-        self._master: Reduction | None = None
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        return "This solver is for one dimension. Leave solver='auto'." if model.dim > 1 else None
+
+    @cached_property
+    def lag_grid(self) -> LagGrid:
+        return lag_grid_for(self.record.extent.shortest, self.record.extent.longest)
+
+    def restarts(self, process: Process, limits: Limits) -> list[Process]:
+        return other_guesses(process, self.euler(process), limits) if process.model.symbolic else []
+
+    def precompile(self, process: Process) -> None:
+        """The second level always follows the first, to measure its error."""
+        if self.record.is_local and (kind := (process.periodic, self.lag_grid.octaves)) not in _met:
+            both = (on_device(self.likelihood(process, level)) for level in (0, 1))
+            compile_together((p.program, (p, tabulate(process, p.nodes))) for p in both)
+            _met.add(kind)
 
     def grid(self, process: Process, level: int) -> Grid:
         return design_grid(
@@ -83,10 +113,16 @@ class FokkerPlanck1D:
         grid, pairs = self.grid(process, level), self.record.pairs()
         return lambda at: on_grid(at, grid, self.lag_grid, pairs.x1, pairs.x0, pairs.lag)
 
-    def uniforms(self, process: Process) -> np.ndarray:
+    def residuals(self, process: Process) -> np.ndarray:
         grid = self.grid(process, 0)
         kernel = kernel_of(process, grid, self.lag_grid)
         return uniforms(process, kernel, grid, self.lag_grid, self.record.pairs())
+
+    def histogram(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
+        record = self.record if self.record.is_local else self.record.excerpt(1 << 22)
+        level = int(record.n_transitions > 100_000)
+        table = BinnedSolver(record, self.how).likelihood(process, level)
+        return table.counts, table.expected(process)
 
     def _reduced(self, process: Process) -> Reduction:
         """One pass over a long record, onto a grid as fine as any that the solver will use."""
@@ -103,3 +139,34 @@ class FokkerPlanck1D:
             local = reduce(process, self.record.chunks(), chart, cells, self.lag_grid)
             self._master = self.record.total(local)
         return self._master
+
+
+class BinnedSolver(MarkovSolver):
+    """The paper's K in place of the likelihood."""
+
+    name = "Fokker-Planck solver, binned"
+    levels = 4
+    tolerance = (0.02, 1e-4)
+    concurrent = True
+    _histogram: Histogram | None = None
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.dim == 1 and how.solver in ("auto", "fokker-planck"):
+            return None
+        return (
+            "The binned K needs the one-dimensional solver. Use method='likelihood', which is K "
+            "without bins, and goodness_of_fit() for a distance in any dimension."
+        )
+
+    def exact(self) -> FokkerPlanck1D:
+        return FokkerPlanck1D(self.record, self.how, self.reach)
+
+    def likelihood(self, process: Process, level: int) -> BinnedLikelihood:
+        if self._histogram is None:
+            self._histogram = histogram(process, self.record, self.how.bins)
+        exact = self.exact()
+        return binned_likelihood(self._histogram, exact.grid(process, level), exact.lag_grid)
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        return self.exact().log_densities(process, level)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
+from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.likelihood.fokker_planck_2d.chart import Moves, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import is_valid, require_valid
@@ -24,8 +25,8 @@ from jaxfp.likelihood.fokker_planck_2d.plan import (
     survey,
 )
 from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
-from jaxfp.likelihood.fokker_planck_2d.stationary import Stationary, lay_out_stationary
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.protocol import Likelihood, Method, Terms, loss_and_gradient
+from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 
@@ -35,7 +36,7 @@ _TERMS = 1 << 15
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Likelihood2D:
+class Likelihood2D(Likelihood):
     plan: Plan
     moves: Moves
     log_jacobian: Any  # of the chart, at the end of each move
@@ -51,22 +52,28 @@ class Likelihood2D:
         windows = [
             len(r.rows) - r.shared for r in self.plan.routes if isinstance(r.method, Windows)
         ]
-        return (_optimised if sum(windows) > 1024 else _hastily)(self, process)
+        return (_optimised if sum(windows) > 1024 else _quick)(self, process)
 
     def terms(self, process: Process) -> jax.Array:
         return self.plan.log_density(process, self.moves) - self.log_jacobian
 
 
-class FokkerPlanck2D:
+class FokkerPlanck2D(MarkovSolver):
     name = "two-dimensional Fokker-Planck solver"
     levels = len(LEVELS)
     tolerance = (0.05, 2e-3)
 
-    def __init__(self, record: Record) -> None:
-        _require_noise(record.extent.sample)
-        self.record = record
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        _require_noise(self.record.extent.sample)
         self._reduction: Reduction | None = None
         self._weighted: dict[int, tuple[Pairs, np.ndarray]] = {}
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.dim != 2:
+            return "The Fokker-Planck solver stops at two dimensions. Leave solver='auto'."
+        return None
 
     def likelihood(self, process: Process, level: int) -> Likelihood2D:
         if level not in self._weighted:
@@ -80,10 +87,6 @@ class FokkerPlanck2D:
         parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
         return lambda at: jnp.concatenate([_terms(part, at)[:count] for part, count in parts])
 
-    def stationary(self, process: Process, level: int, x: np.ndarray) -> Stationary:
-        """The stationary law at the states x, on a discretisation that is then fixed."""
-        return lay_out_stationary(process, np.asarray(x), level, cover=True)
-
     def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
         record = self.record
         if record.n_transitions <= size:
@@ -94,12 +97,7 @@ class FokkerPlanck2D:
         return self._reduction.weighted(size)
 
 
-def _value_and_gradient(likelihood: Likelihood2D, process: Process) -> tuple[Any, Any]:
-    value, gradient = jax.value_and_grad(likelihood.loss)(process)
-    return value, gradient.vector
-
-
-_optimised, _hastily = quick_jit(_value_and_gradient, effort=1), staged()(_value_and_gradient)
+_optimised, _quick = quick_jit(loss_and_gradient, effort=1), staged()(loss_and_gradient)
 _terms = staged()(Likelihood2D.terms)
 
 

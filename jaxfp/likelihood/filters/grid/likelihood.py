@@ -16,6 +16,7 @@ from jaxfp.likelihood.filters.grid.guide import make_guide
 from jaxfp.likelihood.filters.grid.quadrature import log_sum, place
 from jaxfp.likelihood.filters.grid.rows import Rows, previous
 from jaxfp.likelihood.filters.grid.terrain import make_terrain
+from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
 
 _CHUNK = 32
@@ -23,7 +24,7 @@ _CHUNK = 32
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class NoisyLikelihood:
+class NoisyLikelihood(Likelihood):
     ground: Ground
     rows: Rows
     anchors: Anchors

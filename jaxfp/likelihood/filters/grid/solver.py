@@ -6,7 +6,10 @@ import jax
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError, InputError
+from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.likelihood.coefficients import coefficients, in_blocks, tabulate_noise
+from jaxfp.likelihood.euler.scoring import euler_fit
+from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.filters.grid.anchors import hull
 from jaxfp.likelihood.filters.grid.gaps import fill, find_gaps
 from jaxfp.likelihood.filters.grid.ground import SIDES, Ground, make_ground
@@ -14,10 +17,15 @@ from jaxfp.likelihood.filters.grid.likelihood import NoisyLikelihood
 from jaxfp.likelihood.filters.grid.marginals import Marginals
 from jaxfp.likelihood.filters.grid.prediction import chances_below
 from jaxfp.likelihood.filters.grid.rows import rows_of
+from jaxfp.likelihood.filters.grid.start import noise_names, with_noise, without_noise
 from jaxfp.likelihood.filters.grid.survey import Survey, scene_about, survey, terrain_on
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
-from jaxfp.likelihood.protocol import Terms
+from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
+from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
+from jaxfp.likelihood.protocol import Method, Proposal, Submodel, Terms
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 
 # Cells of the grid, nodes in a window, and its half-width in standard deviations.
@@ -26,20 +34,82 @@ _LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
 _terms = jax.jit(NoisyLikelihood.terms)
 
 
-class GridFilter:
+class GridFilter(MarkovSolver):
     name = "Fokker-Planck filter"
     levels = len(_LEVELS)
     tolerance = (0.02, 2e-4)
+    features = frozenset({"noise"})
+    concurrent = True
 
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, *arguments: Any) -> None:
+        super().__init__(record, *arguments)
         if not record.is_local:
             raise DataError(
                 "Measurement noise is fitted on one host. Gather the data there, or drop noise=."
             )
-        self.record = record
+        self._signal: tuple[Record, float] | None = None
         self._lags = record.extent.shortest, record.extent.longest
         self._rows, self._index = rows_of(record)
         self._latest: tuple[Any, Survey] | None = None
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if how.initial == "conditional":
+            return None
+        return (
+            "Measurement noise needs the filter, which starts from the stationary law and is "
+            "conditional on the first value. Leave method, initial and solver at their defaults."
+        )
+
+    def signal(self, model: Model) -> Record:
+        self._signal = self._signal or without_noise(model, self.record, 0.0)
+        return self._signal[0]
+
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        for trim in (0.1, 0.2, None):
+            try:
+                options, given, naive = self.euler_minima(process, limits)
+                break
+            except ModelError:  # the noise may have taken values out of the natural domain
+                if trim is None:
+                    raise
+                self._signal, self._euler = without_noise(process.model, self.record, trim), None
+        if naive is not None:
+            naive = euler_fit(process, self.record).fit(options[0], limits).vector
+            options = self.with_calmer(options, limits)
+        assert self._signal is not None
+        noisy = [with_noise(option, self.euler(process), self._signal[1]) for option in options]
+        return Proposal(noisy, given, naive)
+
+    def metric(self, process: Process) -> np.ndarray:
+        moments = self.euler(process).moments
+        size, slopes = in_blocks(tabulate_noise, process, moments.nodes)
+        steps = 2 * coefficients(process, moments.nodes)[1] * moments.time.sum()
+        rows = np.nan_to_num(slopes) * np.sqrt(moments.share / (size**2 + steps + 1e-300))[:, None]
+        return np.concatenate([super().metric(process), rows])
+
+    def coefficients(self, process: Process) -> np.ndarray:
+        size = in_blocks(tabulate_noise, process, self.euler(process).moments.nodes)[0]
+        return np.append(super().coefficients(process), size)
+
+    def submodel(self, process: Process, limits: Limits) -> Submodel | None:
+        """The fit without noise, if the best noise is none."""
+        nodes, extent = self.euler(process).moments.nodes, self.record.extent
+        size, slopes = in_blocks(tabulate_noise, process, nodes)
+        pinned = limits.free & ~super().metric(process).any(axis=0)
+        pinned &= slopes.any(axis=0) | np.isin(process.layout.names, noise_names(process.model))
+        silent = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
+        if not pinned.any() or in_blocks(tabulate_noise, silent, nodes)[0].any():
+            return None
+        if not allowed(silent, np.array([extent.low, extent.high])).all():
+            return None
+        step = np.sqrt(2 * np.median(coefficients(process, nodes)[1]) * extent.shortest)
+        # The log-likelihood is about n (s / step)⁴ / 2 below its maximum, which is then trifling.
+        if np.median(size) > step * (0.002 / extent.count) ** 0.25:
+            return None
+        names = ", ".join(np.array(process.layout.names)[pinned])
+        note = f"The measurement noise {names} is at zero, so this is the fit without noise."
+        return Submodel(FokkerPlanck1D(self.record), silent, pinned, note)
 
     def likelihood(self, process: Process, level: int) -> NoisyLikelihood:
         found, (cells, count, depth) = self._survey(process, self._lags), _LEVELS[level]
@@ -53,7 +123,7 @@ class GridFilter:
         later = np.flatnonzero(~self._rows.first)
         return lambda at: _terms(likelihood, at)[later]
 
-    def uniforms(self, process: Process) -> np.ndarray:
+    def residuals(self, process: Process) -> np.ndarray:
         """The chance of a lower value than each, given those before it in its series.
 
         On a ring, it counts from half a turn behind the value before.

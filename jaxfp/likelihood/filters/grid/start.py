@@ -5,13 +5,18 @@ one, whose covariance is tridiagonal at any lags.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
+from jaxfp.likelihood.euler.guesses import sweep
+from jaxfp.likelihood.euler.scoring import EulerFit
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.model.terms import Formulas
 
 _ENOUGH, _STRETCH = 20_000, 1000  # transitions that are fitted, and that stay together
 _EVIDENCE = 1.35  # the gain in log-likelihood that a record without noise exceeds one time in 20
@@ -116,3 +121,40 @@ def _fit(pairs: Pairs, error: float | None, reverts: bool) -> tuple[_Linear, flo
     start = min(np.array(trials, dtype=float), key=loss)
     found = optimize.minimize(loss, start, method="L-BFGS-B", bounds=[(-16, 2), (-12, 4), (-20, 1)])
     return model_at(found.x), found.fun * len(pairs.lag)
+
+
+def without_noise(model: Model, record: Record, trim: float) -> tuple[Record, float]:
+    """A record like the hidden path, inside the domain, and the size of the noise."""
+    (low,), (high,), (ring,) = model.domain.lower, model.domain.upper, model.domain.periodic
+    period = high - low if ring else None
+    level, pairs = noise_level(record, period), record.extent.sample
+    signal = denoised(record, level, period)
+    # The likelihood is even in the noise, so a start at zero would never leave it.
+    level = max(level, 0.15 * np.median(np.abs(pairs.x1 - pairs.x0)), 1e-3 * pairs.x0.std())
+    if ring:
+        return signal, level
+    margin = min(level / 4, (high - low) / 10)
+    values = np.clip(signal.values, *np.nanquantile(signal.values, [trim, 1 - trim]))
+    return replace(signal, values=np.clip(values, low + margin, high - margin)), level
+
+
+def with_noise(process: Process, naive: EulerFit, level: float) -> Process:
+    model, moments = process.model, naive.moments
+    if not isinstance(model.noise, Formulas):
+        return process
+    (formula,), given = model.noise.entries, {**(model.params or {}), **model.fixed}
+    names = [name for name in noise_names(model) if name not in given]
+
+    def misfit(values: dict[str, Any]) -> np.ndarray:
+        size = np.abs(formula.evaluate(values | {model.state[0]: moments.nodes}, np)) / level
+        return np.nan_to_num((moments.share * (size - 1) ** 2).sum(axis=-1), nan=np.inf)
+
+    values = sweep(model, process.params, names, misfit, level * 2 ** np.arange(-99, 99, 0.25))
+    return process.at(Process(model, values).vector)
+
+
+def noise_names(model: Model) -> list[str]:
+    """The parameters of formulas that belong to the measurement noise alone."""
+    terms = [term for term in model.terms if isinstance(term, Formulas) and term is not model.noise]
+    used = {name for term in terms for formula in term.entries for name in formula.names}
+    return [name for name in model.names if name not in used]

@@ -1,11 +1,12 @@
-"""The outcome of the Markov test, and what to do about it."""
+"""`markov_test`, and its outcome in words: what was found and what to do about it."""
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfp.checks.markov.evidence import Evidence
+from jaxfp.checks.markov.scan import MarkovScan, scan
+from jaxfp.report.markov_plot import plot_markov
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -13,40 +14,8 @@ if TYPE_CHECKING:
 _SHORT = 200  # triples
 
 
-@dataclass(frozen=True, eq=False)
-class MarkovTest:
-    """The result of `markov_test`.
-
-    Attributes:
-        lags, strides, p_values, counts: For each lag tried, the sampling lag first: its length in
-            time and in rows, its p-value, and the number of triples of observations behind that.
-        level: The test fails at a p-value below this.
-        resolution: The spacing of the values, if they are rounded so coarsely that it matters.
-    """
-
-    lags: np.ndarray
-    strides: np.ndarray
-    p_values: np.ndarray
-    counts: np.ndarray
-    level: float
-    time_unit: str | None
-    resolution: float | None
-    evidence: Evidence = field(repr=False)
-
-    @property
-    def p_value(self) -> float:
-        """At the sampling lag. Small values speak against the Markov property."""
-        return float(self.p_values[0])
-
-    @property
-    def passed(self) -> bool:
-        return self.p_value >= self.level
-
-    @property
-    def markov_lag(self) -> float | None:
-        """The shortest of `lags` at which the test passes, if there is one."""
-        passing = self.lags[self.p_values >= self.level]
-        return float(passing[0]) if len(passing) else None
+class MarkovTest(MarkovScan):
+    """The result of `markov_test`. Print it for the verdict."""
 
     @property
     def message(self) -> str:
@@ -64,8 +33,6 @@ class MarkovTest:
 
     def plot(self) -> "Figure":
         """Both sides of the Chapman-Kolmogorov equation, the memory of steps, and p by lag."""
-        from jaxfp.report.markov_plot import plot_markov
-
         seen = self.evidence
         return plot_markov(
             self._verdict(),
@@ -114,3 +81,38 @@ class MarkovTest:
             f"Or subsample: the test passes at lag {self.markov_lag:.4g}, on one in {k} of these "
             f"points (x[::{k}], or --every)."
         )
+
+
+def markov_test(
+    data: Any,
+    *,
+    dt: float | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    period: float | Sequence[float | None] | None = None,
+    level: float = 0.05,
+    strides: Sequence[int] | None = None,
+) -> MarkovTest:
+    """Test whether the past tells anything about the future once the present is known.
+
+    No model is needed. The test is made at the sampling lag, and on every k-th row for the
+    shortest lag at which the data can be fitted as a Markov process.
+
+    Args:
+        data: One series or an ensemble, in any form that `fit` takes.
+        dt, times, time_unit: As for `fit`. With neither, lags are counted in rows.
+        period: For angles, their period; or one for each coordinate, None where there is none.
+        level: The test fails at a p-value below this.
+        strides: The values of k to try besides 1. By default k rises to 1024, as far as the
+            data allow, or until the test has passed three times.
+
+    Returns:
+        The verdict (`passed`, `p_value`, `markov_lag`), to print or to `plot()`.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> jaxfp.markov_test(x[1:] + x[:-1], dt=0.5).passed
+        False
+    """
+    return MarkovTest(**vars(scan(data, dt, times, time_unit, period, level, strides)))

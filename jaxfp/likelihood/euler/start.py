@@ -1,0 +1,187 @@
+"""Starting values and a metric from the Euler likelihood, for solvers of transition densities."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import ModelError
+from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.euler.guesses import guesses
+from jaxfp.likelihood.euler.moments import with_nodes
+from jaxfp.likelihood.euler.scoring import EulerFit, euler_fit
+from jaxfp.likelihood.protocol import Likelihood, Proposal, Solver
+from jaxfp.model.coordinate import best_coordinate
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.arrays import padded
+
+
+class MarkovSolver(Solver):
+    """A solver for a state that is seen whole. It need only add its likelihood and the terms."""
+
+    _euler: EulerFit | None = None
+
+    def euler(self, process: Process) -> EulerFit:
+        if self._euler is None:
+            self._euler = euler_fit(process, self.signal(process.model))
+        return self._euler
+
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        options, given, naive = self.euler_minima(process, limits)
+        if naive is None:
+            return Proposal(options, given, None)
+        options = self.with_calmer(options, limits)
+        if process.dim > 1:  # an exact likelihood of each would cost as much as the search
+            return Proposal(options[:1], given, naive)
+        options += _from_coordinate(options[0], self.record, limits)
+        return Proposal(options + ([] if given is None else [process]), given, naive)
+
+    def euler_minima(self, process: Process, limits: Limits) -> Proposal:
+        model, naive = process.model, self.euler(process)
+        _check_symmetric(process, naive.moments.nodes)
+        given = process.vector if not model.unknown and self.admits(process) else None
+        plain = limits.dense and not spline_kind(model)
+        if given is None and model.formulas and not spline_kind(model):
+            options = _from_formulas(process, naive, limits)
+        else:
+            options = [naive.fit(process, limits) if plain else process]
+        if not self.admits(options[0]):
+            raise invalid_model(options[0], self.record, naive.moments.nodes)
+        return Proposal(options, given, options[0].vector if plain else None)
+
+    def with_calmer(self, options: list[Process], limits: Limits) -> list[Process]:
+        """Steps from where the noise nearly vanishes mislead one Gaussian step most."""
+        calmer = self.euler(options[0]).where_noisy(options[0])
+        return options if calmer is None else [_refit(options[0], calmer, limits), *options]
+
+    def metric(self, process: Process) -> np.ndarray:
+        return self.euler(process).metric(process)
+
+    def admits(self, process: Process) -> bool:
+        return bool(np.isfinite(self.euler(process).loss(process)))
+
+    def coefficients(self, process: Process) -> np.ndarray:
+        nodes = self.euler(process).moments.nodes
+        return np.concatenate([values.ravel() for values in coefficients(process, nodes)])
+
+    def surrogate(self, process: Process) -> Likelihood:
+        moments = self.euler(process).moments
+        return with_nodes(moments, padded(moments.nodes))
+
+    def residuals(self, process: Process) -> np.ndarray:
+        from jaxfp.likelihood.sampled_residuals import uniforms
+
+        return uniforms(process, self.record.pairs())
+
+    def initial_law(self, process: Process, level: int, x: np.ndarray) -> Any:
+        from jaxfp.likelihood.pointwise import stationary_law
+
+        return stationary_law(process, level, x)
+
+
+def other_guesses(process: Process, naive: EulerFit, limits: Limits) -> list[Process]:
+    """Guesses that the Euler likelihood has not moved, since it may have led the first astray."""
+    model, fixed = process.model, {name: process.params[name] for name in process.model.fixed}
+    vectors = [limits.clip(Process(model, g).vector) for g in guesses(model, naive.moments, fixed)]
+    options = [_outer_fit(process.at(vector), naive, limits) for vector in vectors[1:]]
+    return [option for option in options if np.isfinite(naive.loss(option))]
+
+
+def _from_formulas(process: Process, naive: EulerFit, limits: Limits) -> list[Process]:
+    """Distinct minima of the Euler likelihood, the best first."""
+    model, params = process.model, process.params
+    for given in ({**(model.params or {}), **model.fixed}, model.fixed):
+        known: Mapping[str, Any] = {name: params[name] for name in model.names if name in given}
+        tried = [
+            process.at(limits.clip(Process(model, params | values).vector))
+            for values in guesses(model, naive.moments, known)
+        ]
+        if len(tried) > 3:
+            tried = [naive.fit(_outer_fit(option, naive, limits), limits, 6) for option in tried]
+            tried = tried[:1] + sorted(tried[1:], key=naive.loss)[:3]
+        options = [naive.fit(option, limits) for option in tried]
+        losses = np.array([naive.loss(option) for option in options])
+        if np.isfinite(losses).any():
+            # Among equals the plainest guess wins, since it has the signs that people expect.
+            rank = np.round((losses - losses.min()) / 1e-6)
+            return [options[k] for k in np.unique(rank, return_index=True)[1] if rank[k] < 5e4]
+    return options
+
+
+def _outer_fit(process: Process, naive: EulerFit, limits: Limits) -> Process:
+    """Amplitudes first: while they are far off, they would drag the other parameters with them."""
+    model = process.model
+    inner = [name for formula in model.formulas for name in formula.inner_names]
+    spread = [name for formula in getattr(model.spread, "entries", ()) for name in formula.names]
+    for names in (inner + spread, inner):  # a wrong drift would at first inflate the diffusion
+        held = np.isin(process.layout.names, names)
+        process = naive.fit(process, limits.pin(held, process.vector[held]), steps=3)
+    return process
+
+
+def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[Process]:
+    """At a long lag one Gaussian step is far better in a coordinate where the noise is even."""
+    if process.periodic[0]:
+        return []
+    pairs, extent = record.sample(1024), record.extent
+    domain = process.lower[0], process.upper[0]
+    coordinate = best_coordinate(*pairs[:3], (extent.low, extent.high), domain)
+    if coordinate.kind == "linear":
+        return []
+    naive = euler_fit(process, record.excerpt(1 << 17) if record.is_local else record, coordinate)
+    return [_refit(process, naive, limits)]
+
+
+def _refit(process: Process, naive: EulerFit, limits: Limits) -> Process:
+    options = [naive.fit(process, limits)]
+    if process.model.symbolic:
+        options += _from_formulas(process, naive, limits)[:1]
+    return min(options, key=naive.loss)
+
+
+def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelError:
+    """The error for a model that no parameters were found to make valid at all the nodes."""
+    diffusion = coefficients(process, nodes)[1].reshape(len(nodes), process.dim, process.dim)
+    values = np.linalg.eigvalsh(diffusion)
+    if process.dim > 1 and (np.abs(values[:, 0]) <= 1e-9 * values[:, -1]).all() and values.any():
+        return ModelError(
+            "The diffusion matrix is singular: some combination of the variables has no noise of "
+            "its own, as when noise drives one variable only or a delay embedding repeats a "
+            "coordinate. Give every variable a noise term, or embed with a lag longer than a step."
+        )
+    state = nodes[np.argmin(values[:, 0])]
+    where = ", ".join(
+        f"{n} = {v:g}" for n, v in zip(process.model.state, np.ravel(state), strict=True)
+    )
+    remedy = "Change the formula, or give params for which it is positive."
+    if process.dim == 1 and values.max() > 0 and state in (record.extent.low, record.extent.high):
+        remedy += (
+            " If values were rounded onto that end, move them in by a quarter of the rounding "
+            "step, or allow for measurement error with noise=."
+        )
+    if process.dim == 1 and (0 < abs(state) < 1e-100 or abs(state) > 1e100):
+        remedy = "Such values overflow: fit their logarithm."
+    tried = "for any parameters tried" if process.model.symbolic else "at the starting values"
+    return ModelError(
+        f"The diffusion is not positive, or the model is not finite, at {where} {tried}, and the "
+        f"data run from {_show(record.extent.low)} to {_show(record.extent.high)}. {remedy}"
+    )
+
+
+def _check_symmetric(process: Process, nodes: np.ndarray) -> None:
+    if process.dim == 1:
+        return
+    matrix = coefficients(process, nodes[:64])[1]
+    size = np.sqrt(np.abs(np.diagonal(matrix, axis1=1, axis2=2)))
+    if (np.abs(matrix - matrix.swapaxes(1, 2)) > 1e-5 * size[:, None] * size[..., None]).any():
+        raise ModelError(
+            "The diffusion matrix is not symmetric. Return a symmetric matrix, or pass the "
+            "function as sigma."
+        )
+
+
+def _show(state: np.ndarray) -> str:
+    return ", ".join(f"{value:g}" for value in np.ravel(state))

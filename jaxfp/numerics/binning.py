@@ -1,0 +1,13 @@
+"""How many bins a histogram of transitions gets, and where their edges lie."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+
+def bin_count(transitions: int) -> int:
+    return int(np.clip(round(transitions**0.27), 2, 50))
+
+
+def bin_levels(bins: int) -> np.ndarray:
+    """Inner edges as probabilities; finer in the tails, where bins of equal mass lose most."""
+    return ndtr(np.sqrt(2) * ndtri(np.arange(1, bins) / bins))

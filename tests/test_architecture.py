@@ -1,0 +1,82 @@
+"""The direction of imports, and what editors and readers see of the public names."""
+
+import ast
+import doctest
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import jaxfp
+
+PACKAGE = Path(jaxfp.__file__).parent
+FOLDERS = "model data numerics simulate likelihood inference analysis checks report cli"
+ORDER = ["errors", *FOLDERS.split()]
+PUBLIC = {name: getattr(jaxfp, name) for name in jaxfp.__all__ if name != "models"} | {
+    f"models.{name}": getattr(jaxfp.models, name) for name in jaxfp.models.__all__
+}
+FUNCTIONS = [name for name, thing in PUBLIC.items() if inspect.isfunction(thing)]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom):
+            assert node.level == 0, path
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+
+
+@pytest.mark.parametrize("folder", ORDER[1:-1])
+def test_a_folder_imports_only_from_those_before_it(folder):
+    allowed, paths = ORDER[: ORDER.index(folder) + 1], list((PACKAGE / folder).rglob("*.py"))
+    assert len(paths) > 1
+    for path in paths:
+        for name in imports(path):
+            package, second, *_ = f"{name}.".split(".")
+            assert package != "jaxfp" or second in allowed, f"{path} imports {name}"
+
+
+def test_nothing_outside_likelihood_names_a_solver():
+    for path in PACKAGE.rglob("*.py"):
+        if path.relative_to(PACKAGE).parts[0] != "likelihood":
+            assert [n for n in imports(path) if re.match(r"jaxfp.*\.solver\b", n)] == [], path
+
+
+def test_help_does_not_import_jax():
+    code = (
+        "import sys, contextlib, jaxfp.cli.main as m\n"
+        "with contextlib.suppress(SystemExit): m.main(['fit', '--help'])\n"
+        "sys.exit('jax' in sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=PACKAGE.parent, capture_output=True)
+    assert done.returncode == 0 and b"--drift" in done.stdout
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_docstring_names_the_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
+    text = inspect.getdoc(PUBLIC[name])
+    arguments, rest = text.split("Args:")[1].split("Returns:")
+    for argument in inspect.signature(PUBLIC[name]).parameters:
+        assert re.search(rf"\b{argument}\b", arguments), argument
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(rest, {"jaxfp": jaxfp}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
+
+
+@pytest.mark.slow
+def test_mypy_reveals_every_public_name(tmp_path):
+    pytest.importorskip("mypy")
+    script = tmp_path / "user.py"
+    script.write_text("import jaxfp\n" + "".join(f"reveal_type(jaxfp.{n})\n" for n in PUBLIC))
+    command = [sys.executable, "-m", "mypy", str(script)]
+    done = subprocess.run(command, cwd=PACKAGE.parent, capture_output=True, text=True)
+    types = re.findall(r'Revealed type is "(.*)"', done.stdout)
+    assert done.returncode == 0 and len(types) == len(PUBLIC), done.stdout
+    for name, found in zip(PUBLIC, types, strict=True):
+        assert found.startswith("def ("), name
+        assert not found.endswith("-> Any"), name
