@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "errors": "InputError DataError ModelError FitWarning ConvergenceWarning",
     "model.model": "Model",
+    "model.jumps": "Jumps",
     "data.transitions": "Transitions",
     "data.table": "Table",
     "data.reading.read": "read",
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from jaxfp.inference.objective import kl_divergence as kl_divergence
     from jaxfp.inference.objective import objective as objective
     from jaxfp.likelihood.pointwise import log_density as log_density
+    from jaxfp.model.jumps import Jumps as Jumps
     from jaxfp.model.model import Model as Model
     from jaxfp.report.markov import markov_test as markov_test
     from jaxfp.result import Fit as Fit

@@ -31,6 +31,8 @@ def fit(
     dt: float | None = None,
     times: Any = None,
     time_unit: str | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
     optimizer: Any = None,
@@ -49,6 +51,9 @@ def fit(
             memory map or an iterator of chunks. NaN marks a missing value.
         dt, times: The time between samples, or the time of each: numbers, or dates.
         time_unit: The unit in which dates are counted, such as "year".
+        inputs: The values of the model's inputs by name: one for each row, held until the next
+            row, or one number for each series of an ensemble.
+        t0: With `dt`, the time of the first row. Dates count from 1 January of the first year.
         method: "likelihood"; "binned", the paper's finite sum; or "euler", which ignores the lag.
         initial: "stationary" adds log P(x0) for each series.
         optimizer: Any optax transformation, in place of L-BFGS.
@@ -70,7 +75,7 @@ def fit(
     """
     require_model(model)
     how = as_method(method, initial, solver, key, bins)
-    record = as_record(data, dt, times, time_unit, model.dim)
+    record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
     record = across_hosts(record) if distributed else record
     with jax.enable_x64(True), progress_bar(progress, "evaluations") as tick:
         result = _fit(model, record, how, Evaluator(tick), optimizer, max_steps)
@@ -91,6 +96,8 @@ def fit_many(
     dt: Any = None,
     times: Any = None,
     time_unit: str | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
     optimizer: Any = None,
     max_steps: int | None = None,
     progress: bool | None = None,
@@ -103,7 +110,7 @@ def fit_many(
 
     Args:
         datasets: A list, each member in any form that `fit` takes.
-        dt, times: One for all datasets, or a list with one for each.
+        dt, times, inputs, t0: One for all datasets, or a list with one for each.
         model, time_unit, optimizer, max_steps, progress, options: As for `fit`.
 
     Returns:
@@ -125,21 +132,27 @@ def fit_many(
     lags = [dt] * len(datasets) if np.ndim(dt) == 0 else list(dt)
     shared = times is None or len(times) == 0 or np.ndim(np.asarray(times[:1])[0]) == 0
     clocks = [times] * len(datasets) if shared else list(times)
-    if not len(lags) == len(clocks) == len(datasets):
+    origins = [t0] * len(datasets) if np.ndim(t0) == 0 else list(t0)
+    drives = list(inputs) if isinstance(inputs, list | tuple) else [inputs] * len(datasets)
+    if not len(lags) == len(clocks) == len(origins) == len(drives) == len(datasets):
         raise DataError(
-            f"There are {len(datasets)} datasets. Give one dt, or dt or times for each."
+            f"There are {len(datasets)} datasets. Give dt, times, inputs and t0 once for all of "
+            "them, or as a list with one for each."
         )
     if dt is None and times is None and datasets:
-        as_record(datasets[0], dim=model.dim)  # a missing dt is no fault of one dataset
+        as_record(datasets[0], dim=model.columns)  # a missing dt is no fault of one dataset
 
-    def one(data: Any, dt: Any, times: Any, evaluator: Evaluator) -> Fit:
+    def one(data: Any, dt: Any, times: Any, inputs: Any, t0: Any, evaluator: Evaluator) -> Fit:
         try:
-            record = as_record(data, dt, times, time_unit, model.dim)
+            record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
             return _fit(model, record, how, evaluator, optimizer, max_steps)
         except InputError as error:
             return Fit(no_estimate(model, how, str(error).rstrip(".")))
 
-    jobs = [partial(one, *arguments) for arguments in zip(datasets, lags, clocks, strict=True)]
+    jobs = [
+        partial(one, *arguments)
+        for arguments in zip(datasets, lags, clocks, drives, origins, strict=True)
+    ]
     with progress_bar(progress, "fits", len(jobs)) as tick:
         results = in_batches(jobs, tick, _concurrent(model, how))
     if failed := [k for k, result in enumerate(results) if not result.converged]:
@@ -168,13 +181,16 @@ def fit_rolling(
     dt: float | None = None,
     times: Any = None,
     time_unit: str | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
     **options: Any,
 ) -> tuple[np.ndarray, list[Fit]]:
     """Fits to windows of `window` values, `step` apart (half a window by default).
 
     Args:
         window, step: Numbers of rows.
-        model, data, dt, times, time_unit, options: As for `fit_many`, but of one series.
+        model, data, dt, times, time_unit, inputs, t0, options: As for `fit_many`, but of one
+            series.
 
     Returns:
         The time at the middle of each window, and the fits.
@@ -186,7 +202,7 @@ def fit_rolling(
         [250.0, 500.0, 750.0]
     """
     require_model(model)
-    record = as_record(data, dt, times, time_unit, model.dim)
+    record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
     length, whole = len(record.values), int | np.integer
     if len(record.starts) > 1:
         raise DataError("Rolling windows need one series. Pass each member of the ensemble alone.")
@@ -195,6 +211,6 @@ def fit_rolling(
     if not isinstance(step := window // 2 if step is None else step, whole) or step < 1:
         raise InputError(f"step must be a positive whole number; got {step!r}.")
     firsts = np.arange(0, length - window + 1, step)
-    clock = np.arange(length) * (record.dt or 0) if record.times is None else record.times
+    clock = record.clock()
     windows = [record.stretch(slice(first, first + window)) for first in firsts]
     return (clock[firsts] + clock[firsts + window - 1]) / 2, fit_many(model, windows, **options)

@@ -10,13 +10,19 @@ from jaxfp.model.spline import spline
 __all__ = [
     "cir",
     "ckls",
+    "coloured_noise",
     "double_well",
     "gbm",
     "jacobi",
+    "kou",
+    "merton",
+    "oscillator",
     "ou",
     "paper",
     "polynomial",
+    "spikes",
     "spline",
+    "stochastic_volatility",
 ]
 
 
@@ -130,6 +136,102 @@ def paper(**options: Any) -> Model:
         ('D', 'gamma')
     """
     return Model(**NAMED["paper"] | options)
+
+
+def oscillator(**options: Any) -> Model:
+    """A damped oscillator seen by its position: dx = v dt, dv = -(k x + g v) dt + sqrt(2 D) dW.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.oscillator().names
+        ('k', 'g', 'D')
+    """
+    return Model(**NAMED["oscillator"] | options)
+
+
+def coloured_noise(**options: Any) -> Model:
+    """dx = (k (m - x) + y) dt, where the hidden y is noise of intensity D and memory tau.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.coloured_noise().names
+        ('k', 'm', 'tau', 'D')
+    """
+    return Model(**NAMED["coloured-noise"] | options)
+
+
+def stochastic_volatility(**options: Any) -> Model:
+    """A log price dx = mu dt + exp(h/2) dW, with a hidden log variance dh = k (m - h) dt + s dB.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.stochastic_volatility().names
+        ('mu', 'k', 'm', 's')
+    """
+    return Model(**NAMED["stochastic-volatility"] | options)
+
+
+def merton(**options: Any) -> Model:
+    """Merton's price: drift mu x, sigma s x, and at the rate lam factors exp(J), J ~ N(j, w²).
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.merton().names
+        ('mu', 's', 'lam', 'j', 'w')
+    """
+    return Model(**NAMED["merton"] | options)
+
+
+def kou(**options: Any) -> Model:
+    """Kou's price: as Merton's, but J is exponential, upward with the chance p or else downward.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.kou().names
+        ('mu', 's', 'lam', 'p', 'up', 'down')
+    """
+    return Model(**NAMED["kou"] | options)
+
+
+def spikes(**options: Any) -> Model:
+    """Mean reversion k (m - x), diffusion D, and at the rate lam exponential jumps of mean j.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.spikes().names
+        ('k', 'm', 'D', 'lam', 'j')
+    """
+    return Model(**NAMED["spikes"] | options)
 
 
 def polynomial(drift: int = 3, diffusion: int = 0, **options: Any) -> Model:

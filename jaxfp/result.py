@@ -15,6 +15,7 @@ from jaxfp.fitted import FittedProcess, in_float64
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
 from jaxfp.inference.profile import profile_intervals, surface
 from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
+from jaxfp.inference.validation import check_columns
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.report import plots, saving, summary
@@ -188,6 +189,11 @@ class Fit(FittedProcess):
             [first, second], axes, excess, vector[entries], self.n_transitions
         )
 
+    @in_float64
+    def jump_probabilities(self) -> np.ndarray:
+        """For each transition, the chance that it held a jump, given its two ends."""
+        return np.asarray(self._estimate.solver().jump_probabilities(self._estimate.valid))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with its data if they have at most two million values."""
         saving.save(self._estimate, None if saving.keeps_data(self._estimate) else self.kl, path)
@@ -226,7 +232,9 @@ def load(
     """
     estimate, kl = saving.load(path, model)
     if data is not None:
-        record = as_record(data, dim=estimate.process.dim, **time)
+        record = as_record(data, dim=estimate.process.model.columns, **time)
+        check_columns(estimate.process.model, record)
+        record = estimate.solver(record).record
         if record.n_transitions != estimate.sampling.n_transitions:
             raise DataError(
                 f"These data have {record.n_transitions} transitions but the fit had "

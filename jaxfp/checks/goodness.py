@@ -62,7 +62,7 @@ def goodness_of_fit(estimate: Estimate) -> Goodness:
             len(u) * (estimate.information.penalty @ root).T @ (estimate.information.penalty @ root)
         )
     counts, expected = estimate.solver().histogram(process) or _residual_table(pairs, u)
-    total = counts.sum() / process.dim
+    total = counts.sum() / u.shape[1]
     statistic = _deviance(counts, expected)
     mean, p = _null_deviance(
         statistic,
@@ -76,7 +76,7 @@ def goodness_of_fit(estimate: Estimate) -> Goodness:
         kl_p_value=p,
         uniformity_p_value=p_value(uniformity(u), fitted, rest),
         independence_p_value=p_value(independence(u, pairs.first), fitted, rest),
-        residuals=u[:, 0] if process.dim == 1 else u,
+        residuals=u[:, 0] if u.shape[1] == 1 else u,
         correlations=correlations(u, pairs.first),
         _plain=process.dim == 1 and not process.model.features,
     )

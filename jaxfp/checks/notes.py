@@ -19,8 +19,10 @@ _TYPICAL = 200
 
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
     process, record = estimate.process, estimate.data
-    found = [_missing(record), _names(process), _angles(process, record)]
-    if process.model.noise is None and record.is_local:
+    found = [None if record.partial else _missing(record), _names(process)]
+    if not process.model.features & {"hidden", "forcing"}:
+        found.append(_angles(process, record))
+    if not process.model.features and not record.partial and record.is_local:
         found += [_outliers(process, record, estimate.failure is None), _reversals(process, record)]
     return tuple(filter(None, found))
 
@@ -52,7 +54,7 @@ def _names(process: Process) -> str | None:
             "a parameter. If one of them is the state, say so with state=."
         )
     if "t" in model.names:
-        return "t was fitted as a parameter. Coefficients that depend on time are not supported."
+        return "t was fitted as a parameter. If it is time, say so with time='t' (--clock t)."
     return None
 
 

@@ -1,11 +1,13 @@
 """From the arguments that users pass to a `Record`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxfp.data.arrays import as_floats, as_rows
 from jaxfp.data.dates import to_numbers
+from jaxfp.data.inputs import with_forcing
 from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.data.transitions import Transitions
@@ -18,8 +20,17 @@ def as_record(
     times: Any = None,
     time_unit: str | None = None,
     dim: int | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
 ) -> Record:
-    """Read any accepted form of data. `dim` is the number of variables, if it is known."""
+    """Read any accepted form of data. `dim` is the number of columns, if it is known."""
+    record = _timed(data, dt, times, time_unit, dim)
+    if isinstance(data, Table) and data.inputs and isinstance(inputs, Mapping | None):
+        inputs = {**data.inputs, **(inputs or {})}
+    return with_forcing(record, inputs, t0, isinstance(data, Transitions))
+
+
+def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | None) -> Record:
     if isinstance(data, Record):
         return data
     if isinstance(data, Transitions):

@@ -1,6 +1,6 @@
 """A record: one or more series with their times, read a chunk at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
@@ -40,6 +40,9 @@ class Record:
     times: np.ndarray | None = None
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
+    inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # one value for each row
+    t0: Any = 0.0  # with `dt`, the time of the first row: of all series, or of each
+    partial: bool = False  # whether rows that lack some columns count, as they do for a filter
     # Where the data are spread over several hosts, this collects a value from each of them.
     gather: Callable[[Any], list[Any]] = field(default=_alone, repr=False)
 
@@ -54,6 +57,31 @@ class Record:
     @property
     def n_transitions(self) -> int:
         return self.extent.count
+
+    @cached_property
+    def partial_share(self) -> float:
+        """Among the rows with any value, the share that lack another."""
+        if self.dim == 1 or not self.is_local:
+            return 0.0
+        some = every = 0
+        for begin in range(0, len(self.values), CHUNK):
+            present = ~np.isnan(self.values[begin : begin + CHUNK])
+            some, every = some + present.any(axis=1).sum(), every + present.all(axis=1).sum()
+        return (some - every) / max(some, 1)
+
+    def clock(self, rows: Any = slice(None)) -> np.ndarray:
+        """The time of each row."""
+        if self.times is not None:
+            return self.times[rows]
+        rows = np.arange(*rows.indices(len(self.values))) if isinstance(rows, slice) else rows
+        series = np.searchsorted(self.starts, rows, side="right") - 1
+        origin = np.broadcast_to(self.t0, self.starts.shape)[series]
+        return origin + (rows - self.starts[series]) * np.float64(self.dt)
+
+    def input_table(self, names: Sequence[str], rows: Any = slice(None)) -> np.ndarray:
+        """The inputs as (rows, names). Each value holds until the next row."""
+        columns = [self.inputs[name][rows] for name in names]
+        return np.stack(columns, axis=-1) if columns else np.zeros((len(self.values[rows]), 0))
 
     def chunks(self) -> Iterator[Pairs]:
         """Every transition. A missing row lengthens the one across it; none spans two series."""
@@ -83,8 +111,7 @@ class Record:
 
     def stretch(self, rows: slice) -> "Record":
         """Consecutive rows of one series."""
-        times = None if self.times is None else self.times[rows]
-        return Record(self.values[rows], np.zeros(1, dtype=int), self.dt, times, self.time_unit)
+        return self._part(np.arange(*rows.indices(len(self.values))), np.zeros(1, dtype=int))
 
     def detached(self) -> "Record":
         """A copy that the user's later changes do not reach, unless the data are huge."""
@@ -102,9 +129,19 @@ class Record:
         rows = np.arange(total) if total <= size else np.add.outer(firsts, range(size // pieces))
         rows = np.unique(rows)
         breaks = (np.diff(rows, prepend=-2) > 1) | np.isin(rows, self.starts)
-        times = None if self.times is None else self.times[rows]
-        values = np.asarray(self.values[rows], dtype=float)
-        return Record(values, np.flatnonzero(breaks), self.dt, times, self.time_unit)
+        return self._part(rows, np.flatnonzero(breaks))
+
+    def _part(self, rows: np.ndarray, starts: np.ndarray) -> "Record":
+        return Record(
+            np.asarray(self.values[rows], dtype=float),
+            starts,
+            self.dt,
+            None if self.times is None else self.times[rows],
+            self.time_unit,
+            inputs={name: column[rows] for name, column in self.inputs.items()},
+            t0=self.clock(rows[starts]) if self.times is None else 0.0,
+            partial=self.partial,
+        )
 
     def total(self, value: Any) -> Any:
         """The sum of a value over the hosts."""
@@ -143,9 +180,23 @@ class Record:
         kept = join(list(sample)), join(list(jumps))
         return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, *kept)
 
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """The values, with the cells that partial rows lack interpolated: for ranges and starts."""
+        if not self.partial or not self.partial_share:
+            return self.values
+        values, rows = np.array(self.values, dtype=float), np.arange(len(self.values))
+        empty = np.isnan(values).all(axis=1)
+        for k, column in enumerate(values.T):
+            if (absent := np.isnan(column)).all():
+                raise DataError(f"Column {k} has no value. Drop it, and name the rest in observe=.")
+            column[absent] = np.interp(rows[absent], rows[~absent], column[~absent])
+        values[empty] = np.nan
+        return values
+
     def _present(self, begin: int, carried: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The complete rows of one chunk, after the last such row before it."""
-        values = np.asarray(self.values[begin : begin + CHUNK], dtype=float)
+        values = np.asarray(self.filled[begin : begin + CHUNK], dtype=float)
         rows = np.arange(begin, begin + len(values))
         if not np.isfinite(values).all():
             table = values.reshape(len(rows), -1)
@@ -157,7 +208,7 @@ class Record:
                 )
             complete = ~np.isnan(table).any(axis=1)
             rows, values = rows[complete], values[complete]
-        return np.concatenate([carried, rows]), np.concatenate([self.values[carried], values])
+        return np.concatenate([carried, rows]), np.concatenate([self.filled[carried], values])
 
     def _lags(self, row0: np.ndarray, row1: np.ndarray) -> np.ndarray:
         if self.times is None:

@@ -19,6 +19,7 @@ class Table:
         columns: The names of the columns that `values` came from.
         notes: Sentences that say what was read, skipped and missing.
         stride: Rows of the file between one value and the next: k if every k-th was kept.
+        inputs: Columns read as measured inputs, by name; each matches `values` row for row.
     """
 
     values: np.ndarray | list[np.ndarray]
@@ -27,6 +28,7 @@ class Table:
     columns: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
     stride: int = 1
+    inputs: dict[str, Any] | None = None
 
     def __len__(self) -> int:
         """The length of `values`: rows of one series, or members of an ensemble."""

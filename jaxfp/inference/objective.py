@@ -28,6 +28,8 @@ def objective(
     dt: float | None = None,
     times: Any = None,
     time_unit: str | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
     solver: str = "auto",
@@ -43,7 +45,8 @@ def objective(
 
     Args:
         level: Each, from 0, doubles the solver's resolution.
-        model, data, dt, times, time_unit, method, initial, solver, key, bins: As for `fit`.
+        model, data, dt, times, time_unit, inputs, t0, method, initial, solver, key, bins:
+            As for `fit`.
 
     Returns:
         The loss, as a function of the parameters.
@@ -60,7 +63,7 @@ def objective(
         raise ModelError("A spline model gets its knots from a fit. Pass fit.model here.")
     how = as_method(method, initial, solver, key, bins)
     with jax.core.eval_context(), jax.enable_x64(True):
-        record = as_record(data, dt, times, time_unit, model.dim)
+        record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
         problem = set_up(model, record, how).problem
     problem = replace(problem, solver=choose_solver(model, record, how, _REACH))
     if level not in range(problem.solver.levels):

@@ -33,11 +33,10 @@ def estimate(
     """Needs float64."""
     if max_steps is not None and (not isinstance(max_steps, int | np.integer) or max_steps < 1):
         raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
-    check_length(record, len(set(model.names) - set(model.fixed)))
-    start = set_up(model, record, how, evaluator)
+    start = set_up(model, record, how, evaluator, len(set(model.names) - set(model.fixed)))
     problem, vector = start.problem, start.problem.process.vector
     splines = spline_kind(model) is not None
-    check_length(record, 10 if splines else problem.limits.free.sum() * problem.dense)
+    check_length(problem.record, 10 if splines else problem.limits.free.sum() * problem.dense)
     budget = max_steps or (500 if problem.dense and optimizer is None else 3000)
     if optimizer is not None or max_steps is not None:
         vector = vector if start.given is None else start.given

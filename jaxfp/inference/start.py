@@ -11,7 +11,7 @@ from jaxfp.errors import ModelError
 from jaxfp.inference.high_dimensional import descend_large
 from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.inference.problem import Problem
-from jaxfp.inference.validation import check_data
+from jaxfp.inference.validation import check_columns, check_data, check_length
 from jaxfp.likelihood.euler.moments import start_and_step
 from jaxfp.likelihood.pointwise import NO_LAW
 from jaxfp.likelihood.protocol import Method
@@ -28,9 +28,14 @@ class Start(NamedTuple):
     naive: np.ndarray | None  # the Euler estimate
 
 
-def set_up(model: Model, record: Record, how: Method, evaluator: Evaluator | None = None) -> Start:
-    check_data(model, record)
+def set_up(
+    model: Model, record: Record, how: Method, evaluator: Evaluator | None = None, least: int = -1
+) -> Start:
+    """The record must have more than `least` transitions, unless that is negative."""
+    check_columns(model, record)
     solver = choose_solver(model, record, how)
+    check_length(solver.record, least)
+    check_data(model, solver.record)
     if spline_kind(model) and "frame" not in model.fixed:
         model = _with_knots(model, solver.signal(model))
     process = first_process(model)

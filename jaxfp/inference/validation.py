@@ -10,32 +10,50 @@ from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 
 
+def check_columns(model: Model, record: Record) -> None:
+    if record.dim != model.columns:
+        raise DataError(
+            f"The data have {record.dim} variables but the model "
+            f"{'observes' if model.observe else 'has'} {model.columns}. Give a column for each "
+            "variable that is seen, and name those with observe=."
+        )
+    if absent := [name for name in model.inputs if name not in record.inputs]:
+        raise DataError(
+            f"The model's input {absent[0]} has no values. Pass inputs={{{absent[0]!r}: ...}}."
+        )
+    if extra := [name for name in record.inputs if name not in model.inputs]:
+        fate = "would be fitted as a parameter" if extra[0] in model.names else "would be ignored"
+        raise DataError(
+            f"{extra[0]} is given as an input, but the model does not declare it, so it {fate}. "
+            f"Build the model with inputs={tuple(record.inputs)}, or leave it out."
+        )
+
+
 def check_data(model: Model, record: Record) -> None:
-    extent = record.extent
-    if record.dim != model.dim:
-        raise DataError(f"The data have {record.dim} variables but the model has {model.dim}.")
-    moved = (extent.jumps.x1 != extent.jumps.x0).reshape(-1, model.dim).any(axis=0)
+    extent, seen = record.extent, list(model.observed)
+    lower, upper = np.array(model.domain.lower)[seen], np.array(model.domain.upper)[seen]
+    moved = (extent.jumps.x1 != extent.jumps.x0).reshape(-1, record.dim).any(axis=0)
     if not moved.all():
-        what = "series" if model.dim == 1 else f"variable {model.state[np.argmin(moved)]}"
+        what = "series" if record.dim == 1 else f"variable {model.state[seen[np.argmin(moved)]]}"
         raise DataError(
             f"The {what} is constant, so it shows no drift or diffusion. Check that it is the "
             "right column."
         )
     sample = extent.sample
-    speeds = (sample.x1 - sample.x0).reshape(-1, model.dim) / sample.lag[:, None]
+    speeds = (sample.x1 - sample.x0).reshape(-1, record.dim) / sample.lag[:, None]
     if len(speeds) > 3 and (np.ptp(speeds, axis=0) < 1e-9 * np.abs(speeds).max(axis=0)).any():
         raise DataError(
             "The steps are all equal, so the data show no noise. Check that this is not a column "
             "of times or row numbers."
         )
-    walled = ~np.array(model.domain.periodic) & (model.noise is None)
+    walled = ~np.array(model.domain.periodic)[seen] & (model.noise is None)
 
     def outside(x: Any) -> np.ndarray:
-        x = np.reshape(x, (-1, model.dim))
-        return (walled & ((x < model.domain.lower) | (x > model.domain.upper))).any(axis=1)
+        x = np.reshape(x, (-1, record.dim))
+        return (walled & ((x < lower) | (x > upper))).any(axis=1)
 
     if outside([extent.low, extent.high]).any():
-        pairs = list(zip(model.domain.lower, model.domain.upper, strict=True))
+        pairs = list(zip(lower.tolist(), upper.tolist(), strict=True))
         raise DataError(
             f"{_first(record, outside)} is outside the domain {', '.join(map(str, pairs))}. Widen "
             "the domain, mark the value as missing, or allow for measurement error with noise=."
@@ -43,7 +61,7 @@ def check_data(model: Model, record: Record) -> None:
 
 
 def check_length(record: Record, parameters: int) -> None:
-    if record.n_transitions <= max(parameters, 2):
+    if parameters >= 0 and record.n_transitions <= max(parameters, 2):
         raise DataError(
             f"The series is too short: {record.n_transitions} transitions cannot determine "
             f"{parameters} parameters. Give more data, or fix some parameters."

@@ -10,7 +10,7 @@ import numpy as np
 from jaxfp.data.arrays import as_floats
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.likelihood.fokker_planck_1d import pointwise, stationary
-from jaxfp.model.model import Model
+from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
 
@@ -18,12 +18,21 @@ NO_LAW = stationary.NO_LAW
 
 
 def log_density(
-    model: Model, params: Any, x1: Any, x0: Any, dt: Any, *, grid: Any = None, key: Any = 0
+    model: Model,
+    params: Any,
+    x1: Any,
+    x0: Any,
+    dt: Any,
+    *,
+    grid: Any = None,
+    key: Any = 0,
+    t0: Any = 0.0,
+    inputs: Any = None,
 ) -> jax.Array:
     """log p(x1 | x0) after the time dt, elementwise; differentiable in all but the model.
 
     In d dimensions the last axis of x1 and x0 holds the d variables. This is the density of the
-    state itself, without measurement noise.
+    whole state itself, without measurement noise or averaging.
 
     Args:
         model, params: The equation and its parameters.
@@ -31,6 +40,8 @@ def log_density(
         grid: In one dimension, a number of cells (256 by default), a pair `(low, high)` for the
             grid to cover, or an array of points that gives both.
         key: Fixes the random numbers in three dimensions and more, where paths are simulated.
+        t0, inputs: For a model with time or inputs: the time at x0, and the inputs by name, which
+            hold over the lag. They broadcast like dt.
 
     Returns:
         log p, in the shape to which x1, x0 and dt broadcast.
@@ -44,18 +55,26 @@ def log_density(
     if not is_traced(dt) and not ((dt > 0) & np.isfinite(dt)).all():
         raise DataError("dt must be positive and finite.")
     state = () if process.dim == 1 else (process.dim,)
+    forcing = [_as_array(value) for value in (t0, *input_values(model, inputs))]
     try:
-        shape = np.broadcast_shapes(*(x.shape[: x.ndim - len(state)] for x in (x1, x0)), dt.shape)
+        shape = np.broadcast_shapes(
+            *(x.shape[: x.ndim - len(state)] for x in (x1, x0)), *(a.shape for a in (dt, *forcing))
+        )
     except ValueError:
         raise DataError(
             f"x1, x0 and dt have the shapes {x1.shape}, {x0.shape} and {dt.shape}, which do not "
-            "broadcast. Give one x0 and one dt, or one for each x1."
+            "broadcast. Give one x0, dt, t0 and value of each input, or one for each x1."
         ) from None
     if 0 in shape:
         return jnp.zeros(shape)
     x1, x0 = (namespace(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
     dt = dt.reshape(()) if dt.size == 1 else namespace(dt).broadcast_to(dt, shape).ravel()
-    if process.dim == 1:
+    if model.forcing or model.jumps:
+        xp = namespace(forcing)
+        columns = xp.stack([xp.broadcast_to(a, shape).ravel() for a in forcing], axis=1)
+        with precision(process, x1, x0, dt, columns):
+            value = _beyond_diffusion(process, x1, x0, dt, columns, grid)
+    elif process.dim == 1:
         with precision(process, x1, x0, dt, grid):
             value = pointwise.log_density(process, x1, x0, dt, grid)
     elif process.dim == 2:
@@ -69,6 +88,21 @@ def log_density(
             raise InputError("Beyond two dimensions the density is simulated. Drop grid=.")
         value = simulated(process, x1, x0, dt, key)
     return jnp.asarray(value.reshape(shape))
+
+
+def _beyond_diffusion(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any, grid: Any) -> Any:
+    """`forcing` has a row for each transition: the time at its start, then the inputs."""
+    if grid is not None:
+        raise InputError("With time, inputs or jumps the solver lays its own grid. Drop grid=.")
+    if process.model.forcing and process.model.jumps:
+        raise ModelError("No solver handles time or inputs together with jumps. Leave one out.")
+    if process.model.jumps:
+        from jaxfp.likelihood.jumps.pointwise import log_density as with_jumps
+
+        return with_jumps(process, x1, x0, dt)
+    from jaxfp.likelihood.forced.pointwise import log_density as forced
+
+    return forced(process, x1, x0, dt, forcing[:, 0], forcing[:, 1:])
 
 
 def stationary_law(process: Process, level: int, x: np.ndarray) -> Any:

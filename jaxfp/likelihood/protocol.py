@@ -18,6 +18,7 @@ from jaxfp.numerics.compilation import quick_jit
 
 # log p of every transition, in the record's order; smooth in the parameters.
 Terms = Callable[[Process], Any]
+NOT_MINE = "another solver is meant for this model"  # a refusal that the user need not hear
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,26 @@ class Solver(ABC):
 
     def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
         """The mean of the state at each row given all the data, and the ends of its band."""
-        raise ModelError("Without measurement noise the data are the path. Fit with noise='s'.")
+        raise ModelError(
+            "Without measurement noise, averaging or a hidden variable the data are the path. Fit "
+            "with noise='s', averaged= or observe=."
+        )
+
+    def draw_states(self, process: Process, rows: np.ndarray, key: int, size: int) -> np.ndarray:
+        """The whole state at rows that have a value, given the data: shape (rows, size, d)."""
+        seen = np.reshape(self.record.values[rows], (len(rows), 1, -1)).astype(float)
+        if process.model.is_markov and np.isfinite(seen).all():
+            return seen.repeat(size, axis=1)
+        levels, rng = np.array([0.3, 0.7, 0.95, 0.999]), np.random.default_rng(key)
+        ends = np.sort(
+            [end[rows] for level in levels for end in self.smooth(process, level)[1:]], 0
+        )
+        chances = np.sort((1 + np.append(levels, -levels)) / 2)
+        return np.array([np.interp(rng.random(size), chances, q) for q in ends.T])[..., None]
+
+    def jump_probabilities(self, process: Process) -> np.ndarray:
+        """For each transition, the chance that it held a jump."""
+        raise ModelError("This model has no jumps. Fit with jumps=jaxfp.Jumps().")
 
     def exact(self) -> "Solver":
         """The solver whose loss is a log-likelihood: itself, unless it minimises a distance."""

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
-from jaxfp.likelihood.protocol import Method, Solver
+from jaxfp.likelihood.protocol import NOT_MINE, Method, Solver
 from jaxfp.model.model import FEATURES, Model
 
 
@@ -28,9 +28,13 @@ class Row(NamedTuple):
 # The first that does not refuse is used.
 SOLVERS = [
     Row("fokker_planck_1d.solver:FokkerPlanck1D", "fokker-planck"),
+    Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.grid.solver:GridFilter", "fokker-planck"),
     Row("fokker_planck_2d.solver:FokkerPlanck2D", "fokker-planck"),
     Row("bridges.solver:SimulationSolver", "simulation"),
+    Row("forced.solver:ForcedSolver", "fokker-planck"),
+    Row("jumps.solver:JumpSolver", "fokker-planck"),
+    Row("filters.cubature:CubatureFilter", "cubature"),
     Row("bridges.solver:KernelSolver", "kernel", automatic=False),
     Row("fokker_planck_1d.solver:BinnedSolver", None, "binned"),
     Row("euler.solver:EulerSolver", None, "euler"),
@@ -52,12 +56,15 @@ def as_method(*arguments: Any, **options: Any) -> Method:
 
 
 def solver_type(model: Model, how: Method, record: Record | None = None) -> type[Solver]:
-    """If all refuse, the reason given is that of the last which has the model's features."""
+    """If all refuse, the reason given is the last that bears on the model."""
     reason = None
     for solver in (row.type for row in SOLVERS if row.answers(how)):
-        if model.features <= solver.features and not (reason := solver.refusal(model, how, record)):
-            return solver
+        if model.features <= solver.features:
+            if not (refusal := solver.refusal(model, how, record)):
+                return solver
+            reason = refusal if refusal != NOT_MINE else reason
     named = " together with ".join(FEATURES[name] for name in sorted(model.features))
+    named = named or f"{model.dim} variable{'s' * (model.dim > 1)}"
     if reason is None and any(model.features <= row.type.features for row in SOLVERS):
         reason = (
             f"A model with {named} cannot be fitted with method={how.method!r} and "

@@ -1,5 +1,6 @@
 """The model: a stochastic differential equation with unknown parameters."""
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,9 +9,16 @@ import numpy as np
 from jaxfp.errors import ModelError
 from jaxfp.model.domain import as_domain, as_interval
 from jaxfp.model.formula import FUNCTIONS, Formula
-from jaxfp.model.terms import Formulas, Term, as_term
+from jaxfp.model.jumps import Jumps
+from jaxfp.model.terms import Formulas, Term, as_term, constants
 
-FEATURES = {"noise": "measurement noise"}
+FEATURES = {
+    "hidden": "hidden variables",
+    "averaged": "averaged values",
+    "noise": "measurement noise",
+    "forcing": "time or inputs",
+    "jumps": "jumps",
+}
 
 
 class Model:
@@ -27,7 +35,14 @@ class Model:
         state: The name of the state, or a tuple of names.
         domain: `(low, high)` with None for an open end, or one pair for each state.
         boundary: `"reflecting"` or `"periodic"`, or one for each state.
-        noise: Standard deviation of Gaussian measurement error: a number, formula or function.
+        noise: Standard deviation of Gaussian measurement error: a number, formula or function, or
+            a list with one for each variable that is seen.
+        observe: The name, or names, of the variables in the data's columns. The rest are hidden.
+        averaged: True if each value is the mean over the lag that ends at it; or a number or a
+            formula for the last fraction of the lag that is averaged, as in a camera's exposure.
+        time: The name of time in the formulas. A function gets it as a keyword.
+        inputs: The names of measured covariates. A function gets them as keywords.
+        jumps: A `Jumps`, in one dimension.
 
     Example:
         >>> jaxfp.Model("k*(m - x)", sigma="s*sqrt(x)", domain=(0, None)).names
@@ -47,6 +62,11 @@ class Model:
         domain: Any = None,
         boundary: str | Sequence[str] = "reflecting",
         noise: Any = None,
+        observe: str | Sequence[str] | None = None,
+        averaged: Any = False,
+        time: str | None = None,
+        inputs: str | Sequence[str] = (),
+        jumps: Jumps | None = None,
     ) -> None:
         if (diffusion is None) == (sigma is None):
             raise ModelError("Give exactly one of diffusion (D2 = sigma²/2) and sigma.")
@@ -56,6 +76,10 @@ class Model:
         self.noise = None if noise is None else as_term(noise, "noise")
         self.state = _state_names(state, self.drift)
         self.domain = as_domain(domain, boundary, self.dim)
+        self.observe = _observed_names(observe, self.state)
+        self.averaged = _exposure(averaged)
+        self.time, self.inputs = _forcing_names(time, inputs, self.state)
+        self.jumps = jumps
         self.params = params
         self.fixed = _by_name(fixed, "fixed")
         self.bounds = {
@@ -63,6 +87,8 @@ class Model:
             for name, pair in _by_name(bounds, "bounds").items()
         }
         self._check_shapes()
+        self._check_observation()
+        self._check_jumps()
         self._check_names()
 
     @property
@@ -75,7 +101,27 @@ class Model:
 
     @property
     def terms(self) -> tuple[Term, ...]:
-        return (self.drift, self.spread) + (() if self.noise is None else (self.noise,))
+        jumps = () if self.jumps is None else (term for _, term in self.jumps.terms)
+        return tuple(filter(None, (self.drift, self.spread, self.noise, self.averaged, *jumps)))
+
+    @property
+    def observed(self) -> tuple[int, ...]:
+        """For each column of the data, the index of its variable."""
+        return tuple(map(self.state.index, self.observe or self.state))
+
+    @property
+    def columns(self) -> int:
+        return len(self.observed)
+
+    @property
+    def forcing(self) -> tuple[str, ...]:
+        """The names of time and of the inputs."""
+        return (*filter(None, [self.time]), *self.inputs)
+
+    @property
+    def is_markov(self) -> bool:
+        """Whether the data are the state itself, so that the past adds nothing to the present."""
+        return not self.features & {"hidden", "averaged", "noise"}
 
     @property
     def formulas(self) -> list[Formula]:
@@ -90,7 +136,7 @@ class Model:
     def names(self) -> tuple[str, ...]:
         """The parameters of the formulas, in order of first appearance."""
         names = dict.fromkeys(name for formula in self.formulas for name in formula.names)
-        return tuple(name for name in names if name not in self.state)
+        return tuple(name for name in names if name not in (*self.state, *self.forcing))
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -100,18 +146,30 @@ class Model:
     @property
     def features(self) -> frozenset[str]:
         """What it has beyond a plain diffusion that is seen whole; see `FEATURES`."""
-        return frozenset({"noise"} if self.noise is not None else ())
+        hidden = self.observed != tuple(range(self.dim))
+        has = hidden, self.averaged, self.noise, self.forcing, self.jumps
+        return frozenset(name for name, present in zip(FEATURES, has, strict=True) if present)
+
+    @property
+    def natural_bounds(self) -> dict[str, tuple[float, float]]:
+        """The limits of parameters that are themselves an exposure, or a rate or size of jumps."""
+        limited = [(self.averaged, (0.0, 1.0))]
+        if self.jumps is not None:
+            limited += [(term, self.jumps.limits(name)) for name, term in self.jumps.terms]
+        trees = [(f.tree, ends) for term, ends in limited for f in getattr(term, "entries", ())]
+        return {tree: ends for tree, ends in trees if tree in self.names}
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this model again."""
-
-        def given(term: Term) -> Any:
-            return term.texts() if isinstance(term, Formulas) else term.call
-
         return {
-            "drift": given(self.drift),
-            self.spread_name: given(self.spread),
-            "noise": None if self.noise is None else given(self.noise),
+            "drift": self.drift.given,
+            self.spread_name: self.spread.given,
+            "noise": self.noise and self.noise.given,
+            "observe": self.observe,
+            "averaged": self.averaged is not None and self.averaged.given,
+            "time": self.time,
+            "inputs": self.inputs,
+            "jumps": self.jumps,
             "params": self.params,
             "bounds": dict(self.bounds),
             "fixed": dict(self.fixed),
@@ -129,21 +187,21 @@ class Model:
 
     def __repr__(self) -> str:
         arguments = self.arguments()
-        shown = [key for key in ("drift", self.spread_name, "noise") if arguments[key] is not None]
+        keys = (
+            "drift",
+            self.spread_name,
+            "noise",
+            "observe",
+            "averaged",
+            "time",
+            "inputs",
+            "jumps",
+        )
+        shown = [key for key in keys if callable(arguments[key]) or arguments[key]]
         return f"Model({', '.join(f'{key}={arguments[key]!r}' for key in shown)})"
 
     def _check_shapes(self) -> None:
         d = self.dim
-        if self.noise is not None and d > 1:
-            raise ModelError(
-                "Measurement noise is modelled in one dimension only. Drop noise=, or fit each "
-                "variable by itself."
-            )
-        if isinstance(self.noise, Formulas) and (
-            self.noise.shape
-            or any(isinstance(f.tree, float) and f.tree < 0 for f in self.noise.entries)
-        ):
-            raise ModelError("noise is one standard deviation, which cannot be negative.")
         if isinstance(self.drift, Formulas) and (self.drift.shape or (1,)) != (d,):
             raise ModelError(
                 f"The drift needs one formula for each state {self.state}. "
@@ -154,6 +212,31 @@ class Model:
             if not self.uses_sigma and len(self.spread.shape) == 2:
                 _check_symmetric(self.spread)
 
+    def _check_observation(self) -> None:
+        if isinstance(self.noise, Formulas):
+            self.check_noise_shape(self.noise.shape)
+        if any(value < 0 for value in constants(self.noise)):
+            raise ModelError("noise is a standard deviation, which cannot be negative.")
+        names = {name for f in getattr(self.averaged, "entries", ()) for name in f.names}
+        if moving := names & {*self.state, *self.forcing}:
+            raise ModelError(
+                f"The exposure (averaged=) is the same in every row, so it cannot hold "
+                f"{min(moving)}. Give a number or a formula of parameters."
+            )
+
+    def check_noise_shape(self, shape: tuple[int, ...]) -> None:
+        if shape not in ((), (self.columns,)):
+            raise ModelError(
+                f"noise has shape {shape}, but the variables that are seen are "
+                f"{self.observe or self.state}. Give one standard deviation, or one for each."
+            )
+
+    def _check_jumps(self) -> None:
+        if not isinstance(self.jumps, Jumps | None):
+            raise ModelError(f"jumps must be a jaxfp.Jumps, such as Jumps(); got {self.jumps!r}.")
+        if self.jumps is not None and self.dim > 1:
+            raise ModelError("Jumps are modelled in one dimension only. Fit one variable alone.")
+
     def check_spread_shape(self, shape: tuple[int, ...]) -> None:
         d = self.dim
         rectangular = self.uses_sigma and len(shape) == 2 and shape[0] == d > 1
@@ -163,11 +246,35 @@ class Model:
                 f"one value, {d} for a diagonal, or a {d} by {d} matrix."
             )
 
+    def check_values(self, values: Mapping[str, Any]) -> None:
+        """Refuse numbers that lie outside the natural bounds."""
+        for name, (low, high) in self.natural_bounds.items():
+            value = values.get(name)
+            if isinstance(value, numbers.Real) and not low <= float(value) <= high:
+                exposure = self.averaged is not None and self.averaged.given == name
+                what = "the exposure (averaged=)" if exposure else "a parameter of the jumps"
+                rule = "must be from 0 to 1" if high == 1 else "cannot be negative"
+                raise ModelError(f"{name} is {what} and {rule}; got {value}.")
+
     def _check_names(self) -> None:
         if self.formulas and not isinstance(self.params, Mapping | None):
             raise ModelError("With formulas, params is a dict from names to starting values.")
+        for name in self.forcing:
+            if any(
+                isinstance(d, Mapping) and name in d for d in (self.params, self.fixed, self.bounds)
+            ):
+                raise ModelError(
+                    f"{name} is both {'time' if name == self.time else 'an input'} and a "
+                    "parameter. Rename one of them."
+                )
+        starts = self.params if isinstance(self.params, Mapping) else {}
+        self.check_values({**starts, **self.fixed})
         if not self.symbolic:
             return
+        for name in self.forcing:
+            if not any(name in formula.names for formula in self.formulas):
+                argument = "time" if name == self.time else "inputs"
+                raise ModelError(f"{argument} names {name!r}, which is in no formula.")
         for name, value in {**(self.params or {}), **self.fixed}.items():
             if isinstance(value, str | None):
                 raise ModelError(f"The value of {name} must be a number; got {value!r}.")
@@ -186,9 +293,22 @@ def require_model(model: Any) -> None:
         raise ModelError(f"The first argument must be a jaxfp.Model; got {type(model).__name__}.")
 
 
+def input_values(model: Model, inputs: Any) -> list[Any]:
+    """The values of a dict of inputs, in the model's order."""
+    given = _by_name(inputs, "inputs")
+    if absent := [name for name in model.inputs if name not in given]:
+        raise ModelError(f"The input {absent[0]} has no value. Pass inputs={{{absent[0]!r}: ...}}.")
+    if extra := [name for name in given if name not in model.inputs]:
+        raise ModelError(
+            f"{extra[0]} is given as an input, but the model does not declare it. Build the model "
+            f"with inputs={tuple(given)}, or leave it out."
+        )
+    return [given[name] for name in model.inputs]
+
+
 def _by_name(given: Any, argument: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
-        raise ModelError(f"{argument} must be a dict keyed by parameter name; got {given!r}.")
+        raise ModelError(f"{argument} must be a dict keyed by name; got {given!r}.")
     return dict(given or {})
 
 
@@ -202,6 +322,54 @@ def _state_names(state: str | Sequence[str], drift: Term) -> tuple[str, ...]:
     if not names or len(set(names)) < len(names):
         raise ModelError(f"The states need distinct names; got {state!r}.")
     return tuple(map(str, names))
+
+
+def _observed_names(observe: Any, state: tuple[str, ...]) -> tuple[str, ...] | None:
+    if observe is None:
+        return None
+    names = tuple(observe) if isinstance(observe, list | tuple) else (observe,)
+    for name in names:
+        if name not in state:
+            raise ModelError(
+                f"observe names {name!r}, which is not a state. The states are {', '.join(state)}; "
+                "name them with state=."
+            )
+    if not names or len(set(names)) < len(names):
+        raise ModelError(f"observe needs distinct names, one for each column; got {observe!r}.")
+    return tuple(map(str, names))
+
+
+def _exposure(averaged: Any) -> Term | None:
+    if averaged is None or isinstance(averaged, bool | np.bool_):
+        averaged = int(bool(averaged))
+    term = as_term(averaged, "exposure (averaged=)")
+    if (
+        not isinstance(term, Formulas)
+        or term.shape
+        or not all(0 <= v <= 1 for v in constants(term))
+    ):
+        raise ModelError(
+            "averaged is the fraction of the lag that is exposed: True, a number from 0 to 1, or "
+            f"a formula such as 'f'; got {averaged!r}."
+        )
+    return None if constants(term) == [0] else term
+
+
+def _forcing_names(time: Any, inputs: Any, state: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+    if isinstance(inputs, Mapping):
+        raise ModelError("Model takes the names of the inputs. Give their values to fit.")
+    inputs = (
+        tuple(inputs) if isinstance(inputs, list | tuple) else () if inputs is None else (inputs,)
+    )
+    taken = [*state, *FUNCTIONS, "pi"]
+    for name in inputs if time is None else (time, *inputs):
+        if not isinstance(name, str) or not name.isidentifier() or name in taken:
+            raise ModelError(
+                f"{name!r} cannot name time or an input. Use a plain name such as 't' or 'u', "
+                "which names nothing else."
+            )
+        taken.append(name)
+    return time, inputs
 
 
 def _check_symmetric(matrix: Formulas) -> None:

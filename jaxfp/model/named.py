@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxfp.model.jumps import Jumps
+
 NAMED: dict[str, dict[str, Any]] = {
     "ou": {"drift": "k*(m - x)", "diffusion": "D"},
     "gbm": {"drift": "mu*x", "sigma": "s*x", "domain": (0, None)},
@@ -10,4 +12,29 @@ NAMED: dict[str, dict[str, Any]] = {
     "jacobi": {"drift": "k*(m - x)", "sigma": "s*sqrt(x*(1 - x))", "domain": (0, 1)},
     "double-well": {"drift": "a*x - b*x^3", "diffusion": "D"},
     "paper": {"drift": "x*(D - gamma*log(x))", "diffusion": "D*x^2", "domain": (0, None)},
+    "oscillator": {
+        "drift": ["v", "-k*x - g*v"],
+        "diffusion": [0, "D"],
+        "state": ("x", "v"),
+        "observe": "x",
+    },
+    "coloured-noise": {
+        "drift": ["k*(m - x) + y", "-y/tau"],
+        "diffusion": [0, "D/tau^2"],
+        "observe": "x",
+    },
+    "stochastic-volatility": {
+        "drift": ["mu", "k*(m - h)"],
+        "sigma": ["exp(h/2)", "s"],
+        "state": ("x", "h"),
+        "observe": "x",
+    },
+    "merton": {"drift": "mu*x", "sigma": "s*x", "domain": (0, None), "jumps": Jumps(relative=True)},
+    "kou": {
+        "drift": "mu*x",
+        "sigma": "s*x",
+        "domain": (0, None),
+        "jumps": Jumps(law="double-exponential", relative=True),
+    },
+    "spikes": {"drift": "k*(m - x)", "diffusion": "D", "jumps": Jumps(law="exponential")},
 }

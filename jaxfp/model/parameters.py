@@ -79,6 +79,8 @@ def flatten(model: Model, params: Any) -> tuple[Layout, Any]:
             vector[place] = values
         else:
             vector = jnp.asarray(vector).at[place].set(values.astype(vector.dtype))
+    if xp is np and model.natural_bounds:
+        model.check_values(dict(zip(layout.names, vector, strict=True)))
     if xp is np and not np.isfinite(vector).all():
         name = layout.names[np.argmin(np.isfinite(vector))]
         raise ModelError(f"The parameter {name} is not finite. Give it a number.")
@@ -145,6 +147,10 @@ def limits_of(model: Model, layout: Layout, vector: np.ndarray) -> Limits:
     for name, (low, high) in model.bounds.items():
         entries = layout.select(name)
         limits.lower[entries], limits.upper[entries] = low, high
+    for name, (low, high) in model.natural_bounds.items():
+        entries = layout.select(name)
+        for ends in (limits.lower, limits.upper):
+            ends[entries] = np.clip(ends[entries], low, high)
     for name in model.fixed:
         entries = layout.select(name)
         limits = limits.pin(entries, vector[entries])

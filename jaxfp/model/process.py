@@ -1,16 +1,20 @@
 """A model with values for its parameters: what every density works on."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfp.errors import ModelError
+from jaxfp.model.functions import Snapshot, call, snapshot
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import Layout, flatten
-from jaxfp.model.terms import Formulas, Term
+from jaxfp.model.spline import Spline
+from jaxfp.model.terms import Formulas, Function, Term
 
 
 @dataclass(frozen=True)
@@ -20,31 +24,43 @@ class _Form:
     model: Model = field(compare=False)
     layout: Layout
     equation: Hashable
+    snapshots: tuple[Snapshot | None, ...] = ()  # for each of the model's terms
 
 
 @jax.tree_util.register_pytree_node_class
 class Process:
-    """A pytree whose one leaf is the flat vector of parameters."""
+    """A pytree of the flat vector of parameters and, once it is frozen, of time and the inputs."""
 
     def __init__(self, model: Model, params: Any) -> None:
         require_model(model)
         layout, self.vector = flatten(model, params)
-        self._form = _Form(
-            model, layout, (model.terms, model.uses_sigma, model.state, model.domain)
-        )
+        self.forcing: Any = None  # the values of `model.forcing`
+        roles = model.uses_sigma, model.noise, model.averaged, model.jumps
+        equation = model.terms, roles, model.state, model.domain, model.observed
+        self._form = _Form(model, layout, (equation, model.time, model.inputs))
+        if not model.symbolic:
+            self._form = replace(self._form, snapshots=tuple(map(self._snapshot, model.terms)))
 
-    def tree_flatten(self) -> tuple[tuple[Any], _Form]:
-        return (self.vector,), self._form
+    def tree_flatten(self) -> tuple[tuple[Any, Any], _Form]:
+        return (self.vector, self.forcing), self._form
 
     @classmethod
-    def tree_unflatten(cls, form: _Form, leaves: tuple[Any]) -> "Process":
+    def tree_unflatten(cls, form: _Form, leaves: tuple[Any, Any]) -> "Process":
         process = object.__new__(cls)
-        process._form, (process.vector,) = form, leaves
+        process._form, (process.vector, process.forcing) = form, leaves
         return process
 
     def at(self, vector: Any) -> "Process":
         """The same model with other parameters."""
-        return self.tree_unflatten(self._form, (vector,))
+        return self.tree_unflatten(self._form, (vector, self.forcing))
+
+    def frozen(self, t: Any, inputs: Any = ()) -> "Process":
+        """At one time, and one value of each input in the model's order. Either may be traced."""
+        if not self.model.forcing:
+            return self
+        values = [t, *inputs] if self.model.time else list(inputs)
+        xp: Any = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
+        return self.tree_unflatten(self._form, (self.vector, xp.asarray(values, dtype=float)))
 
     @property
     def model(self) -> Model:
@@ -94,22 +110,57 @@ class Process:
         return drift.reshape(d), spread
 
     def noise(self, x: Any) -> jax.Array:
-        """The standard deviation of the measurement error at one state."""
+        """The standard deviation of the measurement error at one state: of each column if d > 1."""
+        shape = () if self.dim == 1 else (self.model.columns,)
         if self.model.noise is None:
-            return jnp.zeros_like(x)
-        return jnp.abs(self._evaluate(self.model.noise, x).reshape(()))
+            return jnp.zeros(shape, jnp.result_type(x, 1.0))
+        size = jnp.abs(self._evaluate(self.model.noise, x))
+        self.model.check_noise_shape(size.shape)
+        return size.reshape(()) if self.dim == 1 else jnp.broadcast_to(size, shape)
+
+    def exposure(self) -> jax.Array:
+        """The last fraction of each lag over which values are averaged; NaN outside 0 to 1."""
+        if not isinstance(term := self.model.averaged, Formulas):
+            return jnp.zeros(())
+        fraction = jnp.asarray(term.evaluate(self.layout.build(jnp.asarray(self.vector)), jnp))
+        return fraction + jnp.where((fraction >= 0) & (fraction <= 1), 0.0, jnp.nan)
+
+    def jump_terms(self, x: Any) -> dict[str, jax.Array]:
+        """The rate of jumps from one state, and the arguments of their law."""
+        terms = () if self.model.jumps is None else self.model.jumps.terms
+        return {name: self._evaluate(term, x).reshape(()) for name, term in terms}
 
     def _evaluate(self, term: Term, x: Any) -> jax.Array:
-        x = jnp.asarray(x)
-        params = self.layout.build(jnp.asarray(self.vector))
-        if isinstance(term, Formulas):
-            states = [x] if self.dim == 1 else list(x)
-            value = term.evaluate(
-                {**params, **dict(zip(self.model.state, states, strict=True))}, jnp
+        if self.model.forcing and self.forcing is None:
+            raise ModelError(
+                f"The coefficients depend on {', '.join(self.model.forcing)}. Give the values at "
+                "which to freeze them: t= for time, inputs= for the inputs."
             )
+        forcing = () if self.forcing is None else (self.forcing,)
+        arguments = [jnp.asarray(a) for a in (x, self.vector, *forcing)]
+        kept = isinstance(term, Function) and self._form.snapshots[self.model.terms.index(term)]
+        return (
+            kept(*arguments) if kept and kept.serves(*arguments) else self._call(term, *arguments)
+        )
+
+    def _call(self, term: Term, x: jax.Array, vector: jax.Array, forcing: Any = ()) -> jax.Array:
+        params, named = (
+            self.layout.build(vector),
+            dict(zip(self.model.forcing, forcing, strict=True)),
+        )
+        if isinstance(term, Formulas):
+            states = dict(zip(self.model.state, [x] if self.dim == 1 else x, strict=True))
+            value = term.evaluate({**params, **named, **states}, jnp)
         else:
-            value = _call(term.call, x, params)
+            value = call(term.call, x, params, named)
         return jnp.asarray(value, dtype=jnp.result_type(x, 1.0))
+
+    def _snapshot(self, term: Term) -> Snapshot | None:
+        if isinstance(term, Formulas) or isinstance(term.call, Spline):
+            return None
+        forcing = [(len(self.model.forcing),)] if self.model.forcing else []
+        shapes = [() if self.dim == 1 else (self.dim,), self.vector.shape, *forcing]
+        return snapshot(partial(self._call, term), shapes)
 
 
 def first_process(model: Model) -> Process:
@@ -117,24 +168,3 @@ def first_process(model: Model) -> Process:
     if not model.formulas:
         return Process(model, model.params)
     return Process(model, {**dict.fromkeys(model.unknown, 1.0), **(model.params or {})})
-
-
-def _call(function: Any, x: jax.Array, params: Any) -> Any:
-    try:
-        return function(x, params)
-    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
-        raise ModelError(
-            "JAX cannot trace the model's function. Use jax.numpy in place of NumPy or math, "
-            "and jnp.where in place of if."
-        ) from error
-    except (KeyError, TypeError) as error:
-        if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself failed
-            raise ModelError(
-                f"A model's function is f(x, params), of two arguments: {error}"
-            ) from error
-        if params is not None and not isinstance(error, KeyError):
-            raise
-        raise ModelError(
-            f"The model's function reads a parameter that has no value ({error}). "
-            "Give starting values with Model(..., params=...)."
-        ) from error

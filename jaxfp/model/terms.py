@@ -1,4 +1,4 @@
-"""One term of a model (drift, diffusion or noise), given as formulas or as a function."""
+"""One term of a model (its drift, say), given as formulas or as a function."""
 
 import numbers
 from collections.abc import Callable, Mapping
@@ -26,6 +26,10 @@ class Formulas:
         stacked = xp.stack(xp.broadcast_arrays(*map(xp.asarray, results)), axis=-1)
         return stacked.reshape(stacked.shape[:-1] + self.shape)
 
+    @property
+    def given(self) -> Any:
+        return self.texts()
+
     def texts(self, spell: Callable[[str], str] = str) -> Any:
         """The formulas as they were given: a string or nested lists of them."""
         texts = [entry.substitute(spell) for entry in self.entries]
@@ -38,6 +42,10 @@ class Function:
 
     call: Callable[[Any, Any], Any]
 
+    @property
+    def given(self) -> Any:
+        return self.call
+
     def __hash__(self) -> int:
         return id(self.call)
 
@@ -46,6 +54,12 @@ class Function:
 
 
 Term = Formulas | Function
+
+
+def constants(term: Term | None) -> list[float]:
+    """The values of those of its formulas that hold no name."""
+    with np.errstate(all="ignore"):
+        return [float(f.evaluate({}, np)) for f in getattr(term, "entries", ()) if not f.names]
 
 
 def as_term(given: Any, role: str) -> Term:

@@ -15,13 +15,20 @@ from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.likelihood.protocol import Method
+from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
-from jaxfp.model.process import Process
+from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import Spline, spline_term
 
-FORMAT, VERSION = "jaxfp-fit", 1
+FORMAT, VERSION = "jaxfp-fit", 2
 MOST_VALUES = 2_000_000  # of data kept in the file
 _TERMS = ("drift", "diffusion", "sigma", "noise")
+_DATA = ("values", "starts", "dt", "times", "notes", "inputs", "t0", "partial")
+# What version 2 added, with the values that version 1 implies.
+_ADDED: dict[str, dict[str, Any]] = {
+    "model": {"observe": None, "averaged": False, "time": None, "inputs": [], "jumps": None},
+    "data": {"inputs": {}, "t0": 0.0, "partial": False},
+}
 
 
 def plain(value: Any, special: Any = str) -> Any:
@@ -59,11 +66,7 @@ def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> 
         **estimate.search._asdict(),
         "kl": kl,
         "notes": estimate.notes,
-        "data": {
-            name: getattr(record, name) for name in ("values", "starts", "dt", "times", "notes")
-        }
-        if keeps_data(estimate)
-        else None,
+        "data": {name: getattr(record, name) for name in _DATA} if keeps_data(estimate) else None,
     }
     content = plain(content)
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
@@ -102,9 +105,17 @@ def _describe(model: Model) -> dict[str, Any]:
             arguments[name] = {"spline": term.kind}
         elif callable(term):
             arguments[name] = {"function": getattr(term, "__name__", type(term).__name__)}
-    if any(isinstance(term, dict) and "function" in term for term in map(arguments.get, _TERMS)):
+    if model.jumps is not None:
+        given = model.jumps.arguments().items()
+        arguments["jumps"] = {k: {"function": k} if callable(v) else v for k, v in given}
+    if _has_functions(arguments):
         arguments |= {"params": None, "fixed": {}}  # they come back with the user's model
     return arguments
+
+
+def _has_functions(arguments: dict[str, Any]) -> bool:
+    terms = [*map(arguments.get, _TERMS), *(arguments["jumps"] or {}).values()]
+    return any(isinstance(term, dict) and "function" in term for term in terms)
 
 
 def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, float | None]:
@@ -123,6 +134,9 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
             data["times"] and _floats(data["times"]),
             content["time_unit"],
             tuple(data["notes"]),
+            {name: _floats(column) for name, column in data["inputs"].items()},
+            _floats(data["t0"])[()],
+            data["partial"],
         )
         start, naive, covariance, penalty = (
             None if content[name] is None else _floats(content[name])
@@ -165,11 +179,13 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {version}, which is newer than this jaxfp reads "
             f"({VERSION}). Upgrade jaxfp."
         )
-    if version != VERSION or content.pop("sha256", None) != _digest(content):
+    if version not in (1, VERSION) or content.pop("sha256", None) != _digest(content):
         raise DataError(
             f"{path} is damaged or was edited: its version or checksum is wrong. Restore it, or "
             "fit again."
         )
+    for key, added in _ADDED.items() if version == 1 else ():
+        content[key] = content.get(key) and added | content[key]
     return content
 
 
@@ -181,7 +197,7 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
     arguments = dict(content["model"])
     coded = {name: term for name in _TERMS if isinstance(term := arguments.get(name), dict)}
     if model is None:
-        if any("function" in term for term in coded.values()):
+        if _has_functions(arguments):
             raise ModelError(
                 "This fit used Python functions, which are not saved. Pass the same model: "
                 "jaxfp.load(path, model=model)."
@@ -191,17 +207,13 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
             arguments[name] = arguments[name] and {
                 k: _floats(v)[()] for k, v in arguments[name].items()
             }
+        arguments["jumps"] = arguments["jumps"] and Jumps(**arguments["jumps"])
         model = Model(**arguments)
-    elif not any("function" in term for term in coded.values()):
+    elif not _has_functions(arguments):
         return _process(content, None)
     elif _outline(plain(_describe(model))) != _outline(arguments):
         raise ModelError(f"This is not the model that was fitted, which was {_outline(arguments)}.")
-    params = (
-        dict.fromkeys(model.names, 1.0) | dict(model.params or {})
-        if model.formulas
-        else model.params
-    )
-    process = Process(model, params)
+    process = first_process(model)
     if list(process.layout.names) != content["names"]:
         raise ModelError(
             f"The saved fit has {len(content['names'])} parameters, "
@@ -212,7 +224,6 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
 
 def _outline(arguments: dict[str, Any]) -> dict[str, Any]:
     """What must agree between a saved model and the user's."""
-    names = arguments.keys() & {*_TERMS, "domain", "boundary"}
-    return {
-        k: "a function" if isinstance(arguments[k], dict) else arguments[k] for k in sorted(names)
-    }
+    names = arguments.keys() & {*_TERMS, "domain", "boundary", *_ADDED["model"]}
+    coded = {name for name in names & {*_TERMS} if isinstance(arguments[name], dict)}
+    return {name: "a function" if name in coded else arguments[name] for name in sorted(names)}

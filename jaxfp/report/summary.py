@@ -100,7 +100,7 @@ def _equation(estimate: Estimate) -> str:
     def shown(term: Term) -> str:
         if not isinstance(term, Formulas):
             kind = "a spline" if spline_kind(model) else "the given function"
-            return f"{kind} of {', '.join(model.state)}"
+            return f"{kind} of {', '.join(model.state + model.forcing)}"
         plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
         filled = re.sub(r"(^|\[|, )\((-[\d.e+-]+)\)(?![\^]|\s*\*\*|\s+\^)", r"\1\2", filled)
         return plain if plain == filled else f"{plain} = {filled}"
@@ -115,6 +115,18 @@ def _equation(estimate: Estimate) -> str:
     ]
     if model.noise is not None:
         lines.append(f"measurement noise = {shown(model.noise)}")
+    if model.jumps is not None:
+        lines[0] = lines[0].replace(" dW ", " dW + jumps ", 1)
+        effect = f"{state} -> {state} exp(J)" if model.jumps.relative else f"{state} -> {state} + J"
+        terms = "; ".join(f"{name} = {shown(term)}" for name, term in model.jumps.terms)
+        lines.append(f"jumps {effect}, J {model.jumps.law}: {terms}")
+    if hidden := [name for name in model.state if name not in (model.observe or model.state)]:
+        lines.append(f"seen: {', '.join(model.observe or ())}; hidden: {', '.join(hidden)}")
+    if model.averaged is not None:
+        lines.append(f"fraction of the lag that is averaged = {shown(model.averaged)}")
+    if model.forcing:
+        kinds = {"time": model.time, "inputs": ", ".join(model.inputs)}
+        lines.append("; ".join(f"{kind}: {names}" for kind, names in kinds.items() if names))
     return "\n".join("  " + line for line in lines)
 
 
@@ -132,7 +144,7 @@ def _estimates(estimate: Estimate) -> str:
         row = [names[k], rounded(value, error), f"{error:#.2g}".rstrip("."), "", ""]
         if estimate.information.at_bound[k] or error == 0:
             row[2] = "at bound" if estimate.information.at_bound[k] else "fixed"
-        elif naive is not None and any(names[k] in f.names for f in _noise_only(estimate)):
+        elif naive is not None and any(names[k] in f.names for f in _beyond_euler(estimate)):
             pass
         elif naive is not None:
             row[3] = rounded(naive[k], error)
@@ -142,9 +154,10 @@ def _estimates(estimate: Estimate) -> str:
     return table([row[:3] + row[5:] if naive is None else row for row in rows]) if order else ""
 
 
-def _noise_only(estimate: Estimate) -> tuple[Any, ...]:
-    noise = estimate.process.model.noise
-    return noise.entries if isinstance(noise, Formulas) else ()
+def _beyond_euler(estimate: Estimate) -> tuple[Any, ...]:
+    """The formulas of which the naive estimate knows nothing."""
+    terms = estimate.process.model.terms[2:]
+    return tuple(formula for term in terms for formula in getattr(term, "entries", ()))
 
 
 def _curves(estimate: Estimate) -> str:

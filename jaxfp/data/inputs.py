@@ -1,0 +1,67 @@
+"""Measured inputs and the origin of time, laid along the rows of a record."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxfp.data.arrays import as_floats
+from jaxfp.data.record import Record
+from jaxfp.errors import DataError
+
+
+def with_forcing(record: Record, inputs: Any, t0: Any, pairs: bool = False) -> Record:
+    """`pairs` says that the record's times, if any, were made from lags and so have no origin."""
+    origin = as_floats(t0).astype(float)
+    if origin.shape not in ((), record.starts.shape) or not np.isfinite(origin).all():
+        raise DataError(f"t0 must be a finite number, or one for each series; got {t0!r}.")
+    if origin.any() and record.times is None:
+        record = replace(record, t0=origin[()])
+    elif origin.any() and pairs:
+        record = replace(
+            record, times=record.times + np.resize(origin, len(record.starts)).repeat(2)
+        )
+    elif origin.any():
+        raise DataError(
+            "t0 goes with dt. Times are used as they stand: drop t0, or add it to them."
+        )
+    if inputs is None:
+        return record
+    if not isinstance(inputs, Mapping) and not hasattr(inputs, "columns"):
+        raise DataError("inputs must be a dict from names to values, as in inputs={'u': u}.")
+    names = inputs if isinstance(inputs, Mapping) else inputs.columns
+    return replace(record, inputs={name: _column(record, name, inputs[name]) for name in names})
+
+
+def _column(record: Record, name: str, given: Any) -> np.ndarray:
+    lengths = np.diff(record.starts, append=len(record.values))
+    nested = isinstance(given, list | tuple) and any(np.ndim(part) for part in given)
+    array = None if nested else as_floats(given).astype(float)
+    if array is None or (array.ndim == 2 and len(array) == len(lengths) > 1):
+        parts = [as_floats(part).astype(float) for part in (given if array is None else array)]
+    elif array.shape != lengths.shape:
+        parts = [array] * len(lengths)
+    elif len(lengths) > 1 and (lengths == len(lengths)).all() and np.ptp(array):
+        raise DataError(
+            f"The input {name} has {len(array)} values, which may be one for each series or one "
+            "for each row. Give a list with an array for each series."
+        )
+    else:
+        parts = list(array)
+    if len(parts) != len(lengths):
+        raise DataError(f"There are {len(lengths)} series, but the input {name} has {len(parts)}.")
+    for part, length in zip(parts, lengths, strict=True):
+        if part.shape not in ((), (length,), (length, 1)):
+            raise DataError(
+                f"The input {name} has length {len(part)} (shape {part.shape}), but a series has "
+                f"{length} rows. Give one value for each row, or one number for each series."
+            )
+    column = np.concatenate([np.resize(p, n) for p, n in zip(parts, lengths, strict=True)])
+    if not np.isfinite(column).all():
+        raise DataError(
+            f"The input {name} is missing or infinite at "
+            f"{record.locate(int(np.argmin(np.isfinite(column))))}. An input must be known in "
+            "every row: fill it in, for example with the value before."
+        )
+    return column

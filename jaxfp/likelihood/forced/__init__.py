@@ -1,0 +1,1 @@
+"""Transition densities of one variable whose coefficients change with time or with inputs."""

@@ -1,0 +1,1 @@
+"""Transition densities of a jump diffusion in one dimension."""

@@ -1,0 +1,85 @@
+"""Calling a user's function, and noticing when the constants that it reads have changed."""
+
+import hashlib
+import inspect
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+
+from jaxfp.errors import ModelError
+
+
+def call(function: Any, x: jax.Array, params: Any, forcing: Mapping[str, Any]) -> Any:
+    """`f(x, params)`, with those of time and the inputs that it takes as keywords."""
+    try:
+        return function(x, params, **{name: forcing[name] for name in keywords(function, forcing)})
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        raise ModelError(
+            "JAX cannot trace the model's function. Use jax.numpy in place of NumPy or math, "
+            "and jnp.where in place of if."
+        ) from error
+    except (KeyError, TypeError) as error:
+        if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself failed
+            raise ModelError(
+                "A model's function is f(x, params), of two arguments, and keywords for what "
+                f"time= and inputs= name: {error}"
+            ) from error
+        if params is not None and not isinstance(error, KeyError):
+            raise
+        raise ModelError(
+            f"The model's function reads a parameter that has no value ({error}). "
+            "Give starting values with Model(..., params=...)."
+        ) from error
+
+
+def keywords(function: Any, names: Any) -> list[str]:
+    if not names:
+        return []
+    taken = inspect.signature(function).parameters
+    anything = any(p.kind is p.VAR_KEYWORD for p in taken.values())
+    return [name for name in names if anything or name in list(taken)[2:]]
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """What a function computed when it was looked at.
+
+    JAX reuses compiled code for the same function, whatever has become of the constants that it
+    reads from outside itself. Snapshots differ when those do, and keep the values of their day.
+    """
+
+    digest: Any
+    program: ClosedJaxpr = field(compare=False, repr=False)
+
+    def serves(self, *arguments: Any) -> bool:
+        wanted = [(a.shape, a.dtype) for a in self.program.in_avals]
+        return wanted == [(a.shape, a.dtype) for a in arguments]
+
+    def __call__(self, *arguments: Any) -> jax.Array:
+        return jaxpr_as_fun(self.program)(*arguments)[0]
+
+
+def snapshot(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Snapshot | None:
+    """None if the function fails, which it will do again with a message when it is used."""
+    arguments = [jax.ShapeDtypeStruct(shape, jax.numpy.result_type(float)) for shape in shapes]
+    try:
+        program = jax.make_jaxpr(function)(*arguments)
+    except Exception:
+        return None
+    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
+        return Snapshot(object(), program)
+    digest, kept = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr)).encode()), []
+    for constant in program.consts:
+        # The user may yet change a NumPy array in place.
+        kept.append(constant if isinstance(constant, jax.Array) else np.array(constant))
+        is_key = jax.dtypes.issubdtype(kept[-1].dtype, jax.dtypes.prng_key)
+        with jax.core.eval_context():
+            digest.update(
+                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+            )
+    return Snapshot(digest.hexdigest(), ClosedJaxpr(program.jaxpr, kept))
