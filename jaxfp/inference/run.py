@@ -105,6 +105,8 @@ def _collect(
     record, limits, known = problem.record, problem.limits, optimum.curvature
     vector, size = optimum.point.vector, len(began)
     failure, remarks = _judge(problem, optimum)
+    if np.isfinite(optimum.point.value):
+        remarks += problem.solver.remarks(problem.process.at(vector), limits)
     signs = _signs(problem, vector)
     covariance = np.full((size, size), np.nan) if problem.dense else None
     if known is not None and not optimum.failure:

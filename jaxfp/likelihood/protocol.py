@@ -160,6 +160,10 @@ class Solver(ABC):
         """The simpler model, if these estimates lie where this one reduces to it."""
         return None
 
+    def remarks(self, process: Process, limits: Limits) -> tuple[str, ...]:
+        """Sentences for the summary, on what these estimates leave open."""
+        return ()
+
     def precompile(self, process: Process) -> None:
         """A chance to compile several levels at once, before the first is used."""
         return None

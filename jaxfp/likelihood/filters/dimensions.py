@@ -1,0 +1,87 @@
+"""Sizes for the parameters of formulas by dimensional analysis, hidden variables included.
+
+Terms that are added have like sizes, the argument of a function is of order one, and a drift moves
+its variable by its own size in the given time. In logarithms these are linear equations for the
+sizes of the parameters and of the hidden variables, which are solved by least squares.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxfp.model.formula import Tree
+from jaxfp.model.model import Model
+from jaxfp.model.terms import Formulas
+
+_POWERS = {"neg": 1, "abs": 1, "sqrt": 0.5, "cbrt": 1 / 3, "sign": 0}
+
+
+def sizes_of(
+    model: Model,
+    known: Mapping[str, float],
+    changes: Mapping[str, float],
+    steps: Mapping[str, float],
+    time: float,
+    lag: float,
+) -> dict[str, float]:
+    """`known` has the sizes of the seen variables, the inputs and any parameters. The seen
+    variables move by `changes` in `time`, and by `steps` in `lag`."""
+    unknown = [name for name in (*model.names, *model.state) if name not in known]
+    axes, equations = np.eye(len(unknown) + 1), []
+
+    def number(value: float) -> np.ndarray:
+        return axes[-1] * np.log(abs(value) or 1)
+
+    def size(tree: Tree) -> np.ndarray:
+        """Its logarithm, as the coefficients of the unknown ones and then a constant."""
+        if isinstance(tree, float):
+            return number(tree)
+        if isinstance(tree, str):
+            return number(known[tree]) if tree in known else axes[unknown.index(tree)]
+        kind, *operands = tree
+        first, *rest = map(size, operands)
+        if kind in ("add", "sub", "minimum", "maximum"):
+            # Less than a number that it is taken from, as in sqrt(1 - rho^2).
+            equations.append(first - rest[0] + number(0.2) * isinstance(operands[0], float))
+            seen = [changes[name] for name in operands if isinstance(name, str) and name in changes]
+            return number(seen[0]) if seen else (first + rest[0]) / 2
+        if kind in ("mul", "truediv"):
+            return first + rest[0] * (1 if kind == "mul" else -1)
+        if kind == "pow":
+            equations.append(rest[0])
+            return first * (operands[1] if isinstance(operands[1], float) else 1)
+        if kind in _POWERS:
+            return first * _POWERS[kind]
+        equations.append(0.3 * first)
+        return number(1)
+
+    def require(tree: Tree, wanted: np.ndarray) -> None:
+        if isinstance(tree, tuple) and tree[0] in ("add", "sub") and not _is_offset(tree, model):
+            for term in tree[1:]:
+                require(term, wanted)
+        elif tree != 0.0:
+            equations.append(size(tree) - wanted)
+
+    moves = [number(changes[name]) if name in changes else size(name) for name in model.state]
+    noises = [
+        number(steps[name] / lag**0.5) if name in steps else move - number(time) / 2
+        for name, move in zip(model.state, moves, strict=True)
+    ]
+    for formula, move in zip(getattr(model.drift, "entries", ()), moves, strict=False):
+        require(formula.tree, move - number(time))
+    if isinstance(spread := model.spread, Formulas):
+        for index, formula in zip(np.ndindex(spread.shape), spread.entries, strict=True):
+            i, j = (index[0], index[-1]) if index else (model.observed[0],) * 2
+            wanted = noises[i] if model.uses_sigma else noises[i] + noises[j] - number(2)
+            require(formula.tree, wanted + number(1 if i == j else 0.1))
+    for formula, k in zip(getattr(model.noise, "entries", ()), model.observed, strict=False):
+        require(formula.tree, number(0.3 * steps[model.state[k]]))
+    for formula in getattr(model.averaged, "entries", ()):
+        require(formula.tree, number(0.7))
+    table = np.reshape(equations, (-1, len(axes)))
+    logs = np.linalg.lstsq(table[:, :-1], -table[:, -1], rcond=1e-9)[0]
+    return {n: float(np.exp(v)) for n, v in zip(unknown, logs, strict=True) if n in model.names}
+
+
+def _is_offset(tree: tuple[Tree, ...], model: Model) -> bool:
+    return all(isinstance(part, str) for part in tree) and bool(set(tree) & set(model.state))

@@ -1,0 +1,203 @@
+"""Exact transitions of dX = (A X + b) dt + dW with cov dW = Q dt, and normal laws under them.
+
+Over a lag, X goes to Phi X + c plus a normal error of covariance S. These come from a Taylor series
+over a tiny part of the lag, which is then doubled. Nothing is inverted, so Q may be singular and
+A may have zero eigenvalues. The mean of a variable over an exposure is one more variable.
+
+Vectors and matrices have their own axes first and a batch last, so that all work is elementwise.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
+_HORIZON = 30  # a variable that does not relax in 2**30 lags has no stationary law
+
+
+class Affine(NamedTuple):
+    """(A, b, Q) of an equation, or (Phi, c, S) of a transition."""
+
+    matrix: Any
+    offset: Any
+    covariance: Any
+
+    def times(self, factor: Any) -> "Affine":
+        return Affine(*(part * factor for part in self))
+
+
+class Normal(NamedTuple):
+    mean: Any
+    covariance: Any
+
+
+def dot(a: Any, b: Any) -> Any:
+    return sum(a[:, k, None] * b[None, k] for k in range(len(b)))
+
+
+def apply(a: Any, x: Any) -> Any:
+    return sum(a[:, k] * x[k] for k in range(len(x)))
+
+
+def transpose(a: Any) -> Any:
+    return jnp.swapaxes(a, 0, 1)
+
+
+def identity(like: Any) -> Any:
+    return jnp.eye(len(like), dtype=like.dtype).reshape(*like.shape[:2], *[1] * (like.ndim - 2))
+
+
+def push(step: Affine, law: Normal) -> Normal:
+    covariance = dot(dot(step.matrix, law.covariance), transpose(step.matrix))
+    return Normal(apply(step.matrix, law.mean) + step.offset, covariance + step.covariance)
+
+
+def compose(later: Affine, earlier: Affine) -> Affine:
+    return Affine(dot(later.matrix, earlier.matrix), *push(later, Normal(*earlier[1:])))
+
+
+def _derivative(matrix: Any, of: Affine) -> Affine:
+    spread = dot(matrix, of.covariance)
+    return Affine(dot(matrix, of.matrix), apply(matrix, of.offset), spread + transpose(spread))
+
+
+def exponential(equation: Affine, doublings: int, used: Any = None) -> Affine:
+    """The transition over unit time. `used`, which may be traced, is at most `doublings`."""
+    used = doublings if used is None else used
+    small = equation.times(jnp.exp2(-jnp.asarray(used, equation.matrix.dtype)))
+    series = small
+    for order in (4, 3, 2):
+        series = jax.tree.map(jnp.add, small, _derivative(small.matrix, series).times(1 / order))
+
+    def double(half: Affine, count: Any) -> tuple[Affine, None]:
+        # The matrix is Phi - 1, whose digits would be lost beside the 1.
+        whole = half._replace(matrix=half.matrix + identity(half.matrix))
+        twice = Affine(
+            2 * half.matrix + dot(half.matrix, half.matrix), *push(whole, Normal(*half[1:]))
+        )
+        return jax.tree.map(lambda new, old: jnp.where(count < used, new, old), twice, half), None
+
+    result = jax.lax.scan(double, series, np.arange(doublings))[0]
+    return result._replace(matrix=result.matrix + identity(result.matrix))
+
+
+def magnus(equation: Callable[[Any], Affine], substeps: int) -> Affine:
+    """The transition over unit time of an equation that changes with it, to fourth order."""
+
+    def substep(count: Any) -> Affine:
+        early, late = (equation((count + node) / substeps).times(1 / substeps) for node in _GAUSS)
+        parts = early, late, _derivative(late.matrix, early), _derivative(early.matrix, late)
+        mean = jax.tree.map(lambda a, b, c, d: (a + b) / 2 + (c - d) * (3**0.5 / 12), *parts)
+        return exponential(mean, 4)
+
+    blank = jax.tree.map(jnp.zeros_like, equation(0.0))
+    start = blank._replace(matrix=blank.matrix + identity(blank.matrix))
+    advance = jax.checkpoint(lambda so_far, count: (compose(substep(count), so_far), None))
+    return jax.lax.scan(advance, start, jnp.arange(substeps, dtype=start.matrix.dtype))[0]
+
+
+def transition(
+    equation: Callable[[Any], Affine],
+    solve: Callable[[Callable[[Any], Affine]], Affine],
+    averaged: Sequence[int],
+    exposure: Any,
+) -> Affine:
+    """From the state to the state a lag later, and then the means of the `averaged` variables.
+
+    `equation` is a function of the share of the lag that has passed, with the lag as unit of time.
+    """
+    if not averaged:
+        return solve(equation)
+
+    def exposed(share: Any) -> Affine:
+        matrix, offset, covariance = equation(1 - exposure * (1 - share)).times(exposure)
+        more, none = (0, len(averaged)), (0, 0)
+        reads = jnp.broadcast_to(identity(matrix), matrix.shape)[np.array(averaged)]
+        return Affine(
+            jnp.pad(jnp.concatenate([matrix, reads]), (none, more, none)),
+            jnp.pad(offset, (more, none)),
+            jnp.pad(covariance, (more, more, none)),
+        )
+
+    dark = solve(lambda share: equation((1 - exposure) * share).times(1 - exposure))
+    lit = solve(exposed)
+    return compose(lit._replace(matrix=lit.matrix[:, : len(dark.matrix)]), dark)
+
+
+def long_run(equation: Affine, seen: Sequence[int]) -> tuple[Affine, Any]:
+    """The transition to the stationary law, and whether there is one; the unit of time is a lag.
+
+    If there is none, the variables that are seen stay where they are, and the rest go to their own
+    stationary law. If they have none either, the result is NaN.
+    """
+
+    def limit(equation: Affine) -> Affine:
+        return exponential(equation.times(2.0**_HORIZON), _HORIZON + 12)
+
+    def forgotten(step: Affine, variables: Any) -> Any:
+        own = jnp.abs((step.matrix * identity(step.matrix)).sum(axis=1)[variables])
+        return (own < 1e-6).all(axis=0) & jnp.isfinite(step.covariance).all(axis=(0, 1))
+
+    hidden = ~np.isin(range(len(equation.matrix)), seen)
+    stable = forgotten(limit(jax.lax.stop_gradient(equation)), slice(None))
+    moves = stable | hidden[:, None]
+    step = limit(
+        Affine(
+            equation.matrix * moves[:, None],
+            equation.offset * moves,
+            equation.covariance * moves * moves[:, None],
+        )
+    )
+    return step.times(jnp.where(forgotten(step, hidden), 1, jnp.nan)), stable
+
+
+def initial_law(limit: Affine, stable: Any, seen: Sequence[int], value: Any, size: Any) -> Normal:
+    """Without a stationary law, the prior of a seen variable is flat about its first `value`.
+
+    Flat is as wide beside the `size` of a step as rounding allows.
+    """
+    state = jnp.zeros((len(limit.matrix), value.shape[-1]), value.dtype)
+    mean = apply(limit.matrix, state.at[np.array(seen)].set(value)) + limit.offset
+    flat = state[:, :1].at[np.array(seen), 0].set(size**2 / jnp.finfo(value.dtype).eps ** 0.5)
+    covariance = limit.covariance + identity(limit.matrix) * flat * ~stable
+    return Normal(mean, jnp.broadcast_to(covariance, (len(mean), *mean.shape)))
+
+
+def condition(law: Normal, k: int, value: Any, error: Any, present: Any) -> tuple[Normal, Any, Any]:
+    """Given that variable k reads `value`, with an error of that variance; and the innovation
+    with its variance. Joseph's form keeps its digits after a flat prior."""
+    variance = jnp.where(present, law.covariance[k, k] + error, 1)
+    gain, innovation = law.covariance[:, k] * (present / variance), value - law.mean[k]
+    half = law.covariance - gain[:, None] * law.covariance[k]
+    covariance = half - (half[:, k] - error * gain)[:, None] * gain
+    shift = gain.reshape(len(gain), *[1] * (law.mean.ndim - 2), -1) * innovation
+    return Normal(law.mean + shift, covariance), innovation, variance
+
+
+def pick(table: Any, place: Any) -> Any:
+    """The entries along the last axis, of every array of a pytree; one entry is only broadcast."""
+
+    def entries(a: Any) -> Any:
+        if a.shape[-1] > 1:
+            return a[..., place]
+        return a.reshape(*a.shape[:-1], *[1] * place.ndim)
+
+    return jax.tree.map(entries, table)
+
+
+def is_covariance(matrix: Any) -> Any:
+    """Whether one matrix is symmetric and has no negative eigenvalue, beyond rounding."""
+    matrix = jax.lax.stop_gradient(matrix)
+    size = jnp.sqrt(jnp.diagonal(matrix))
+    scaled = matrix / jnp.where(size * size[:, None] == 0, 1, size * size[:, None])
+    slack, valid = 1e3 * jnp.finfo(matrix.dtype).eps, jnp.isfinite(size).all()
+    valid &= (jnp.abs(scaled - scaled.T) < 1e-5).all()
+    valid &= ((size != 0) | (matrix == 0).all(axis=0)).all()
+    scaled += slack * identity(scaled)
+    for _ in range(len(matrix) - 1):
+        scaled = scaled[1:, 1:] - scaled[1:, :1] * scaled[:1, 1:] / scaled[0, 0]
+        valid &= scaled[0, 0] > 0
+    return valid

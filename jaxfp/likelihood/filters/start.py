@@ -1,0 +1,229 @@
+"""Starting values for a filter, where no regression on the data can give them.
+
+Many guesses of the right dimensions are compared on a part of the record, one parameter at a time
+is varied about the best, and the leaders take a few steps of Fisher's scoring.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError, ModelError
+from jaxfp.likelihood.euler.solver import EulerSolver
+from jaxfp.likelihood.filters.dimensions import sizes_of
+from jaxfp.likelihood.filters.information import FLOOR
+from jaxfp.likelihood.filters.structure import is_singular
+from jaxfp.likelihood.protocol import Proposal
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
+
+_SPANS = (1, 3, 10, 30, 100)  # time scales that are tried, in rows
+_FACTORS = (-1, 0.02, 0.3, 3, 20)
+
+
+def propose(solver: Any, process: Process, limits: Limits) -> Proposal:
+    model = process.model
+    given = process.vector if not model.unknown and solver.admits(process) else None
+    if given is not None and (spline_kind(model) or limits.free.sum() > 30):
+        return Proposal([process], given, None)
+    naive = _euler(solver.record, process, limits)
+    if naive is not None and model.is_markov and solver.admits(naive):
+        found = [_scored(solver, naive, limits)]
+    else:
+        found = search(solver, process, limits, 0, naive)
+    if not found:
+        raise ModelError(
+            "No parameters were found at which this model has a likelihood. Every variable that "
+            "is seen needs noise, of its own or through another, and every hidden one needs a "
+            "stationary law: give it a restoring term such as -g*v. The diffusion must not be "
+            "negative. If all that holds, give starting values with params=."
+        )
+    return Proposal(found[:1], given, None if naive is None else naive.vector)
+
+
+def search(
+    solver: Any, process: Process, limits: Limits, seed: int, naive: Process | None = None
+) -> list[Process]:
+    """Distinct maxima of the likelihood of the solver's sample, the best first."""
+    if spline_kind(process.model) or not limits.dense:
+        return []
+
+    def loss(vector: np.ndarray) -> float:
+        return _loss(solver, process.at(vector))
+
+    rng, free = np.random.default_rng(seed), limits.free
+    special = _special_values(process, solver.record)
+    bases = [_inside(v, limits) for v in _bases(process, solver.record, special, naive)]
+    kept = np.isin(process.layout.names, list(special))
+    drawn = []
+    for turn in range(8 * free.sum()):
+        factors = 10 ** rng.normal(0, 0.5, len(free)) * rng.choice([1, 1, 1, -1], len(free))
+        vector = bases[turn % len(bases)] * np.where(free & ~kept, factors, 1)
+        for name, values in special.items():
+            vector[process.layout.names.index(name)] = rng.choice(values)
+        drawn.append(_inside(vector, limits))
+    leaders = [min(bases, key=loss), *sorted(drawn, key=loss)[:2], bases[2 % len(bases)]]
+    for k in np.flatnonzero(free) if np.isfinite(min(map(loss, leaders))) else ():
+        here = leaders[0]
+        values = [here[k], *special.get(process.layout.names[k], here[k] * np.array(_FACTORS))]
+        trials = (_inside(np.where(np.arange(len(free)) == k, v, here), limits) for v in values)
+        leaders[0] = min(trials, key=loss)
+    found: list[tuple[float, Process]] = []
+    for vector in leaders:
+        if np.isfinite(loss(vector)):
+            option = _scored(solver, process.at(vector), limits)
+            value = loss(option.vector)
+            if found and abs(value - min(v for v, _ in found)) < 5e-4:
+                break  # the best has been reached twice
+            found.append((value, option))
+    return [option for _, option in sorted(found, key=lambda pair: pair[0])]
+
+
+def _loss(solver: Any, process: Process) -> float:
+    with np.errstate(all="ignore"):
+        value = -solver.sampled(process).log_p.mean()
+    return value if np.isfinite(value) else np.inf
+
+
+def _scored(solver: Any, process: Process, limits: Limits) -> Process:
+    value, free = _loss(solver, process), limits.free
+    for _ in range(25):
+        with np.errstate(all="ignore"):
+            known = solver.information(process, free, thorough=False)
+        matrix = known.root.T @ known.root + (0.1 * FLOOR) ** 2 * np.eye(len(known.score))
+        step = np.linalg.solve(matrix, known.score)
+        if not step @ known.score > 1e-4:
+            break
+        move, best = known.basis @ step, (value, process)
+        for length in (1, 0.3, 0.08, 0.02, 0.004, 5e-4):
+            while (trial := _stepped(solver, process, length * move, limits))[0] < best[0]:
+                best, length = trial, 2 * length
+            if best[0] < value:
+                break
+        gain, (value, process) = value - best[0], best
+        if gain < 3e-5:
+            break
+    return process
+
+
+def _stepped(solver: Any, process: Process, move: Any, limits: Limits) -> tuple[float, Process]:
+    """At most nine tenths of the way to a bound, on which the model is often degenerate."""
+    here = process.vector
+    ends = (here + 0.9 * (end - here) for end in (limits.lower, limits.upper))
+    moved = process.at(np.clip(here + move, *ends))
+    return _loss(solver, moved), moved
+
+
+def _inside(vector: np.ndarray, limits: Limits) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        middle = (limits.lower + limits.upper) / 2
+    above, below = limits.lower + np.abs(vector), limits.upper - np.abs(vector)
+    other = np.where(np.isfinite(middle), middle, np.where(np.isfinite(above), above, below))
+    return np.where((vector > limits.lower) & (vector < limits.upper), vector, other)
+
+
+def _euler(record: Record, process: Process, limits: Limits) -> Process | None:
+    """The estimate that takes the values for the state, if they show all of it."""
+    if "hidden" in process.model.features or is_singular(process.model):
+        return None
+    try:
+        naive = EulerSolver(record).propose(process, limits).naive
+    except InputError:
+        return None
+    return None if naive is None else process.at(naive)
+
+
+def _bases(
+    process: Process, record: Record, special: dict[str, list[float]], naive: Process | None
+) -> Iterator[np.ndarray]:
+    model, names = process.model, process.layout.names
+    values = np.asarray(record.excerpt(1 << 16).filled, dtype=float).reshape(-1, record.dim)
+    pairs, seen = record.extent.sample, [model.state[k] for k in model.observed]
+    lag, spread = float(np.median(pairs.lag)), np.nanstd(values, axis=0)
+    steps = np.sqrt(np.mean((pairs.x1 - pairs.x0) ** 2, axis=0)).reshape(-1)
+    known = dict(zip(seen, np.sqrt(np.nanmean(values**2, axis=0)), strict=True))
+    known |= {name: float(np.std(u) or np.mean(u)) for name, u in record.inputs.items()}
+    known |= {model.time: float(np.nanstd(record.clock()) or lag)} if model.time else {}
+    known |= {name: process.params[name] for name in model.names if name in model.fixed}
+    given = {name: process.params[name] for name in model.names if name not in model.unknown}
+    if not model.unknown:
+        yield process.vector
+    for turn, span in enumerate(_SPANS if model.formulas else ()):
+        moved = np.minimum(steps * span**0.75, spread)
+        sizes = [dict(zip(seen, column, strict=True)) for column in (moved, steps)]
+        mine = given if model.unknown else {}
+        found = sizes_of(model, known | mine, *sizes, time=span * lag, lag=lag)
+        found |= {name: options[0] for name, options in special.items() if name not in mine}
+        vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
+        yield vector
+        if naive is not None and turn == 0:
+            terms = [
+                f for term in (model.drift, model.spread) for f in getattr(term, "entries", ())
+            ]
+            others = {n for f in model.formulas for n in f.names} - {
+                n for f in terms for n in f.names
+            }
+            yield np.where(np.isin(names, list(others & set(model.unknown))), vector, naive.vector)
+
+
+def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
+    """For the parameters that no size describes: a level of a variable, or a frequency."""
+    model, pairs = process.model, record.extent.sample
+    x, special = pairs.x0.reshape(len(pairs.lag), -1), {}
+    rate = np.mean((pairs.x1.reshape(x.shape)[:, 0] - x[:, 0]) ** 2 / pairs.lag)
+    for formula in model.formulas:
+        for k, state in enumerate(model.state):
+            if k in model.observed:
+                levels = np.quantile(x[:, model.observed.index(k)], [0.5, 0.2, 0.8])
+            elif any(state in f.inner_names for f in model.formulas):
+                # A volatility or a variance, or its logarithm.
+                levels = np.array([np.log(rate), np.log(rate) / 2, rate, rate**0.5, 0.1, 1])
+            else:
+                continue
+            special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}
+    if names := [name for f in model.formulas for name in _frequencies(f.tree, model, False)]:
+        cycles = _strongest_frequency(record)
+        options = [2 * np.pi * cycles, cycles, 1 / cycles, 1 / (2 * np.pi * cycles)]
+        special |= dict.fromkeys(names, options)
+    return {n: v for n, v in special.items() if n in model.names and n not in model.fixed}
+
+
+def _frequencies(tree: Any, model: Model, periodic: bool) -> Iterator[str]:
+    """The names that multiply or divide time inside a sine or a cosine."""
+    if not isinstance(tree, tuple) or not model.time:
+        return
+    if periodic and tree[0] in ("mul", "truediv"):
+        factors = list(_factors(tree))
+        if any(
+            part == model.time or (isinstance(part, tuple) and model.time in part)
+            for part in factors
+        ):
+            yield from (part for part in factors if isinstance(part, str))
+    for part in tree[1:]:
+        yield from _frequencies(part, model, periodic or tree[0] in ("sin", "cos"))
+
+
+def _factors(tree: Any) -> Iterator[Any]:
+    if isinstance(tree, tuple) and tree[0] in ("mul", "truediv"):
+        for part in tree[1:]:
+            yield from _factors(part)
+    else:
+        yield tree
+
+
+def _strongest_frequency(record: Record) -> float:
+    """The line that stands highest above the spectrum of the first column's steps about it."""
+    from scipy.ndimage import median_filter
+
+    pairs = record.pairs()
+    time, lag = record.clock(pairs.row0), np.median(pairs.lag)
+    steps = (pairs.x1 - pairs.x0).reshape(len(time), -1)[:, 0]
+    lag = max(lag, np.ptp(time) / (1 << 16))
+    even = np.bincount(np.round((time - time.min()) / lag).astype(int), steps - steps.mean())
+    power = np.abs(np.fft.rfft(even, 8 * len(even))) ** 2
+    height = power / (median_filter(power, 401, mode="mirror") + 1e-300)
+    return (8 + np.argmax(height[8:])) / (8 * len(even) * lag) if len(height) > 8 else 1 / lag

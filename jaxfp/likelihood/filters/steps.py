@@ -1,0 +1,92 @@
+"""A record as the sequence of steps that a filter takes: predict over a lag, then read a row."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.model.model import Model
+
+
+class Steps(NamedTuple):
+    """The steps lie along the last axis. A missing row is a step in which nothing is read."""
+
+    value: Any  # (columns, n); where it is missing, the nearest earlier one
+    present: Any  # (columns, n)
+    lag: Any  # of the first step of a series: the lag that its exposure belongs to
+    during: Any  # (1 + inputs, n): the time at the start of the step, and the inputs over it
+    after: Any  # the same at its end
+    first: Any  # whether a series begins here
+    counted: Any  # whether it ends a transition
+    row: Any  # of the record; -1 for a step that only divides a long lag
+
+    def take(self, index: Any) -> "Steps":
+        return Steps(*(column[..., index] for column in self))
+
+
+def steps_of(model: Model, record: Record, *, divide: bool, leading: bool) -> Steps:
+    """`divide` cuts unusually long lags; `leading` keeps the missing rows before a first value."""
+    values = np.asarray(record.values, dtype=float).reshape(len(record.values), -1)
+    rows, time = np.arange(len(values)), np.asarray(record.clock(), dtype=float)
+    series = np.searchsorted(record.starts, rows, side="right") - 1
+    filled = ~np.isnan(values).all(axis=1)
+    before = np.cumsum(filled) - filled
+    before -= before[record.starts][series]
+    kept = np.isfinite(time) & (np.bincount(series, filled)[series] > 1)
+    kept &= leading | filled | (before > 0)
+    if ((np.diff(time[kept]) <= 0) & (np.diff(series[kept]) == 0)).any():
+        kept &= filled  # only the times of rows with a value are known to be in order
+    rows = rows[kept]
+    first = np.diff(series[rows], prepend=-1) > 0
+    lag = np.diff(time[rows], prepend=0) if record.dt is None else np.full(len(rows), record.dt)
+    lag = np.where(first, np.roll(lag, -1), lag).astype(float)
+    after = np.vstack([time[rows], record.input_table(model.inputs, rows).T])
+    during = np.where(first, after, np.roll(after, 1, axis=1))
+    during[0] = after[0] - lag
+    present = ~np.isnan(values[rows].T)
+    value = np.array([_held(column, series[rows]) for column in values[rows].T])
+    steps = Steps(value, present, lag, during, after, first, (filled & (before > 0))[rows], rows)
+    return _divided(steps) if divide and model.averaged is None else steps
+
+
+def _held(column: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """Each missing value becomes the one before it in its series, or else the next."""
+    known = np.flatnonzero(~np.isnan(column))
+    if not len(known):
+        return np.zeros_like(column)
+    place = np.searchsorted(known, np.arange(len(column)), side="right")
+    earlier, later = known[np.maximum(place - 1, 0)], known[np.minimum(place, len(known) - 1)]
+    return column[np.where(series[earlier] == series, earlier, later)]
+
+
+def _divided(steps: Steps) -> Steps:
+    """So that one number of substeps suits every step. The record at most doubles in length."""
+    longest = max(1.01 * np.quantile(steps.lag, 0.9), steps.lag[~steps.first].mean())
+    parts = np.where(steps.first, 1, np.ceil(steps.lag / longest)).astype(int)
+    owner = np.repeat(np.arange(len(parts)), parts)
+    left = np.cumsum(parts)[owner] - 1 - np.arange(len(owner))
+    cut, last = steps.take(owner), left == 0
+    lag = cut.lag / parts[owner]
+    cut.after[0] -= left * lag
+    cut.during[0] = cut.after[0] - lag
+    return cut._replace(
+        present=cut.present & last,
+        lag=lag,
+        counted=cut.counted & last,
+        row=np.where(last, cut.row, -1),
+    )
+
+
+def distinct(model: Model, lag: np.ndarray, forcing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct columns of the lag over the forcing, and the place of each step among them."""
+    table = np.vstack([lag, forcing[:1] * bool(model.time), forcing[1:]])
+    if (table == table[:, :1]).all():
+        return table[:, :1], np.zeros(len(lag), dtype=int)
+    table, place = np.unique(table, axis=1, return_inverse=True)
+    return table[:, np.minimum(np.arange(rounded(table.shape[1])), table.shape[1] - 1)], place
+
+
+def rounded(size: int) -> int:
+    """One of four sizes in each octave, so that records of like length share compiled code."""
+    unit = 1 << max(int(size).bit_length() - 3, 0)
+    return -(-int(size) // unit) * unit
