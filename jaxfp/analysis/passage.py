@@ -9,12 +9,11 @@ from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.likelihood.fokker_planck_1d.stationary import (
     ends_around,
     exponent,
-    log_cells,
     log_tails,
-    log_total,
     mesh_between,
 )
 from jaxfp.model.process import Process
+from jaxfp.numerics.quadrature import gauss_panels, log_cells, log_sum
 
 _POINTS = 4096
 
@@ -26,11 +25,9 @@ def potential(process: Process, x: np.ndarray, origin: float) -> np.ndarray:
     knots = np.unique(np.append(marks, np.linspace(marks.min(), marks.max(), 512)))
     if len(knots) == 1:
         return np.where(known, 0.0, np.nan)
-    offsets, weights = np.polynomial.legendre.leggauss(4)
-    half = np.diff(knots)[:, None] / 2
-    points = (knots[:-1, None] + half * (1 + offsets)).ravel()
-    drift, diffusion = coefficients(process, wrap(process, points))
-    pieces = (np.where(diffusion != 0, drift, np.nan).reshape(-1, 4) * half) @ weights
+    points, weights = gauss_panels(knots, 4)
+    drift, diffusion = coefficients(process, wrap(process, points.ravel()))
+    pieces = (np.where(diffusion != 0, drift, np.nan).reshape(-1, 4) * weights).sum(axis=1)
     at = np.searchsorted(knots, origin)
     values = np.concatenate([pieces[:at][::-1].cumsum()[::-1], [0.0], -pieces[at:].cumsum()])
     return np.where(known, values[np.searchsorted(knots, np.where(known, x, origin))], np.nan)
@@ -82,7 +79,7 @@ def _along_line(process: Process, start: float, target: float) -> float:
         density = phi - phi[::sign][-1] - log_diffusion
         mass = density + np.log(mesh.stretch[::3])
         tails, finite = log_tails(density, mesh)
-        behind = log_total(np.append(log_cells(mass), tails[side]))
+        behind = log_sum(np.append(log_cells(mass), tails[side]))
         if not finite[side] and tails[side] > behind - 25:
             return np.inf
         edge = mesh.nodes[::3][::sign][max(np.argmax(mass[::sign] >= mass.max() - 50) - 1, 0)]

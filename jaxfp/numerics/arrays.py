@@ -16,6 +16,11 @@ def namespace(*trees: Any) -> Any:
     return jnp if is_traced(*trees) else np
 
 
+def constant(tree: Any) -> Any:
+    """`stop_gradient` that leaves concrete arrays as they are."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
+
+
 def padded(x: Any) -> Any:
     """The points, with the last repeated up to one of a few sizes."""
     size = max(512, 1 << (len(x) - 1).bit_length())

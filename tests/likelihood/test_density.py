@@ -12,9 +12,8 @@ import jaxfp
 from jaxfp import Model, models
 from jaxfp.likelihood.coefficients import tabulate
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Span
-from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
+from jaxfp.likelihood.fokker_planck_1d.grid import LagGrid, design_grid
 from jaxfp.likelihood.fokker_planck_1d.kernel import log_ratio, make_chain
-from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 from tests import exact

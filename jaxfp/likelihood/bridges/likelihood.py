@@ -12,6 +12,7 @@ from jaxfp.likelihood.bridges.images import Images
 from jaxfp.likelihood.bridges.tape import Tape
 from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
+from jaxfp.numerics.interpolation import richardson_correction
 
 _TRUST = 3.0  # a larger gap in log p between two step lengths is no ground for extrapolation
 
@@ -63,8 +64,8 @@ class SimulatedLikelihood(Likelihood):
         chunk, step, lane = self.tape.ends
         fine = self._summed(values[chunk, step, lane])
         coarse = self._summed(values[chunk, length + step // 2, lane])
-        # The error is of first order in the step, so twice the step shows how large it is.
-        value = fine + _TRUST * jnp.tanh((fine - coarse) / _TRUST) + volume - jnp.log(self.repeats)
+        correction = richardson_correction(fine, coarse, 1)
+        value = fine + _TRUST * jnp.tanh(correction / _TRUST) + volume - jnp.log(self.repeats)
         value = jnp.where(fine > walks.LOST / 2, value, jnp.nan)
         return jnp.where(jnp.arange(len(value)) < self.count, value, 0)
 

@@ -1,5 +1,6 @@
-"""Lay out a grid for a process near given parameters. The same code runs traced or in NumPy."""
+"""The grids of states and lags, laid out near given parameters. Runs traced or in NumPy."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -10,12 +11,12 @@ from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d.boundaries import OUTWARD, Ends, Span, domain_of, find_ends
 from jaxfp.likelihood.fokker_planck_1d.chart import KNOTS, Chart, make_chart
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace, padded
+from jaxfp.numerics.arrays import constant, namespace, padded
+from jaxfp.numerics.interpolation import POINTS, Stencil, even_stencil, lagrange_weights
+from jaxfp.numerics.quadrature import quadrature_points
 
 _MESH = np.linspace(0, 1, 512)
 _EVEN = 0.6  # cells spread evenly in t, for each that is spread evenly in the unit-noise coordinate
-# Four-point Lobatto quadrature on each cell: exact to degree five, and it shares the cell's ends.
-_LOBATTO = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5])
 
 
 @jax.tree_util.register_dataclass
@@ -37,18 +38,9 @@ class Grid:
         return len(self.stretch) // 3
 
 
-def quadrature_points(cells: int) -> np.ndarray:
-    return np.append((np.arange(cells)[:, None] + _LOBATTO).ravel(), cells) / cells
-
-
-def integrate_cells(values: Any) -> Any:
-    """The integral over each cell of unit width, from values at the quadrature points."""
-    return (values[:-1:3] + 5 * (values[1::3] + values[2::3]) + values[3::3]) / 12
-
-
 def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) -> Grid:
     """`reach` scales how far beyond the data the grid goes."""
-    process, span = jax.tree.map(_constant, (process, span))
+    process, span = constant((process, span))
     xp = namespace(process, span)
     with np.errstate(all="ignore"):
         ends = find_ends(process, span)
@@ -70,10 +62,6 @@ def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) ->
     ring = process.periodic[0]
     forms = relaxes | reached.any(), ~reached.any() & (not ring)
     return Grid(chart, padded(x), stretch, pilot, drift, inside, tail, *forms, ring)
-
-
-def _constant(leaf: Any) -> Any:
-    return leaf if namespace(leaf) is np else jax.lax.stop_gradient(leaf)
 
 
 def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Chart, Any, Any]:
@@ -103,7 +91,7 @@ def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Ch
     )
     least = xp.interp(xp.interp(data, t, share) + 0.13 * OUTWARD, share, t)
     sides = [
-        _walk(
+        _truncation(
             _Outward(sign * t[::sign], dy[::sign], sign * force[::sign], valid[::sign]),
             sign * edge,
             sign * minimum,
@@ -141,10 +129,10 @@ class _Outward(NamedTuple):
     valid: Any
 
 
-def _walk(
+def _truncation(
     mesh: _Outward, edge: Any, minimum: Any, singular: Any, span: Span, reach: float
 ) -> tuple[Any, Any]:
-    """Walk out from the data until paths no longer come there. Also: did the states end first?"""
+    """The t beyond the data that paths no longer reach. Also: did the states end first?"""
     xp = namespace(mesh, span)
     t, dy, force, valid = mesh
     dy = dy * xp.clip((t[1:] - edge) / (t[1] - t[0]), 0, 1)
@@ -174,11 +162,69 @@ def _smooth(density: Any) -> Any:
     return xp.exp(_SMOOTHER.copy() @ xp.log(density))
 
 
-def _local_line(size: int, width: float) -> np.ndarray:
+def _local_regression(size: int, width: float) -> np.ndarray:
     offset = np.arange(size) - np.arange(size)[:, None]
     weight = np.exp(-0.5 * (offset / width) ** 2)
     m0, m1, m2 = ((weight * offset**k).sum(axis=1, keepdims=True) for k in range(3))
     return weight * (m2 - m1 * offset) / (m0 * m2 - m1**2)
 
 
-_SMOOTHER = _local_line(KNOTS + 2, KNOTS / 40)
+_SMOOTHER = _local_regression(KNOTS + 2, KNOTS / 40)
+
+
+def overhang(cells: int, periodic: bool) -> int:
+    """A ring is unrolled by this many vertices each way, so that no transition crosses a seam."""
+    return cells // 2 + POINTS // 2 if periodic else 0
+
+
+def vertex_count(cells: int, periodic: bool) -> int:
+    return cells + 1 + 2 * overhang(cells, periodic)
+
+
+def locate(chart: Chart, cells: int, periodic: bool, x: Any) -> Stencil:
+    """On a ring, x may lie up to half a turn outside the domain."""
+    position = chart.position(x) * cells + overhang(cells, periodic)
+    return even_stencil(position, vertex_count(cells, periodic))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LagGrid:
+    """The lags with a table: `lag` alone, or `lag` times 1/2, 3/4, 1, 3/2, 2, 3, 4, ..."""
+
+    lag: Any
+    octaves: int = field(metadata={"static": True})
+
+    @property
+    def factors(self) -> np.ndarray:
+        return (
+            np.outer(2.0 ** np.arange(self.octaves), [0.5, 0.75]).ravel()
+            if self.octaves
+            else np.ones(1)
+        )
+
+    def locate(self, lag: Any) -> Stencil:
+        xp = namespace(self, lag)
+        if not self.octaves:
+            return Stencil(np.zeros(np.shape(lag), dtype=int), np.ones((1, *np.shape(lag))))
+        log_lags = np.log2(self.factors)
+        at = xp.log2(lag / self.lag)
+        first = xp.clip(
+            xp.searchsorted(log_lags, at, side="right") - POINTS // 2, 0, len(log_lags) - POINTS
+        )
+        at = at - xp.take(log_lags, first)
+        # The lags repeat every octave, so there are only two shapes of stencil.
+        even, odd = (
+            log_lags[:POINTS] - log_lags[0],
+            np.append(log_lags[1:POINTS], 2.0) - log_lags[1],
+        )
+        return Stencil(
+            first, xp.where(first % 2 == 0, lagrange_weights(at, even), lagrange_weights(at, odd))
+        )
+
+
+def lag_grid_for(shortest: float, longest: float) -> LagGrid:
+    if longest <= shortest * (1 + 1e-9):
+        return LagGrid((shortest + longest) / 2, 0)
+    octaves = math.ceil(math.log2(longest / shortest) + 2)
+    return LagGrid(shortest, max(4, octaves + octaves % 2))

@@ -4,23 +4,24 @@ The model and a reference process are stepped by the same scheme. Their ratio is
 the kernel is narrower than a cell, and the reference is known exactly.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.likelihood.coefficients import Coefficients
-from jaxfp.likelihood.fokker_planck_1d import heat_kernel
-from jaxfp.likelihood.fokker_planck_1d.grid import Grid, integrate_cells
-from jaxfp.likelihood.fokker_planck_1d.mehler import harmonic, weight
-from jaxfp.likelihood.fokker_planck_1d.stencil import POINTS, LagGrid, even_stencil, overhang
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import (
-    implicit_step,
-    product,
-    propagate,
-    running_sum,
+from jaxfp.likelihood.fokker_planck_1d.closed_forms import (
+    between_walls,
+    harmonic,
+    harmonic_share,
+    on_ring,
 )
+from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, overhang
+from jaxfp.likelihood.fokker_planck_1d.time_stepping import implicit_step, propagate
+from jaxfp.numerics.interpolation import POINTS, even_stencil, richardson_correction
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.quadrature import integrate_cells, running_sum
 
 
 class Kernel(NamedTuple):
@@ -55,24 +56,23 @@ def solve(values: Coefficients, grid: Grid, lag_grid: LagGrid) -> Kernel:
     coarse, resolved_too = log_ratio(chain.coarsened(), grid, lag_grid, squarings - 2)
     lags = lag_grid.lag * jnp.asarray(lag_grid.factors, fine.dtype)
     pilot, _ = make_chain((grid.pilot_drift, grid.pilot), grid)
-    route, planned = (
+    mehler, planned = (
         harmonic(c.steps, c.rises, c.current, lags[:, None, None], ring) for c in (chain, pilot)
     )
-    share = jnp.where(
-        resolved, 1 - weight(route, planned) * grid.unbounded, 0
-    )  # of the grid's own answer
-    change = (fine[:, ::2, ::2] - coarse) * (share[:, ::2, ::2] * resolved_too / 3)
+    # The share of the grid's own answer.
+    share = jnp.where(resolved, 1 - harmonic_share(mehler, planned) * grid.unbounded, 0)
+    change = richardson_correction(fine[:, ::2, ::2], coarse, 2) * (
+        share[:, ::2, ::2] * resolved_too
+    )
     refine = jnp.asarray(_refinement(cells, ring), fine.dtype)
-    table = share * fine + (1 - share) * (route.value + _climb(chain, fine.shape[-1]))
-    table += product(product(refine, change), refine.T) - log_diffusion[: table.shape[-1]] / 2
+    table = share * fine + (1 - share) * (mehler.value + _half_rise(chain, fine.shape[-1]))
+    table += matmul(matmul(refine, change), refine.T) - log_diffusion[: table.shape[-1]] / 2
     if not ring:
-        return Kernel(
-            table + heat_kernel.between_walls(running_sum(chain.steps), lags), chain.steps
-        )
+        return Kernel(table + between_walls(running_sum(chain.steps), lags), chain.steps)
     extra = overhang(cells, ring)
     unrolled = np.arange(-extra, cells + extra + 1) % cells
     steps = chain.steps[unrolled[:-1]]
-    reference = heat_kernel.on_ring(running_sum(steps), chain.steps.sum(), chain.current, lags)
+    reference = on_ring(running_sum(steps), chain.steps.sum(), chain.current, lags)
     return Kernel(table[:, unrolled][:, :, unrolled] + reference, steps)
 
 
@@ -101,12 +101,11 @@ def make_chain(values: Coefficients, grid: Grid) -> tuple[Chain, jax.Array]:
     return Chain(steps, rises, speed, tail, jnp.zeros((), steps.dtype)), log_diffusion
 
 
-def log_ratio(
-    chain: Chain, grid: Grid, lag_grid: LagGrid, squarings: int
-) -> tuple[jax.Array, jax.Array]:
-    """log of the model's kernel over the reference's, by a scheme of second order in the cell.
+def fokker_planck_operator(chain: Chain, grid: Grid, delta: Any) -> tuple[jax.Array, ...]:
+    """The Fokker-Planck operator by finite volumes, as rates of hopping between vertices.
 
-    Also where neither underflows, without which the value means nothing.
+    Returns the rates times `delta`, of shape (up or down, model or reference, vertices); and for
+    each vertex its rate of decay, its width in y, and the share of its mass that is not hidden.
 
     The conservative form puts the drift into the hopping rates, and is right at any lag. The
     other form puts it into a rate of decay, and is right however strong the drift across a cell.
@@ -129,9 +128,21 @@ def log_ratio(
     if not ring:
         decay = jnp.pad(decay[1:-1], 1, mode="edge")
 
-    delta = lag_grid.lag / 2**squarings
     hop = delta * rates * jnp.exp(common)
-    hops = jnp.stack([hop * held * _tilt(exact * bias), hop], axis=1)
+    hops = jnp.stack([hop * held * _scharfetter_gummel(exact * bias), hop], axis=1)
+    return hops, decay, width, held
+
+
+def log_ratio(
+    chain: Chain, grid: Grid, lag_grid: LagGrid, squarings: int
+) -> tuple[jax.Array, jax.Array]:
+    """log of the model's kernel over the reference's, by a scheme of second order in the cell.
+
+    Also where neither underflows, without which the value means nothing.
+    """
+    ring, exact = grid.periodic, grid.conservative
+    delta = lag_grid.lag / 2**squarings
+    hops, decay, width, held = fokker_planck_operator(chain, grid, delta)
     step = implicit_step(hops[0], hops[1], ring)
     growth = 30 / (2**squarings * lag_grid.factors[-1])
     survive = jnp.exp(jnp.minimum(jnp.where(exact, 0, -delta * decay), growth) / 2)
@@ -141,17 +152,14 @@ def log_ratio(
         step * survive[:, None, :] * survive[:, :, None], squarings, lag_grid.octaves, conserved
     )
 
-    climb = _climb(chain, size)
+    climb = _half_rise(chain, len(width))
     ratio, resolved = _log_quotient(chances[:, 0], chances[:, 1])
     ratio += jnp.log(held) + jnp.where(exact, 0, climb)
     if not ring:
         # Where only the drift can carry a path, the model's own kernel needs no reference.
         carried = exact & ~resolved & (chances[:, 0] > 1e-12)
-        y, lags = (
-            running_sum(chain.steps),
-            lag_grid.lag * jnp.asarray(lag_grid.factors, ratio.dtype),
-        )
-        lags = lags[:, None, None]
+        y = running_sum(chain.steps)
+        lags = lag_grid.lag * jnp.asarray(lag_grid.factors, ratio.dtype)[:, None, None]
         plain = jnp.where(carried, chances[:, 0], 1) * jnp.sqrt(4 * np.pi * lags) * held / width
         ratio = jnp.where(carried, jnp.log(plain) + (y - y[:, None]) ** 2 / (4 * lags), ratio)
         resolved |= carried
@@ -161,21 +169,21 @@ def log_ratio(
     return ratio, resolved
 
 
-def _climb(chain: Chain, size: int) -> jax.Array:
+def _half_rise(chain: Chain, size: int) -> jax.Array:
     potential = running_sum(chain.rises)[:size] / 2
     return potential - potential[:, None]
 
 
-def _tilt(bias: jax.Array) -> jax.Array:
+def _scharfetter_gummel(bias: jax.Array) -> jax.Array:
     """exp(bias), slowed in both directions where the drift across a cell is strong.
 
     There it tends to the rate of Scharfetter and Gummel, which moves at the true speed.
     """
     size = jnp.maximum(jnp.abs(bias), 0.1)
     excess = size + jnp.log(-jnp.expm1(-2 * size) / (2 * size))
-    weight = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
+    harmonic_share = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
     least = 0.4 * np.log(float(jnp.finfo(bias.dtype).tiny))
-    return jnp.exp(jnp.clip(bias - weight * excess, least, 20))
+    return jnp.exp(jnp.clip(bias - harmonic_share * excess, least, 20))
 
 
 def _log_quotient(top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -11,13 +11,12 @@ import numpy as np
 from jaxfp.errors import DataError, FitWarning, InputError
 from jaxfp.likelihood.coefficients import coefficients, tabulate
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Span, span_of, wrap
-from jaxfp.likelihood.fokker_planck_1d.grid import Grid, design_grid
+from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, design_grid, lag_grid_for, locate
 from jaxfp.likelihood.fokker_planck_1d.kernel import Kernel, solve
-from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid, lag_grid_for, locate
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import running_sum
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.quadrature import running_sum
 
 _CELLS = 256
 _TRACED_OCTAVES = 16
@@ -39,11 +38,11 @@ def interpolate(
     when = lag_grid.locate(lag)
     y = running_sum(kernel.steps)
 
-    def at_rung(rung: jax.Array) -> jax.Array:
-        block = kernel.table[rung, start.indices[:, None], end.indices[None]]
+    def at_lag(k: jax.Array) -> jax.Array:
+        block = kernel.table[k, start.indices[:, None], end.indices[None]]
         return (block * start.weights[:, None] * end.weights[None]).sum(axis=(0, 1))
 
-    smooth = (jax.lax.map(at_rung, when.indices) * when.weights).sum(axis=0)
+    smooth = (jax.lax.map(at_lag, when.indices) * when.weights).sum(axis=0)
     return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
 

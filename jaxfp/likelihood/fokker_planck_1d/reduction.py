@@ -11,16 +11,10 @@ import numpy as np
 
 from jaxfp.data.transitions import Pairs
 from jaxfp.likelihood.fokker_planck_1d.chart import Chart
+from jaxfp.likelihood.fokker_planck_1d.grid import LagGrid, locate, overhang, vertex_count
 from jaxfp.likelihood.fokker_planck_1d.pointwise import nearest_turn
-from jaxfp.likelihood.fokker_planck_1d.stencil import (
-    POINTS,
-    LagGrid,
-    Stencil,
-    locate,
-    overhang,
-    vertex_count,
-)
 from jaxfp.model.process import Process
+from jaxfp.numerics.interpolation import POINTS, Stencil
 
 _BLOCK = 1 << 13  # small enough for the work arrays to stay in the cache
 
@@ -100,7 +94,7 @@ def _stencils(
 def _add_pairs(total: np.ndarray, start: Stencil, end: Stencil, when: Stencil | None) -> None:
     size, flat = total.shape[-1], total.reshape(-1)
     corner = start.first * size + end.first + (0 if when is None else when.first * size**2)
-    for rung in range(1 if when is None else len(when.weights)):
-        rows = start.weights if when is None else start.weights * when.weights[rung]
+    for k in range(1 if when is None else len(when.weights)):
+        rows = start.weights if when is None else start.weights * when.weights[k]
         for a, b in np.ndindex(POINTS, POINTS):
-            np.add.at(flat[(rung * size + a) * size + b :], corner, rows[a] * end.weights[b])
+            np.add.at(flat[(k * size + a) * size + b :], corner, rows[a] * end.weights[b])

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.transitions import Pairs
-from jaxfp.likelihood.fokker_planck_1d.grid import Grid
+from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, locate, overhang
 from jaxfp.likelihood.fokker_planck_1d.kernel import Kernel
 from jaxfp.likelihood.fokker_planck_1d.pointwise import nearest_turn
-from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid, even_stencil, locate, overhang
 from jaxfp.model.process import Process
+from jaxfp.numerics.interpolation import even_stencil
 
 _MESH = np.linspace(0, 1, 65)
 _BLOCK = 512
@@ -31,8 +31,8 @@ def _block(
     cells, ring, count = grid.cells, grid.periodic, len(x0)
     start, when = locate(grid.chart, cells, ring, x0), lag_grid.locate(pairs.lag)
     rows: Any = sum(
-        np.einsum("an,anv->nv", start.weights * weight, kernel.table[rung, start.indices])
-        for rung, weight in zip(when.indices, when.weights, strict=True)
+        np.einsum("an,anv->nv", start.weights * weight, kernel.table[k, start.indices])
+        for k, weight in zip(when.indices, when.weights, strict=True)
     ) + (0 if ring else np.log(grid.stretch[::3]))
     size, y = len(kernel.steps) + 1, np.append(0, np.cumsum(kernel.steps))
     y0, offsets = start.apply(y)[:, None], size * np.arange(count)[:, None]

@@ -11,23 +11,26 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.likelihood.euler.start import MarkovSolver, other_guesses
-from jaxfp.likelihood.fokker_planck_1d.binned import BinnedLikelihood, binned_likelihood
-from jaxfp.likelihood.fokker_planck_1d.bins import Histogram, histogram
+from jaxfp.likelihood.fokker_planck_1d.binned import (
+    BinnedLikelihood,
+    Histogram,
+    binned_likelihood,
+    histogram,
+)
 from jaxfp.likelihood.fokker_planck_1d.boundaries import find_ends, record_span
 from jaxfp.likelihood.fokker_planck_1d.chart import make_chart
-from jaxfp.likelihood.fokker_planck_1d.grid import Grid, design_grid
+from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, design_grid, lag_grid_for
 from jaxfp.likelihood.fokker_planck_1d.kernel import solve
 from jaxfp.likelihood.fokker_planck_1d.pointwise import kernel_of, on_grid
 from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
-from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid, lag_grid_for
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import product
 from jaxfp.likelihood.protocol import Method, TabulatedLikelihood, Terms, loss_and_cotangent
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import on_device
 from jaxfp.numerics.compilation import compile_together, quick_jit
+from jaxfp.numerics.matrices import matmul
 
 _DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
 _MASTER_CELLS = 512
@@ -64,7 +67,7 @@ class GridLikelihood(TabulatedLikelihood):
 
     def loss_from(self, values: Coefficients) -> jax.Array:
         table, steps = solve(values, self.grid, self.lag_grid)
-        spread = product(steps, product(self.squares, steps))
+        spread = matmul(steps, matmul(self.squares, steps))
         return self.constant + spread / 4 - jnp.sum(self.weights * table)
 
 

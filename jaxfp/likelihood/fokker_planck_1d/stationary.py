@@ -19,11 +19,11 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import (
     wrap,
 )
 from jaxfp.likelihood.fokker_planck_1d.chart import Axis
-from jaxfp.likelihood.fokker_planck_1d.grid import integrate_cells, quadrature_points
 from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
-from jaxfp.likelihood.fokker_planck_1d.stencil import even_stencil
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import constant, namespace
+from jaxfp.numerics.interpolation import even_stencil
+from jaxfp.numerics.quadrature import integrate_cells, log_cells, log_sum, quadrature_points
 
 _CELLS = 682  # so that the quadrature points just fill a block
 _DEPTH = 50  # the mesh ends where the mass has fallen by this many factors of e
@@ -82,19 +82,6 @@ def exponent(process: Process, mesh: Mesh) -> tuple[Any, Any]:
     return xp.append(0.0, up) - xp.append(down, 0.0), log_diffusion
 
 
-def log_cells(values: Any) -> Any:
-    """log of the integral of exp(values) over each cell; fourth order, and exact when linear."""
-    xp = namespace(values)
-    rise = xp.diff(values)
-    bend = xp.clip(xp.diff(rise), -6, 6)
-    bend = (xp.append(bend[:1], bend) + xp.append(bend, bend[-1:])) / 2
-    small = xp.abs(rise) < 0.02
-    size = xp.where(small, 1.0, xp.abs(rise))
-    steep = xp.maximum(values[1:], values[:-1]) + xp.log(-xp.expm1(-size) / size)
-    gentle = (values[1:] + values[:-1]) / 2 + xp.where(small, rise, 0) ** 2 / 24
-    return xp.where(small, gentle, steep) - bend / 12
-
-
 def log_tails(log_density: Any, mesh: Mesh) -> tuple[Any, Any]:
     """log of the mass beyond each end, taken as a power law, and whether that is finite."""
     xp = namespace(log_density, mesh)
@@ -103,12 +90,6 @@ def log_tails(log_density: Any, mesh: Mesh) -> tuple[Any, Any]:
     decay = (mass[:, 1] - mass[:, 0]) / xp.maximum(xp.abs(reach[:, 1] - reach[:, 0]), 1e-12)
     tails = mass[:, 0] - xp.log(xp.clip(decay, 1e-4, 1e12))
     return xp.where(mesh.open, tails, _NOTHING), ~mesh.open | (decay > 1e-4)
-
-
-def log_total(terms: Any) -> Any:
-    xp = namespace(terms)
-    top = terms.max() if xp is np else jax.lax.stop_gradient(terms.max())
-    return top + xp.log(xp.exp(xp.maximum(terms - top, -700)).sum())
 
 
 def log_law(process: Process, mesh: Mesh) -> tuple[Any, Any, Any]:
@@ -123,7 +104,7 @@ def log_law(process: Process, mesh: Mesh) -> tuple[Any, Any, Any]:
         smooth = smooth + xp.logaddexp(behind, ahead)
     mass = smooth - log_diffusion + xp.log(mesh.stretch[::3])
     tails, finite = log_tails(smooth - log_diffusion, mesh)
-    total = log_total(xp.concatenate([log_cells(mass), tails]))
+    total = log_sum(xp.concatenate([log_cells(mass), tails]))
     # Mass that piles up against states where the model overflows has not been held back either.
     peak = xp.clip(xp.argmax(mass) + np.array([-1, 1]), 0, _CELLS)
     held = (log_diffusion[peak] < -_NOTHING).all() & (finite | (tails < total - 25)).all()
@@ -140,8 +121,7 @@ def ends_around(process: Process, bulk: Any, scale: Any) -> Ends:
 def lay_out(process: Process, x: Any) -> tuple[Mesh, Any]:
     """A mesh for the law and for the allowed states x, and whether there is a law."""
     xp = namespace(process, x)
-    if xp is not np:
-        process, x = jax.lax.stop_gradient((process, x))
+    process, x = constant((process, x))
     bulk = span_of(None, x, None, None).bulk
     scale = xp.maximum(bulk[2] - bulk[0], 1e-3 * xp.abs(bulk[1]))
     ends = ends_around(process, bulk, xp.where(scale > 0, scale, 1.0))

@@ -6,20 +6,9 @@ small it is, and however stiff the chain.
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-
-def product(a: jax.Array, b: jax.Array) -> jax.Array:
-    # Accelerators multiply at reduced precision by default, which squaring would amplify.
-    return jnp.matmul(a, b, precision="highest")
-
-
-def running_sum(increments: jax.Array) -> jax.Array:
-    """Sums along the last axis, taken outward from the middle so that huge ends stay there."""
-    size = increments.shape[-1]
-    link, vertex = np.arange(size)[:, None], np.arange(size + 1)
-    signs = (link < vertex).astype(np.int8) - (link < size // 2)
-    return product(increments, jnp.asarray(signs, increments.dtype))
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.quadrature import running_sum
 
 
 def implicit_step(up: jax.Array, down: jax.Array, periodic: bool) -> jax.Array:
@@ -62,15 +51,15 @@ def propagate(step: jax.Array, squarings: int, octaves: int, conserved: jax.Arra
     """2**squarings steps, or that many times each factor of a lag grid, along a new first axis."""
 
     def square(matrix: jax.Array, _: None) -> tuple[jax.Array, None]:
-        return product(matrix, matrix), None
+        return matmul(matrix, matrix), None
 
-    def climb(matrix: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        double = product(matrix, matrix)
+    def octave(matrix: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        double = matmul(matrix, matrix)
         # Over many octaves, rounding would add or remove probability.
         double /= jnp.where(conserved[:, None, None], double.sum(axis=-1, keepdims=True), 1)
-        return double, jnp.stack([double, product(double, matrix)])
+        return double, jnp.stack([double, matmul(double, matrix)])
 
     if not octaves:
         return jax.lax.scan(square, step, length=squarings)[0][None]
     quarter = jax.lax.scan(square, step, length=squarings - 2)[0]
-    return jax.lax.scan(climb, quarter, length=octaves)[1].reshape(2 * octaves, *step.shape)
+    return jax.lax.scan(octave, quarter, length=octaves)[1].reshape(2 * octaves, *step.shape)

@@ -9,9 +9,10 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 from numpy.polynomial import legendre
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import chebyshev, matmul
 from jaxfp.likelihood.fokker_planck_2d.region import OPEN, RING, Region
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.polynomials import chebyshev
 
 _POWERS = 2
 _LONGEST = 96

@@ -11,15 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
-    apply,
-    chebyshev,
-    determinant,
-    einsum,
-    inverse,
-    matrix,
-    repeat_to,
-)
+from jaxfp.likelihood.fokker_planck_2d.arrays import repeat_to
 from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     coefficients,
     inside,
@@ -27,8 +19,10 @@ from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     periods,
     wrap,
 )
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import apply, determinant, einsum, inverse, matrix
+from jaxfp.numerics.polynomials import chebyshev
 
 TERMS = 17
 _BLOCK = 2048

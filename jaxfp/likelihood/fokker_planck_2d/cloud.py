@@ -6,13 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
-    apply,
-    cholesky,
-    determinant,
-    growth_rate,
-    inverse,
-)
 from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     coefficients,
     inside,
@@ -20,9 +13,10 @@ from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     log_volume,
     wrap,
 )
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import apply, cholesky, determinant, growth_rate, inverse
 
 PATHS = 512
 _STAGES, _STEPS = 4, 24

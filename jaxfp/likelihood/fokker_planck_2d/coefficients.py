@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.fokker_planck_2d.arrays import determinant, padded
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
+from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import determinant
 
 
 def periods(process: Process) -> np.ndarray:

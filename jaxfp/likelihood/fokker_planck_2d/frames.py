@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
+from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Fields, fields, singular_ends
+from jaxfp.model.process import Process
+from jaxfp.numerics.matrices import (
     apply,
     cholesky,
     congruence,
@@ -14,8 +16,6 @@ from jaxfp.likelihood.fokker_planck_2d.arrays import (
     matrix,
     product,
 )
-from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Fields, fields, singular_ends
-from jaxfp.model.process import Process
 
 _DOUBLINGS = 8
 _GROWTH = 3.0

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 from numpy.polynomial import legendre
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import einsum, matmul
 from jaxfp.likelihood.fokker_planck_2d.basis import Basis, values
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, fields
-from jaxfp.likelihood.fokker_planck_2d.execution import over_devices
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import over_devices
+from jaxfp.numerics.matrices import einsum, matmul
 
 # The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
 _GAMMA = 0.43586652150845900

@@ -7,18 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
-    apply,
-    cholesky,
-    einsum,
-    inverse,
-    matmul,
-    product,
-    tightest_axes,
-)
 from jaxfp.likelihood.fokker_planck_2d.chart import TERMS, Chart, nodes
 from jaxfp.likelihood.fokker_planck_2d.coefficients import coefficients
+from jaxfp.likelihood.fokker_planck_2d.stretch import tightest_axes
 from jaxfp.model.process import Process
+from jaxfp.numerics.matrices import apply, cholesky, einsum, inverse, matmul, product
 
 _STEPS = 32
 

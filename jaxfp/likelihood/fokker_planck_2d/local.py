@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.likelihood.fokker_planck_2d import window
-from jaxfp.likelihood.fokker_planck_2d.arrays import matmul, padded
+from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, singular_ends
-from jaxfp.likelihood.fokker_planck_2d.execution import over_devices, staged
 from jaxfp.likelihood.fokker_planck_2d.walls import log_reflection
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import over_devices, staged
+from jaxfp.numerics.matrices import matmul
 
 DEGREES = (6, 8, 10)
 LATTICES = (14, 20, 30)

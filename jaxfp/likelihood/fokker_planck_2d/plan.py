@@ -11,13 +11,13 @@ from jaxfp.likelihood.fokker_planck_2d.arrays import padded, padded_size, repeat
 from jaxfp.likelihood.fokker_planck_2d.basis import fitting_basis, modes_within
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, place
 from jaxfp.likelihood.fokker_planck_2d.cloud import explore, representatives
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral
 from jaxfp.likelihood.fokker_planck_2d.local import LATTICES, Windows
 from jaxfp.likelihood.fokker_planck_2d.region import find_region
 from jaxfp.likelihood.fokker_planck_2d.survey import choose_chart
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.compilation import staged
 
 
 class Level(NamedTuple):

@@ -11,12 +11,12 @@ from jaxfp.errors import InputError
 from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.likelihood.fokker_planck_2d.chart import Moves, locate, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import inspect, require_valid
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, Plan, make_plan, survey
 from jaxfp.likelihood.fokker_planck_2d.stationary import lay_out_stationary, traced_stationary
 from jaxfp.likelihood.fokker_planck_2d.traced import traced_log_density
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.compilation import staged
 
 
 def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:

@@ -17,8 +17,8 @@ from jaxfp.data.transitions import Pairs, join
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
 from jaxfp.likelihood.fokker_planck_2d.plan import commonest, is_lag, survey
-from jaxfp.likelihood.fokker_planck_2d.polynomials import FAR, Polynomials
 from jaxfp.model.process import Process
+from jaxfp.numerics.polynomials import FAR, Polynomials
 
 _BLOCK = 1 << 12
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import inverse, product
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, fields_at
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.frames import frames
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import inverse, product
 
 OPEN, CLOSED, RING = range(3)
 _OUTERMOST = 12

@@ -14,7 +14,6 @@ from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.likelihood.fokker_planck_2d.chart import Moves, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import is_valid, require_valid
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.local import Windows
 from jaxfp.likelihood.fokker_planck_2d.plan import (
     LEVELS,
@@ -28,7 +27,7 @@ from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
 from jaxfp.likelihood.protocol import Likelihood, Method, Terms, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import quick_jit, staged
 
 _SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
 _TERMS = 1 << 15

@@ -13,11 +13,11 @@ from jaxfp.likelihood.fokker_planck_2d.basis import Basis, fitting_basis, make_b
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, locate, place
 from jaxfp.likelihood.fokker_planck_2d.cloud import representatives, settle
 from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.galerkin import generator, read_off
 from jaxfp.likelihood.fokker_planck_2d.region import find_region
 from jaxfp.likelihood.fokker_planck_2d.survey import choose_chart, traced_chart
 from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import staged
 
 _MODES = (768, 1536, 2560)
 _DEPTH = 14.0

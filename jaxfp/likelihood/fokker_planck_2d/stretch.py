@@ -8,17 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
-    apply,
-    chebyshev,
-    cholesky,
-    congruence,
-    einsum,
-    inverse,
-    product,
-    rotation,
-    tightest_axes,
-)
 from jaxfp.likelihood.fokker_planck_2d.chart import TERMS, Chart, joined
 from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     coefficients,
@@ -27,6 +16,8 @@ from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     log_volume,
 )
 from jaxfp.model.process import Process
+from jaxfp.numerics.matrices import apply, cholesky, congruence, einsum, inverse, product, rotation
+from jaxfp.numerics.polynomials import chebyshev
 
 MARGIN = 0.35  # how far a chart reaches beyond the cloud, as a share of the cloud's width
 _FAR = 8.0  # rays are followed to sinh(_FAR) standard deviations of the cloud
@@ -176,3 +167,12 @@ def _fit(t: jax.Array, y: jax.Array, speed: jax.Array, box: jax.Array) -> jax.Ar
     weight = jnp.where((jnp.abs(s) < 1.05) & jnp.isfinite(weight), weight, 0.0)
     q, r = jnp.linalg.qr(chebyshev(jnp.clip(s, -1.05, 1.05), TERMS) * weight[:, None])
     return jax.scipy.linalg.solve_triangular(r, einsum("nk,n->k", q, t * weight))
+
+
+def tightest_axes(points: jax.Array) -> jax.Array:
+    """The rotation whose columns are the axes of about the smallest box around the points."""
+    turns = rotation(jnp.linspace(0, np.pi / 2, 45, endpoint=False, dtype=points.dtype))
+    along = einsum("ni,tij->tnj", points - points.mean(axis=0, keepdims=True), turns)
+    # A high moment stands for the range, which is too noisy.
+    along /= jnp.abs(along).max()
+    return turns[jnp.argmin(jnp.log(jnp.mean(along**6, axis=1)).sum(axis=1))]

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import apply, determinant, inverse, product
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, fields_at, joined, nodes, place, position
 from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     coefficients,
@@ -16,11 +15,12 @@ from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     is_valid,
     wrap,
 )
-from jaxfp.likelihood.fokker_planck_2d.execution import staged
 from jaxfp.likelihood.fokker_planck_2d.geodesic import normal
 from jaxfp.likelihood.fokker_planck_2d.stretch import natural_axes, stretched
 from jaxfp.model.process import Process
 from jaxfp.model.terms import Formulas
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import apply, determinant, inverse, product
 
 _UNIFORM = 0.05  # a chart with less unevenness than this cannot usefully be improved
 _MARGINS = (0.35, 0.12)

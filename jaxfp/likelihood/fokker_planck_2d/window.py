@@ -19,18 +19,11 @@ from numpy.polynomial import hermite_e, legendre
 from numpy.polynomial.chebyshev import chebfit
 from scipy.special import factorial
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import (
-    apply,
-    chebyshev,
-    differentiation,
-    einsum,
-    inverse,
-    matmul,
-    matrix,
-)
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Fields
 from jaxfp.likelihood.fokker_planck_2d.frames import Frame, frames, softened
 from jaxfp.model.process import Process
+from jaxfp.numerics.matrices import apply, einsum, inverse, matmul, matrix
+from jaxfp.numerics.polynomials import chebyshev, differentiation
 
 _SPAN = 2.0
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxfp.likelihood.filters.grid.error import error_size
 from jaxfp.likelihood.filters.grid.ground import SIDES
 from jaxfp.likelihood.filters.grid.rows import Rows, previous
-from jaxfp.likelihood.filters.grid.sampling import read
 from jaxfp.likelihood.filters.grid.terrain import Terrain
 from jaxfp.model.process import Process
+from jaxfp.numerics.interpolation import read
 
 
 class Anchors(NamedTuple):

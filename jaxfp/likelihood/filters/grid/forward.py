@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfp.likelihood.filters.grid.guide import Link
-from jaxfp.likelihood.filters.grid.quadrature import Nodes, log_excess, log_sum, log_transitions
+from jaxfp.likelihood.filters.grid.quadrature import Nodes, log_excess, log_transitions
 from jaxfp.likelihood.filters.grid.rows import Rows
 from jaxfp.likelihood.filters.grid.terrain import Terrain
+from jaxfp.numerics.quadrature import log_sum
 
 MASSES = "masses"
 

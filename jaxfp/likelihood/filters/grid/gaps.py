@@ -9,10 +9,11 @@ from scipy import special
 from jaxfp.data.record import Record
 from jaxfp.likelihood.filters.grid.ground import SIDES
 from jaxfp.likelihood.filters.grid.marginals import Marginals
-from jaxfp.likelihood.filters.grid.quadrature import Nodes, log_sum, log_transitions, place
+from jaxfp.likelihood.filters.grid.quadrature import Nodes, log_transitions, place
 from jaxfp.likelihood.filters.grid.rows import SLAB
 from jaxfp.likelihood.filters.grid.sweep import NODES, Sweep, pick, slabs
 from jaxfp.likelihood.filters.grid.terrain import Terrain
+from jaxfp.numerics.quadrature import log_sum
 
 _NODES = 48
 

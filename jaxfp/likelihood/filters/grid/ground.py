@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.likelihood.filters.grid.sampling import invert, read
-from jaxfp.likelihood.fokker_planck_1d.grid import Grid
-from jaxfp.likelihood.fokker_planck_1d.stencil import LagGrid, overhang
+from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, overhang
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.interpolation import invert, read
 
 SIDES = np.array([-1.0, 1.0])
 

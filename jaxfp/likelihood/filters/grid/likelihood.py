@@ -13,11 +13,12 @@ from jaxfp.likelihood.filters.grid.error import log_errors
 from jaxfp.likelihood.filters.grid.forward import MASSES, advance, log_steps
 from jaxfp.likelihood.filters.grid.ground import Ground
 from jaxfp.likelihood.filters.grid.guide import make_guide
-from jaxfp.likelihood.filters.grid.quadrature import log_sum, place
+from jaxfp.likelihood.filters.grid.quadrature import place
 from jaxfp.likelihood.filters.grid.rows import Rows, previous
 from jaxfp.likelihood.filters.grid.terrain import make_terrain
 from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
+from jaxfp.numerics.quadrature import log_sum
 
 _CHUNK = 32
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate
 
-from jaxfp.likelihood.filters.grid.quadrature import rule
+from jaxfp.numerics.quadrature import stretched_lobatto
 
 _FINE = 256
 
@@ -16,7 +16,7 @@ class Marginals(NamedTuple):
 
     @property
     def positions(self) -> np.ndarray:
-        return self._at(rule(self.log_mass.shape[1])[0])
+        return self._at(stretched_lobatto(self.log_mass.shape[1])[0])
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation of the position."""
@@ -26,12 +26,12 @@ class Marginals(NamedTuple):
 
     def depths(self) -> np.ndarray:
         """How far out a Gaussian would be as far below its peak as each node is."""
-        density = self.log_mass - np.log(rule(self.log_mass.shape[1])[1])
+        density = self.log_mass - np.log(stretched_lobatto(self.log_mass.shape[1])[1])
         return np.sqrt(2 * (density.max(axis=1, keepdims=True) - density))
 
     def extent(self, depth: float) -> np.ndarray:
         """The outermost positions at that depth, or the ends of the window."""
-        depths, points = self.depths(), rule(self.log_mass.shape[1])[0]
+        depths, points = self.depths(), stretched_lobatto(self.log_mass.shape[1])[0]
         rows, ends = np.arange(len(depths)), []
         for side in (1, -1):
             seen, at = depths[:, ::side], points[::side]
@@ -51,7 +51,7 @@ class Marginals(NamedTuple):
 
     def quantiles(self, chances: np.ndarray) -> np.ndarray:
         """Positions, by a spline through the running sum of the masses."""
-        points, weights = rule(self.log_mass.shape[1])
+        points, weights = stretched_lobatto(self.log_mass.shape[1])
         fine = np.interp(np.linspace(0, 1, _FINE), np.linspace(0, 1, len(points)), points)
         basis = interpolate.make_interp_spline(points, np.diag(1 / weights), k=5)
         below = np.exp(self.log_mass) @ basis.antiderivative()(fine).T

@@ -11,10 +11,11 @@ from jaxfp.likelihood.filters.grid.forward import log_steps
 from jaxfp.likelihood.filters.grid.ground import SIDES
 from jaxfp.likelihood.filters.grid.guide import Link
 from jaxfp.likelihood.filters.grid.marginals import Marginals
-from jaxfp.likelihood.filters.grid.quadrature import Nodes, log_sum, place
+from jaxfp.likelihood.filters.grid.quadrature import Nodes, place
 from jaxfp.likelihood.filters.grid.rows import Rows, previous
 from jaxfp.likelihood.filters.grid.sweep import NODES, Scene, pick, slabs
 from jaxfp.likelihood.filters.grid.terrain import Terrain
+from jaxfp.numerics.quadrature import log_sum
 
 _NODES = 40
 

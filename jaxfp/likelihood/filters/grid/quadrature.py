@@ -1,19 +1,18 @@
 """Nodes in a window round each hidden state, and the transition density between them."""
 
-from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
 
 from jaxfp.likelihood.filters.grid.ground import SIDES, Ground
 from jaxfp.likelihood.filters.grid.guide import Link
-from jaxfp.likelihood.filters.grid.sampling import blocks, dense, read
 from jaxfp.likelihood.filters.grid.terrain import Terrain
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import product
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.interpolation import blocks, read
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
 
 
 class Nodes(NamedTuple):
@@ -30,20 +29,10 @@ class Nodes(NamedTuple):
         return Nodes(*(field[index] for field in self))
 
 
-@cache
-def rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lobatto's rule on [0, 1], stretched so that less of it crowds at the ends."""
-    points = np.concatenate([[-1], special.roots_jacobi(count - 2, 1, 1)[0], [1]])
-    weights = 1 / special.eval_legendre(count - 1, points) ** 2
-    stretch = 1 / np.cosh(6.5 / count)
-    weights /= np.sqrt(1 - (stretch * points) ** 2)
-    return (1 + np.arcsin(stretch * points) / np.arcsin(stretch)) / 2, weights / weights.sum()
-
-
 def place(terrain: Terrain, window: Any, count: int) -> Nodes:
     """`window` holds the two ends of each, as positions."""
     xp, ground = namespace(terrain, window), terrain.ground
-    points, weights = (part.astype(window.dtype) for part in rule(count))
+    points, weights = (part.astype(window.dtype) for part in stretched_lobatto(count))
     width = window[:, 1:] - window[:, :1]
     position = window[:, :1] + width * points
     weight = xp.maximum(width, float(np.finfo(width.dtype).eps) ** 2) * weights
@@ -70,8 +59,8 @@ def log_transitions(terrain: Terrain, start: Nodes, end: Nodes, lag: jax.Array) 
         at = tuple(p - k * ground.cells + ground.margin for p, k in zip(at, turns, strict=True))
     table, (rungs, size, _) = terrain.table[0], terrain.table.shape
     if rungs > 1:
-        shares = dense(ground.lag_grid.locate(lag), rungs).astype(table.dtype)
-        table = product(shares, terrain.table.reshape(rungs, -1)).reshape(-1, size, size)
+        shares = ground.lag_grid.locate(lag).matrix(rungs).astype(table.dtype)
+        table = matmul(shares, terrain.table.reshape(rungs, -1)).reshape(-1, size, size)
     smooth = blocks((0, 0), table, *at)
     lag = lag[:, None, None]
     return smooth - (y1[:, None] - y0[..., None]) ** 2 * (0.25 / lag) - jnp.log(4 * np.pi * lag) / 2
@@ -108,9 +97,3 @@ def log_excess(
     # At a long lag the link is a poor likeness of the kernel, and there is nothing to correct.
     spacing = jnp.diff(nodes.y).max(axis=1)
     return excess * jnp.exp(-((2 * lag / (spacing**2 + lag / 2)) ** 4))[:, None]
-
-
-def log_sum(terms: jax.Array, axis: int) -> jax.Array:
-    """`logsumexp` without its guards, which cost as much again."""
-    top = jax.lax.stop_gradient(terms).max(axis=axis, keepdims=True)
-    return top.squeeze(axis) + jnp.log(jnp.exp(terms - top).sum(axis=axis))

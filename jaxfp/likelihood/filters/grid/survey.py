@@ -19,10 +19,9 @@ from jaxfp.likelihood.filters.grid.states import plausible_states, span_for
 from jaxfp.likelihood.filters.grid.sweep import Scene, Sweep, sweep
 from jaxfp.likelihood.filters.grid.terrain import Terrain, make_terrain
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Span
-from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
+from jaxfp.likelihood.fokker_planck_1d.grid import design_grid, lag_grid_for
 from jaxfp.likelihood.fokker_planck_1d.pointwise import on_grid
 from jaxfp.likelihood.fokker_planck_1d.stationary import stationary_at
-from jaxfp.likelihood.fokker_planck_1d.stencil import lag_grid_for
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 

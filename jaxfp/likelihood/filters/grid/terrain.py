@@ -8,11 +8,10 @@ import numpy as np
 
 from jaxfp.likelihood.coefficients import Coefficients
 from jaxfp.likelihood.filters.grid.ground import Ground
-from jaxfp.likelihood.filters.grid.sampling import invert, read
 from jaxfp.likelihood.fokker_planck_1d.kernel import Chain, make_chain, solve
-from jaxfp.likelihood.fokker_planck_1d.stationary import log_cells
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import running_sum
 from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.interpolation import invert, read
+from jaxfp.numerics.quadrature import log_cells, running_sum
 
 
 class Terrain(NamedTuple):

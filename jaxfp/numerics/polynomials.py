@@ -1,10 +1,30 @@
-"""The polynomials whose sums a reduced record preserves."""
+"""Chebyshev polynomials, spectral differentiation, and polynomials orthonormal on a sample."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg
 
 FAR = 7.0  # standard deviations, beyond which polynomials are not to be trusted
+
+
+def chebyshev(s: jax.Array, count: int) -> jax.Array:
+    """The first `count` Chebyshev polynomials, along a new last axis."""
+    table = jnp.stack([jnp.ones_like(s), s], axis=-1)
+    while (top := table.shape[-1] - 1) + 1 < count:
+        # T(n + k) = 2 T(n) T(k) - T(n - k) doubles the degree at every pass.
+        higher = 2 * table[..., top:] * table[..., 1:] - table[..., top - 1 :: -1]
+        table = jnp.concatenate([table, higher], axis=-1)
+    return table[..., :count]
+
+
+def differentiation(nodes: np.ndarray) -> np.ndarray:
+    """The matrix that differentiates the polynomial through values at the nodes."""
+    gaps = nodes[:, None] - nodes + np.eye(len(nodes))
+    weights = gaps.prod(axis=1)
+    result = weights[:, None] / weights / gaps
+    return result - np.diag(result.sum(axis=1))
 
 
 class Polynomials:

@@ -1,7 +1,12 @@
-"""The kernel where a grid fails: under a drift that is strong across a cell, or in far tails.
+"""Kernels known in closed form, in the coordinate y that has unit noise.
 
-Paths there keep close to one route. In the coordinate y they decay at the rate V = a²/4 + a'/2,
-with a the drift. Along the route V is taken as a parabola, whose kernel is Mehler's.
+The heat kernel between two walls, or with constant drift on a ring, is the grid's reference. Both
+come as a logarithm, over the Gaussian of variance 2 lag. Mirror images converge fast at short lags
+and the Fourier series at long ones.
+
+Mehler's kernel serves where a grid fails: under a drift that is strong across a cell, or in far
+tails. Paths there keep close to one route, and decay at the rate V = a²/4 + a'/2, with a the drift.
+Along the route V is taken as a parabola.
 """
 
 from typing import NamedTuple
@@ -10,30 +15,64 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import running_sum
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.quadrature import running_sum
 
 _TRUSTED = 0.02  # an estimated error of log p, beyond which a grid with a rise of 1 is better
 
 
-class Route(NamedTuple):
+def between_walls(y: jax.Array, lags: jax.Array) -> jax.Array:
+    length = y[-1] - y[0]
+    low, high = (y - y[0]) / length, (y[-1] - y) / length
+    gap = low - low[:, None]
+    time = (lags / length**2)[:, None, None]
+    short = time < 0.06
+    mirrors = (low * low[:, None], high * high[:, None], 1 - gap, 1 + gap)
+    images = 1 + sum(jnp.exp(mirror * (-1 / time)) for mirror in mirrors)
+    waves = np.pi * np.arange(6.0)
+    modes = jnp.cos(low[:, None] * waves)
+    amplitude = jnp.exp(-(waves**2) * time) * np.where(waves > 0, 2.0, 1.0)
+    series = matmul(modes * amplitude * jnp.sqrt(4 * np.pi * time), modes.T)
+    return jnp.log(jnp.where(short, images, series)) + jnp.where(short, 0, 0.25 / time) * gap**2
+
+
+def on_ring(y: jax.Array, length: jax.Array, drift: jax.Array, lags: jax.Array) -> jax.Array:
+    gap = (y - y[:, None]) / length
+    time = (lags / length**2)[:, None, None]
+    short = time < 0.028
+    shift = drift * length * time
+    shift += jnp.round(gap - shift)
+    offset = gap - shift
+    images = 1 + sum(jnp.exp((sign * 2 * offset - 1) / (4 * time)) for sign in (-1, 1))
+    angle = jnp.cos(2 * np.pi * offset)
+    harmonics = (angle, 2 * angle**2 - 1, angle * (4 * angle**2 - 3))
+    series = 1 + 2 * sum(
+        jnp.exp(-((2 * np.pi * k) ** 2) * time) * h for k, h in enumerate(harmonics, 1)
+    )
+    series *= jnp.sqrt(4 * np.pi * time)
+    exponent = jnp.where(short, shift * (gap + offset), gap**2) / (4 * time)
+    return jnp.log(jnp.where(short, images, series)) + exponent
+
+
+class Harmonic(NamedTuple):
     value: jax.Array  # log of the symmetrised kernel over the free one
     push: jax.Array  # the rise of U across a cell
     doubt: jax.Array  # its estimated error, over that of the grid
 
 
-def weight(route: Route, pilot: Route) -> jax.Array:
-    """How much to prefer the route to the grid, from 0 to 1.
+def harmonic_share(present: Harmonic, pilot: Harmonic) -> jax.Array:
+    """How much to prefer Mehler's kernel to the grid, from 0 to 1.
 
     It follows the layout's parameters, or its slope would enter the gradient. The present ones
-    only have a veto, which keeps an optimiser from exploiting a route that no longer holds.
+    only have a veto, which keeps an optimiser from exploiting a form that no longer holds.
     """
-    veto = _step(2 - jax.lax.stop_gradient(route.doubt) / 4)
-    return _step(pilot.push - 0.5) * _step(2 - pilot.doubt) * veto
+    veto = _smoothstep(2 - jax.lax.stop_gradient(present.doubt) / 4)
+    return _smoothstep(pilot.push - 0.5) * _smoothstep(2 - pilot.doubt) * veto
 
 
 def harmonic(
     steps: jax.Array, rises: jax.Array, current: jax.Array, lags: jax.Array, ring: bool
-) -> Route:
+) -> Harmonic:
     size, links = len(steps) + (not ring), len(steps)
 
     def beside(link: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,7 +115,7 @@ def harmonic(
     cell = (back + forth) / 2
     push = cell * (jnp.abs(drift) + 2 * cell * jnp.abs(slope))
     push = jnp.maximum(push, push[:, None])
-    return Route(value, push, error / (_TRUSTED * jnp.clip(push, 1, 20)))
+    return Harmonic(value, push, error / (_TRUSTED * jnp.clip(push, 1, 20)))
 
 
 def _mehler(square: jax.Array) -> tuple[jax.Array, ...]:
@@ -97,6 +136,6 @@ def _mehler(square: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(jnp.where(small, a, b) for a, b in zip(series, closed, strict=True))
 
 
-def _step(x: jax.Array) -> jax.Array:
+def _smoothstep(x: jax.Array) -> jax.Array:
     x = jnp.clip(x, 0, 1)
     return x**3 * (10 - x * (15 - 6 * x))

@@ -1,17 +1,65 @@
-"""Six-point interpolation of tables at many points, with derivatives that are cheap to reverse."""
+"""Local polynomial interpolation, and extrapolation to a step of zero.
 
+A `Stencil` holds the weights of fixed points. `read`, `invert` and `blocks` evaluate the same
+six-point polynomials at points that move, with derivatives that are cheap to reverse.
+"""
+
+import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_1d.stencil import POINTS, Stencil
-from jaxfp.likelihood.fokker_planck_1d.time_stepping import product
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import constant, namespace
+from jaxfp.numerics.matrices import matmul
 
+POINTS = 6
 _MIDDLE = (POINTS - 1) / 2
+
+
+class Stencil(NamedTuple):
+    first: Any  # index of the first point
+    weights: Any  # the points along the first axis
+
+    @property
+    def indices(self) -> Any:
+        offsets = np.arange(len(self.weights))
+        return self.first + offsets.reshape(-1, *[1] * np.ndim(self.first))
+
+    def apply(self, values: Any) -> Any:
+        return (self.weights * namespace(values, self).take(values, self.indices)).sum(axis=0)
+
+    def matrix(self, size: int) -> Any:
+        """The interpolation as a dense matrix, one row for each point."""
+        xp = namespace(self)
+        offset = xp.arange(size, dtype=np.int32) - self.first[..., None].astype(np.int32)
+        matrix = xp.zeros(offset.shape, self.weights.dtype)
+        for k, weight in enumerate(self.weights):
+            matrix = xp.where(offset == k, weight[..., None], matrix)
+        return matrix
+
+
+def lagrange_weights(at: Any, points: Any) -> Any:
+    """The weight of each of the points, along a new first axis."""
+    gaps = [at - point for point in points]
+    before, after = [1.0, gaps[0]], [1.0, gaps[-1]]
+    for k in range(1, len(gaps) - 1):
+        before.append(before[-1] * gaps[k])
+        after.append(after[-1] * gaps[-1 - k])
+    scales = [
+        math.prod(p - q for j, q in enumerate(points) if j != k) for k, p in enumerate(points)
+    ]
+    weights = [before[k] * after[-1 - k] * (1 / scales[k]) for k in range(len(gaps))]
+    return namespace(at).stack(weights)
+
+
+def even_stencil(position: Any, size: int) -> Stencil:
+    """Interpolate among `size` points at the integers."""
+    xp = namespace(position)
+    first = xp.clip(xp.floor(position) - (POINTS // 2 - 1), 0, size - POINTS)
+    return Stencil(first.astype(int), lagrange_weights(position - first, range(POINTS)))
 
 
 def _powers(order: int, dtype: Any) -> np.ndarray:
@@ -33,7 +81,7 @@ def read(values: Any, index: Any, order: int = 0) -> Any:
     first, u = _split(index, size)
     powers = _powers(order, u.dtype)
     near = values[np.arange(size - POINTS + 1) + np.arange(POINTS)[:, None]]
-    pieces = powers @ near if xp is np else product(xp.asarray(powers), near)
+    pieces = powers @ near if xp is np else matmul(xp.asarray(powers), near)
     coefficients, total = xp.take(pieces, first, axis=1, mode="clip"), 0.0
     for power in reversed(range(len(pieces))):
         total = total * u + coefficients[power]
@@ -43,7 +91,7 @@ def read(values: Any, index: Any, order: int = 0) -> Any:
 def invert(values: Any, target: Any) -> Any:
     """The index at which rising `values` reach a target among them."""
     xp, size = namespace(values, target), len(values)
-    known, wanted = (values, target) if xp is np else jax.lax.stop_gradient((values, target))
+    known, wanted = constant((values, target))
     cell = xp.clip(xp.searchsorted(known, wanted) - 1, 0, size - 2)
     step = known[cell + 1] - known[cell]
     index = cell + xp.clip((wanted - known[cell]) / step, 0, 1)
@@ -62,7 +110,7 @@ def blocks(orders: tuple[int, int], table: jax.Array, start: Any, end: Any) -> j
     """
     size = table.shape[-1]
     before, after = _basis(start, size, orders[0]), _basis(end, size, orders[1])
-    return product(product(before, table), jnp.swapaxes(after, 1, 2))
+    return matmul(matmul(before, table), jnp.swapaxes(after, 1, 2))
 
 
 @blocks.defjvp
@@ -80,12 +128,12 @@ def _basis(index: jax.Array, size: int, order: int) -> jax.Array:
     weights = jnp.zeros_like(u)
     for row in _powers(order, u.dtype)[::-1]:
         weights = weights * u + row[:, None, None]
-    return dense(Stencil(first, weights), size)
+    return Stencil(first, weights).matrix(size)
 
 
-def dense(at: Stencil, size: int) -> jax.Array:
-    offset = jnp.arange(size, dtype=np.int32) - at.first[..., None].astype(np.int32)
-    matrix = jnp.zeros(offset.shape, at.weights.dtype)
-    for k, weight in enumerate(at.weights):
-        matrix = jnp.where(offset == k, weight[..., None], matrix)
-    return matrix
+def richardson_correction(fine: Any, coarse: Any, order: int) -> Any:
+    """Richardson extrapolation: what to add to `fine`, if `coarse` had twice its step.
+
+    The error must be proportional to the step raised to `order`.
+    """
+    return (fine - coarse) / (2**order - 1)

@@ -1,0 +1,54 @@
+"""Matrix products at full precision, and closed forms for stacks of shape (..., 2, 2)."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+# Accelerators multiply float32 at reduced precision by default, which squaring would amplify.
+matmul = partial(jnp.matmul, precision="highest")
+einsum = partial(jnp.einsum, precision="highest")
+
+
+def determinant(m: jax.Array) -> jax.Array:
+    return m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
+
+
+def matrix(a: Any, b: Any, c: Any, d: Any) -> jax.Array:
+    return jnp.stack([jnp.stack([a, b], -1), jnp.stack([c, d], -1)], -2)
+
+
+def inverse(m: jax.Array) -> jax.Array:
+    adjugate = matrix(m[..., 1, 1], -m[..., 0, 1], -m[..., 1, 0], m[..., 0, 0])
+    return adjugate / determinant(m)[..., None, None]
+
+
+def product(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Stacks of 2 by 2 matrices, multiplied elementwise so that the compiler can fuse them."""
+    return a[..., :, :1] * b[..., :1, :] + a[..., :, 1:] * b[..., 1:, :]
+
+
+def apply(m: jax.Array, v: jax.Array) -> jax.Array:
+    return m[..., 0] * v[..., :1] + m[..., 1] * v[..., 1:]
+
+
+def congruence(a: jax.Array, m: jax.Array) -> jax.Array:
+    return product(product(a, m), a.mT)
+
+
+def cholesky(m: jax.Array) -> jax.Array:
+    first = jnp.sqrt(m[..., 0, 0])
+    cross = m[..., 1, 0] / first
+    return matrix(first, jnp.zeros_like(first), cross, jnp.sqrt(m[..., 1, 1] - cross**2))
+
+
+def growth_rate(m: jax.Array) -> jax.Array:
+    """The largest real part of the eigenvalues."""
+    half = (m[..., 0, 0] + m[..., 1, 1]) / 2
+    square = (m[..., 0, 0] - half) ** 2 + m[..., 0, 1] * m[..., 1, 0]
+    return half + jnp.sqrt(jnp.maximum(square, 1e-30))
+
+
+def rotation(angle: jax.Array) -> jax.Array:
+    return matrix(jnp.cos(angle), -jnp.sin(angle), jnp.sin(angle), jnp.cos(angle))
