@@ -1,7 +1,8 @@
 """The model's coefficients at fixed points.
 
 This is the only step of a tabulated likelihood that depends on the model. Keeping it apart lets
-every model share one compiled solver.
+every model share one compiled solver. With time or inputs a point is a row that holds the state
+and then the values of `model.forcing`, unless the process has been frozen.
 """
 
 from typing import Any
@@ -19,10 +20,19 @@ _BLOCK = 512
 Coefficients = tuple[Any, Any]
 
 
+def at_point(process: Process, point: jax.Array) -> tuple[Process, jax.Array]:
+    """The process as it is at one point, and the state there."""
+    model, d = process.model, process.dim
+    if not model.forcing or process.forcing is not None or point.size == d:
+        return process, point
+    inputs = point[d + bool(model.time) :]
+    return process.frozen(point[d], inputs), point[0] if d == 1 else point[:d]
+
+
 @quick_jit
 def tabulate(process: Process, x: jax.Array) -> Coefficients:
     """D1 and D2 at each point; both are zero where either is not finite."""
-    evaluate = jax.vmap(Process.coefficients, (None, 0))
+    evaluate = jax.vmap(lambda p, point: Process.coefficients(*at_point(p, point)), (None, 0))
     drift, diffusion = evaluate(jax.lax.stop_gradient(process), x)
     good = (
         (jnp.isfinite(drift) & jnp.isfinite(diffusion).reshape(*drift.shape, -1).all(-1))
@@ -73,6 +83,6 @@ def tabulate_noise(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array
     """The size of the measurement error at each point, and its derivatives in the parameters."""
 
     def size(vector: jax.Array) -> jax.Array:
-        return jax.vmap(process.at(vector).noise)(x)
+        return jax.vmap(lambda point: Process.noise(*at_point(process.at(vector), point)))(x)
 
     return size(process.vector), jax.jacfwd(size)(process.vector)

@@ -27,7 +27,7 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
     places = {
         name: sign * values
         for formula in model.formulas
-        for state, values in zip(model.state, quantiles, strict=True)
+        for state, values in zip(model.state + model.forcing, quantiles, strict=True)
         for name, sign in formula.places(state).items()
     }
     base: Values = dict.fromkeys(model.names, 1.0) | dict.fromkeys(_off_diagonal(model), 0.0)
@@ -44,8 +44,8 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
     yield settled(base, set(places))
     varied = [name for name in unknown if name in inner]
     rng = np.random.default_rng(0)
-    for turn in range(_RESTARTS if varied else 0):
-        axis = quantiles[rng.integers(model.dim)]
+    for turn in range(_RESTARTS + 8 * len(model.forcing) if varied else 0):
+        axis = quantiles[turn // 8 % len(quantiles) if model.forcing else rng.integers(model.dim)]
         spread = (axis[2] - axis[1]) / 2 or abs(axis[0]) or 1.0
         sizes = [
             1.0,
@@ -63,8 +63,9 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
             else rng.choice(sizes) * rng.choice([0.3, 0.5, 1, 1, 2, 4, -1])
             for name in varied
         }
-        if turn < len(sizes):  # each size is tried once for all, with the places at the middle
-            drawn = {name: sizes[turn] for name in varied if name not in places}
+        # Each size is tried once for all, with the places at the middle.
+        if turn < len(sizes) * (1 + len(model.forcing)):
+            drawn = {name: sizes[turn % 8] for name in varied if name not in places}
         yield settled(base | drawn, set(places) | set(varied))
 
 
@@ -78,7 +79,7 @@ def _off_diagonal(model: Model) -> set[str]:
     own = {
         name for k in range(min(rows, columns)) for name in spread.entries[k * (columns + 1)].names
     }
-    return coupling - own - set(model.state) if rows == columns else set()
+    return coupling - own - {*model.state, *model.forcing} if rows == columns else set()
 
 
 def _within(model: Model, name: str, value: Any) -> Any:
@@ -99,9 +100,11 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
     count = len(moments.nodes)
     group = np.arange(count) * min(count, 48) // count
     last = np.flatnonzero(np.diff(group, append=count))
+    # Nodes without data lie where the diffusion may fail; with forcing there are many.
+    spare = max(5, np.count_nonzero(moments.share == 0))
     # The last nodes are the extremes, where a diffusion most often fails to be positive.
-    nodes = np.concatenate([moments.nodes[last], moments.nodes[-5:]]).reshape(-1, model.dim)
-    states = dict(zip(model.state, nodes.T, strict=True))
+    nodes = np.concatenate([moments.nodes[last], moments.nodes[-spare:]])
+    states = dict(zip(model.state + model.forcing, nodes.reshape(len(nodes), -1).T, strict=True))
     seconds = np.diagonal(moments.second, axis1=1, axis2=2).T
     share, *squares = (
         np.pad(np.bincount(group, w), (0, len(nodes) - len(last)))

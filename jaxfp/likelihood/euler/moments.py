@@ -20,7 +20,7 @@ from jaxfp.numerics.arrays import namespace
 class Moments(TabulatedLikelihood):
     """Means over the record, split by the state that each transition starts from."""
 
-    nodes: Any  # (m,) or (m, d); those with no share only have to be valid states
+    nodes: Any  # points, as for `tabulate`; those with no share only have to be valid
     share: Any  # of the transitions
     time: Any  # of the lag
     first: Any  # (m, d): of the step
@@ -78,6 +78,15 @@ def start_and_step(process: Process, record: Record, pairs: Pairs) -> tuple[Any,
     return x0, step
 
 
+def nodes_of(process: Process, record: Record, pairs: Pairs) -> np.ndarray:
+    """Where each transition starts: the state, and then the time and the inputs if they enter."""
+    model, x0 = process.model, start_and_step(process, record, pairs)[0]
+    if not model.forcing:
+        return x0[:, 0] if process.dim == 1 else x0
+    clock = [record.clock(pairs.row0)] if model.time else []
+    return np.column_stack([x0, *clock, record.input_table(model.inputs, pairs.row0)])
+
+
 def single_moments(process: Process, record: Record, pairs: Pairs) -> Moments:
     """A node for every transition."""
     x0, step = start_and_step(process, record, pairs)
@@ -85,7 +94,7 @@ def single_moments(process: Process, record: Record, pairs: Pairs) -> Moments:
     second = step[:, :, None] * step[:, None, :] / pairs.lag[:, None, None]
     share, time, first, second = (s / count for s in (np.ones(count), pairs.lag, step, second))
     constant = d * np.log(4 * np.pi * pairs.lag).mean() / 2
-    return Moments(x0[:, 0] if d == 1 else x0, share, time, first, second, constant)
+    return Moments(nodes_of(process, record, pairs), share, time, first, second, constant)
 
 
 def binned_moments(

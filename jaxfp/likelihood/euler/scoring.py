@@ -6,13 +6,20 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, in_blocks, sensitivities
-from jaxfp.likelihood.euler.moments import Moments, binned_moments, single_moments, with_nodes
+from jaxfp.likelihood.euler.moments import (
+    Moments,
+    binned_moments,
+    nodes_of,
+    single_moments,
+    with_nodes,
+)
+from jaxfp.likelihood.euler.periodogram import waves
 from jaxfp.model.coordinate import Coordinate
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 
 _NODES = 500
-_SAMPLE = 4090  # transitions, in two dimensions and more
+_SAMPLE = 4090  # transitions, in two dimensions and more, or with time or inputs
 # Pairs of damping and step length, from bold to timid.
 _TRIALS = [(0.0, 1.0), (0.0, 0.5), (0.0, 0.15), *((10.0**k, 1.0) for k in range(-8, 22, 2))]
 
@@ -36,13 +43,18 @@ class EulerFit:
         that the path meets on its way is therefore mixed in.
         """
         moments = self.moments
-        drift, diffusion = coefficients(process, moments.nodes)
         lag = moments.time / (moments.share + 1e-300)
-        ahead = coefficients(process, moments.nodes + (drift.T * lag).T)[1]
+        if process.model.time:  # a wave may vanish at the rows, and act between them
+            moments = replace(moments, nodes=_within_lags(process, moments.nodes, lag))
+        drift, diffusion = coefficients(process, moments.nodes)
+        moved = np.array(moments.nodes).reshape(len(lag), -1)
+        moved[:, : process.dim] += drift.reshape(len(lag), -1) * lag[:, None]
+        ahead = coefficients(process, moved.reshape(moments.nodes.shape))[1]
         grows = ahead.reshape(len(lag), -1)[:, 0] > 3 * diffusion.reshape(len(lag), -1)[:, 0]
         grows |= ahead.reshape(len(lag), -1)[:, -1] > 3 * diffusion.reshape(len(lag), -1)[:, -1]
         with np.errstate(all="ignore"):
-            return self._linearised(process, (drift, diffusion + (ahead.T * grows).T / 3))[0]
+            values = drift, diffusion + (ahead.T * grows).T / 3
+            return replace(self, moments=moments)._linearised(process, values)[0]
 
     def where_noisy(self, process: Process) -> "EulerFit | None":
         """The half of the moments with most noise, if the rest has very little."""
@@ -115,6 +127,8 @@ class EulerFit:
 
 
 def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
+    if process.model.forcing:
+        return EulerFit(_forced_moments(process, record))
     if record.dim > 1:
         return EulerFit(single_moments(process, record, record.sample(_SAMPLE)))
     if record.n_transitions <= _NODES and coordinate is None:
@@ -127,3 +141,29 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
         roots = [root for root in (0.0, 1.0, -1.0) if low < root < high]
         moments = with_nodes(moments, np.concatenate([moments.nodes, [low, high], roots]))
     return EulerFit(replace(moments, constant=0.0), coordinate)
+
+
+def _forced_moments(process: Process, record: Record) -> Moments:
+    """A sample of the transitions, and nodes where the diffusion may fail to be positive."""
+    # A weak wave shows only in many transitions, and in fewer its frequency would wander.
+    size = 1 << 15 if any(wave.rates for wave in waves(process.model)) else _SAMPLE - 512
+    pairs = record.sample(size)
+    moments = single_moments(process, record, pairs)
+    few = record.sample(256)
+    extra = [_within_lags(process, nodes_of(process, record, few), few.lag)]
+    for chunk in record.chunks():
+        for ends in (chunk, chunk._replace(x0=chunk.x1, row0=chunk.row1)):
+            nodes = nodes_of(process, record, ends)
+            nodes[:, nodes.shape[1] - len(process.model.inputs) :] = record.input_table(
+                process.model.inputs, chunk.row0 if ends is chunk else chunk.row1 - 1
+            )
+            extra.append(nodes[np.append(nodes.argmin(axis=0), nodes.argmax(axis=0))])
+    return with_nodes(moments, np.concatenate([moments.nodes, *extra]))
+
+
+def _within_lags(process: Process, nodes: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """The nodes at times that are spread evenly over their lags."""
+    nodes = np.array(nodes)
+    if process.model.time:
+        nodes[:, process.dim] += lag * (np.arange(len(lag)) * 0.6180339887 % 1)
+    return nodes

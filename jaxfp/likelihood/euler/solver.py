@@ -19,6 +19,7 @@ class EulerSolver(MarkovSolver):
     name = "Euler approximation"
     levels = 3
     tolerance = (0.002, 1e-6)
+    features = frozenset({"forcing"})
     concurrent = True
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
@@ -27,7 +28,8 @@ class EulerSolver(MarkovSolver):
 
     def likelihood(self, process: Process, level: int) -> Moments:
         record = self.record
-        if record.dim == 1 and (record.n_transitions > _EXACT or not record.is_local):
+        many = record.n_transitions > _EXACT or not record.is_local
+        if many and record.dim == 1 and not process.model.forcing:
             moments = binned_moments(process, record, 1 << (14 + level))
         else:
             moments = single_moments(process, record, record.pairs())

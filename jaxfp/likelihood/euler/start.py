@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import ModelError
+from jaxfp.errors import InputError, ModelError
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.guesses import guesses
 from jaxfp.likelihood.euler.moments import with_nodes
+from jaxfp.likelihood.euler.periodogram import peak_rates, waves
 from jaxfp.likelihood.euler.scoring import EulerFit, euler_fit
 from jaxfp.likelihood.protocol import Likelihood, Proposal, Solver
 from jaxfp.model.coordinate import best_coordinate
@@ -44,10 +45,17 @@ class MarkovSolver(Solver):
         _check_symmetric(process, naive.moments.nodes)
         given = process.vector if not model.unknown and self.admits(process) else None
         plain = limits.dense and not spline_kind(model)
+        tuned = _from_periodogram(process, self.signal(model), naive, limits)
         if given is None and model.formulas and not spline_kind(model):
-            options = _from_formulas(process, naive, limits)
+            options = _from_formulas(process, naive, limits, tuned)
         else:
             options = [naive.fit(process, limits) if plain else process]
+        if any(name not in model.unknown for name in tuned):
+            # A frequency that was given roughly lies by a maximum of its own.
+            start = process.at(limits.clip(Process(model, options[0].params | tuned).vector))
+            other = naive.fit(_outer_fit(start, naive, limits), limits)
+            if naive.loss(other) < naive.loss(options[0]) - 2 / self.record.n_transitions:
+                options = [other, *options]
         if not self.admits(options[0]):
             raise invalid_model(options[0], self.record, naive.moments.nodes)
         return Proposal(options, given, options[0].vector if plain else None)
@@ -79,6 +87,10 @@ class MarkovSolver(Solver):
     def initial_law(self, process: Process, level: int, x: np.ndarray) -> Any:
         from jaxfp.likelihood.pointwise import stationary_law
 
+        if process.model.forcing:
+            raise InputError(
+                "With time or inputs there is no stationary law. Use initial='conditional'."
+            )
         return stationary_law(process, level, x)
 
 
@@ -90,15 +102,48 @@ def other_guesses(process: Process, naive: EulerFit, limits: Limits) -> list[Pro
     return [option for option in options if np.isfinite(naive.loss(option))]
 
 
-def _from_formulas(process: Process, naive: EulerFit, limits: Limits) -> list[Process]:
-    """Distinct minima of the Euler likelihood, the best first."""
+def _from_periodogram(
+    process: Process, record: Record, naive: EulerFit, limits: Limits
+) -> dict[str, Any]:
+    """Values for the parameters inside periodic functions of time or inputs, one wave at a time."""
+    model, tuned = process.model, dict[str, Any]()
+    if not (found := waves(model)):
+        return tuned
+    names = {name for wave in found for name in wave.rates + wave.phases}
+    known = {n: process.params[n] for n in model.names if n not in model.unknown or n in names}
+    base = process.params | next(guesses(model, naive.moments, known))
+
+    def rank(values: dict[str, Any]) -> tuple[float, int]:
+        start = process.at(limits.clip(Process(model, base | values).vector))
+        fitted = _outer_fit(start, naive, limits)
+        # Half a turn changes the sign of an amplitude and nothing else.
+        return np.round(naive.loss(fitted), 7), np.count_nonzero(fitted.vector < 0)
+
+    for wave in found:
+        options = [tuned]
+        if wave.rates and wave.rates[0] not in tuned:
+            rates = peak_rates(process, record, wave)
+            rates += [rate / 2 for rate in rates[:1]]  # as in sin(w*t)^2, or below a harmonic
+            options = [tuned | wave.tuned(base | tuned, rate) for rate in rates] or options
+        if wave.phases and wave.phases[0] not in tuned:
+            options = [one | phase for one in options for phase in wave.shifted(base | one)]
+        tuned = min(options, key=rank) if len(options) > 1 else options[0]
+    return tuned
+
+
+def _from_formulas(
+    process: Process, naive: EulerFit, limits: Limits, tuned: Mapping[str, Any] | None = None
+) -> list[Process]:
+    """Distinct minima of the Euler likelihood, the best first. `tuned` are guesses to keep."""
     model, params = process.model, process.params
     for given in ({**(model.params or {}), **model.fixed}, model.fixed):
         known: Mapping[str, Any] = {name: params[name] for name in model.names if name in given}
         tried = [
             process.at(limits.clip(Process(model, params | values).vector))
-            for values in guesses(model, naive.moments, known)
+            for values in guesses(model, naive.moments, {**(tuned or {}), **known})
         ]
+        if tuned and len(tried) <= 3:
+            tried = [_outer_fit(option, naive, limits) for option in tried]
         if len(tried) > 3:
             tried = [naive.fit(_outer_fit(option, naive, limits), limits, 6) for option in tried]
             tried = tried[:1] + sorted(tried[1:], key=naive.loss)[:3]
@@ -124,7 +169,7 @@ def _outer_fit(process: Process, naive: EulerFit, limits: Limits) -> Process:
 
 def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[Process]:
     """At a long lag one Gaussian step is far better in a coordinate where the noise is even."""
-    if process.periodic[0]:
+    if process.periodic[0] or process.model.forcing:
         return []
     pairs, extent = record.sample(1024), record.extent
     domain = process.lower[0], process.upper[0]
@@ -138,7 +183,8 @@ def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[P
 def _refit(process: Process, naive: EulerFit, limits: Limits) -> Process:
     options = [naive.fit(process, limits)]
     if process.model.symbolic:
-        options += _from_formulas(process, naive, limits)[:1]
+        tuned = {n: process.params[n] for w in waves(process.model) for n in w.rates + w.phases}
+        options += _from_formulas(process, naive, limits, tuned)[:1]
     return min(options, key=naive.loss)
 
 
@@ -153,9 +199,9 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
             "coordinate. Give every variable a noise term, or embed with a lag longer than a step."
         )
     state = nodes[np.argmin(values[:, 0])]
-    where = ", ".join(
-        f"{n} = {v:g}" for n, v in zip(process.model.state, np.ravel(state), strict=True)
-    )
+    names = process.model.state + process.model.forcing
+    where = ", ".join(f"{n} = {v:g}" for n, v in zip(names, np.ravel(state), strict=True))
+    state = np.ravel(state)[0]
     remedy = "Change the formula, or give params for which it is positive."
     if process.dim == 1 and values.max() > 0 and state in (record.extent.low, record.extent.high):
         remedy += (
