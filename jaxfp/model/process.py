@@ -1,6 +1,6 @@
 """A model with values for its parameters: what every density works on."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -129,6 +129,33 @@ class Process:
         """The rate of jumps from one state, and the arguments of their law."""
         terms = () if self.model.jumps is None else self.model.jumps.terms
         return {name: self._evaluate(term, x).reshape(()) for name, term in terms}
+
+    def elementwise(self, term: Term, x: Sequence[Any], forcing: Sequence[Any]) -> np.ndarray:
+        """A term's entries over arrays of each variable, and of time and each input.
+
+        The result holds arrays, in the term's shape. An entry stays a scalar if it can, and is
+        None if it is the formula 0, so that no work is spent on it.
+        """
+        if isinstance(term, Formulas):
+            named = dict(zip(self.model.forcing, forcing[not self.model.time :], strict=True))
+            states = dict(zip(self.model.state, x, strict=True))
+            values = {**self.layout.build(jnp.asarray(self.vector)), **named, **states}
+            shape = term.shape
+            entries = [None if f.tree == 0.0 else f.evaluate(values, jnp) for f in term.entries]
+        else:
+
+            def one(*given: Any) -> jax.Array:
+                frozen = self.frozen(given[self.dim], given[self.dim + 1 :])
+                state = jnp.stack(given[: self.dim]) if self.dim > 1 else given[0]
+                return frozen._evaluate(term, state)
+
+            arrays = jnp.broadcast_arrays(*x, *forcing)
+            table = jax.vmap(one, out_axes=-1)(*(a.ravel() for a in arrays))
+            shape, entries = table.shape[:-1], list(table.reshape(-1, *arrays[0].shape))
+        result = np.empty(len(entries), dtype=object)
+        for k, entry in enumerate(entries):
+            result[k] = entry
+        return result.reshape(shape)
 
     def _evaluate(self, term: Term, x: Any) -> jax.Array:
         if self.model.forcing and self.forcing is None:

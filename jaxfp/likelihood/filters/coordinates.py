@@ -1,4 +1,4 @@
-"""Coordinates that range over the whole line, in which a normal law can describe a bounded state."""
+"""Coordinates that cover the whole line, so that a normal law can describe a bounded state."""
 
 from typing import Any, NamedTuple
 

@@ -20,6 +20,7 @@ from jaxfp.likelihood.filters.information import (
     Innovations,
     Probes,
     Sensitivity,
+    error_rows,
     information,
     probes_of,
     sensitivity,
@@ -144,8 +145,8 @@ class GaussianFilter(Solver):
 
     def submodel(self, process: Process, limits: Limits) -> Submodel | None:
         """The fit without a measurement error, if its best size is zero."""
-        model, known = process.model, self.sensitivity(process)
-        errors = slice(-1 - model.columns * known.states.shape[1], -1)
+        known = self.sensitivity(process)
+        errors = error_rows(process, known)
         slopes, sizes = np.asarray(known.slopes), np.asarray(known.values * known.weights)[errors]
         own = limits.free & slopes[errors].any(axis=0) & ~np.delete(slopes, errors, 0).any(axis=0)
         pinned, silent = np.zeros_like(own), process

@@ -49,9 +49,15 @@ class Probes(NamedTuple):
 class Sensitivity(NamedTuple):
     states: Any  # (d, probes), linked
     scales: Any  # of a step in each variable
+    transition: Any  # of the linearised model, over a typical lag
     values: Any  # of the model's terms at the states
     slopes: Any  # in the parameters
     weights: Any  # that make a change of one in them comparable with a step
+
+
+def error_rows(process: Process, known: Sensitivity) -> slice:
+    """Where the measurement errors lie among the terms."""
+    return slice(-1 - process.model.columns * known.states.shape[1], -1)
 
 
 def probes_of(steps: Steps, seen: np.ndarray, size: np.ndarray) -> Probes:
@@ -81,7 +87,8 @@ def _sensitivity(process: Process, probes: Probes, links: Links, rounds: int) ->
     draws = np.random.default_rng(0).uniform(-1.7, 1.7, (len(hidden), count))
     states = jnp.zeros((model.dim, count)).at[observed].set(probes.seen)
     states = states.at[hidden].set(near.centre[hidden] + near.spread[hidden] * draws)
-    step = jnp.diagonal(linear.exponential(near.equation, 12).covariance[..., 0])
+    transition = jax.tree.map(lambda a: a[..., 0], linear.exponential(near.equation, 12))
+    step = jnp.diagonal(transition.covariance)
     scales = jnp.sqrt(step + 1e-6 * near.spread[:, 0] ** 2).at[observed].set(probes.size)
 
     def terms(vector: Any) -> Any:
@@ -100,7 +107,7 @@ def _sensitivity(process: Process, probes: Probes, links: Links, rounds: int) ->
         jnp.stack([size * np.ones(count) for size in sizes]),
     )
     weights = jnp.append(jnp.concatenate([part.ravel() for part in parts]) / count**0.5, 1.0)
-    return Sensitivity(states, scales, values, slopes, weights)
+    return Sensitivity(states, scales, transition, values, slopes, weights)
 
 
 sensitivity = quick_jit(_sensitivity, static=(2, 3))

@@ -12,10 +12,27 @@ from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
 
 _NONLINEAR = 2
-_LINEAR = (
-    "add add_any sub neg broadcast_in_dim concatenate stack unstack split slice squeeze reshape "
-    "transpose rev pad reduce_sum cumsum copy copy_p"
-).split()
+_LINEAR = [
+    "add",
+    "add_any",
+    "sub",
+    "neg",
+    "broadcast_in_dim",
+    "concatenate",
+    "stack",
+    "unstack",
+    "split",
+    "slice",
+    "squeeze",
+    "reshape",
+    "transpose",
+    "rev",
+    "pad",
+    "reduce_sum",
+    "cumsum",
+    "copy",
+    "copy_p",
+]
 _INDEXED = ("div", "gather", "dynamic_slice")  # linear in the first operand
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call")
 
@@ -24,7 +41,13 @@ def is_linear(model: Model) -> bool:
     """Whether the drift is affine in the state, nothing else depends on it, and it has no walls."""
     if spline_kind(model) or np.isfinite([model.domain.lower, model.domain.upper]).any():
         return False
-    process = first_process(model)
+    drift, diffusion, noise = state_degrees(first_process(model))
+    return drift <= 1 and diffusion == noise == 0
+
+
+def state_degrees(process: Process) -> list[int]:
+    """Of the drift, the diffusion and the noise: 0 if constant, 1 if affine, and otherwise 2."""
+    model = process.model
 
     def terms(x: jax.Array, vector: jax.Array, forcing: jax.Array) -> Any:
         frozen = process.at(vector).frozen(forcing[0], forcing[1:])
@@ -32,8 +55,7 @@ def is_linear(model: Model) -> bool:
 
     state = np.zeros(model.dim if model.dim > 1 else ())
     program = jax.make_jaxpr(terms)(state, process.vector, np.zeros(1 + len(model.inputs)))
-    drift, diffusion, noise = _degrees(program.jaxpr, [1, 0, 0])
-    return drift <= 1 and diffusion == noise == 0
+    return _degrees(program.jaxpr, [1, 0, 0])
 
 
 def _degrees(program: Jaxpr, given: list[int]) -> list[int]:
