@@ -12,6 +12,7 @@ import numpy as np
 from jaxfp.checks.notes import notes_on
 from jaxfp.data.convert import as_record
 from jaxfp.data.hosts import across_hosts
+from jaxfp.data.inputs import check_columns
 from jaxfp.data.record import Record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.inference.batch import in_batches
@@ -75,7 +76,7 @@ def fit(
     """
     require_model(model)
     how = as_method(method, initial, solver, key, bins)
-    record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
+    record = as_record(check_columns(model, data), dt, times, time_unit, model.columns, inputs, t0)
     record = across_hosts(record) if distributed else record
     with jax.enable_x64(True), progress_bar(progress, "evaluations") as tick:
         result = _fit(model, record, how, Evaluator(tick), optimizer, max_steps)
@@ -211,6 +212,6 @@ def fit_rolling(
     if not isinstance(step := window // 2 if step is None else step, whole) or step < 1:
         raise InputError(f"step must be a positive whole number; got {step!r}.")
     firsts = np.arange(0, length - window + 1, step)
-    clock = record.clock()
+    clock = record.clock() if model.time or record.times is None else record.times
     windows = [record.stretch(slice(first, first + window)) for first in firsts]
     return (clock[firsts] + clock[firsts + window - 1]) / 2, fit_many(model, windows, **options)

@@ -11,14 +11,27 @@ from typing import Any
 from jaxfp.cli import source
 from jaxfp.errors import InputError
 from jaxfp.model.formula import parse
+from jaxfp.model.jumps import LAWS
 from jaxfp.model.named import NAMED
 
+JUMP_TERMS = {
+    "rate": "jumps per unit time (lam)",
+    "mean": "the mean size of a normal or exponential jump (j)",
+    "sd": "the standard deviation of a normal jump (w)",
+    "p": "the chance that a double-exponential jump is upward (p)",
+    "up": "the mean size of an upward one (up)",
+    "down": "the mean size of a downward one (down)",
+}
 # Flags whose values may begin with a minus sign, and how many each takes.
 _SIGNED = dict.fromkeys(("--drift", "--diffusion", "--sigma", "--noise", "--missing", "--dt"), 1)
-_SIGNED["--domain"] = 2
+_SIGNED |= {"--domain": 2, "--t0": 1} | {f"--{name}": 1 for name in JUMP_TERMS}
+_FLAG = re.compile(r"--([a-z-]{2,}|t0|p)(=.*)?")
+_SOLVERS = ("auto", "fokker-planck", "kalman", "cubature", "simulation", "kernel")
 _EXAMPLES = """examples:
   jaxfp fit data.csv --dt 0.5 --drift "a*x - b*x^3" --diffusion D
   jaxfp fit rates.csv --time date --time-unit year --model cir --plot fit.png
+  jaxfp fit bead.txt --dt 0.01 --model ou --averaged f --noise s
+  jaxfp fit river.csv --column flow --dt 1 --inputs rain --drift "b*rain - g*x" --sigma s
   jaxfp fit data.csv --dt 1        (no formula: splines)
 
 exit status: 0, 2 for bad input, 3 for no convergence"""
@@ -35,11 +48,14 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
     )
     parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5 or 1/12")
     _add_model(parser.add_argument_group("model (splines if none is given)"))
+    _add_observation(parser.add_argument_group("how the process is seen"))
+    _add_forcing(parser.add_argument_group("time in the formulas (see also --inputs)"))
+    _add_jumps(parser.add_argument_group("jumps (numbers or formulas; the default in brackets)"))
     source.add_arguments(parser)
     add = parser.add_argument_group("estimator").add_argument
     add("--method", choices=("likelihood", "binned", "euler"), default="likelihood")
     add("--initial", choices=("conditional", "stationary"), default="conditional")
-    add("--solver", choices=("auto", "fokker-planck", "simulation", "kernel"), default="auto")
+    add("--solver", choices=_SOLVERS, default="auto")
     add("--max-steps", type=int, metavar="N", help="of the optimiser")
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
@@ -60,7 +76,6 @@ def _add_model(group: Any) -> None:
         metavar="NAME",
         help=f"{', '.join(NAMED)}, spline, or polynomial:3,0 with the two degrees",
     )
-    add("--noise", metavar="F", help="the standard deviation of measurement error, such as s")
     add(
         "--domain",
         nargs=2,
@@ -70,17 +85,51 @@ def _add_model(group: Any) -> None:
         help="ends such as 0 inf or -pi pi; repeat for each variable",
     )
     add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
-    add("--state", action="append", metavar="NAME", help="the name of a variable in the formulas")
+    add("--state", **source.NAMES, help="the names of the variables in the formulas")
     add("--start", type=_setting, action="append", metavar="P=V", help="a starting value")
     add("--fix", type=_setting, action="append", metavar="P=V", help="a value that is not fitted")
     add("--bound", type=_bound, action="append", metavar="P=LO:HI", help="limits of a parameter")
+
+
+def _add_observation(group: Any) -> None:
+    add = group.add_argument
+    add("--observe", **source.NAMES, help="the variables in the columns; the rest are hidden")
+    add(
+        "--averaged",
+        nargs="?",
+        const=True,
+        type=lambda text: {"true": True, "false": False}.get(text.lower(), text),
+        metavar="F",
+        help="each value is a mean over the lag, or over its last fraction F, such as 0.5 or f",
+    )
+    add(
+        "--noise",
+        action="append",
+        metavar="F",
+        help="the standard deviation of measurement error, such as s; repeat for each column",
+    )
+
+
+def _add_forcing(group: Any) -> None:
+    add = group.add_argument
+    add("--clock", metavar="NAME", help="the name of time in the formulas, such as t")
+    add("--t0", type=_number, default=0.0, metavar="T", help="with --dt, the time of the first row")
+
+
+def _add_jumps(group: Any) -> None:
+    add = group.add_argument
+    add("--jumps", nargs="?", const=True, choices=LAWS, metavar="LAW", help="add Poisson jumps")
+    add("--law", choices=LAWS, metavar="LAW", help=f"of their size: {', '.join(LAWS)} (normal)")
+    for name, meaning in JUMP_TERMS.items():
+        add(f"--{name}", metavar="F", help=meaning)
+    add("--relative", action="store_true", help="a jump J multiplies the state by exp(J)")
 
 
 def protect(words: Sequence[str]) -> list[str]:
     """Put a space before values such as -g*x, which argparse would take for flags."""
     result, left = [], 0
     for word in words:
-        signed = left > 0 and word.startswith("-") and not re.fullmatch(r"--[a-z-]{2,}(=.*)?", word)
+        signed = left > 0 and word.startswith("-") and not _FLAG.fullmatch(word)
         result.append(f" {word}" if signed else word)
         left = _SIGNED.get(word, max(left - 1, 0))
     return result
@@ -91,6 +140,12 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     spread = args.diffusion or args.sigma
     if (args.dt is None) == (args.time is None):
         parser.error("give exactly one of --dt, the time between rows, and --time, their column")
+    if args.t0 and args.time:
+        parser.error("--t0 goes with --dt; the times in a column are used as they stand")
+    if args.law and args.jumps not in (None, True, args.law):
+        parser.error("--jumps and --law name different laws; give one")
+    if (args.clock or args.inputs) and not args.drift:
+        parser.error("--clock and --inputs name things in formulas; give --drift and --diffusion")
     if args.diffusion and args.sigma:
         parser.error("give --diffusion or --sigma, not both")
     if args.model and (args.drift or spread):

@@ -14,10 +14,12 @@ import numpy as np
 
 import jaxfp
 from jaxfp import models
+from jaxfp.cli.arguments import JUMP_TERMS
 from jaxfp.cli.cache import use_cache
-from jaxfp.cli.source import read_table
+from jaxfp.cli.source import input_columns, read_table
 from jaxfp.data.table import Table
 from jaxfp.errors import ConvergenceWarning, InputError
+from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.report.saving import plain
@@ -34,12 +36,10 @@ def fit(args: argparse.Namespace) -> int:
     use_cache()
     model, table = _model(args), read_table(args)
     _check_columns(model, table)
-    options = {
-        name: getattr(args, name) for name in ("dt", "method", "initial", "solver", "max_steps")
-    }
-    with warnings.catch_warnings(
-        action="ignore", category=ConvergenceWarning
-    ):  # the report says it
+    names = "dt", "t0", "method", "initial", "solver", "max_steps"
+    options = {name: getattr(args, name) for name in names}
+    # The report says whether it converged.
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = jaxfp.fit(model, table, time_unit=args.time_unit, **options)
     if args.json:
         print(json.dumps(plain({key: getattr(result, key) for key in _KEYS}, lambda _: None)))
@@ -79,8 +79,17 @@ def demo(args: argparse.Namespace) -> int:
 
 
 def _model(args: argparse.Namespace) -> Model:
-    dim = len(args.drift or "x")
-    options: dict[str, Any] = {"noise": args.noise}
+    named = NAMED.get(args.model, {})
+    dim = np.size(args.drift or named.get("drift", "x"))
+    options = {
+        "noise": args.noise and (args.noise[0] if len(args.noise) == 1 else args.noise),
+        "observe": args.observe,
+        "averaged": args.averaged,
+        "time": args.clock,
+        "inputs": tuple(input_columns(args)),
+        "jumps": _jumps(args, named.get("jumps")),
+    }
+    options = {name: value for name, value in options.items() if value}
     if args.state or dim > 3:
         options["state"] = args.state or [f"x{k + 1}" for k in range(dim)]
     if args.domain or args.periodic:
@@ -101,16 +110,26 @@ def _model(args: argparse.Namespace) -> Model:
     name, _, degrees = (args.model or "spline").partition(":")
     if name == "polynomial":
         return models.polynomial(*map(int, filter(None, degrees.split(","))), **options)
-    return models.spline(**options) if name == "spline" else Model(**NAMED[name] | options)
+    return models.spline(**options) if name == "spline" else Model(**named | options)
+
+
+def _jumps(args: argparse.Namespace, named: Jumps | None) -> Jumps | None:
+    """Any of their flags asks for jumps, or changes those of a named model."""
+    given = {name: getattr(args, name) for name in (*JUMP_TERMS, "relative")}
+    given["law"] = args.jumps if isinstance(args.jumps, str) else args.law
+    given = {name: value for name, value in given.items() if value}
+    if named is not None:
+        return Jumps(**{"law": named.law, "relative": named.relative} | given)
+    return Jumps(**given) if given or args.jumps else None
 
 
 def _check_columns(model: Model, table: Table) -> None:
     values = table.values[0] if isinstance(table.values, list) else table.values
-    if (count := math.prod(values.shape[1:])) != model.dim:
+    if (count := math.prod(values.shape[1:])) != model.columns:
         raise InputError(
-            f"The model has {model.dim} variable(s) but {count} column(s) were read. Give one "
-            "--column and one --drift for each variable, or --ensemble if the columns are separate "
-            "series of one process."
+            f"The model sees {', '.join(model.observe or model.state)}, but {count} column(s) were "
+            "read. Give one --column and one --drift for each variable, --observe if some "
+            "variables are hidden, or --ensemble if the columns are separate series of one process."
         )
 
 
@@ -121,7 +140,8 @@ def _print_verdicts(result: Fit, data: Any, dt: float | None) -> None:
         for low, high, ring in zip(domain.lower, domain.upper, domain.periodic, strict=True)
     ]
     tests: dict[str, Any] = {"Goodness of fit": result.goodness_of_fit}
-    if result.model.noise is None:  # noisy values are not Markov, and the model does not say so
+    # The test pools all times, so a forced process would fail it though it is Markov.
+    if result.model.is_markov and not result.model.forcing:
         tests["Markov test"] = lambda: jaxfp.markov_test(data, dt=dt, period=period)
     print()
     for name, test in tests.items():

@@ -1,6 +1,7 @@
 """The command's flags for reading a file. pandas is imported only when one is read."""
 
 import argparse
+from typing import Any
 
 from jaxfp.data.table import Table
 
@@ -8,8 +9,14 @@ from jaxfp.data.table import Table
 _OPTIONS = (
     *("time", "time_unit", "reverse", "missing", "ensemble", "id", "rows", "every", "log"),
     *("date_order", "blank_lines", "transpose", "sheet", "separator", "decimal", "encoding"),
-    *("header", "skip"),
+    *("header", "skip", "unroll", "sort", "drop_overlap"),
 )
+# A flag that takes a list: repeated, or with commas.
+NAMES: dict[str, Any] = {
+    "action": "extend",
+    "type": lambda text: [name.strip() for name in text.split(",")],
+    "metavar": "NAME",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,8 +39,19 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
         metavar="C",
         help="the values: a name, a number from 1 or a range like 2-5; repeat for each coordinate",
     )
-    add("--time", metavar="C", help="the column of times or dates")
+    add(
+        "--time",
+        action="append",
+        metavar="C",
+        help="the column of times or dates, or the columns of a date, as in year,month,day",
+    )
     add("--time-unit", metavar="U", help="the unit of time: second, hour, day, month, year, ...")
+    add("--inputs", **NAMES, help="columns that the formulas use; u=C calls the column C u")
+    add("--sort", action="store_true", help="order the rows by --id and by time")
+    add(
+        "--drop-overlap", action="store_true", help="where a run was restarted, keep the later rows"
+    )
+    add("--unroll", action="store_true", help="a row's columns follow in time, as months of a year")
     add("--reverse", action="store_true", help="the last row is the earliest, as on an age scale")
     add("--missing", action="append", metavar="CODE", help="a code for no data, such as -999")
     add("--ensemble", action="store_true", help="each column is a separate series")
@@ -64,4 +82,11 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
 def read_table(args: argparse.Namespace) -> Table:
     from jaxfp.data.reading.read import read
 
-    return read(args.file, args.column, **{name: getattr(args, name) for name in _OPTIONS})
+    options = {name: getattr(args, name) for name in _OPTIONS}
+    return read(args.file, args.column, inputs=input_columns(args), **options)
+
+
+def input_columns(args: argparse.Namespace) -> dict[str, str]:
+    """The column of each input, by its name in the formulas."""
+    parts = (text.partition("=") for text in args.inputs or ())
+    return {name.strip(): column or name for name, _, column in parts}

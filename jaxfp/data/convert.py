@@ -1,12 +1,14 @@
 """From the arguments that users pass to a `Record`."""
 
+import datetime
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jaxfp.data.arrays import as_floats, as_rows
-from jaxfp.data.dates import to_numbers
+from jaxfp.data.dates import as_stamps, origins, to_numbers
 from jaxfp.data.inputs import with_forcing
 from jaxfp.data.record import Record
 from jaxfp.data.table import Table
@@ -25,6 +27,8 @@ def as_record(
 ) -> Record:
     """Read any accepted form of data. `dim` is the number of columns, if it is known."""
     record = _timed(data, dt, times, time_unit, dim)
+    if isinstance(data, Table):
+        record = replace(record, places=data.places)
     if isinstance(data, Table) and data.inputs and isinstance(inputs, Mapping | None):
         inputs = {**data.inputs, **(inputs or {})}
     return with_forcing(record, inputs, t0, isinstance(data, Transitions))
@@ -38,10 +42,10 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
             raise DataError("Transitions carry their own dt. Give neither dt nor times.")
         return _from_transitions(data, time_unit, dim)
     notes: tuple[str, ...] = ()
-    stride = 1
+    stride, origin = 1, 0.0
     if isinstance(data, Table):
         notes, stride, time_unit = data.notes, data.stride, data.time_unit or time_unit
-        times = data.times if times is None else times
+        times, origin = (data.times, data.t0) if times is None else (times, 0.0)
         data = data.values
     if (dt is None) == (times is None):
         raise DataError(
@@ -49,26 +53,37 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
         )
     values, starts = as_rows(data, dim)
     if times is None:
-        return Record(values, starts, _positive(dt) * stride, None, time_unit, notes)
-    clock = _as_times(times, time_unit, np.diff(starts, append=len(values)))
-    return Record(values, starts, None, clock, time_unit, notes)
+        return Record(values, starts, _positive(dt, time_unit) * stride, None, time_unit, notes)
+    clock, t0 = _as_times(times, time_unit, np.diff(starts, append=len(values)))
+    return Record(values, starts, None, clock, time_unit, notes, t0=t0 + origin)
 
 
-def _positive(dt: Any) -> float:
-    array = np.asarray(dt)
+def _lags(dt: Any, unit: str | None) -> np.ndarray:
+    """Durations as numbers; anything else as it is."""
+    try:
+        array = np.asarray(dt)
+    except ValueError:
+        return np.asarray(None)
+    timed = array.dtype.kind == "m" or isinstance(next(array.flat, 0), datetime.timedelta)
+    return to_numbers(array, unit) if timed else array
+
+
+def _positive(dt: Any, unit: str | None) -> float:
+    array = _lags(dt, unit)
     if array.ndim or array.dtype.kind not in "fiu":
-        raise DataError(f"dt must be one positive number, not {dt!r}. For uneven lags use times=.")
+        raise DataError(
+            f"dt must be one positive number or duration, not {dt!r}. For uneven lags use times=."
+        )
     if not 0 < array < np.inf:
         raise DataError(f"dt must be positive and finite; got {dt}.")
     return float(array)
 
 
-def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> np.ndarray:
-    """Times for every row: from one array for each series, or one that they all share."""
+def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Times for every row, from an array for each series or one for all; and `Record.t0`."""
     nested = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
-    parts = (
-        [to_numbers(t, unit) for t in times] if nested else [to_numbers(times, unit)] * len(lengths)
-    )
+    stamps = [as_stamps(t) for t in (times if nested else [times])]
+    parts = [to_numbers(s, unit) for s in stamps] * (1 if nested else len(lengths))
     if len(parts) != len(lengths):
         raise DataError(f"There are {len(lengths)} series but {len(parts)} arrays of times.")
     for part, length in zip(parts, lengths, strict=True):
@@ -77,7 +92,8 @@ def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> np.ndarray:
                 f"A series has {length} values but its times have shape {part.shape}. "
                 "Give one time for each value."
             )
-    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+    t0 = origins(stamps, unit)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts), t0 if np.ptp(t0) else t0[0]
 
 
 def _from_transitions(data: Transitions, unit: str | None, dim: int | None) -> Record:
@@ -86,9 +102,9 @@ def _from_transitions(data: Transitions, unit: str | None, dim: int | None) -> R
         raise DataError(f"x0 has shape {x0.shape} but x1 has {x1.shape}. They must match.")
     values = np.stack([x0, x1], axis=1).reshape(2 * len(x0), *x0.shape[1:])
     starts = np.arange(0, max(len(values), 1), 2)
-    if np.ndim(data.dt) == 0:
-        return Record(values, starts, _positive(data.dt), None, unit)
-    lags = as_floats(data.dt)
+    if (lags := _lags(data.dt, unit)).ndim == 0:
+        return Record(values, starts, _positive(data.dt, unit), None, unit)
+    lags = as_floats(lags)
     if lags.shape != (len(x0),) or not ((lags > 0) & np.isfinite(lags)).all():
         raise DataError("dt must be one positive number, or one for each pair.")
     return Record(values, starts, None, np.stack([0 * lags, lags], axis=1).ravel(), unit)

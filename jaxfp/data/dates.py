@@ -1,6 +1,7 @@
 """Times of any kind as plain numbers, in a unit that the user has stated."""
 
 import datetime
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,50 @@ def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
     in `time_unit`. A year is 365.25 days, except that dates which lie whole calendar months
     apart are counted in months when the unit is a month, a quarter or a year.
     """
-    array = _as_array(times)
+    array = as_stamps(times)
     if array.dtype.kind not in "mM":
         return array
     unit = unit_name(time_unit)
     known = ~np.isnat(array)
     if not known.any():
         return np.full(array.shape, np.nan)
-    if array.dtype.kind == "M":
-        array = array.astype(np.promote_types(array.dtype, "M8[D]"))
-        if counts_months(array, unit):
-            array = array.astype("M8[M]")
-        array = array - array[known][0]
-    if np.datetime_data(array.dtype)[0] in "YM":
-        return array / np.timedelta64(1, "M") / _MONTHS.get(unit, SECONDS[unit] / SECONDS["month"])
-    return array / np.timedelta64(1, "s") / SECONDS[unit]
+    if array.dtype.kind == "m":
+        return _in_unit(array, unit)
+    array = _calendar(array, unit)
+    return _between(array[known][0], array, unit)
+
+
+def origins(series: Sequence[np.ndarray], time_unit: str | None) -> np.ndarray:
+    """For each series of stamps, the time from 1 January of the first year to its first date."""
+    dates = [s[~np.isnat(s)] if s.dtype.kind == "M" else s[:0] for s in series]
+    if not any(map(len, dates)):
+        return np.zeros(len(series))
+    unit = unit_name(time_unit)
+    new_year = min(s.min().astype("M8[Y]") for s in dates if len(s))
+    return np.array(
+        [_between(new_year, _calendar(s, unit)[0], unit) if len(s) else 0 for s in dates]
+    )
+
+
+def _calendar(dates: np.ndarray, unit: str) -> np.ndarray:
+    dates = dates.astype(np.promote_types(dates.dtype, "M8[D]"))
+    months = _whole_months(dates) if unit in _MONTHS else None
+    return dates if months is None else months
+
+
+def _between(first: Any, dates: Any, unit: str) -> np.ndarray:
+    if np.datetime_data(dates.dtype)[0] == "M":
+        return _in_unit(dates - first, unit)
+    # Whole seconds apart from their fractions, since 292 years of nanoseconds overflow.
+    whole, start = dates.astype("M8[s]"), first.astype("M8[s]")
+    fraction = _in_unit(dates - whole, "second") - _in_unit(first - start, "second")
+    return (_in_unit(whole - start, "second") + fraction) / SECONDS[unit]
+
+
+def _in_unit(spans: Any, unit: str) -> np.ndarray:
+    if np.datetime_data(spans.dtype)[0] in ("Y", "M"):
+        return spans / np.timedelta64(1, "M") / _MONTHS.get(unit, SECONDS[unit] / SECONDS["month"])
+    return spans / np.timedelta64(1, "s") / SECONDS[unit]
 
 
 def unit_name(time_unit: str | None) -> str:
@@ -71,17 +101,27 @@ def unit_name(time_unit: str | None) -> str:
 
 def counts_months(dates: np.ndarray, unit: str) -> bool:
     """Whether to count by the calendar, so that a monthly record has even steps."""
-    if unit not in _MONTHS or dates.dtype.kind != "M":
-        return False
-    dates = dates[~np.isnat(dates)]
-    months = dates.astype("M8[M]")
-    since_start = dates - months.astype(dates.dtype)
-    until_end = (months + np.timedelta64(1, "M")).astype(dates.dtype) - dates
-    return bool((since_start == since_start[:1]).all() or (until_end == until_end[:1]).all())
+    return unit in _MONTHS and dates.dtype.kind == "M" and _whole_months(dates) is not None
 
 
-def _as_array(times: Any) -> np.ndarray:
-    """Floats, datetime64 in UTC, or timedelta64."""
+def _whole_months(dates: np.ndarray) -> np.ndarray | None:
+    """The month of each date, if they lie whole months apart, give or take summer time."""
+    if dates.size > 64 and _whole_months(dates.ravel()[:64]) is None:
+        return None
+    known, hour = ~np.isnat(dates), np.timedelta64(1, "h")
+    exact, dates = dates, dates.astype("M8[s]")
+    # In UTC, a local date may fall in the month before or after.
+    for shift in (0 * hour, 14 * hour, -14 * hour):
+        months = (dates + shift).astype("M8[M]")
+        for edge in (months, months + np.timedelta64(1, "M")):
+            spread = np.ptp((dates - edge)[known]) if known.any() else 0 * hour
+            if spread <= 2 * hour and len(np.unique(months)) == len(np.unique(exact)):
+                return months
+    return None
+
+
+def as_stamps(times: Any) -> np.ndarray:
+    """Floats, datetime64 with no zone, or timedelta64."""
     if isinstance(times, np.ma.MaskedArray):
         absent = np.array("NaT", times.dtype) if times.dtype.kind in "mM" else np.array(np.nan)
         times = np.where(np.ma.getmaskarray(times), absent, times.data)
@@ -113,7 +153,11 @@ def _from_objects(times: Any) -> np.ndarray:
         if isinstance(first, pd.Period):
             return pd.PeriodIndex(series).to_timestamp().to_numpy()
         if isinstance(first, datetime.date | np.datetime64):
-            return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+            dates = pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+            if getattr(first, "tzinfo", None) is None:
+                return dates
+            # One offset for all keeps the lags true, and puts the first date on its own calendar.
+            return dates + np.timedelta64(first.utcoffset()).astype("m8[s]")
         if isinstance(first, datetime.timedelta | np.timedelta64):
             return pd.to_timedelta(series).to_numpy()
         if isinstance(first, datetime.time):

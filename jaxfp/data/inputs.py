@@ -1,5 +1,7 @@
 """Measured inputs and the origin of time, laid along the rows of a record."""
 
+import datetime
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -7,12 +9,49 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.arrays import as_floats
+from jaxfp.data.clocks import is_clock
+from jaxfp.data.dates import as_stamps, origins
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError
+from jaxfp.data.table import Table
+from jaxfp.errors import DataError, ModelError
+from jaxfp.model.model import Model
+
+# Parameters have such names so often that a column may share one by chance.
+_SYMBOL = re.compile(
+    r"([a-z]|alpha|beta|gamma|delta|eps|eta|theta|kappa|lam|mu|nu|xi|rho|sigma|tau|phi|psi|omega)"
+    r"_?\d*",
+    re.IGNORECASE,
+)
+
+
+def check_columns(model: Model, data: Any) -> Any:
+    """`data`, unless a formula would fit one of its file's columns as if it were a constant."""
+    if not isinstance(data, Table):
+        return data
+    for name in (name for name in model.unknown if name in data.names):
+        if name in data.columns:
+            remedy = (
+                f"If it is the variable, call it {model.state[0]}, or give --state {name} (state=)."
+            )
+        elif is_clock(name):
+            remedy = f"If it is time, declare it with --clock {name} (Model(time={name!r}))."
+        else:
+            remedy = (
+                f"If it is a measured input, declare it with --inputs {name} (inputs={name!r} in "
+                "both read and Model)."
+            )
+        text = f"{name} is a column of the file, but a constant parameter in the formulas. {remedy}"
+        if name == "t" or not _SYMBOL.fullmatch(name):
+            raise ModelError(f"{text} If not, rename it or give it a starting value.")
+        if not (name in data.columns and isinstance(data.values, list)):
+            data = replace(data, notes=(*data.notes, text))
+    return data
 
 
 def with_forcing(record: Record, inputs: Any, t0: Any, pairs: bool = False) -> Record:
     """`pairs` says that the record's times, if any, were made from lags and so have no origin."""
+    if isinstance(t0, datetime.date | np.datetime64):
+        t0 = origins([as_stamps([t0])], record.time_unit)[0]
     origin = as_floats(t0).astype(float)
     if origin.shape not in ((), record.starts.shape) or not np.isfinite(origin).all():
         raise DataError(f"t0 must be a finite number, or one for each series; got {t0!r}.")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfp.data.table import Places
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 
@@ -41,10 +42,12 @@ class Record:
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
     inputs: Mapping[str, np.ndarray] = field(default_factory=dict)  # one value for each row
-    t0: Any = 0.0  # with `dt`, the time of the first row: of all series, or of each
+    # For all series or for each: with `dt`, the time of the first row; else that of `times == 0`.
+    t0: Any = 0.0
     partial: bool = False  # whether rows that lack some columns count, as they do for a filter
     # Where the data are spread over several hosts, this collects a value from each of them.
     gather: Callable[[Any], list[Any]] = field(default=_alone, repr=False)
+    places: Places | None = None  # if the data came from a file
 
     @property
     def dim(self) -> int:
@@ -70,13 +73,16 @@ class Record:
         return (some - every) / max(some, 1)
 
     def clock(self, rows: Any = slice(None)) -> np.ndarray:
-        """The time of each row."""
-        if self.times is not None:
-            return self.times[rows]
+        """The time of each row, as the formulas see it."""
         rows = np.arange(*rows.indices(len(self.values))) if isinstance(rows, slice) else rows
-        series = np.searchsorted(self.starts, rows, side="right") - 1
+        series = self._series(rows)
         origin = np.broadcast_to(self.t0, self.starts.shape)[series]
+        if self.times is not None:
+            return origin + self.times[rows]
         return origin + (rows - self.starts[series]) * np.float64(self.dt)
+
+    def _series(self, rows: Any) -> np.ndarray:
+        return np.searchsorted(self.starts, rows, side="right") - 1
 
     def input_table(self, names: Sequence[str], rows: Any = slice(None)) -> np.ndarray:
         """The inputs as (rows, names). Each value holds until the next row."""
@@ -132,6 +138,7 @@ class Record:
         return self._part(rows, np.flatnonzero(breaks))
 
     def _part(self, rows: np.ndarray, starts: np.ndarray) -> "Record":
+        origins = np.broadcast_to(self.t0, self.starts.shape)[self._series(rows[starts])]
         return Record(
             np.asarray(self.values[rows], dtype=float),
             starts,
@@ -139,7 +146,7 @@ class Record:
             None if self.times is None else self.times[rows],
             self.time_unit,
             inputs={name: column[rows] for name, column in self.inputs.items()},
-            t0=self.clock(rows[starts]) if self.times is None else 0.0,
+            t0=self.clock(rows[starts]) if self.times is None else origins,
             partial=self.partial,
         )
 
@@ -149,8 +156,11 @@ class Record:
 
     def locate(self, row: int) -> str:
         """Where a row lies, in the user's terms."""
-        series = int(np.searchsorted(self.starts, row, side="right")) - 1
+        series = int(self._series(row))
         where = f"index {row - self.starts[series]}"
+        if self.places is not None and len(self.places.numbers) == len(self.values):
+            where = f"{self.places.word} {self.places.numbers[row]}"
+            return where if len(self.starts) == 1 else f"{where} (series {series + 1})"
         return where if len(self.starts) == 1 else f"{where} of series {series}"
 
     @cached_property

@@ -1,11 +1,18 @@
 """What `jaxfp.read` returns: the values of a file, their times, and an account of the reading."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxfp.errors import DataError
+
+
+class Places(NamedTuple):
+    """Where in a file each row stands, the series end to end."""
+
+    word: str  # such as "line"
+    numbers: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +27,9 @@ class Table:
         notes: Sentences that say what was read, skipped and missing.
         stride: Rows of the file between one value and the next: k if every k-th was kept.
         inputs: Columns read as measured inputs, by name; each matches `values` row for row.
+        t0: If the times were dates, how long after 1 January of the first year `times` is zero.
+        names: What the file calls its columns, whether read or not.
+        places: The line of the file that each row came from, for messages.
     """
 
     values: np.ndarray | list[np.ndarray]
@@ -29,6 +39,9 @@ class Table:
     notes: tuple[str, ...] = ()
     stride: int = 1
     inputs: dict[str, Any] | None = None
+    t0: float = 0.0
+    names: tuple[str, ...] = ()
+    places: Places | None = None
 
     def __len__(self) -> int:
         """The length of `values`: rows of one series, or members of an ensemble."""

@@ -2,13 +2,16 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxfp
+from jaxfp import Jumps, Model
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
+from jaxfp.model.named import NAMED
 from tests import exact
 
 X = exact.ou_path(0, 500, 0.5, g=1, D=1)
@@ -69,6 +72,52 @@ def test_no_convergence_is_status_3_and_said_once(run):
 
 
 @pytest.mark.parametrize(
+    ("flags", "model"),
+    [
+        (
+            "--state q,v --drift v --drift -k*q --sigma 0 --sigma s --observe q --noise e",
+            Model(["v", "-k*q"], sigma=[0, "s"], state=("q", "v"), observe="q", noise="e"),
+        ),
+        (
+            "--drift y --drift -x --sigma s --noise a --noise b --column 1 --column 2",
+            Model(["y", "-x"], sigma="s", noise=["a", "b"]),
+        ),
+        ("--drift -x --sigma s --averaged", Model("-x", sigma="s", averaged=True)),
+        ("--drift -x --averaged f --sigma s", Model("-x", sigma="s", averaged="f")),
+        (
+            "--drift a*t+b*u --sigma s --clock t --t0 -3 --inputs u=rain",
+            Model("a*t+b*u", sigma="s", time="t", inputs="u"),
+        ),
+        ("--drift -x --sigma s --jumps", Model("-x", sigma="s", jumps=Jumps())),
+        (
+            "--drift -x --sigma s --jumps --rate 2 --mean -m --sd 1 --relative",
+            Model("-x", sigma="s", jumps=Jumps(2, mean="-m", sd=1, relative=True)),
+        ),
+        (
+            "--drift -x --sigma s --jumps --law double-exponential --p 0.5",
+            Model("-x", sigma="s", jumps=Jumps(law="double-exponential", p=0.5)),
+        ),
+        (
+            "--model merton --mean 0",
+            Model(**NAMED["merton"] | {"jumps": Jumps(mean=0, relative=1)}),
+        ),
+        ("--model oscillator --domain -inf inf --solver kalman", Model(**NAMED["oscillator"])),
+    ],
+)
+def test_flags_build_the_model(run, monkeypatch, flags, model):
+    def fit(built, table, **options):
+        assert built.arguments() == model.arguments()
+        assert options["t0"] == (-3 if model.time else 0)
+        assert not model.inputs or table.inputs["u"].tolist() == [5, 0, 7]
+        raise jaxfp.InputError("reached the fit")
+
+    monkeypatch.setattr(jaxfp, "fit", fit)
+    Path("two.csv").write_text("level,rain\n1,5\n3,0\n2,7\n")
+    column = [] if "--column" in flags else ["--column", "level"]
+    assert "reached the fit" in run("fit", "two.csv", "--dt", "1", *column, *flags.split())[2]
+
+
+@pytest.mark.parametrize(
     ("words", "cause"),
     [
         (["x.csv", *LINEAR[2:]], "--dt"),
@@ -79,6 +128,13 @@ def test_no_convergence_is_status_3_and_said_once(run):
         (["x.csv", *LINEAR, "--drift", "-y"], "one --column"),
         (["x.csv", *LINEAR, "--save", "x.csv"], "is the data file"),
         (["x.csv", *LINEAR, "--plot", "none/a.png"], "cannot write"),
+        (["x.csv", "--time", "1", "--t0", "-2"], "--t0 goes with --dt"),
+        (["x.csv", "--dt", "1", "--model", "ou", "--clock", "t"], "give --drift"),
+        (["x.csv", *LINEAR, "--jumps", "exponential", "--sd", "w"], "has no sd"),
+        (["x.csv", *LINEAR, "--observe", "v"], "not a state"),
+        (["x.csv", *LINEAR, "--noise", "a", "--noise", "b"], "one for each"),
+        (["x.csv", "--dt", "1", "--drift", "-g*height", "--sigma", "s"], "--state height"),
+        (["x.csv", "--dt", "1", "--model", "cir"], f"line {2 + (X <= 0).argmax()}"),
         (["absent.csv", *LINEAR], "absent.csv"),
     ],
 )

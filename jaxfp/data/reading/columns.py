@@ -1,7 +1,7 @@
 """Which columns the user means."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from jaxfp.errors import DataError
 Column = str | int
 
 _LISTED = 60
+_UNIT = re.compile(r"(?<=.)([(\[]| # ).*")
 
 
 def find(sheet: Sheet, column: Column) -> int:
@@ -32,12 +33,43 @@ def find(sheet: Sheet, column: Column) -> int:
     )
 
 
+def several(sheet: Sheet, wanted: Column | Sequence[Column] | None) -> list[int]:
+    """The columns in a list, in a range, or in one text with commas."""
+    requests = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
+    return [j for request in requests for j in _expand(sheet, request)]
+
+
+def by_name(
+    sheet: Sheet, wanted: str | Sequence[str] | Mapping[str, Column] | None
+) -> dict[str, int]:
+    """The column of each input."""
+    if not isinstance(wanted, Mapping):
+        names = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
+        wanted = {str(name): name for name in names}
+    for name, column in wanted.items():
+        if not isinstance(column, str | int | np.integer):
+            raise DataError("read takes the columns of the inputs. Give their values to fit.")
+        if not str(name).isidentifier():
+            raise DataError(
+                f"A formula cannot call an input {name!r}. Give it a plain name, as in "
+                f"--inputs u={name!r} (inputs={{'u': {name!r}}})."
+            )
+    return {name: find(sheet, column) for name, column in wanted.items()}
+
+
+def identifiers(sheet: Sheet) -> tuple[str, ...]:
+    """The words by which a formula might mean a column."""
+    names = [_UNIT.sub("", name).strip() for row in sheet.headers for name in row[:1000]]
+    names += [name.lower() for name in names if len(name) > 1]
+    return tuple(dict.fromkeys(filter(str.isidentifier, names)))
+
+
 def _folded(name: str) -> str:
     return " ".join(name.casefold().split())
 
 
 def _without_unit(name: str) -> str:
-    return _folded(re.sub(r"(?<=.)[(\[].*", "", name))
+    return _folded(_UNIT.sub("", name))
 
 
 def listing(sheet: Sheet, columns: Sequence[int] | None = None) -> str:
@@ -75,7 +107,7 @@ def choose(
         if sheet.frame[j].dtype.kind not in "iuf" and sheet.kind(j) is Kind.DATE:
             raise DataError(
                 f"Column {j + 1} holds dates, not values. Give it as --time, and choose "
-                f"--column from: {listing(sheet, _numeric(sheet, taken))}."
+                f"--column from: {listing(sheet, numeric_columns(sheet, taken))}."
             )
         seen.add(j)
     return chosen
@@ -86,20 +118,25 @@ def _expand(sheet: Sheet, request: Column) -> list[int]:
     if span and not any(request in names for names in sheet.headers):
         first, last = sorted((find(sheet, span[1]), find(sheet, span[2])))
         return list(range(first, last + 1))
-    return [find(sheet, request)]
+    try:
+        return [find(sheet, request)]
+    except DataError:
+        if "," not in str(request):
+            raise
+    return several(sheet, str(request).split(","))
 
 
-def _numeric(sheet: Sheet, taken: set[int]) -> list[int]:
+def numeric_columns(sheet: Sheet, taken: set[int]) -> list[int]:
     return [j for j in range(sheet.width) if j not in taken and sheet.kind(j) is Kind.NUMBER]
 
 
 def _unchosen(sheet: Sheet, taken: set[int], ensemble: bool, notes: list[str]) -> list[int]:
-    numeric = _numeric(sheet, taken)
+    numeric = numeric_columns(sheet, taken)
     if len(numeric) > 1:
         # Row labels, as pandas and R write them, and an ensemble's time are nobody's data.
         unnamed = [0] if sheet.headers and not sheet.name(0) and 0 in numeric else []
         ends = {numeric[0], numeric[-1]} if ensemble else unnamed
-        for j in sorted(j for j in ends if _is_clock(sheet, j)):
+        for j in sorted(j for j in ends if counts_time(sheet, j)):
             notes.append(f"Left out {sheet.label(j)}, which counts rows or time.")
             numeric.remove(j)
     if not numeric:
@@ -109,15 +146,16 @@ def _unchosen(sheet: Sheet, taken: set[int], ensemble: bool, notes: list[str]) -
         )
     if len(numeric) > 1 and not ensemble:
         turned = " If the series run along the rows, give --transpose."
+        months = " If they are the months of each year, give --unroll." * (len(numeric) in (12, 13))
         raise DataError(
             f"There are several columns of numbers and none was chosen: {listing(sheet, numeric)}. "
             "Choose with --column (column=), once for each coordinate, or give --ensemble if "
-            f"each is a separate run.{turned if len(numeric) > len(sheet) else ''}"
+            f"each is a separate run.{turned if len(numeric) > len(sheet) else ''}{months}"
         )
     return numeric
 
 
-def _is_clock(sheet: Sheet, j: int) -> bool:
+def counts_time(sheet: Sheet, j: int) -> bool:
     if re.fullmatch(r"t|time|step|frame|index|age|year|date", _without_unit(sheet.name(j))):
         return True
     values = sheet.floats(j)

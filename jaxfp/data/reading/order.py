@@ -1,48 +1,49 @@
 """Whether the rows run forwards in time, by the time column or by one that is not used."""
 
-import re
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxfp.data.clocks import is_age, is_clock
 from jaxfp.data.dates import to_numbers
 from jaxfp.data.reading.cells import Kind
 from jaxfp.data.reading.sheet import Sheet, count
-from jaxfp.data.reading.times import stamps_of
+from jaxfp.data.reading.times import date_parts, join_parts, stamps_of
 from jaxfp.errors import DataError
 
-_AGE = re.compile(
-    r"(?<![a-z])(ages?|(cal|k?yrs?|years|ka)? ?(bp|b2k)|ka|kya|mya|kyr|before present|ago)(?![a-z])"
-)
-REVERSED = "The order of the rows was reversed."
+_REVERSED = "The order of the rows was reversed."
 _MAX_UNUSED_DATES = 200_000
 
-
-def is_age(name: str) -> bool:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
-    return _AGE.search(words) is not None
+Groups = list[np.ndarray]
 
 
-def in_order(
-    times: np.ndarray,
-    groups: list[np.ndarray],
-    sheet: Sheet,
-    j: int,
-    reverse: bool,
-    notes: list[str],
-) -> tuple[list[np.ndarray], list[np.ndarray]]:
+class Wishes(NamedTuple):
+    reverse: bool
+    sort: bool
+    drop_overlap: bool
+    date_order: str | None
+
+
+def with_times(
+    times: np.ndarray, groups: Groups, sheet: Sheet, j: int, wishes: Wishes, notes: list[str]
+) -> tuple[Groups, list[np.ndarray]]:
     """Each series' rows in the order in which time runs, and their increasing times."""
+    groups, reverse = _rearranged(times, groups, sheet, j, wishes, notes), wishes.reverse
     rows = np.concatenate(groups)
     member = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
     within = np.diff(member) == 0
     steps = np.diff(times[rows])
     falling = bool(np.sign(steps[within]).sum() < 0)
     age = is_age(sheet.name(j))
-    if falling and not (reverse or age):
+    if falling and not (reverse or age) and not (within & (steps > 0)).any():
         where = sheet.where(rows[(within & (steps < 0)).argmax() + 1])
         raise DataError(
             f"The times are out of order: they decrease from {where} on. "
             "If the newest row comes first, give --reverse (reverse=True)."
         )
+    falling = falling and (reverse or age)
     rising = -times if falling else times
     if (bad := within & (steps >= 0 if falling else steps <= 0)).any():
         group = groups[member[bad.argmax()]]
@@ -52,8 +53,48 @@ def in_order(
         notes.append(_age_note(sheet, j, not falling, reverse))
     if reverse and not (age and falling):  # Falling ages are oldest first already.
         groups, rising = [group[::-1] for group in groups], -rising
-        notes.append(REVERSED)
+        notes.append(_REVERSED)
     return groups, [rising[group] for group in groups]
+
+
+def _rearranged(
+    times: np.ndarray, groups: Groups, sheet: Sheet, j: int, wishes: Wishes, notes: list[str]
+) -> Groups:
+    age = is_age(sheet.name(j))
+    if wishes.sort:
+        if wishes.reverse and not age and sheet.kind(j) is Kind.DATE:
+            raise DataError("--sort puts the earliest date first. Leave out --reverse.")
+        notes.append(f"Sorted the rows by {sheet.label(j)}.")
+        return [g[np.argsort(-times[g] if age else times[g], kind="stable")] for g in groups]
+    if wishes.drop_overlap:
+        if wishes.reverse or age:
+            raise DataError("--drop-overlap needs times that run forwards. Leave it out.")
+        kept = [group[_not_overwritten(times[group])] for group in groups]
+        dropped = count(sum(map(len, groups)) - sum(map(len, kept)), "row")
+        notes.append(f"Dropped {dropped} whose times a restart went through again.")
+        return kept
+    return groups
+
+
+def _not_overwritten(times: np.ndarray) -> np.ndarray:
+    earliest_to_come = np.minimum.accumulate(times[::-1])[::-1]
+    return times < np.append(earliest_to_come[1:], np.inf)
+
+
+def _remedy(times: np.ndarray) -> str:
+    """For times that go back. A restart does so seldom, and into the stretch just written."""
+    back = np.flatnonzero(np.diff(times) < 0)
+    runs = np.diff([-1, *back, len(times) - 1])
+    into = (times[back + 1] > times[0]).all() and times[-1] >= times.max()
+    if into and runs.min() > 2 and len(back) <= len(times) / 10:
+        return (
+            "It looks like a restart that overlaps the run before: give --drop-overlap "
+            "(drop_overlap=True) to keep the later rows."
+        )
+    return (
+        "Give --sort (sort=True); or, if a new series starts there, mark the series with --id or "
+        "pick --rows; or, if a run was restarted, give --drop-overlap."
+    )
 
 
 def _disorder(times: np.ndarray, sheet: Sheet, j: int, rows: np.ndarray) -> str:
@@ -65,12 +106,14 @@ def _disorder(times: np.ndarray, sheet: Sheet, j: int, rows: np.ndarray) -> str:
     if sheet.place == "line" and sheet.lines[rows[i + 1]] != rows[i + 1] + 1:
         where += f" (data row {rows[i + 1] + 1 + sheet.offset})"
     if backward:
-        return (
-            f"The times are out of order at {where}: {after} follows {before}. Sort the rows by "
-            "time; or, if a new series starts there, mark the series with --id or pick --rows."
-        )
-    remedy = "Remove the repeated rows, or give --dt in place of --time if the rows are even."
-    if step := _even_step(times):
+        return f"The times are out of order at {where}: {after} follows {before}. {_remedy(times)}"
+    remedy = (
+        "Keep the last of each with --drop-overlap, mark separate series with --id, or give --dt "
+        "in place of --time if the rows are even."
+    )
+    if sheet.kind(j) is Kind.NUMBER and "," in _flag(sheet, j):
+        remedy = f"Give the whole date: --time {_flag(sheet, j)}."
+    elif step := _even_step(times):
         remedy = f"The times look rounded from an even step: give --dt {step:.6g}, not --time."
     return (
         f"The time {after} repeats at {where} ({count(int((steps == 0).sum()), 'repeat')} "
@@ -109,41 +152,90 @@ def _age_note(sheet: Sheet, j: int, rising: bool, reverse: bool) -> str:
     return f"{start}. If so, the series is backwards: give --reverse (reverse=True)."
 
 
-def describe_unused(
-    sheet: Sheet, used: set[int], order: str | None, reverse: bool, notes: list[str]
-) -> None:
-    """With no time column chosen, the rows count as even and in order. Say if they are not."""
-    for j in (j for j in range(min(sheet.width, 100)) if j not in used):
-        age = is_age(sheet.name(j))
-        timed = re.match(r"(t|time|year|date)\b", sheet.name(j).lower())
-        if not (age or timed or (sheet.frame[j].dtype.kind not in "iuf" and _dated(sheet, j))):
-            continue
-        try:
-            steps = np.diff(to_numbers(stamps_of(sheet, j, order, []), "day"))
-        except DataError:
-            continue  # The column was not asked for, so its faults are no reason to stop.
-        steps = steps[np.isfinite(steps)]
-        if len(steps) and (note := _unused_note(sheet, j, steps, age, reverse)):
-            notes.append(note)
-            return
+def without_times(
+    groups: Groups,
+    sheet: Sheet,
+    unused: list[int],
+    labels: list[int],
+    wishes: Wishes,
+    notes: list[str],
+) -> Groups:
+    """With no time column chosen, the rows count as even and in order. Say if they are not.
+
+    `labels` are columns known to count time, whatever their names.
+    """
+    clocks = list(_clocks(sheet, unused, labels, wishes.date_order))
+    reverse = wishes.reverse
+    if wishes.sort or wishes.drop_overlap:
+        j, times = _finest(clocks, groups, wishes.sort)
+        groups = _rearranged(times, groups, sheet, j, wishes, notes)
+        clocks, reverse = [(j, times)], reverse and not is_age(sheet.name(j))
+    found = (_unused_note(sheet, j, times, groups, reverse) for j, times in clocks)
+    notes += [*filter(None, found)][:1] + [_REVERSED] * reverse
+    return [group[::-1] for group in groups] if reverse else groups
+
+
+def _clocks(
+    sheet: Sheet, unused: list[int], labels: list[int], order: str | None
+) -> Iterator[tuple[int, np.ndarray]]:
+    """The columns that tell time. They were not asked for, so their faults stop nothing."""
+    with suppress(DataError):
+        sheet, parts = join_parts(sheet, date_parts(sheet, unused), order, [])
+        unused = [j for j in unused if j not in parts[1:]]
+    for j in unused:
+        named = any(is_clock(names[j]) for names in sheet.headers if j < len(names))
+        if named or j in labels or is_age(sheet.name(j)) or _dated(sheet, j):
+            with suppress(DataError):
+                yield j, to_numbers(stamps_of(sheet, j, order, []), "day")
 
 
 def _dated(sheet: Sheet, j: int) -> bool:
     return len(sheet) <= _MAX_UNUSED_DATES and sheet.kind(j) is Kind.DATE
 
 
-def _unused_note(sheet: Sheet, j: int, steps: np.ndarray, age: bool, reverse: bool) -> str | None:
-    rising, falling = bool((steps >= 0).all()), bool((steps <= 0).all())
+def _finest(
+    clocks: list[tuple[int, np.ndarray]], groups: Groups, distinct: bool
+) -> tuple[int, np.ndarray]:
+    for j, times in clocks:
+        repeats = distinct and any(len(np.unique(times[g])) < len(g) for g in groups)
+        if np.isfinite(times).all() and not repeats:
+            return j, times
+    raise DataError(
+        "No column of times or frames gives each row of a series a place of its own, so the rows "
+        "cannot be put in order. Name the column with --time, and separate series with --id."
+    )
+
+
+def _unused_note(
+    sheet: Sheet, j: int, times: np.ndarray, groups: Groups, reverse: bool
+) -> str | None:
+    groups = [group[np.isfinite(times[group])] for group in groups]
+    if not len(steps := np.concatenate([np.diff(times[group]) for group in groups])):
+        return None
+    rising, falling, age = (steps >= 0).all(), (steps <= 0).all(), is_age(sheet.name(j))
+    if not (rising or falling):
+        sign = 1 if (steps > 0).sum() >= (steps < 0).sum() else -1
+        rows = next(g for g in groups if (sign * np.diff(times[g]) < 0).any())
+        where = sheet.where(rows[(sign * np.diff(times[rows]) < 0).argmax() + 1])
+        return (
+            f"The rows are out of order by {sheet.label(j)}, first at {where}, and were taken as "
+            f"they stand. {_remedy(sign * times[rows])}"
+        )
     if age and rising:
-        return _age_note(sheet, j, True, reverse)
-    if falling and age == reverse and not rising:
+        return None if falling else _age_note(sheet, j, True, reverse)
+    if rising != falling and falling == (age == reverse):
         remedy = "leave out" if reverse else "give"
         return f"By {sheet.label(j)} the series is backwards in time: {remedy} --reverse."
     sizes = np.abs(steps)
-    if (rising or falling) and sizes.max() > 1.5 * np.median(sizes) > 0:
+    if sizes.max() > 1.5 * np.median(sizes) > 0:
         gaps = count(int((sizes > 1.5 * np.median(sizes)).sum()), "longer step")
         return (
             f"The rows count as evenly spaced, though {sheet.label(j)} has {gaps}. "
-            f"To use its times, give --time {j + 1}."
+            f"To use its times, give --time {_flag(sheet, j)}."
         )
     return None
+
+
+def _flag(sheet: Sheet, j: int) -> str:
+    parts = date_parts(sheet, range(min(sheet.width, 100)))
+    return ",".join(str(k + 1) for k in (parts if j in parts else [j]))

@@ -1,17 +1,18 @@
 """`jaxfp.read`: a file as a `Table`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from jaxfp.data.reading import binary, columns, opening, order, series, times
+from jaxfp.data.reading import binary, columns, opening, order, series, times, unrolling
 from jaxfp.data.reading.cells import missing_codes
 from jaxfp.data.reading.columns import Column
 from jaxfp.data.reading.sheet import Sheet, count
 from jaxfp.data.reading.text import TextOptions, parse_text
-from jaxfp.data.reading.values import column_values
-from jaxfp.data.table import Table
+from jaxfp.data.reading.values import column_values, input_values
+from jaxfp.data.table import Places, Table
 from jaxfp.errors import DataError
 
 
@@ -19,7 +20,7 @@ def read(
     path: opening.Source,
     column: Column | Sequence[Column] | None = None,
     *,
-    time: Column | None = None,
+    time: Column | Sequence[Column] | None = None,
     time_unit: str | None = None,
     reverse: bool = False,
     missing: float | str | Sequence[float | str] | None = None,
@@ -37,6 +38,10 @@ def read(
     encoding: str | None = None,
     header: bool | None = None,
     skip: int = 0,
+    inputs: str | Sequence[str] | Mapping[str, Column] | None = None,
+    sort: bool = False,
+    drop_overlap: bool = False,
+    unroll: bool = False,
 ) -> Table:
     """Read delimited text, an xlsx workbook or an npy array, compressed or not.
 
@@ -47,7 +52,8 @@ def read(
         path: A path, an open file, or "-" for standard input.
         column: A name, a number from 1 or a range like "2-5"; or a list of them, one for each
             coordinate. Needed if more than one column holds numbers.
-        time: The column of times or dates. Without it, give `dt` to `fit`.
+        time: The column of times or dates, or the columns of a date's parts, as in
+            `("year", "month", "day")`. Without it, give `dt` to `fit`.
         time_unit: The unit in which dates are counted, such as "day" or "year".
         reverse: The last row is the earliest, as on an age scale.
         missing: Codes for a missing value, such as -999, besides empty cells, "." and "NA".
@@ -62,6 +68,10 @@ def read(
         sheet: The worksheet's name or number from 1.
         separator, decimal, encoding, header: Override what is found from the content.
         skip: Ignore this many lines at the top.
+        inputs: The names of columns that are a model's inputs, or a dict from its names to columns.
+        sort: Order the rows by `id` and `time`; without `time`, by the column of times or frames.
+        drop_overlap: Where a run was restarted from an earlier time, keep the later rows.
+        unroll: The columns of each row follow one another in time, as in years by months.
 
     Returns:
         A `Table`, which `fit` takes as its data.
@@ -72,6 +82,7 @@ def read(
         [1.5, 2.5, 2.0]
     """
     _check_options(every, skip, date_order, blank_lines, ensemble, id)
+    _check_pairs(unroll, ensemble, sort, drop_overlap)
     name, notes = opening.name_of(path), list[str]()
     words, codes = missing_codes(missing)
     options = TextOptions(separator, decimal, header, skip, transpose, blank_lines, words)
@@ -81,30 +92,71 @@ def read(
     if rows is not None:
         cells = series.pick_rows(cells, rows, notes)
 
-    time_column, id_column = (None if c is None else columns.find(cells, c) for c in (time, id))
-    taken = {j for j in (time_column, id_column) if j is not None}
-    chosen = columns.choose(cells, column, taken, ensemble, notes)
+    cells, parts = times.join_parts(cells, columns.several(cells, time), date_order, notes)
+    time_column = parts[0] if parts else None
+    id_column = None if id is None else columns.find(cells, id)
+    drivers = columns.by_name(cells, inputs)
+    taken = {*parts, *drivers.values(), *([] if id_column is None else [id_column])}
+    if unroll and column is None:
+        chosen = unrolling.columns_of(cells, taken, notes)
+    else:
+        chosen = columns.choose(cells, column, taken, ensemble or unroll, notes)
     values = column_values(cells, chosen, codes, log, notes)
     notes.insert(0, _account(name, cells, chosen, values))
 
-    clock, kept = None, np.arange(len(cells))
-    if time_column is None:
-        order.describe_unused(cells, {*chosen, *taken}, date_order, reverse, notes)
-    else:
-        clock = times.time_values(cells, time_column, time_unit, date_order, notes)
+    clock, t0, kept = None, 0.0, np.arange(len(cells))
+    if time_column is not None:
+        clock, t0 = times.time_values(cells, time_column, time_unit, date_order, notes)
         kept = _timed_rows(cells, clock, values, notes)
-    groups = series.groups(cells, kept, id_column, blank_lines == "split")
+    groups = series.groups(cells, kept, id_column, blank_lines == "split", sort)
+    wishes = order.Wishes(reverse, sort, drop_overlap, date_order)
     if clock is None or time_column is None:
-        groups, clocks = [group[::-1] if reverse else group for group in groups], None
-        notes += [order.REVERSED] * reverse
+        unused = sorted({*range(min(cells.width, 100))} - {*chosen, id_column})
+        labels = unrolling.labels(cells, chosen) if unroll else []
+        groups, clocks = order.without_times(groups, cells, unused, labels, wishes, notes), None
     else:
-        groups, clocks = order.in_order(clock, groups, cells, time_column, reverse, notes)
+        groups, clocks = order.with_times(clock, groups, cells, time_column, wishes, notes)
+
+    if unroll:
+        notes.append(f"The {len(chosen):,} columns of each row were taken one after another.")
+        members = [values[group].ravel() for group in groups]
+        clocks = clocks and unrolling.times_of(clocks, groups, len(chosen), cells)
+        groups = [group.repeat(len(chosen)) for group in groups]
+    elif ensemble:
+        members = [run for group in groups for run in np.ascontiguousarray(values[group].T)]
+        clocks = clocks and [clock for clock in clocks for _ in chosen]
+        groups = [group for group in groups for _ in chosen]
+    else:
+        members = [values[group, 0] if len(chosen) == 1 else values[group] for group in groups]
     if every > 1:
         notes.append(f"Kept one point in every {every}.")
+    if several := len(members) > 1 or ensemble or id is not None:
+        notes.append(f"The data are an ensemble of {len(members):,} series.")
 
-    names = tuple(cells.name(j) or str(j + 1) for j in chosen)
-    table = _assemble(values, groups, clocks, every, ensemble, id is not None, notes)
-    return replace(table, time_unit=time_unit, columns=names, notes=tuple(notes))
+    def shaped(arrays: list[np.ndarray]) -> Any:
+        return [array[::every] for array in arrays] if several else arrays[0][::every]
+
+    used = np.concatenate([group[::every] for group in groups])
+    measured = {key: input_values(cells, j, codes, used) for key, j in drivers.items()}
+    return Table(
+        shaped(members),
+        shaped(clocks) if clocks else None,
+        time_unit,
+        tuple(cells.name(j) or str(j + 1) for j in chosen),
+        tuple(notes),
+        every,
+        {key: shaped([u[group] for group in groups]) for key, u in measured.items()} or None,
+        t0,
+        columns.identifiers(cells),
+        Places(cells.place, cells.lines[used]),
+    )
+
+
+def _check_pairs(unroll: bool, ensemble: bool, sort: bool, drop_overlap: bool) -> None:
+    if unroll and ensemble:
+        raise DataError("--unroll joins the columns and --ensemble keeps them apart. Give one.")
+    if sort and drop_overlap:
+        raise DataError("--drop-overlap goes by the order of the file. Leave out --sort.")
 
 
 def _check_options(
@@ -163,25 +215,3 @@ def _timed_rows(
     if untimed.any():
         notes.append(f"Skipped {count(int(untimed.sum()), 'row')} with neither time nor value.")
     return np.flatnonzero(~untimed)
-
-
-def _assemble(
-    values: np.ndarray,
-    groups: list[np.ndarray],
-    clocks: list[np.ndarray] | None,
-    every: int,
-    in_columns: bool,
-    by_id: bool,
-    notes: list[str],
-) -> Table:
-    if values.shape[1] == 1 and not in_columns:
-        values = values[:, 0]
-    members = [values[group[::every]] for group in groups]
-    clocks = clocks and [clock[::every] for clock in clocks]
-    if in_columns:
-        members = [run for block in members for run in np.ascontiguousarray(block.T)]
-        clocks = clocks and [clock for clock in clocks for _ in range(values.shape[1])]
-    if len(members) == 1 and not (in_columns or by_id):
-        return Table(members[0], clocks[0] if clocks else None, stride=every)
-    notes.append(f"The data are an ensemble of {len(members):,} series.")
-    return Table(members, clocks, stride=every)

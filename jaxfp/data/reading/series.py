@@ -56,20 +56,23 @@ def _labels_rows(sheet: Sheet, j: int, filled: np.ndarray) -> bool:
     return len(steps) > 0 and bool((steps > 0).all() and steps.max() < 1.5 * steps.min())
 
 
-def groups(sheet: Sheet, rows: np.ndarray, id_column: int | None, split: bool) -> list[np.ndarray]:
+def groups(
+    sheet: Sheet, rows: np.ndarray, id_column: int | None, split: bool, sort: bool
+) -> list[np.ndarray]:
     """`rows` divided by their id or at blank lines, or else whole."""
     if id_column is not None:
-        return _by_id(sheet, id_column, rows)
+        return _by_id(sheet, id_column, rows, sort)
     if split:
         blocks = np.searchsorted(sheet.blanks, sheet.lines[rows])
         return _cut(rows, np.flatnonzero(np.diff(blocks)) + 1)
     return [rows]
 
 
-def _by_id(sheet: Sheet, j: int, rows: np.ndarray) -> list[np.ndarray]:
-    """The rows of each id, in order of first appearance."""
+def _by_id(sheet: Sheet, j: int, rows: np.ndarray, sort: bool) -> list[np.ndarray]:
+    """The rows of each id, in order of first appearance unless they are sorted."""
     ids = sheet.frame[j].iloc[rows]
-    codes, _ = pd.factorize(ids if ids.dtype.kind in "iuf" else ids.astype("string").str.strip())
+    ids = ids if ids.dtype.kind in "iuf" else ids.astype("string").str.strip()
+    codes, _ = pd.factorize(ids, sort=sort)
     if (codes < 0).any():
         where = sheet.where(rows[(codes < 0).argmax()])
         raise DataError(f"There is no id in {where}, {sheet.label(j)}. Give every row its id.")

@@ -1,20 +1,29 @@
 """The time column as numbers."""
 
 import re
+from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.date_text import CLOCK, parse_dates
-from jaxfp.data.dates import counts_months, to_numbers, unit_name
+from jaxfp.data.clocks import calendar_part
+from jaxfp.data.date_text import CLOCK, month_number, parse_dates
+from jaxfp.data.dates import counts_months, origins, to_numbers, unit_name
 from jaxfp.data.reading.cells import Kind
 from jaxfp.data.reading.sheet import Sheet
+from jaxfp.errors import DataError
+
+_LIMITS = {
+    **{"year": (100, 9999), "quarter": (1, 4), "month": (1, 12), "day of year": (1, 366)},
+    **{"day": (1, 31), "hour": (0, 24), "minute": (0, 60), "second": (0, 61)},
+}
 
 
 def time_values(
     sheet: Sheet, j: int, unit: str | None, order: str | None, notes: list[str]
-) -> np.ndarray:
-    """The times of column `j` in the order of the file."""
+) -> tuple[np.ndarray, float]:
+    """The times of column `j` in the order of the file, and `Table.t0`."""
     stamps = stamps_of(sheet, j, order, notes)
     if stamps.dtype.kind == "f" and unit is not None:
         stamps = _since_epoch(stamps, sheet.name(j), notes)
@@ -27,7 +36,80 @@ def time_values(
     else:
         taken = f"taken to be in the unit {unit!r} already" if unit else "used as they stand"
         notes.append(f"Time is {sheet.label(j)}, whose numbers are {taken}.")
-    return times
+    return times, float(origins([stamps], unit)[0])
+
+
+def join_parts(
+    sheet: Sheet, parts: list[int], order: str | None, notes: list[str]
+) -> tuple[Sheet, list[int]]:
+    """The sheet with the whole date in the first of the columns that hold its parts."""
+    if len(parts := list(dict.fromkeys(parts))) < 2:
+        return sheet, parts
+    if len(parts) == 2 and _is_clock(sheet, parts[1]):
+        days = stamps_of(
+            replace(sheet, frame=sheet.frame.iloc[:, : parts[0] + 1]), parts[0], order, []
+        )
+        if days.dtype.kind != "M":
+            raise DataError(f"There are no dates in {sheet.label(parts[0])}. Give the date first.")
+        dates = days + parse_dates(sheet.frame[parts[1]], order, sheet.where)
+    else:
+        dates = _from_parts(sheet, _roles(sheet, parts, order))
+    notes.append(f"The dates are made of {', '.join(map(sheet.label, parts))}.")
+    frame = sheet.frame.copy(deep=False)
+    frame[parts[0]] = dates
+    return replace(sheet, frame=frame), parts
+
+
+def date_parts(sheet: Sheet, among: Iterable[int]) -> list[int]:
+    """Columns whose names make them the year and finer parts of a date."""
+    roles = {calendar_part(sheet.name(j)): j for j in among}
+    found = [roles[role] for role in _LIMITS if role in roles]
+    return found if "year" in roles and len(found) > 1 else []
+
+
+def _roles(sheet: Sheet, parts: list[int], order: str | None) -> dict[str, int]:
+    named = {str(calendar_part(sheet.name(j))): j for j in parts}
+    if len(named) == len(parts) and "year" in named and named.keys() <= _LIMITS.keys():
+        if "day" in named and "month" not in named:
+            named["day of year"] = named.pop("day")
+        return named
+    first = {"dmy": "day month year", "mdy": "month day year"}.get(order or "", "year month day")
+    roles = dict(zip([*first.split(), "hour", "minute", "second"], parts, strict=False))
+    if len(roles) < len(parts) or "year" not in roles or {"week", "quarter"} & named.keys():
+        raise DataError("Give the columns of a date as year, month, day, hour, minute, second.")
+    return roles
+
+
+def _from_parts(sheet: Sheet, roles: dict[str, int]) -> np.ndarray:
+    numbers = {role: _part(sheet, j, role) for role, j in roles.items()}
+    known = np.isfinite(sum(numbers.values()))
+    part = {r: np.where(known, numbers.get(r, low), low) for r, (low, _) in _LIMITS.items()}
+    years = (part["year"] - 1970).astype(int).astype("M8[Y]")
+    months = years + (part["month"] - 1 + 3 * (part["quarter"] - 1)).astype(int).astype("m8[M]")
+    days = months + (part["day"] + part["day of year"] - 2).astype(int).astype("m8[D]")
+    within = years if "day of year" in roles else months
+    if (bad := days.astype(within.dtype) != within).any():
+        raise DataError(f"The day in {sheet.where(int(bad.argmax()))} does not exist. Correct it.")
+    seconds = 3600 * part["hour"] + 60 * part["minute"] + part["second"]
+    return np.where(
+        known, days + np.round(1e6 * seconds).astype("m8[us]"), np.datetime64("NaT", "us")
+    )
+
+
+def _part(sheet: Sheet, j: int, role: str) -> np.ndarray:
+    if role == "month" and sheet.kind(j) is Kind.TEXT:
+        frame = sheet.frame.copy(deep=False)
+        frame[j] = frame[j].map(lambda cell: month_number(str(cell)) or cell)
+        sheet = replace(sheet, frame=frame)
+    values, (low, high) = sheet.floats(j), _LIMITS[role]
+    whole = role not in ("hour", "minute", "second")
+    if (bad := (values < low) | (values > high) | (whole & (np.floor(values) < values))).any():
+        raise DataError(
+            f"{values[bad][0]:g} in {sheet.where(int(bad.argmax()))}, {sheet.label(j)}, is not a "
+            f"{role} from {low} to {high}. Correct it, or give the columns of the date in the "
+            "order year, month, day."
+        )
+    return values
 
 
 def stamps_of(sheet: Sheet, j: int, order: str | None, notes: list[str]) -> np.ndarray:

@@ -17,13 +17,13 @@ def column_values(
         values = sheet.frame.iloc[:, columns].to_numpy(dtype=float, copy=True)
     else:
         values = np.column_stack([sheet.floats(j) for j in columns])
-    for code in codes:
-        # A code such as -99.99 may have passed through single precision.
-        values[np.abs(values - code) <= 1e-7 * abs(code)] = np.nan
+    _blank(values, codes)
     if (empty := np.isnan(values).all(axis=0)).any():
         label = sheet.label(columns[empty.argmax()])
         raise DataError(f"There are no values in {label}. Choose another column, or other rows.")
-    _refuse(np.isinf(values), values, sheet, columns, "Replace it with NA if it is missing.")
+    if (infinite := np.isinf(values)).any():
+        remedy = f"If it marks a missing value, give --missing={values[infinite][0]} (missing=)."
+        _refuse(infinite, values, sheet, columns, remedy)
     _note_codes(values, notes)
     if log:
         remedy = "It has no logarithm: leave out --log, or declare it --missing."
@@ -31,6 +31,26 @@ def column_values(
         notes.append("The values are natural logarithms of those in the file.")
         np.log(values, out=values)
     return values
+
+
+def input_values(sheet: Sheet, j: int, codes: list[float], used: np.ndarray) -> np.ndarray:
+    """A column that must be known in all the rows that are `used`."""
+    values = sheet.floats(j).copy()
+    _blank(values, codes)
+    if not (known := np.isfinite(values[used])).all():
+        raise DataError(
+            f"The input in {sheet.label(j)} is missing or infinite in "
+            f"{sheet.where(used[known.argmin()])}. An input must be known in every row: fill it "
+            "in, for example with the value before."
+        )
+    return values
+
+
+def _blank(values: np.ndarray, codes: list[float]) -> None:
+    for code in codes:
+        # A code such as -99.99 may have passed through single precision.
+        near = values == code if np.isinf(code) else np.abs(values - code) <= 1e-7 * abs(code)
+        values[near] = np.nan
 
 
 def _refuse(
