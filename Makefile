@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint notebooks bench clean
+.PHONY: demo test test-slow test-oldest lint notebooks bench clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxfp demo
@@ -12,6 +12,10 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m slow
+
+# The quick tests, with every dependency at the lower bound that pyproject.toml declares.
+test-oldest:
+	$(MAKE) $(VENV)-oldest/has-oldest test VENV=$(VENV)-oldest
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -25,7 +29,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.peers
 
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) $(VENV)-oldest build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -33,6 +37,11 @@ $(BIN)/python:
 $(VENV)/has-core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
+
+$(VENV)/has-oldest: pyproject.toml | $(BIN)/python
+	grep -oE '"[a-z0-9-]+>=[0-9.]+"' $< | tr -d '"' | sed 's/>=/==/' > $(VENV)/oldest.txt
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/oldest.txt --editable ".[test]"
+	touch $@ $(VENV)/has-test
 
 $(VENV)/has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"

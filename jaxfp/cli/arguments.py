@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxfp.cli import source
+from jaxfp.data.dates import duration
 from jaxfp.errors import InputError
 from jaxfp.model.formula import parse
 from jaxfp.model.jumps import LAWS
@@ -46,7 +47,7 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5 or 1/12")
+    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5, 1/12 or 15min")
     _add_model(parser.add_argument_group("model (splines if none is given)"))
     _add_observation(parser.add_argument_group("how the process is seen"))
     _add_forcing(parser.add_argument_group("time in the formulas (see also --inputs)"))
@@ -174,7 +175,9 @@ def _number(text: str) -> float:
         return float(formula.evaluate({}, np))
 
 
-def _lag(text: str) -> float:
+def _lag(text: str) -> float | str:
+    if duration(text):
+        return text
     if not 0 < (value := _number(text)) < math.inf:
         raise argparse.ArgumentTypeError(f"dt must be positive and finite; got {text.strip()}")
     return value

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import optax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
@@ -101,7 +102,18 @@ def _setting() -> str:
         source.update(path.read_bytes())
     flags = {k: v for k, v in os.environ.items() if k.startswith(("JAX_", "XLA_"))}
     versions = platform.python_version(), jax.__version__, jax.lib.__version__, optax.__version__
-    return repr((source.hexdigest(), sorted(flags.items()), versions, platform.node()))
+    return repr((source.hexdigest(), sorted(flags.items()), versions, _processor()))
+
+
+def _processor() -> tuple[str, ...]:
+    """Code runs only where its instructions do. Unlike machines may share a name and a folder."""
+    with suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        kept = "vendor_id", "cpu family", "model", "flags", "Features", "CPU ", "isa", "cpu\t"
+        if lines := [line for line in first if line.startswith(kept)]:
+            return platform.machine(), *lines
+    found = np.show_config(mode="dicts").get("SIMD Extensions", {}).get("found", [])
+    return platform.machine(), platform.processor(), platform.node(), *found
 
 
 def _name(thing: Any) -> str:

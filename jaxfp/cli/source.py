@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         metavar="FILE",
-        help="CSV, TSV or spaced text (compressed or not), xlsx or npy; - for standard input",
+        help="text, xlsx, npy, mat, Parquet, HDF5, netCDF; - for standard input",
     )
     _add_selection(parser.add_argument_group("what to read"))
     _add_layout(
@@ -71,7 +71,7 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
         help="skip them (the default), count them as missing values, or start a new series",
     )
     add("--transpose", action="store_true", help="the series run along the rows")
-    add("--sheet", metavar="NAME", help="the worksheet, by name or number from 1")
+    add("--sheet", metavar="NAME", help="the worksheet, or the variable or group of arrays")
     add("--separator", metavar="CHAR", help="one character, tab or space")
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="such as cp1251 or shift_jis")

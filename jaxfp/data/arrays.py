@@ -54,7 +54,10 @@ def as_rows(data: Any, dim: int | None) -> tuple[np.ndarray, np.ndarray]:
 def _is_ensemble(data: Any, dim: int | None) -> bool:
     if not isinstance(data, list | tuple) or not data or isinstance(data[0], str):
         return False
-    depth = np.ndim(data[0])
+    try:
+        depth = np.ndim(data[0])
+    except ValueError:
+        raise DataError("The first series is ragged. Give every row as many values.") from None
     if depth == 0 and any(isinstance(item, list | tuple) for item in data):
         raise DataError("The list mixes numbers and series. Pass one or the other.")
     return depth >= (1 if dim in (None, 1) else 2)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.arrays import as_floats, as_rows
-from jaxfp.data.dates import as_stamps, origins, to_numbers
+from jaxfp.data.dates import SECONDS, as_stamps, duration, origins, to_numbers, unit_name
+from jaxfp.data.indexed import check_aligned, use_index
 from jaxfp.data.inputs import with_forcing
 from jaxfp.data.record import Record
 from jaxfp.data.table import Table
@@ -26,6 +27,9 @@ def as_record(
     t0: Any = 0.0,
 ) -> Record:
     """Read any accepted form of data. `dim` is the number of columns, if it is known."""
+    check_aligned(data, times, "the times")
+    for name, column in inputs.items() if hasattr(inputs, "items") else ():
+        check_aligned(data, column, f"the input {name}")
     record = _timed(data, dt, times, time_unit, dim)
     if isinstance(data, Table):
         record = replace(record, places=data.places)
@@ -47,6 +51,8 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
         notes, stride, time_unit = data.notes, data.stride, data.time_unit or time_unit
         times, origin = (data.times, data.t0) if times is None else (times, 0.0)
         data = data.values
+    else:
+        data, times, notes = use_index(data, dt, times)
     if (dt is None) == (times is None):
         raise DataError(
             "Give exactly one of dt, the time between samples, and times, the time of each."
@@ -60,6 +66,8 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
 
 def _lags(dt: Any, unit: str | None) -> np.ndarray:
     """Durations as numbers; anything else as it is."""
+    if isinstance(dt, str) and (seconds := duration(dt)) is not None:
+        return np.asarray(seconds / SECONDS[unit_name(unit)])
     try:
         array = np.asarray(dt)
     except ValueError:

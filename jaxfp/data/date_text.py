@@ -15,7 +15,7 @@ _MONTHS = (
 )
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*[.,]* +"
 _ORDINAL = r"(?<=\d)(?:st|nd|rd|th)\b"
-CLOCK = r"\d{1,3}:\d\d(?::\d\d(?:[.,]\d+)?)?"
+CLOCK = r"\d{1,6}:\d\d(?::\d\d(?:[.,]\d+)?)?"
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d{4}|\d\d)|\d{4}[-/]\d\d?|\d\d?[-/]\d{4}"
     rf"|\d{{4}}[- :]?(?:q[1-4]|m\d\d?)|q[1-4][- /]\d{{4}}|\d{{8}}(?=[t ])"
@@ -23,8 +23,9 @@ _DAY = (
     rf"(?:[-/, ]+\d{{2,4}})?|\d{{4}}[- ]{_MONTH}"
 )
 _TIME = rf"(?:{CLOCK}|\d{{6}})(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[-+]\d\d(?::?\d\d)?))?"
+_SPAN = rf"\d+ days?(?:,? {CLOCK})?"  # as pandas and Python write a duration
 LOOKS_LIKE_DATE = re.compile(
-    rf"(?:{_WEEKDAY})?(?:{_DAY})(?:(?:t|,? +){_TIME})?|{CLOCK}", re.IGNORECASE
+    rf"(?:{_WEEKDAY})?(?:{_DAY})(?:(?:t|,? +){_TIME})?|{CLOCK}|{_SPAN}", re.IGNORECASE
 )
 
 _NUMERIC = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
@@ -46,7 +47,7 @@ def month_number(word: str) -> int | None:
 def parse_dates(
     cells: pd.Series, order: str | None = None, where: Where = lambda i: f"row {i + 1}"
 ) -> np.ndarray:
-    """Text as datetime64 in UTC (timedelta64 for clock times alone), NaT where empty.
+    """Text as datetime64 at the first date's offset from UTC, or as timedelta64; NaT where empty.
 
     `order` is "dmy" or "mdy", for dates like 01/02/2024. `where` names a position in messages.
     """
@@ -59,9 +60,8 @@ def parse_dates(
             re.compile(rf"(?i)^{_WEEKDAY}|{_ORDINAL}|(?<=sep)t\b"), "", regex=True
         )
     first = text.iloc[known.argmax()]
-    if re.fullmatch(CLOCK, first):
-        full = text.str.replace(",", ".").str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        dates = pd.to_timedelta(full, errors="coerce").to_numpy()
+    if re.fullmatch(f"{CLOCK}|{_SPAN}", first):
+        dates = _durations(text)
     elif match := _NUMERIC.match(first):
         dates = _day_and_month(text, "%Y" if len(match[2]) == 4 else "%y", order)
     elif re.match(r"\d{4}-\d\d(-\d\d|$)|\d{8}", first):
@@ -74,7 +74,19 @@ def parse_dates(
             f"The time {text.iloc[i]!r} ({where(i)}) is not a date, or is not spelled like the "
             "others. Correct it; the spelling 2024-01-31 12:00:00 is always understood."
         )
+    if offset := re.search(r":\d\d(?:[.,]\d+)? ?([-+])(\d\d):?(\d\d)?$", first):
+        minutes = int(offset[1] + "1") * (60 * int(offset[2]) + int(offset[3] or 0))
+        return dates + np.timedelta64(minutes, "m")
     return dates
+
+
+def _durations(text: pd.Series) -> np.ndarray:
+    form = r"^(?=.)(?:(\d{1,6}) days?,? ?)?(?:(\d{1,6}):([0-5]\d)(?::([0-6]\d(?:\.\d+)?))?)?$"
+    parts = text.str.replace(r"(?<=\d),", ".", regex=True).str.extract(form)
+    seconds = parts.fillna("0").astype(float).to_numpy() @ [86400, 3600, 60, 1]
+    unit, scale = ("ns", 1e9) if seconds.max() < 1e6 else ("us", 1e6)
+    spans = np.round(seconds * scale).astype(f"m8[{unit}]")
+    return np.where(parts.notna().any(axis=1), spans, np.timedelta64("NaT", unit))
 
 
 def _convert(text: pd.Series, spelling: str) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Times of any kind as plain numbers, in a unit that the user has stated."""
 
 import datetime
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -99,6 +101,14 @@ def unit_name(time_unit: str | None) -> str:
     raise DataError(f"Dates cannot be counted in the unit {time_unit!r}. Use one of: {units}.")
 
 
+def duration(text: str) -> float | None:
+    """The seconds in a text such as "15 min", or None if it is not a number and a unit."""
+    if match := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([^\W\d]+)\s*", text):
+        with suppress(DataError):
+            return float(match[1]) * SECONDS[unit_name(match[2])]
+    return None
+
+
 def counts_months(dates: np.ndarray, unit: str) -> bool:
     """Whether to count by the calendar, so that a monthly record has even steps."""
     return unit in _MONTHS and dates.dtype.kind == "M" and _whole_months(dates) is not None
@@ -160,10 +170,17 @@ def _from_objects(times: Any) -> np.ndarray:
             return dates + np.timedelta64(first.utcoffset()).astype("m8[s]")
         if isinstance(first, datetime.timedelta | np.timedelta64):
             return pd.to_timedelta(series).to_numpy()
+        if hasattr(first, "calendar"):
+            raise DataError(
+                f"Dates in the calendar {first.calendar!r} cannot be counted. Give dt, or the "
+                "times as numbers."
+            )
         if isinstance(first, datetime.time):
             series = series.map(str, na_action="ignore")
         elif not isinstance(first, str) or pd.notna(pd.to_numeric(first, errors="coerce")):
             return pd.to_numeric(series).to_numpy(dtype=float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
+    except DataError:
+        raise
+    except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"The times must be all numbers or all dates: {error}") from None
     return parse_dates(series)

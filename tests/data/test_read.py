@@ -1,6 +1,7 @@
 """An untidy file gives what the clean one does, and an ambiguous one gives its cause."""
 
 import argparse
+import bz2
 import datetime
 import gzip
 import io
@@ -58,6 +59,18 @@ UNTIDY = {
     "utf16 unmarked": CLEAN.encode("utf-16-le"),
     "latin1": ("% Röthlisberger\n" + CLEAN).encode("latin-1"),
     "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode(), 1),
+    "dollars": table('{d},"${x:,}"'),
+    "euros": table("{d};{x}\xa0€", "date;rate").replace(".", ","),
+    "percent": table("{d},{x}%"),
+    "spaced percent": table("{d}\t{x} %", "date\trate"),
+    "trailing comment": CLEAN.replace("-0.5", "-0.5 # moved, twice"),
+    "trailing comments": table("{d} {x}  // a b", "date rate # names"),
+    "labels with marks": table("{d},Well #3,#FF0000,{x}", "date,well,colour,rate"),
+    "lines within cells": table('{d},{x},"a\n\n1, 2"', 'date,"rate\n(%)",remark'),
+    "four header lines": table(head="date,rate\nDay,Level\nDay,Value\n(UTC),(%)"),
+    "xvg": table("{d} {x}", '@ xaxis  label "Date"\n@ yaxis  label "Rate (%)"\n@TYPE xy'),
+    "xvg legend": table("{d} {x}", '@ xaxis label "Date"\n@ yaxis label "y"\n@ s0 legend "Rate"'),
     "zip": zipped(CLEAN),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -135,6 +148,18 @@ def test_missing_values_stay_in_place_and_are_counted():
     assert "6 values missing, the first in line 3" in said(result)
     assert "--missing=-999" in said(parse("1.5\n-999\n2\n2.5\n"))
     assert_array_equal(parse("x,y\n2,1\n,\n1,3\n5,2\n", "y").values, [1, nan, 3, 2])
+
+
+def test_infinity_may_mark_a_missing_value():
+    assert_array_equal(parse("1.5,-Inf,2,3\n", missing="-Inf").values, [1.5, nan, 2, 3])
+
+
+def test_signs_of_units():
+    result = parse('x\n"$1,250"\n-$3\n($4)\n"$1,23,456"\n')
+    assert_array_equal(result.values, [1250, -3, -4, 123456])
+    assert "values are in $" in said(result)
+    assert_array_equal(parse("price,change\n1.5,2%\n2.5,3%\n").values, [1.5, 2.5])
+    assert_array_equal(parse("5%,95%\n1.5,2.5\n2,3.5\n", "95%").values, [2.5, 3.5])
 
 
 def test_blank_lines_have_three_meanings():
@@ -267,6 +292,8 @@ def test_rounded_times_are_pointed_out():
             {"time_unit": "month"},
             range(24),
         ),
+        ("t,x\n0 days 12:00:00,1\n2 days 00:00:00,2\n3 days,2\n", {}, [0.5, 2, 3]),
+        ('t,x\n12:00:00,1\n"1 day, 6:00:00",2\n1200:00,2\n', {}, [0.5, 1.25, 50]),
         ("q,x\n1959Q4,1\n1960Q1,2\n", {"time_unit": "year"}, [0, 0.25]),
         ("m,x\n195912,1\n196001,2\n", {"time_unit": "month"}, [0, 1]),
     ],
@@ -301,6 +328,8 @@ def test_spellings_of_time(text, options, times):
         ("t,x\n3,1\n2,1\n1,1\n", {"time": 1}, "line 3.*--reverse"),
         ("t,x\n0,1\n1,1\n1,2\n", {"time": 1}, "repeats at line 4"),
         ("t,x\n0,1\n,1\n2,2\n", {"time": 1}, "no time in line 3"),
+        ("x\n4%\n0.05\n6%\n", {}, "'0.05' in line 3.*one unit"),
+        ("x\n$4\n5€\n$6\n", {}, "line 3.*one unit"),
         ("", {}, "is empty"),
         ("date,rate\n", {}, "no rows of numbers"),
         ("x\n1\n2\0\n3\n", {}, "line 3 holds a zero byte"),

@@ -74,7 +74,8 @@ def workbook_as_text(raw: bytes, name: str, sheet: str | int | None, notes: list
     frame = frames[title].loc[:, (frames[title] != "").any()]
     # Alone in its row, an empty cell is a missing value; across a table, it is a blank line.
     empty = '""' if frame.shape[1] == 1 else ""
-    rows = ([_spell(cell) for cell in row] for row in frame.itertuples(index=False))
+    clocks = [any(isinstance(cell, datetime.time) for cell in frame[j]) for j in frame]
+    rows = (list(map(_spell, row, clocks)) for row in frame.itertuples(index=False))
     return "\n".join("\t".join(row) if any(row) else empty for row in rows).encode()
 
 
@@ -100,7 +101,10 @@ def _only_table(frames: dict[str, pd.DataFrame], name: str) -> str:
     return tables[0] if tables else max(frames, key=lambda title: frames[title].size)
 
 
-def _spell(cell: Any) -> str:
+def _spell(cell: Any, durations: bool) -> str:
+    if isinstance(cell, datetime.datetime) and cell.year == 1900 and durations:
+        # A day or more in the format of a clock. Workbooks count a 29 February in 1900.
+        cell -= datetime.datetime(1899, 12, 31 if cell.month < 3 else 30)
     if isinstance(cell, datetime.date | datetime.time):
         return cell.isoformat()
     return " ".join(str(cell).replace('"', "").split())

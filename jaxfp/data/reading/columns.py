@@ -139,6 +139,12 @@ def _unchosen(sheet: Sheet, taken: set[int], ensemble: bool, notes: list[str]) -
         for j in sorted(j for j in ends if counts_time(sheet, j)):
             notes.append(f"Left out {sheet.label(j)}, which counts rows or time.")
             numeric.remove(j)
+    plain = [j for j in numeric if sheet.sign(j) != "%"] if len(numeric) < 100 else numeric
+    if len(plain) == 1 < len(numeric) and not (
+        sheet.sign(plain[0]) or counts_time(sheet, plain[0])
+    ):
+        notes.append("Left out a column of percentages; --column chooses it.")
+        numeric = plain
     if not numeric:
         raise DataError(
             f"No column of numbers is left to fit. The columns are: {listing(sheet)}. "

@@ -4,8 +4,8 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxfp.data.reading.cells import Kind, kind_of
-from jaxfp.data.reading.dialect import Dialect, is_comment
+from jaxfp.data.reading.cells import Kind, kind_of, without_sign
+from jaxfp.data.reading.dialect import SPACE, Dialect, is_comment
 
 _VALUES = (Kind.NUMBER, Kind.DATE)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|min|max|count)\W*", re.I)
@@ -20,6 +20,7 @@ class Layout:
     dialect: Dialect
     kinds: tuple[Kind, ...]
     missing: frozenset[str]
+    signed: bool  # whether the numbers bear signs such as %; if not, "5%" is a name
 
     @classmethod
     def of(cls, lines: list[str], dialect: Dialect, missing: frozenset[str]) -> "Layout":
@@ -32,7 +33,9 @@ class Layout:
         widths = Counter(map(len, rows))
         width = max(widths, key=lambda w: (widths[w], w), default=0)
         columns = [[row[j] for row in rows if j < len(row)] for j in range(width)]
-        return cls(dialect, tuple(_usual_kind(cells, missing) for cells in columns), missing)
+        signed = any(without_sign(cell)[1] for row in rows for cell in row[:100])
+        kinds = tuple(_usual_kind(cells, missing) for cells in columns)
+        return cls(dialect, kinds, missing, signed)
 
     def _agreement(self, line: str) -> tuple[int, int]:
         """How many cells hold a value as their column does, and how many hold something else."""
@@ -41,6 +44,7 @@ class Layout:
             kind = kind_of(cell, self.missing)
             if usual is not Kind.TEXT and kind is not Kind.MISSING:
                 fits = kind is usual or (usual is Kind.MISSING and kind in _VALUES)
+                fits = fits and (self.signed or not without_sign(cell)[1])
                 good, bad = good + fits, bad + (not fits)
         return good, bad
 
@@ -65,6 +69,8 @@ class Layout:
             return usual is not Kind.TEXT or "" in cells or body.count(label.encode()) == 1
         if self.is_data(line):
             return False
+        if self.dialect.separator == SPACE and len(cells) == 1 and len(self.kinds) > 2:
+            return True  # such as the code for a missing value
         remark = self.kinds[0] is not Kind.TEXT and kind_of(cells[0], self.missing) is Kind.TEXT
         return self._agreement(line)[0] == 0 or (remark and len(cells) != len(self.kinds))
 
@@ -73,6 +79,8 @@ class Layout:
         start = next((i for i, line in enumerate(lines) if self.is_data(line)), None)
         if start is None:
             return None
+        if self._is_count(lines[start]) and any(map(self.is_data, lines[start + 1 :])):
+            return self.first_row([""] * (start + 1) + lines[start + 1 :], header)
         while start and lines[start - 1] == '""':  # how pandas writes a lone missing value
             start -= 1
         above = [i for i in range(start) if lines[i].strip() and not is_comment(lines[i])]
@@ -85,6 +93,12 @@ class Layout:
         if not above and (header or self._is_numbered_header(lines[start : start + 20])):
             return start + 1
         return start
+
+    def _is_count(self, line: str) -> bool:
+        """A few whole numbers above a wider table: its size, or its first and last year."""
+        cells = self.dialect.split(line)
+        short = self.dialect.separator == SPACE and 2 * len(cells) < len(self.kinds)
+        return short and all(map(str.isdecimal, cells))
 
     def _is_faulty_row(self, line: str) -> bool:
         cells = self.dialect.split(line)
@@ -107,14 +121,16 @@ class Layout:
         """Rows of column names above the data, the likeliest first."""
         width = len(self.kinds)
         rows = [self._cells_of_header(s) for s in preamble if s.strip() and not is_comment(s)]
-        rows = [row for row in rows if any(cell.strip("-=") for cell in row)][-3:]
-        rows = [row for row in reversed(rows) if len(row) >= width]
-        if rows:
-            return sorted(rows, key=_merit, reverse=True)
+        rows = [row for row in rows if any(cell.strip("-=") for cell in row)][::-1]
+        near, far = ([row for row in part if len(row) >= width] for part in (rows[:3], rows[3:20]))
+        if near:
+            return sorted(near, key=_merit, reverse=True) + far
         return _names_in_comments([s for s in preamble if is_comment(s)], self.dialect, width)
 
     def _cells_of_header(self, line: str) -> list[str]:
         cells, width = self.dialect.split(line), len(self.kinds)
+        if len(cells) > width and " #" in line:
+            return self._cells_of_header(line.partition(" #")[0])
         if self.dialect.separator == " " and len(cells) > width:
             cells = re.findall(r"\S+(?: +[(\[][^)\]]*[)\]])?", line)  # time (s)  x (m)
             cells = cells if len(cells) == width else re.split(r"\s{2,}|\t", line.strip())
@@ -138,11 +154,24 @@ def _merit(row: list[str]) -> tuple[bool, int]:
     return not units, len(set(filter(None, row)))
 
 
+def _names_in_xvg(texts: list[str], width: int) -> list[str]:
+    """Grace's commands: the label of the x axis, then the legends or else that of the y axis."""
+    form = r'([xy]axis) +label +"(.*)"|(?:s(\d+) +legend|legend +string +(\d+)) +"(.*)"'
+    found = filter(None, (re.match(form, text) for text in texts))
+    labels = {m[1] or m[3] or m[4]: m[2] or m[5] or "" for m in found}
+    if not labels and not any(re.match(r"(?i)type +xy", text) for text in texts):
+        return []
+    alone = labels.get("yaxis", "") if width == 2 else ""
+    return [labels.get("xaxis", ""), *(labels.get(str(k), alone) for k in range(width - 1))]
+
+
 def _names_in_comments(comments: list[str], dialect: Dialect, width: int) -> list[list[str]]:
     texts = [line.strip().lstrip("#%/@! \t") for line in comments if "```" not in line]
     for text in texts:
         if text.startswith("FIELDS ") and len(text.split()) == width + 1:  # PLUMED
             return [text.split()[1:]]
+    if names := _names_in_xvg(texts, width):
+        return [names]
     legend = [re.fullmatch(r"(?:col\w*\.? *)?(\d+) *[:.)=] *(\D.*)", t, re.I) for t in texts]
     entries = [match for match in legend if match][-width:]
     if [int(match[1]) for match in entries] == list(range(1, width + 1)):

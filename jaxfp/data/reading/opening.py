@@ -3,6 +3,7 @@
 import codecs
 import io
 import os
+import re
 import sys
 from contextlib import ExitStack
 from typing import IO, Any
@@ -25,11 +26,7 @@ _MARKS = {
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old Excel (.xls) workbook",
-    b"\x89HDF": "an HDF5 or netCDF file",
-    b"CDF\x01": "a netCDF file",
-    b"CDF\x02": "a netCDF file",
-    b"PAR1": "a Parquet file",
-    b"MATLAB 5.0": "a MATLAB file",
+    b"\x28\xb5\x2f\xfd": "a Zstandard archive",
     b"%PDF": "a PDF",
 }
 
@@ -46,11 +43,14 @@ def load(source: Source) -> bytes:
     try:
         with ExitStack() as stack:
             return _unpack(_drain(_open(source, stack), name), name)
-    except OSError as error:
+    except UnicodeError as error:
+        raise DataError(f"{name} cannot be decoded ({error}). Open it in binary mode.") from None
+    except DataError:
+        raise
+    except (OSError, ValueError) as error:  # the latter if a stream is closed
         path = os.fspath(source) if isinstance(source, str | os.PathLike) else name
-        raise DataError(
-            f"Cannot read {path}: {error.strerror or error}. Give the path of a data file."
-        ) from None
+        reason = getattr(error, "strerror", None) or error
+        raise DataError(f"Cannot read {path}: {reason}. Give the path of a data file.") from None
 
 
 def _open(source: Source, stack: ExitStack) -> IO[Any]:
@@ -89,7 +89,7 @@ def _drain(stream: IO[Any] | io.BufferedIOBase, name: str) -> bytes:
 
 
 def _unpack(raw: bytes, name: str) -> bytes:
-    if not raw.startswith((b"\x1f\x8b", b"BZh9", b"\xfd7zXZ")):
+    if not re.match(rb"\x1f\x8b|BZh[1-9](1AY&SY|\x17rE8P)|\xfd7zXZ", raw):
         return raw
     import bz2
     import gzip
@@ -120,7 +120,7 @@ def as_text(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> by
     elif not raw.isascii():
         raw = _utf8_or_legacy(raw, notes)
     if (zero := raw.find(b"\0")) >= 0:
-        line = raw.count(b"\n", 0, zero) + 1
+        line = len(re.findall(rb"\r{0,2}\n|\r", raw[:zero])) + 1
         raise DataError(
             f"{name} is not text, xlsx or npy: line {line} holds a zero byte. Remove it, or save "
             "the data in one of those forms."

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxfp.data.reading import binary, columns, opening, order, series, times, unrolling
+from jaxfp.data.reading import binary, columns, opening, order, series, times, unrolling, variables
 from jaxfp.data.reading.cells import missing_codes
 from jaxfp.data.reading.columns import Column
 from jaxfp.data.reading.sheet import Sheet, count
@@ -43,7 +43,7 @@ def read(
     drop_overlap: bool = False,
     unroll: bool = False,
 ) -> Table:
-    """Read delimited text, an xlsx workbook or an npy array, compressed or not.
+    """Read text, xlsx, npy, npz, MATLAB, Parquet, HDF5 or netCDF, compressed or not.
 
     The layout is found from the content. What cannot be told from it raises `DataError`, and
     `Table.notes` says what was read, skipped and missing.
@@ -65,7 +65,7 @@ def read(
         date_order: "dmy" or "mdy", for dates like 01/02/2024.
         blank_lines: "skip" them, take them as "missing" values, or "split" the series at them.
         transpose: The series run along the rows of the file.
-        sheet: The worksheet's name or number from 1.
+        sheet: The worksheet's name or number from 1; or one variable or group of a file of arrays.
         separator, decimal, encoding, header: Override what is found from the content.
         skip: Ignore this many lines at the top.
         inputs: The names of columns that are a model's inputs, or a dict from its names to columns.
@@ -86,7 +86,7 @@ def read(
     name, notes = opening.name_of(path), list[str]()
     words, codes = missing_codes(missing)
     options = TextOptions(separator, decimal, header, skip, transpose, blank_lines, words)
-    cells = _load(path, options, sheet, encoding, notes)
+    cells = _load(path, options, sheet, encoding, column, notes)
     if blank_lines != "missing":
         cells = series.without_spacers(cells, notes)
     if rows is not None:
@@ -178,15 +178,18 @@ def _load(
     options: TextOptions,
     sheet: str | int | None,
     encoding: str | None,
+    wanted: object,
     notes: list[str],
 ) -> Sheet:
     name, raw = opening.name_of(path), opening.load(path)
-    if raw.startswith(binary.ZIP):
+    if raw.startswith(binary.ZIP) and not variables.format_of(raw):
         if (member := binary.unzip(raw, name)) is None:
             text = binary.workbook_as_text(raw, name, sheet, notes)
             cells = parse_text(text, name, replace(options, separator="\t"), notes)
             return cells if cells.place != "line" else replace(cells, place="row")
         raw = member
+    if variables.format_of(raw):
+        return variables.parse(raw, name, sheet, wanted, options.transpose, notes)
     if sheet is not None:
         raise DataError(f"{name} is not a workbook, so it has no sheets. Leave out --sheet.")
     if raw.startswith(binary.NPY):

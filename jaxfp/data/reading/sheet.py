@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.reading.cells import MISSING, Kind, kind_of, to_floats
+from jaxfp.data.reading.cells import MISSING, Kind, kind_of, to_floats, without_sign
 
 
 @dataclass(frozen=True)
@@ -50,6 +50,11 @@ class Sheet:
         kinds = [kind_of(str(cell).strip(), self.missing) for cell in sample]
         kinds = [kind for kind in kinds if kind is not Kind.MISSING]
         return max(Kind, key=kinds.count)
+
+    def sign(self, j: int) -> str:
+        """The currency or percent sign that a column of numbers bears, if any."""
+        cells = self.frame[j].dropna().iloc[:20] if self.frame[j].dtype.kind not in "iuf" else ()
+        return max((without_sign(str(cell).strip())[1] for cell in cells), default="")
 
     def floats(self, j: int) -> np.ndarray:
         def where(i: int) -> str:

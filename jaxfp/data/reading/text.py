@@ -22,6 +22,13 @@ _MAX_FOOTER = 50
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _JSON = re.compile(rb'\s*(\{\s*"|\[\s*[-\d\[{"])')
+# Not a spreadsheet's #N/A, a colour such as #FF0000, a label such as "Well #3", or 4 %.
+_TRAILING = re.compile(
+    rb"(?:#(?![A-Z/0]+[!?]|N/?A\b|[0-9A-Fa-f]{6}\b|\d)|//|(?<=\s)(?:! |% +(?=[A-Za-z])))[^\n]*"
+)
+_AFTER_NUMBER = re.compile(rb"(?i)(?:^|[\s,;|])(?:[-+]?[\d.][-+\d.e]*%?|nan?)[,;]?[ \t]*$")
+_QUOTED_ROW = re.compile(rb'(?m)^(?:[^"\n]*+(?<![^\s,;|])"(?:[^"]++|"")*+"(?![^\s,;|]))++[^"\n]*+$')
+_JOINED = b"#\x1e"
 _DATE_THEN_CLOCK = re.compile(rb"([-/.]\d{1,4}[-/.]\d{1,4}) +(\d\d?:\d\d)")
 
 
@@ -39,6 +46,7 @@ class TextOptions:
 def parse_text(text: bytes, name: str, options: TextOptions, notes: list[str]) -> Sheet:
     if _JSON.match(text) and text[-99:].rstrip().endswith((b"]", b"}")):
         raise DataError(f"{name} is JSON, which is not read. Save it as CSV, xlsx or npy.")
+    text = _without_trailing_comments(_one_line_a_row(text), notes)
     head = _head(text, options.skip)
     dialect = sniff(head, options.separator, options.decimal)
     if options.transpose or _is_one_row(head, dialect):
@@ -82,6 +90,36 @@ def _parse(
     return Sheet(
         frame, lines[: len(frame)], headers, "line", dialect.decimal, options.missing, blanks
     )
+
+
+def _one_line_a_row(text: bytes) -> bytes:
+    """Join the lines of a quoted cell. Stand-ins follow the row, to keep the count of lines."""
+    if b'"' not in text:
+        return text
+    codes = np.frombuffer(text, np.uint8)
+    quotes, ends = np.flatnonzero(codes == ord('"')), np.flatnonzero(codes == ord("\n"))
+    if not (np.searchsorted(quotes, ends) % 2).any():
+        return text
+
+    def join(row: re.Match[bytes]) -> bytes:
+        if is_comment(row[0].partition(b"\n")[0].decode()):
+            return row[0]
+        return row[0].replace(b"\n", b" ") + (b"\n" + _JOINED) * row[0].count(b"\n")
+
+    return _QUOTED_ROW.sub(join, text)
+
+
+def _without_trailing_comments(text: bytes, notes: list[str]) -> bytes:
+    def cut(match: re.Match[bytes]) -> bytes:
+        before = text[text.rfind(b"\n", 0, match.start()) + 1 : match.start()]
+        remark = _AFTER_NUMBER.search(before[-40:]) and before.count(b'"') % 2 == 0
+        return b"" if remark and not is_comment(before[:40].decode(errors="ignore")) else match[0]
+
+    marked = any(mark in text for mark in (b"#", b"//", b"% ", b"! "))
+    if not marked or len(kept := _TRAILING.sub(cut, text)) == len(text):
+        return text
+    notes.append("Comments at the ends of lines were skipped.")
+    return kept
 
 
 def _head(text: bytes, skip: int) -> list[str]:
@@ -158,6 +196,7 @@ def _without_comments(body: bytes, first: int, notes: list[str]) -> tuple[bytes,
     lines = np.arange(first, first + body.count(b"\n") + 1)
     if not any(mark in body for mark in (b"#", b"%", b"//", b"`", b"@")):
         return body, lines
+    body, lines, _ = _drop(body, lines, _JOINED)
     body, lines, dropped = _drop(body, lines, COMMENT.encode() + rb"[^\n]*")
     if len(dropped):
         notes.append(f"Skipped {count(len(dropped), 'comment line')} from line {dropped[0]} on.")

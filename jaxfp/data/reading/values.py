@@ -2,10 +2,9 @@
 
 import numpy as np
 
+from jaxfp.data.reading.cells import USUAL_CODES
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
-
-_USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -999.25, -9999.0, -99999.0)
 
 
 def column_values(
@@ -17,6 +16,8 @@ def column_values(
         values = sheet.frame.iloc[:, columns].to_numpy(dtype=float, copy=True)
     else:
         values = np.column_stack([sheet.floats(j) for j in columns])
+        for sign in dict.fromkeys(filter(None, map(sheet.sign, columns))):
+            notes.append(f"The values are in {sign}: the sign was dropped, and nothing was scaled.")
     _blank(values, codes)
     if (empty := np.isnan(values).all(axis=0)).any():
         label = sheet.label(columns[empty.argmax()])
@@ -65,7 +66,7 @@ def _refuse(
 def _note_codes(values: np.ndarray, notes: list[str]) -> None:
     """Point out an extreme value that is a customary code and lies far from all the rest."""
     for extreme in (np.nanmin(values), np.nanmax(values)):
-        if -abs(extreme) not in _USUAL_CODES and abs(extreme) < 1e30:
+        if -abs(extreme) not in USUAL_CODES and abs(extreme) < 1e30:
             continue
         rest = values[np.isfinite(values) & (values != extreme)]
         if len(rest) and np.abs(rest - extreme).min() > 0.5 * np.ptp(rest):
