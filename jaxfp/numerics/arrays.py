@@ -23,7 +23,7 @@ def constant(tree: Any) -> Any:
 
 def padded(x: Any) -> Any:
     """The points, with the last repeated up to one of a few sizes."""
-    size = max(512, 1 << (len(x) - 1).bit_length())
+    size = power_of_two(len(x), 512)
     xp = namespace(x)
     return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])
 
@@ -32,3 +32,23 @@ def on_device(tree: Any) -> Any:
     """Strongly typed too: a Python number in one fit and a NumPy one in the next compile twice."""
     typed = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, int | float) else a, tree)
     return jax.device_put(typed)
+
+
+def power_of_two(count: int, least: int) -> int:
+    """The first that holds `count`, so that data of similar length share compiled code."""
+    return max(1 << (int(count) - 1).bit_length(), least)
+
+
+def cycled_size(count: int, least: int = 256) -> int:
+    """A power of two, or three quarters of a large one."""
+    size = power_of_two(count, least)
+    return size * 3 // 4 if 2048 < count <= size * 3 // 4 else size
+
+
+def repeat_to(rows: Any, size: int) -> Any:
+    return rows[np.arange(size) % len(rows)]
+
+
+def cycled(rows: Any) -> Any:
+    """The rows, repeated in turn up to one of a few sizes."""
+    return repeat_to(rows, cycled_size(len(rows)))

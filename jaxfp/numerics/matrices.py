@@ -52,3 +52,16 @@ def growth_rate(m: jax.Array) -> jax.Array:
 
 def rotation(angle: jax.Array) -> jax.Array:
     return matrix(jnp.cos(angle), -jnp.sin(angle), jnp.sin(angle), jnp.cos(angle))
+
+
+def gauss_jordan(a: jax.Array) -> jax.Array:
+    """The inverses of tiny matrices, (m, n, d, d); far quicker than a call to LAPACK each."""
+    size = a.shape[-1]
+
+    def eliminate(a: jax.Array, unit: jax.Array) -> tuple[jax.Array, None]:
+        across, down = unit[None, None, None, :], unit[None, None, :, None]
+        row, column = jnp.sum(a * down, -2, keepdims=True), jnp.sum(a * across, -1, keepdims=True)
+        pivot = jnp.sum(row * across, -1, keepdims=True)
+        return a - (column - down) * (row + across) / pivot, None
+
+    return jax.lax.scan(eliminate, a, jnp.eye(size, dtype=a.dtype))[0]

@@ -55,3 +55,8 @@ class Polynomials:
         for axis in range(1, len(values)):
             table *= values[axis][self.orders[:, axis]]
         return table.T, distance
+
+
+def chebyshev_points(count: int) -> np.ndarray:
+    """The roots of the polynomial of that degree, rising."""
+    return -np.cos(np.pi * (np.arange(count) + 0.5) / count)

@@ -8,9 +8,9 @@ from scipy import linalg, stats
 
 import jaxfp
 from jaxfp.data.convert import as_record
+from jaxfp.likelihood.bridges.likelihood import pack
 from jaxfp.likelihood.bridges.pointwise import log_density
 from jaxfp.likelihood.bridges.solver import KernelSolver, SimulationSolver
-from jaxfp.likelihood.bridges.tape import pack
 from jaxfp.likelihood.protocol import Method
 from jaxfp.model.process import Process
 from tests import exact
@@ -154,12 +154,12 @@ def test_under_jit_a_transition_is_right_or_nan(well):
     assert found[0] == pytest.approx(truth[0], abs=0.005) and np.isnan(found[1])
 
 
-def test_a_tape_holds_each_bridge_in_one_lane():
+def test_a_packing_holds_each_bridge_in_one_lane():
     steps = 2 ** np.random.default_rng(0).integers(2, 9, 500)
-    tape = pack(steps, 32)
-    assert np.array_equal(np.bincount(tape.bridge[tape.bridge >= 0]), steps)
-    for bridge, (chunk, end, lane) in enumerate(tape.ends.T):
-        assert (tape.bridge[chunk, end + 1 - steps[bridge] : end + 1, lane] == bridge).all()
+    packing = pack(steps, 32)
+    assert np.array_equal(np.bincount(packing.bridge[packing.bridge >= 0]), steps)
+    for bridge, (chunk, end, lane) in enumerate(packing.ends.T):
+        assert (packing.bridge[chunk, end + 1 - steps[bridge] : end + 1, lane] == bridge).all()
         assert (end + 1) % steps[bridge] == 0
 
 

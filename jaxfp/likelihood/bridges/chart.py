@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxfp.likelihood.bridges import matrices
 from jaxfp.model.process import Process
+from jaxfp.numerics import stacked
 from jaxfp.simulate import local
 
 _BLUR = 0.5  # the mirror's jump in the drift is smoothed over so many standard deviations of a step
@@ -105,8 +105,8 @@ def euler_step(
     parts = map(_fold, axes(process), powers, y, _BLUR * spread)
     x, slope, bend, side = map(jnp.stack, zip(*parts, strict=True))
     drift, diffusion = coefficients(process, x)
-    drift = side * slope * (drift + bend * matrices.diagonal(diffusion))
-    mirrored = jnp.where(matrices.identity(diffusion) > 0, 1, side[:, None] * side[None])
+    drift = side * slope * (drift + bend * stacked.diagonal(diffusion))
+    mirrored = jnp.where(stacked.identity(diffusion) > 0, 1, side[:, None] * side[None])
     return h * drift, 2 * h * diffusion * slope[:, None] * slope[None] * mirrored
 
 
@@ -124,7 +124,7 @@ def guarded_step(
     Masking the result would not do: a NaN would still reach the gradient.
     """
     move, covariance = euler_step(*jax.lax.stop_gradient((process, powers, y, h, spread)))
-    size = matrices.diagonal(matrices.factor(covariance)[0]) / spread
+    size = stacked.diagonal(stacked.factor(covariance)[0]) / spread
     valid = ((jnp.abs(move) < wild * spread) & (size < wild) & (size > wild**-2)).all(0)
     valid = checkpoint_name(valid, "valid")
     return *euler_step(process, powers, jnp.where(valid, y, refuge), h, spread), valid

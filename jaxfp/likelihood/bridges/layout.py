@@ -6,14 +6,20 @@ import jax
 import numpy as np
 
 from jaxfp.likelihood.bridges import refusals
-from jaxfp.likelihood.bridges.images import Images, images
-from jaxfp.likelihood.bridges.likelihood import Bridges, SimulatedLikelihood
-from jaxfp.likelihood.bridges.survey import Survey, chart_powers, survey, vanishing_orders
-from jaxfp.likelihood.bridges.tape import Tape, pack, room_for
+from jaxfp.likelihood.bridges.likelihood import Bridges, Packing, SimulatedLikelihood, pack
+from jaxfp.likelihood.bridges.scales import (
+    Images,
+    Scales,
+    chart_powers,
+    images,
+    local_scales,
+    vanishing_orders,
+)
+from jaxfp.likelihood.domain import periods
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import padded
+from jaxfp.numerics.arrays import padded, power_of_two
 
-_BLOCK = 1024  # transitions surveyed at once
+_BLOCK = 1024  # transitions whose scales are found at once
 
 
 class Effort(NamedTuple):
@@ -33,14 +39,14 @@ class Ends(NamedTuple):
 
     def unrolled(self, process: Process) -> "Ends":
         """With x0 moved by whole turns of each ring to within half a turn of x1."""
-        period = np.where(process.periodic, np.subtract(process.upper, process.lower), 1)
+        period = periods(process)
         turns = np.array(process.periodic) * ((self.x1 - self.x0) / period).round()
         return self._replace(x0=self.x0 + period * turns)
 
 
 class Plan(NamedTuple):
     powers: Any
-    found: Survey
+    found: Scales
     images: Images
     steps: np.ndarray  # for each transition; powers of two
 
@@ -55,9 +61,9 @@ def plan(process: Process, ends: Ends) -> Plan:
     ]
     orders = np.asarray(vanishing_orders(process, padded(ends.x0[:: n // 512 + 1]).T))
     powers = np.asarray(chart_powers(process, orders))
-    parts = [survey(process, powers, *block) for block in blocks]
+    parts = [local_scales(process, powers, *block) for block in blocks]
     found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :n], *parts)
-    refusals.check_survey(process, orders, powers, found, ends.x0, ends.lag)
+    refusals.check_scales(process, orders, powers, found, ends.x0, ends.lag)
     steps = 2 ** np.ceil(np.log2(np.maximum(found.steps, 1))).astype(int)
     return Plan(powers, found, images(process, powers, found), steps)
 
@@ -67,10 +73,10 @@ def lay_out(ends: Ends, plan: Plan, key: jax.Array, effort: Effort) -> Simulated
     count, bridges = len(ends.lag), len(plan.images.owner) * effort.repeats
     image = np.arange(bridges) // effort.repeats
     steps = np.maximum(effort.refinement * plan.steps, effort.fewest_steps)
-    tape = pack(steps[plan.images.owner[image]], effort.paths)
+    packing = pack(steps[plan.images.owner[image]], effort.paths)
 
     # Filling repeats the last bridge, for a transition of its own that is not counted.
-    n, size = room_for(count + 1, 1 << 12), room_for(bridges, 1 << 15)
+    n, size = power_of_two(count + 1, 1 << 12), power_of_two(bridges, 1 << 15)
     row, bridge = np.minimum(np.arange(n), count - 1), np.minimum(np.arange(size), bridges - 1)
     owner, sign, shift = (values[..., image[bridge]] for values in plan.images)
     return SimulatedLikelihood(
@@ -86,7 +92,7 @@ def lay_out(ends: Ends, plan: Plan, key: jax.Array, effort: Effort) -> Simulated
             plan.found.spread[:, owner],
             plan.found.relaxations[owner],
         ),
-        Tape(tape.bridge, tape.ends[:, bridge]),
+        Packing(packing.bridge, packing.ends[:, bridge]),
         jax.random.key_data(key),
         effort.paths,
         effort.kernel,

@@ -1,20 +1,49 @@
-"""The simulated likelihood for one layout and one set of random numbers."""
+"""The simulated likelihood for one layout and one set of random numbers.
+
+Bridges of unlike lengths are packed end to end into arrays of one shape, so that a long gap or a
+stiff region costs only its own steps. The shape is generous, and chunks that stay empty are
+skipped, so that one compiled loop serves every level and most records.
+"""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfp.likelihood.bridges import chart, walks
-from jaxfp.likelihood.bridges.guide import Step
-from jaxfp.likelihood.bridges.images import Images
-from jaxfp.likelihood.bridges.tape import Tape
+from jaxfp.likelihood.bridges import chart
+from jaxfp.likelihood.bridges.paths import LOST, Step, guided_bridges, kernel_estimate
+from jaxfp.likelihood.bridges.scales import Images
 from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import power_of_two
 from jaxfp.numerics.interpolation import richardson_correction
 
-_TRUST = 3.0  # a larger gap in log p between two step lengths is no ground for extrapolation
+_SHORTEST = 256  # steps in a lane
+_ABREAST = 1024  # paths advanced together: enough to fill vector units, few enough for the cache
+_ROOM = 1 << 20  # steps
+_TRUST = 3.0  # a larger gap in log p between two step lengths is no basis for extrapolation
+
+
+class Packing(NamedTuple):
+    bridge: np.ndarray  # (chunks, length, lanes): whose step this is; -1 for filling
+    ends: np.ndarray  # (3, bridges): the chunk, step and lane at which each bridge ends
+
+
+def pack(steps: np.ndarray, paths: int) -> Packing:
+    """`steps` are powers of two, so in falling order they fill each lane exactly."""
+    length, lanes = _SHORTEST, max(_ABREAST // paths, 8)
+    while length < steps.max():
+        length, lanes = 8 * length, max(lanes // 4, 1)
+    total = int(steps.sum())
+    order = np.argsort(-steps, kind="stable").astype(np.int32)
+    flat = np.full(power_of_two(total, _ROOM), -1, np.int32)
+    flat[:total] = order.repeat(steps[order])
+    last = np.empty_like(order)
+    last[order] = steps[order].cumsum() - 1
+    chunk, lane, step = np.unravel_index(last, (len(flat), lanes, length))
+    return Packing(flat.reshape(-1, lanes, length).swapaxes(1, 2), np.stack([chunk, step, lane]))
 
 
 class Bridges(NamedTuple):
@@ -35,8 +64,8 @@ class SimulatedLikelihood(Likelihood):
     count: Any
     repeats: Any
     powers: Any
-    bridges: Bridges
-    tape: Tape
+    guided_bridges: Bridges
+    packing: Packing
     key: jax.Array
     paths: int = field(metadata={"static": True})
     kernel: bool = field(metadata={"static": True})
@@ -50,23 +79,23 @@ class SimulatedLikelihood(Likelihood):
         end, volume = chart.to_chart(process, self.powers, self.x1)
         owner, sign, shift = self.bridges.images
         course = start[:, owner], sign * end[:, owner] + shift - start[:, owner], self.lag[owner]
-        chunks, length, lanes = self.tape.bridge.shape
+        chunks, length, lanes = self.packing.bridge.shape
 
         def run(given: tuple[jax.Array, jax.Array]) -> jax.Array:
             return jax.lax.cond(
                 given[0][0, 0] < 0,
                 lambda: jnp.zeros((length + length // 2, lanes), start.dtype),
-                lambda: self._walk(process, *given, *course),
+                lambda: self._simulate(process, *given, *course),
             )
 
         keys = jax.random.split(jax.random.wrap_key_data(self.key), chunks)
-        values = jax.lax.map(jax.checkpoint(run, prevent_cse=False), (self.tape.bridge, keys))
-        chunk, step, lane = self.tape.ends
+        values = jax.lax.map(jax.checkpoint(run, prevent_cse=False), (self.packing.bridge, keys))
+        chunk, step, lane = self.packing.ends
         fine = self._summed(values[chunk, step, lane])
         coarse = self._summed(values[chunk, length + step // 2, lane])
         correction = richardson_correction(fine, coarse, 1)
         value = fine + _TRUST * jnp.tanh(correction / _TRUST) + volume - jnp.log(self.repeats)
-        value = jnp.where(fine > walks.LOST / 2, value, jnp.nan)
+        value = jnp.where(fine > LOST / 2, value, jnp.nan)
         return jnp.where(jnp.arange(len(value)) < self.count, value, 0)
 
     def _summed(self, values: jax.Array) -> jax.Array:
@@ -76,7 +105,7 @@ class SimulatedLikelihood(Likelihood):
         total = jax.ops.segment_sum(jnp.exp(values - top[owner]), owner, n)
         return jnp.where(total == 0, 0, top + jnp.log(jnp.where(total == 0, 1, total)))
 
-    def _walk(
+    def _simulate(
         self,
         process: Process,
         bridge: jax.Array,
@@ -85,7 +114,7 @@ class SimulatedLikelihood(Likelihood):
         way: jax.Array,
         lag: jax.Array,
     ) -> jax.Array:
-        """One chunk of the tape, and then the same again in steps twice as long."""
+        """One chunk of the packing, and then the same again in steps twice as long."""
         length, lanes = bridge.shape
         fine, coarse = (self._steps(bridge[::k], k, start, way, lag) for k in (1, 2))
         shape = length, len(start), lanes, self.paths // 2
@@ -95,7 +124,7 @@ class SimulatedLikelihood(Likelihood):
         first = 0.5 if self.kernel else (left - 2) / (2 * left - 2)
         z = jnp.concatenate([z, first**0.5 * z[::2] + (1 - first) ** 0.5 * z[1::2]])
         steps = jax.tree.map(lambda *both: jnp.concatenate(both), fine, coarse)
-        return (walks.kernels if self.kernel else walks.bridges)(process, self.powers, steps, z)
+        return (kernel_estimate if self.kernel else guided_bridges)(process, self.powers, steps, z)
 
     def _steps(
         self, bridge: jax.Array, factor: int, start: jax.Array, way: jax.Array, lag: jax.Array

@@ -10,11 +10,17 @@ from jax.extend.core import concrete_or_error
 
 from jaxfp.errors import FitWarning
 from jaxfp.likelihood.bridges import chart
-from jaxfp.likelihood.bridges.images import NEGLIGIBLE, Images, candidates
 from jaxfp.likelihood.bridges.layout import Effort, Ends, Plan, lay_out, plan
 from jaxfp.likelihood.bridges.likelihood import terms
-from jaxfp.likelihood.bridges.refusals import in_domain
-from jaxfp.likelihood.bridges.survey import chart_powers, survey, vanishing_orders
+from jaxfp.likelihood.bridges.scales import (
+    NEGLIGIBLE,
+    Images,
+    candidates,
+    chart_powers,
+    local_scales,
+    vanishing_orders,
+)
+from jaxfp.likelihood.domain import inside
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.simulate.inputs import as_key
@@ -32,7 +38,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, key: Any = 0) -> ja
     xp = namespace(x1, x0, dt)
     x1, x0 = xp.asarray(x1, dtype=float), xp.asarray(x0, dtype=float)
     missing = xp.isnan(x1).any(axis=1) | ~xp.isfinite(x0).all(axis=1)
-    possible = in_domain(process, x1) & xp.isfinite(x1).all(axis=1)
+    possible = inside(process, x1) & xp.isfinite(x1).all(axis=1)
     x0 = xp.where(missing[:, None], x0[xp.argmin(missing)], x0)
     x1 = xp.where((possible & ~missing)[:, None], x1, x0)
     lag = xp.broadcast_to(xp.asarray(dt, dtype=float), len(x0))
@@ -64,9 +70,9 @@ def _fixed_plan(process: Process, ends: Ends) -> tuple[Plan, jax.Array]:
     """One bridge for each transition, and whether that is enough."""
     n, d = ends.x0.shape
     powers = chart_powers(process, vanishing_orders(process, ends.x0.T))
-    found = survey(process, powers, ends.x1.T, ends.x0.T, ends.lag)
+    found = local_scales(process, powers, ends.x1.T, ends.x0.T, ends.lag)
     served = (_EFFORT.refinement * found.steps <= _EFFORT.fewest_steps) & ~found.confined
-    served &= in_domain(process, ends.x0) & found.symmetric
+    served &= inside(process, ends.x0) & found.symmetric
     for j, axis in enumerate(chart.axes(process)):
         served &= (candidates(axis, powers[j], found, j)[2][:, 1:] >= NEGLIGIBLE).all(axis=1)
     alone = Images(np.arange(n), np.ones((d, n)), np.zeros((d, n)))

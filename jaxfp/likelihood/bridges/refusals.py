@@ -8,9 +8,9 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, ModelError
 from jaxfp.likelihood.bridges.chart import axes
-from jaxfp.likelihood.bridges.images import wall_chance
-from jaxfp.likelihood.bridges.survey import Survey
+from jaxfp.likelihood.bridges.scales import Scales, wall_chance
 from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.domain import inside, wrap
 from jaxfp.model.process import Process
 from jaxfp.simulate.inputs import show
 
@@ -41,13 +41,13 @@ def check_model(process: Process, states: np.ndarray) -> None:
     n, d = states.shape
     if process.model.noise is not None:
         raise ModelError("Paths are simulated without measurement noise. Leave solver='auto'.")
-    outside = ~in_domain(process, states)
+    outside = ~inside(process, states)
     if outside.any():
         raise DataError(
             f"The value {show(states[outside][0])} is outside the domain. Remove it, or widen the "
             "domain."
         )
-    inner = np.where(process.periodic, _wrapped(process, states), states)
+    inner = wrap(process, states)
     diffusion = coefficients(process, inner[:, 0] if d == 1 else inner)[1].reshape(n, d, d)
     own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
     scale = np.sqrt(np.where(own > 0, own, 1))
@@ -71,18 +71,8 @@ def check_model(process: Process, states: np.ndarray) -> None:
             raise ModelError(message.format(show(states[bad][0])))
 
 
-def in_domain(process: Process, states: Any) -> Any:
-    inside = (states >= np.array(process.lower)) & (states <= np.array(process.upper))
-    return (inside | np.array(process.periodic)).all(axis=1)
-
-
-def _wrapped(process: Process, states: np.ndarray) -> np.ndarray:
-    low = np.where(process.periodic, process.lower, 0)
-    return low + (states - low) % (np.where(process.periodic, process.upper, 1) - low)
-
-
-def check_survey(
-    process: Process, orders: Any, powers: Any, found: Survey, x0: np.ndarray, lag: np.ndarray
+def check_scales(
+    process: Process, orders: Any, powers: Any, found: Scales, x0: np.ndarray, lag: np.ndarray
 ) -> None:
     for j, (axis, name) in enumerate(zip(axes(process), process.model.state, strict=True)):
         if not axis.inward:

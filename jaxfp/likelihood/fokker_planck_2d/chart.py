@@ -11,18 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import repeat_to
-from jaxfp.likelihood.fokker_planck_2d.coefficients import (
-    coefficients,
-    inside,
-    is_valid,
-    periods,
-    wrap,
-)
+from jaxfp.likelihood.domain import inside, periods, wrap
+from jaxfp.likelihood.fokker_planck_2d.coefficients import coefficients, is_valid
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import repeat_to
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import apply, determinant, einsum, inverse, matrix
-from jaxfp.numerics.polynomials import chebyshev
+from jaxfp.numerics.polynomials import chebyshev, chebyshev_points
 
 TERMS = 17
 _BLOCK = 2048
@@ -133,8 +128,12 @@ def fields_at(process: Process, chart: Chart, y: jax.Array) -> Fields:
 
 def nodes(box: jax.Array, count: int = TERMS) -> jax.Array:
     """The Chebyshev points of a box, (count², 2)."""
-    s = (1 - np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-    unit = jnp.asarray(np.stack(np.meshgrid(s, s, indexing="ij"), axis=-1), box.dtype)
+    return product_grid(box, (1 + chebyshev_points(count)) / 2)
+
+
+def product_grid(box: Any, s: np.ndarray) -> Any:
+    """The points of a box that lie at the shares s of both axes."""
+    unit = np.stack(np.meshgrid(s, s, indexing="ij"), axis=-1).astype(box.dtype)
     return box[:1] + (box[1:] - box[:1]) * unit.reshape(-1, 2)
 
 
@@ -185,9 +184,7 @@ def joined(process: Process, chart: Chart, seam: jax.Array, scale: jax.Array) ->
     """The chart with its periodic axes, on which x = origin + scale y, cut at the seam."""
     ring = np.array(process.periodic)
     scale = jnp.where(ring, scale, 1.0)
-    start, period = (
-        (seam - chart.origin) / scale,
-        jnp.asarray(periods(process), scale.dtype) / scale,
-    )
+    start = (seam - chart.origin) / scale
+    period = jnp.asarray(periods(process), scale.dtype) / scale
     ends = jnp.where(ring[None], jnp.stack([start, start + period]), chart.ends)
     return chart._replace(ends=ends, period=period, seam=seam)

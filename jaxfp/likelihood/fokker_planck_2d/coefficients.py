@@ -5,45 +5,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.fokker_planck_2d.arrays import padded
+from jaxfp.likelihood.domain import inside, periods, wrap
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import determinant
 
 
-def periods(process: Process) -> np.ndarray:
-    """The length of each periodic axis; one on the others, to keep arithmetic finite."""
-    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
-
-
-def wrap(process: Process, x: jax.Array, seam: jax.Array | None = None) -> jax.Array:
-    """Each periodic variable within one turn from `seam`, by default the domain's low end."""
+def find_seam(process: Process, sample: jax.Array) -> jax.Array:
+    """Where to cut each periodic axis: in the middle of the sample's widest gap."""
     if not any(process.periodic):
-        return x
-    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
-    lower, period = (
-        jnp.broadcast_to(jnp.asarray(a, x.dtype), x.shape) for a in (lower, periods(process))
-    )
-    return jnp.where(np.broadcast_to(process.periodic, x.shape), lower + (x - lower) % period, x)
-
-
-def find_seam(process: Process, cloud: jax.Array) -> jax.Array:
-    """Where to cut each periodic axis: in the middle of the cloud's widest gap."""
-    if not any(process.periodic):
-        return jnp.zeros(2, cloud.dtype)
-    rising = jnp.sort(wrap(process, cloud), axis=0)
+        return jnp.zeros(2, sample.dtype)
+    rising = jnp.sort(wrap(process, sample), axis=0)
     gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process)[None])
     return (rising + gaps / 2)[jnp.argmax(gaps, axis=0), np.arange(2)]
-
-
-def limits(process: Process) -> np.ndarray:
-    """The declared ends that no path crosses, indexed by side and axis."""
-    return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
-
-
-def inside(process: Process, x: jax.Array) -> jax.Array:
-    lower, upper = jnp.asarray(limits(process), x.dtype)
-    return jnp.all((x >= lower) & (x <= upper), axis=-1)
 
 
 def coefficients(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,7 +50,7 @@ def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
 
 def require_valid(process: Process, x: np.ndarray) -> None:
     """Raise unless the model is a diffusion at every one of the states."""
-    x = padded(x)
+    x = cycled(x)
     drift, diffusion, valid, within = inspect(process, x)
     if not within.all():
         raise ModelError(

@@ -7,16 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.arrays import padded, padded_size, repeat_to
-from jaxfp.likelihood.fokker_planck_2d.basis import fitting_basis, modes_within
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, place
-from jaxfp.likelihood.fokker_planck_2d.cloud import explore, representatives
-from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral
+from jaxfp.likelihood.fokker_planck_2d.chart_selection import choose_chart
+from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral, fitting_basis, modes_within
 from jaxfp.likelihood.fokker_planck_2d.local import LATTICES, Windows
-from jaxfp.likelihood.fokker_planck_2d.region import find_region
-from jaxfp.likelihood.fokker_planck_2d.survey import choose_chart
+from jaxfp.likelihood.fokker_planck_2d.region import find_region, pilot_paths, representatives
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import cycled, cycled_size, namespace, repeat_to
 from jaxfp.numerics.compilation import staged
 
 
@@ -62,12 +59,12 @@ class Plan:
         return jnp.concatenate(parts)[self.order]
 
 
-def survey(process: Process, x1: Any, x0: Any, lag: Any) -> tuple[Chart, np.ndarray]:
-    """A chart for concrete transitions, and in it a cloud of the states they may pass through."""
+def pilot_chart(process: Process, x1: Any, x0: Any, lag: Any) -> tuple[Chart, np.ndarray]:
+    """A chart for concrete transitions, and in it a sample of the states they may pass through."""
     first = representatives(x0)
-    paths = explore(process, x0[first], lag[first])
-    cloud = np.concatenate([paths, x0[first], x1[representatives(x1)]])
-    chart = choose_chart(process, cloud, np.concatenate([x0, x1]))
+    paths = pilot_paths(process, x0[first], lag[first])
+    sample = np.concatenate([paths, x0[first], x1[representatives(x1)]])
+    chart = choose_chart(process, sample, np.concatenate([x0, x1]))
     y = place(process, chart, np.concatenate([paths, x0]))[0]
     return chart, y[np.isfinite(y[:, 0])]
 
@@ -75,7 +72,7 @@ def survey(process: Process, x1: Any, x0: Any, lag: Any) -> tuple[Chart, np.ndar
 def make_plan(
     process: Process,
     chart: Chart,
-    cloud: np.ndarray,
+    sample: np.ndarray,
     moves: Moves,
     level: int,
     weights: np.ndarray,
@@ -88,7 +85,7 @@ def make_plan(
     groups: list[tuple[Any, np.ndarray, np.ndarray]] = []
     if weights @ errors > tolerance:
         shortest = first_too_long(moves.lag, weights * errors, tolerance)
-        if spectral := _design(process, chart, cloud, moves.lag, shortest, level, exact_lags):
+        if spectral := _design(process, chart, sample, moves.lag, shortest, level, exact_lags):
             own = is_lag(moves.lag, spectral.lag) & (not exact_lags)
             others = _try_spectral(process, spectral, chart, moves, own)
             local = _prefer_windows(errors, others, weights, tolerance)
@@ -153,17 +150,17 @@ def _try_windows(
 def _design(
     process: Process,
     chart: Chart,
-    cloud: np.ndarray,
+    sample: np.ndarray,
     lags: np.ndarray,
     shortest: Any,
     level: int,
     exact_lags: bool,
 ) -> Spectral | None:
     """For the lags from `shortest` on, or from the first whose kernel the modes can resolve."""
-    setting, cloud = LEVELS[level], padded(cloud)
+    setting, sample = LEVELS[level], cycled(sample)
     while True:
         span = np.array([shortest, lags.max()])
-        region = find_region(process, chart, cloud, span, np.asarray(setting.depth, span.dtype))
+        region = find_region(process, chart, sample, span, np.asarray(setting.depth, span.dtype))
         if 0 < modes_within(region, _BLURRED) <= setting.modes:
             break
         if not (longer := lags[lags > 1.3 * shortest]).size:
@@ -200,8 +197,8 @@ def _assemble(chart: Chart, groups: list[tuple[Any, np.ndarray, np.ndarray]]) ->
         parts = []
         for rows in map(np.flatnonzero, masks):
             order[rows] = offset + np.arange(len(rows))
-            parts.append(repeat_to(rows, padded_size(len(rows), 64)) if len(rows) else rows)
+            parts.append(repeat_to(rows, cycled_size(len(rows), 64)) if len(rows) else rows)
             offset += len(parts[-1])
         if any(map(len, parts)):
             routes.append(Route(method, np.concatenate(parts), len(parts[0])))
-    return Plan(chart, tuple(routes), padded(order))
+    return Plan(chart, tuple(routes), cycled(order))

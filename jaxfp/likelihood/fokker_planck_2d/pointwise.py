@@ -1,6 +1,7 @@
 """log p(x1 | x0) and the stationary law at separate states, differentiable in everything."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,15 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import InputError
-from jaxfp.likelihood.fokker_planck_2d.arrays import padded
-from jaxfp.likelihood.fokker_planck_2d.chart import Moves, locate, place
+from jaxfp.likelihood.domain import limits
+from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, locate, place
+from jaxfp.likelihood.fokker_planck_2d.chart_selection import traced_chart
 from jaxfp.likelihood.fokker_planck_2d.coefficients import inspect, require_valid
-from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, Plan, make_plan, survey
+from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral, make_basis
+from jaxfp.likelihood.fokker_planck_2d.local import Windows
+from jaxfp.likelihood.fokker_planck_2d.plan import (
+    LEVELS,
+    WORST,
+    Plan,
+    first_too_long,
+    make_plan,
+    pilot_chart,
+)
+from jaxfp.likelihood.fokker_planck_2d.region import find_region, pilot_paths, representatives
 from jaxfp.likelihood.fokker_planck_2d.stationary import lay_out_stationary, traced_stationary
-from jaxfp.likelihood.fokker_planck_2d.traced import traced_log_density
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import constant, cycled, is_traced, namespace
 from jaxfp.numerics.compilation import staged
+
+_COUNTS = (40, 48, 64)
+_DOUBLINGS = 12
 
 
 def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
@@ -36,7 +50,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     else:
         end_or_start, start, time = _values((x1, x0, lag))
         plan = _plan(fixed, end_or_start, start, time, level, is_traced(dt))
-        value = _evaluate(plan, process, *map(padded, (x1, x0, lag)))[:count]
+        value = _evaluate(plan, process, *map(cycled, (x1, x0, lag)))[:count]
     xp = namespace(value, usable, possible, end)
     known = usable & ~xp.isnan(end).any(axis=1)
     return xp.where(known, xp.where(possible, value, -np.inf), np.nan)
@@ -53,31 +67,26 @@ def log_stationary(process: Process, x: Any) -> Any:
         law = traced_stationary(fixed, jax.lax.stop_gradient(inner))
     else:
         law = lay_out_stationary(fixed, _values(inner), 1, cover=False)
-    value = replace(law, x=padded(inner)).log_density(process)[: len(x)]
+    value = replace(law, x=cycled(inner)).log_density(process)[: len(x)]
     xp = namespace(value, possible)
     return xp.where(xp.isnan(states).any(axis=1), np.nan, xp.where(possible, value, -np.inf))
 
 
 def _values(tree: Any) -> Any:
     """Without derivatives. Under `grad` alone that leaves concrete arrays, as NumPy."""
-
-    def strip(leaf: Any) -> Any:
-        leaf = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
-        return leaf if is_traced(leaf) else np.asarray(leaf)
-
-    return jax.tree.map(strip, tree)
+    return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), constant(tree))
 
 
 def _allowed(process: Process, x: Any) -> Any:
-    _, _, valid, within = inspect(process, padded(x))
+    _, _, valid, within = inspect(process, cycled(x))
     return (valid & within)[: len(x)]
 
 
 def _plan(process: Process, x1: Any, x0: Any, lag: Any, level: int, exact_lags: bool) -> Plan:
-    chart, cloud = survey(process, x1, x0, lag)
+    chart, sample = pilot_chart(process, x1, x0, lag)
     moves = Moves(place(process, chart, x1)[0], place(process, chart, x0)[0], lag)
     weights = np.full(len(lag), 1 / len(lag))
-    return make_plan(process, chart, cloud, moves, level, weights, exact_lags)
+    return make_plan(process, chart, sample, moves, level, weights, exact_lags)
 
 
 @staged()
@@ -101,3 +110,55 @@ def _level(grid: Any) -> int:
             "pair (low, high) or an array of points."
         )
     return 1 if len(grid[0]) == 2 else _level(max(16, *map(len, grid)))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def traced_log_density(
+    process: Process, x1: jax.Array, x0: jax.Array, lag: jax.Array, level: int, one_lag: bool
+) -> jax.Array:
+    """For valid states that are unknown while tracing: the choices of `plan`, made as it runs.
+
+    Every transition has a window; the spectral method runs if they fail.
+    """
+    fixed, end, start, time = jax.lax.stop_gradient((process, x1, x0, lag))
+    first, count = representatives(start), len(lag)
+    paths = pilot_paths(fixed, start[first], time[first])
+    chart = traced_chart(fixed, jnp.concatenate([paths, start[first], end[representatives(end)]]))
+    y, log_jacobian = locate(fixed, chart, jnp.concatenate([x1, x0, paths]))
+    sample = jax.lax.stop_gradient(y[count:])
+    sample = jnp.where(jnp.isnan(sample), jnp.nanmean(sample, axis=0, keepdims=True), sample)
+    moves = Moves(y[:count], y[count : 2 * count], lag)
+    windows = Windows(chart.box, time[0], level, bool((abs(limits(process)) < jnp.inf).any()))
+    log_p, errors = windows.evaluate(process, chart, moves, 0)
+    errors = jnp.minimum(jax.lax.stop_gradient(errors), WORST)
+    improved = jax.lax.cond(
+        errors.mean() > LEVELS[level].tolerance,
+        jax.checkpoint(partial(_improve, level, one_lag)),
+        lambda *arguments: arguments[-2],
+        *(process, chart, sample, moves, log_p, errors),
+    )
+    return improved - log_jacobian[:count]
+
+
+def _improve(
+    level: int,
+    one_lag: bool,
+    process: Process,
+    chart: Chart,
+    sample: jax.Array,
+    moves: Moves,
+    log_p: jax.Array,
+    errors: jax.Array,
+) -> jax.Array:
+    """log p by the spectral method, wherever that is the better one."""
+    setting, (fixed, lag) = LEVELS[level], jax.lax.stop_gradient((process, moves.lag))
+    shortest = first_too_long(lag, errors / len(lag), setting.tolerance)
+    shortest = jnp.maximum(shortest, lag.max() / 2 ** (_DOUBLINGS - 1))
+    span, depth = jnp.stack([shortest, lag.max()]), jnp.asarray(setting.depth, lag.dtype)
+    region = find_region(fixed, chart, sample, span, depth)
+    basis = make_basis(region, (_COUNTS[level],) * 2, setting.modes)
+    base = moves.lag[0] if one_lag else shortest
+    spectral = Spectral(basis, base, setting.squarings, _DOUBLINGS, False)
+    other, doubt = spectral.evaluate(process, chart, moves, len(lag) if one_lag else 0)
+    better = (lag >= shortest) & (doubt < jnp.inf) & (jnp.minimum(doubt, WORST) <= errors)
+    return jnp.where(better, other, log_p)

@@ -16,7 +16,7 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
-from jaxfp.likelihood.fokker_planck_2d.plan import commonest, is_lag, survey
+from jaxfp.likelihood.fokker_planck_2d.plan import commonest, is_lag, pilot_chart
 from jaxfp.model.process import Process
 from jaxfp.numerics.polynomials import FAR, Polynomials
 
@@ -32,7 +32,10 @@ class Reduction:
     def __init__(self, record: Record, process: Process, most: int) -> None:
         sample = record.extent.sample
         require_valid(process, np.concatenate([sample.x0, sample.x1]))
-        chart, lag = survey(process, sample.x1, sample.x0, sample.lag)[0], commonest(sample.lag)
+        chart, lag = (
+            pilot_chart(process, sample.x1, sample.x0, sample.lag)[0],
+            commonest(sample.lag),
+        )
         self._kinds = []
         for common in (True, False):
             belongs = partial(_has_lag, lag, common)

@@ -11,7 +11,6 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 from jaxfp.likelihood.euler.start import MarkovSolver
-from jaxfp.likelihood.fokker_planck_2d.arrays import padded
 from jaxfp.likelihood.fokker_planck_2d.chart import Moves, place
 from jaxfp.likelihood.fokker_planck_2d.coefficients import is_valid, require_valid
 from jaxfp.likelihood.fokker_planck_2d.local import Windows
@@ -21,12 +20,13 @@ from jaxfp.likelihood.fokker_planck_2d.plan import (
     commonest,
     is_lag,
     make_plan,
-    survey,
+    pilot_chart,
 )
 from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
 from jaxfp.likelihood.protocol import Likelihood, Method, Terms, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.compilation import quick_jit, staged
 
 _SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
@@ -119,10 +119,10 @@ def _require_noise(pairs: Pairs) -> None:
 def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> Likelihood2D:
     x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
     require_valid(process, np.concatenate([x0, x1]))
-    chart, cloud = survey(process, x1, x0, lag)
+    chart, sample = pilot_chart(process, x1, x0, lag)
     (y1, log_jacobian), (y0, _) = place(process, chart, x1), place(process, chart, x0)
     moves = Moves(y1, y0, lag)
-    plan = make_plan(process, chart, cloud, moves, level, abs(weights) / abs(weights).sum())
+    plan = make_plan(process, chart, sample, moves, level, abs(weights) / abs(weights).sum())
     weights = np.pad(weights, (0, len(plan.order) - len(weights)))
-    states = np.concatenate([padded(x0), padded(x1)])
-    return Likelihood2D(plan, Moves(*map(padded, moves)), padded(log_jacobian), weights, states)
+    states = np.concatenate([cycled(x0), cycled(x1)])
+    return Likelihood2D(plan, Moves(*map(cycled, moves)), cycled(log_jacobian), weights, states)

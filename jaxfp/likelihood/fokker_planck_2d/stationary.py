@@ -8,15 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.fokker_planck_2d.arrays import padded
-from jaxfp.likelihood.fokker_planck_2d.basis import Basis, fitting_basis, make_basis, values
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, locate, place
-from jaxfp.likelihood.fokker_planck_2d.cloud import representatives, settle
+from jaxfp.likelihood.fokker_planck_2d.chart_selection import choose_chart, traced_chart
 from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
-from jaxfp.likelihood.fokker_planck_2d.galerkin import generator, read_off
-from jaxfp.likelihood.fokker_planck_2d.region import find_region
-from jaxfp.likelihood.fokker_planck_2d.survey import choose_chart, traced_chart
+from jaxfp.likelihood.fokker_planck_2d.galerkin import (
+    Basis,
+    fitting_basis,
+    generator,
+    make_basis,
+    read_off,
+    values,
+)
+from jaxfp.likelihood.fokker_planck_2d.region import burn_in, find_region, representatives
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.compilation import staged
 
 _MODES = (768, 1536, 2560)
@@ -57,12 +62,12 @@ def lay_out_stationary(process: Process, x: np.ndarray, level: int, cover: bool)
     """For concrete parameters and valid states x, which the box includes if `cover` is set."""
     x = x.astype(jnp.result_type(float))
     require_valid(process, x)
-    cloud, lag = settle(process, x[representatives(x)])
-    if not (np.abs(cloud - np.median(x, axis=0)) < 1e12 * (np.abs(x).max() + 1)).all():
+    sample, lag = burn_in(process, x[representatives(x)])
+    if not (np.abs(sample - np.median(x, axis=0)) < 1e12 * (np.abs(x).max() + 1)).all():
         raise _no_law()
-    states = np.concatenate([cloud, x]) if cover else cloud
-    chart = choose_chart(process, np.concatenate([cloud, states[representatives(states)]]), states)
-    y = padded(place(process, chart, states)[0])
+    states = np.concatenate([sample, x]) if cover else sample
+    chart = choose_chart(process, np.concatenate([sample, states[representatives(states)]]), states)
+    y = cycled(place(process, chart, states)[0])
     region = find_region(process, chart, y, np.full(2, lag), np.asarray(_DEPTH + level, y.dtype))
     if not all(np.isfinite(part).all() for part in region):
         raise _no_law()
@@ -84,9 +89,9 @@ def lay_out_stationary(process: Process, x: np.ndarray, level: int, cover: bool)
 
 def traced_stationary(process: Process, x: jax.Array) -> Stationary:
     """For parameters that are not known while tracing, and valid states x."""
-    cloud, lag = settle(process, x[representatives(x)])
-    chart = traced_chart(process, cloud)
-    y, log_jacobian = locate(process, chart, cloud)
+    sample, lag = burn_in(process, x[representatives(x)])
+    chart = traced_chart(process, sample)
+    y, log_jacobian = locate(process, chart, sample)
     y = jnp.where(jnp.isfinite(log_jacobian)[:, None], y, jnp.nanmean(y, axis=0, keepdims=True))
     region = find_region(process, chart, y, jnp.full(2, lag), jnp.asarray(_DEPTH, y.dtype))
     return Stationary(chart, make_basis(region, *_TRACED), x)

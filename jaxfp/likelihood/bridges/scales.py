@@ -1,4 +1,8 @@
-"""The model around each transition: its noise, and how many steps it needs."""
+"""The model's scales around each transition, and from them the steps and images that it needs.
+
+Images are the copies of an observation that a path can reach: round a ring, or in a wall's mirror.
+The density is the sum over them. Those that a rough Gaussian finds negligible are left out.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,17 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.bridges import chart, guide, matrices
+from jaxfp.errors import DataError
+from jaxfp.likelihood.bridges import chart
+from jaxfp.likelihood.bridges.chart import Axis, axes
+from jaxfp.likelihood.bridges.paths import REACH, axial_points, secants
 from jaxfp.model.process import Process
+from jaxfp.numerics import stacked
+from jaxfp.numerics.arrays import namespace
 
 _RELAXATION = 0.25  # longest step, in relaxation times
 _BEND = 0.01  # the drift's change of slope across the bridges, times lag / steps²
 _FAR = 3.0  # standard deviations of a bridge
 _WANDER = 0.03  # largest variance of the noise's relative change in a step
 _TREND = 0.1  # largest relative change of the noise in a step along the straight line
+NEGLIGIBLE = 8.0  # in log density, beside the likeliest copy
+_TURNS = 16
+_MOST = 100  # copies of the average transition
 
 
-class Survey(NamedTuple):
+class Scales(NamedTuple):
     """The last axis runs over the transitions. Everything is in the chart's coordinates."""
 
     start: Any
@@ -64,25 +76,25 @@ def chart_powers(process: Process, orders: Any) -> jax.Array:
 
 
 @jax.jit
-def survey(
+def local_scales(
     process: Process, powers: jax.Array, x1: jax.Array, x0: jax.Array, lag: jax.Array
-) -> Survey:
+) -> Scales:
     (start, _), (end, _) = chart.to_chart(process, powers, x0), chart.to_chart(process, powers, x1)
     ends = jnp.stack([start, end], axis=-1)
     rough = jnp.abs(end - start).max(1)[:, None, None] * 1e-3 + jnp.finfo(lag.dtype).tiny ** 0.5
     moves, covariances = chart.euler_step(process, powers, ends, lag[:, None], rough)
-    sizes = jnp.sqrt(matrices.diagonal(covariances))
+    sizes = jnp.sqrt(stacked.diagonal(covariances))
     spread = jnp.sqrt((sizes**2).mean(-1))
     correlation = covariances / sizes[:, None] / sizes[None]
-    coupling = jnp.abs(correlation - matrices.identity(correlation)).max((1, 3))
-    symmetric = (jnp.abs(correlation - matrices.transpose(correlation)) < 1e-4).all((0, 1, 3))
+    coupling = jnp.abs(correlation - stacked.identity(correlation)).max((1, 3))
+    symmetric = (jnp.abs(correlation - stacked.transpose(correlation)) < 1e-4).all((0, 1, 3))
     rates = _rates(process, powers, start, end, lag, spread)
     trend = jnp.abs(jnp.log(sizes[..., -1] / sizes[..., 0])).max(0)
     steps = jnp.maximum(rates.mean, rates.fastest / 2) / _RELAXATION
     steps = jnp.maximum(steps, jnp.maximum(rates.wander / _WANDER, trend / _TREND))
     steps = jnp.maximum(steps, jnp.sqrt(rates.bend / _BEND))
     travel = jnp.moveaxis(moves, -1, 0)
-    return Survey(
+    return Scales(
         start, end, spread, travel, coupling, rates.mean, steps, symmetric, rates.confined
     )
 
@@ -108,23 +120,23 @@ def _rates(
 
     def refine(narrowing: jax.Array, reach: jax.Array) -> tuple[jax.Array, _Rates]:
         width = 4 * reach * spread / jnp.tile(jnp.sqrt(narrowing), 3)[:, None]
-        points = guide.star(centres, width)
+        points = axial_points(centres, width)
         moves, covariances, valid = chart.guarded_step(
             process, powers, points, h, spread, refuge, np.inf
         )
-        roots, inverses = matrices.factor(covariances)
+        roots, inverses = stacked.factor(covariances)
         root, whiten = roots[..., :1], inverses[..., :1]
-        sides = guide.secants(moves, width)
+        sides = secants(moves, width)
         slopes = jnp.concatenate([sides.mean(-1, keepdims=True), sides, jnp.diff(sides)], axis=-1)
-        rates = 16 * _norm(matrices.product(whiten, matrices.product(slopes, root)))
-        change = (matrices.product(whiten, roots - root) ** 2).sum(0).max(0)
+        rates = 16 * _norm(stacked.product(whiten, stacked.product(slopes, root)))
+        change = (stacked.product(whiten, roots - root) ** 2).sum(0).max(0)
         wander = narrowing * worst(jnp.minimum(change, 1)) / reach**2
         found = _Rates(
             worst(rates[:, 0]), worst(rates[:, :3]), worst(rates[:, 3]), wander, worst(~valid)
         )
         return jnp.sqrt(narrowing * (4 + 2 * found.mean)), found
 
-    reaches = jnp.array([guide.REACH] * 3 + [_FAR], lag.dtype)
+    reaches = jnp.array([REACH] * 3 + [_FAR], lag.dtype)
     _, found = jax.lax.scan(refine, jnp.full_like(lag, 8), reaches)
     return _Rates(
         found.mean[-2],
@@ -137,5 +149,64 @@ def _rates(
 
 def _norm(matrix: jax.Array) -> jax.Array:
     """A close upper bound on the largest singular value."""
-    square = matrices.product(matrix, matrices.transpose(matrix))
-    return (matrices.product(square, square) ** 2).sum((0, 1)) ** (1 / 8)
+    square = stacked.product(matrix, stacked.transpose(matrix))
+    return (stacked.product(square, square) ** 2).sum((0, 1)) ** (1 / 8)
+
+
+class Images(NamedTuple):
+    """Bridge i belongs to transition `owner[i]`, and ends at `sign * end + shift`."""
+
+    owner: Any
+    sign: Any
+    shift: Any
+
+
+def candidates(axis: Axis, power: Any, found: Scales, j: int) -> tuple[Any, Any, Any]:
+    """The sign, shift and cost of copies along axis j, the observation itself first."""
+    xp = namespace(found)
+    turns = np.array(sorted(range(-_TURNS, _TURNS + 1), key=abs))
+    if axis.periodic:
+        sign, shift = np.ones(len(turns)), turns * axis.length
+    elif axis.half_line:
+        sign, shift = np.array([1.0, -1.0]), np.zeros(2)
+    elif axis.inward:
+        sign, shift = 1.0 - 2 * (turns % 2), (turns + turns % 2) * axis.length
+    else:
+        sign, shift = np.ones(1), np.zeros(1)
+    way = sign * found.end[j][:, None] + shift - found.start[j][:, None]
+    # The drift may carry a path any distance between none and what it does at either end.
+    low = xp.minimum(found.travel[:, j].min(0), 0)[:, None]
+    high = xp.maximum(found.travel[:, j].max(0), 0)[:, None]
+    if axis.inward:  # but only as far as the wall, beyond which it is reversed
+        low = xp.maximum(low, -found.start[j][:, None])
+        high = xp.minimum(high, axis.length - found.start[j][:, None])
+    cost = ((way - xp.clip(way, low, high)) / found.spread[j][:, None]) ** 2 / 2
+    cost = xp.where((sign < 0) & (power == 0), np.inf, cost)
+    return sign, shift, cost - cost.min(axis=1, keepdims=True)
+
+
+def images(process: Process, powers: np.ndarray, found: Scales) -> Images:
+    n = len(found.steps)
+    owner, spent = np.arange(n), np.zeros(n)
+    signs, shifts = np.zeros((0, n)), np.zeros((0, n))
+    for j, axis in enumerate(axes(process)):
+        sign, shift, cost = candidates(axis, powers[j], found, j)
+        row, copy = np.nonzero(spent[:, None] + cost[owner] < NEGLIGIBLE)
+        if len(row) > _MOST * n or copy.max() >= 2 * _TURNS - 1:
+            raise DataError(
+                f"Within one lag, paths cross the domain of {process.model.state[j]} too often for "
+                "the simulated likelihood. Check the parameters, use data with a shorter lag, or "
+                "split the series at its long gaps."
+            )
+        owner, spent = owner[row], spent[row] + cost[owner[row], copy]
+        signs = np.vstack([signs[:, row], sign[copy]])
+        shifts = np.vstack([shifts[:, row], shift[copy]])
+    return Images(owner, signs, shifts)
+
+
+def wall_chance(axis: Axis, power: Any, found: Scales, j: int) -> Any:
+    """The chance that a Brownian bridge between the observations touches a wall of axis j."""
+    xp = namespace(found)
+    start, end, variance = found.start[j], found.end[j], found.spread[j] ** 2
+    nearest = xp.minimum(start * end, (axis.length - start) * (axis.length - end))
+    return xp.where(power == 0, 0, xp.exp(-2 * xp.abs(nearest) / variance))

@@ -6,17 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.likelihood.domain import inside, wrap
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, fields_at, joined, nodes, place, position
 from jaxfp.likelihood.fokker_planck_2d.coefficients import (
     coefficients,
     find_seam,
-    inside,
     inspect,
     is_valid,
-    wrap,
 )
-from jaxfp.likelihood.fokker_planck_2d.geodesic import normal
-from jaxfp.likelihood.fokker_planck_2d.stretch import natural_axes, stretched
+from jaxfp.likelihood.fokker_planck_2d.unit_noise import natural_axes, normal_chart, stretched
 from jaxfp.model.process import Process
 from jaxfp.model.terms import Formulas
 from jaxfp.numerics.compilation import staged
@@ -26,17 +24,17 @@ _UNIFORM = 0.05  # a chart with less unevenness than this cannot usefully be imp
 _MARGINS = (0.35, 0.12)
 
 
-def choose_chart(process: Process, cloud: np.ndarray, states: np.ndarray) -> Chart:
-    """The best chart for the cloud among those that reach all the states, for concrete values."""
-    diffusion = inspect(process, cloud)[1]
+def choose_chart(process: Process, sample: np.ndarray, states: np.ndarray) -> Chart:
+    """The best chart for the sample among those that reach all the states, for concrete values."""
+    diffusion = inspect(process, sample)[1]
     if (diffusion == diffusion[0]).all():
-        return _affine_chart(process, cloud)
-    charts, scores = _straight_charts(process, cloud)
+        return _affine_chart(process, sample)
+    charts, scores = _straight_charts(process, sample)
     found = [(scores[i], Chart(*(a[i] for a in charts))) for i in (1, 2)]
-    found.append((scores[0], _affine_chart(process, cloud)))
+    found.append((scores[0], _affine_chart(process, sample)))
     if scores.min() > _UNIFORM and not any(process.periodic):
         for margin in _MARGINS:
-            chart, score = _curved_chart(process, cloud, np.asarray(margin, cloud.dtype))
+            chart, score = _curved_chart(process, sample, np.asarray(margin, sample.dtype))
             if np.isfinite(score):
                 found.append((score, chart))
                 break
@@ -44,40 +42,40 @@ def choose_chart(process: Process, cloud: np.ndarray, states: np.ndarray) -> Cha
     return next(c for _, c in found if np.isfinite(place(process, c, states)[1]).all())
 
 
-def traced_chart(process: Process, cloud: jax.Array) -> Chart:
-    """The best chart for the cloud, where the parameters are not known while tracing."""
+def traced_chart(process: Process, sample: jax.Array) -> Chart:
+    """The best chart for the sample, where the parameters are not known while tracing."""
     model = process.model
     if isinstance(model.spread, Formulas):
         names = {name for formula in model.spread.entries for name in formula.names}
         if names.isdisjoint(model.state):
-            return _affine_chart(process, cloud)
-    charts, scores = _straight_charts(process, cloud)
+            return _affine_chart(process, sample)
+    charts, scores = _straight_charts(process, sample)
     chart = jax.tree.map(lambda a: a[jnp.argmin(scores)], charts)
     if any(process.periodic):
         return chart
-    curved, score = _curved_chart(process, cloud, jnp.asarray(_MARGINS[0], cloud.dtype))
+    curved, score = _curved_chart(process, sample, jnp.asarray(_MARGINS[0], sample.dtype))
     return jax.tree.map(partial(jnp.where, score < scores.min()), curved, chart)
 
 
-def _centre(cloud: jax.Array) -> jax.Array:
-    """A point of the cloud near its middle, which unlike the mean is always a valid state."""
-    distance = (cloud - cloud.mean(axis=0, keepdims=True)) / cloud.std(axis=0, keepdims=True)
-    return cloud[jnp.argmin(jnp.sum(distance**2, axis=1))]
+def _centre(sample: jax.Array) -> jax.Array:
+    """A point of the sample near its middle, which unlike the mean is always a valid state."""
+    distance = (sample - sample.mean(axis=0, keepdims=True)) / sample.std(axis=0, keepdims=True)
+    return sample[jnp.argmin(jnp.sum(distance**2, axis=1))]
 
 
 @staged()
-def _affine_chart(process: Process, cloud: jax.Array) -> Chart:
+def _affine_chart(process: Process, sample: jax.Array) -> Chart:
     """Unit noise at the centre. The axes keep their directions if the domain has ends."""
-    seam = find_seam(process, cloud)
-    cloud = wrap(process, cloud, seam)
-    origin = _centre(cloud)
+    seam = find_seam(process, sample)
+    sample = wrap(process, sample, seam)
+    origin = _centre(sample)
     scale = jnp.sqrt(jnp.diag(coefficients(process, origin)[1]))
     limits = np.array([process.lower, process.upper])
-    axes = jnp.diag(scale) if np.isfinite(limits).any() else natural_axes(process, origin, cloud)
-    half = 4 * jnp.abs(apply(inverse(axes)[None], cloud - origin[None])).max(axis=0)
-    series = jnp.zeros((2, 2, 2), cloud.dtype)
+    axes = jnp.diag(scale) if np.isfinite(limits).any() else natural_axes(process, origin, sample)
+    half = 4 * jnp.abs(apply(inverse(axes)[None], sample - origin[None])).max(axis=0)
+    series = jnp.zeros((2, 2, 2), sample.dtype)
     series = series.at[1, 0].set(half[0] * axes[:, 0]).at[0, 1].set(half[1] * axes[:, 1])
-    ends = (jnp.asarray(limits, cloud.dtype) - origin[None]) / scale[None]
+    ends = (jnp.asarray(limits, sample.dtype) - origin[None]) / scale[None]
     walls = jnp.asarray(np.isfinite(limits) & ~np.array(process.periodic))
     return joined(
         process, Chart(origin, series, jnp.stack([-half, half]), ends, walls), seam, scale
@@ -85,14 +83,14 @@ def _affine_chart(process: Process, cloud: jax.Array) -> Chart:
 
 
 @staged()
-def _straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Array]:
+def _straight_charts(process: Process, sample: jax.Array) -> tuple[Chart, jax.Array]:
     """Three stacked charts, of which the first is affine and always usable, with their scores."""
-    seam = find_seam(process, cloud)
-    cloud = wrap(process, cloud, seam)
-    origin = _centre(cloud)
-    given = jnp.eye(2, dtype=cloud.dtype)
-    free = given if any(process.periodic) else natural_axes(process, origin, cloud)
-    charts, placed = jax.vmap(partial(stretched, process, seam, origin, cloud))(
+    seam = find_seam(process, sample)
+    sample = wrap(process, sample, seam)
+    origin = _centre(sample)
+    given = jnp.eye(2, dtype=sample.dtype)
+    free = given if any(process.periodic) else natural_axes(process, origin, sample)
+    charts, placed = jax.vmap(partial(stretched, process, seam, origin, sample))(
         jnp.stack([given, given, free]), jnp.array([False, True, True])
     )
     scores, whole = jax.vmap(partial(_score, process))(charts, placed)
@@ -102,15 +100,17 @@ def _straight_charts(process: Process, cloud: jax.Array) -> tuple[Chart, jax.Arr
 
 
 @staged()
-def _curved_chart(process: Process, cloud: jax.Array, margin: jax.Array) -> tuple[Chart, jax.Array]:
-    chart, placed = normal(process, _centre(cloud), cloud, margin)
+def _curved_chart(
+    process: Process, sample: jax.Array, margin: jax.Array
+) -> tuple[Chart, jax.Array]:
+    chart, placed = normal_chart(process, _centre(sample), sample, margin)
     score, whole = _score(process, chart, placed)
     return chart, jnp.where(whole, 1.5 * score + 0.01, jnp.inf)
 
 
-def _score(process: Process, chart: Chart, cloud: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _score(process: Process, chart: Chart, sample: jax.Array) -> tuple[jax.Array, jax.Array]:
     """How uneven and correlated the noise is, and whether the model holds all over the chart."""
-    d = fields_at(process, chart, cloud).diffusion
+    d = fields_at(process, chart, sample).diffusion
     mean = d.mean(axis=0)
     ratio = product(inverse(mean)[None], d)
     trace = ratio[:, 0, 0] + ratio[:, 1, 1]

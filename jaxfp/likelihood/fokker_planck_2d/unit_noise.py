@@ -1,26 +1,37 @@
-"""Charts that stretch two straight axes, each to unit noise."""
+"""Two constructions of a chart in which the noise is nearly uniform.
+
+The first applies Lamperti's transformation along each of two straight axes. The second takes normal
+coordinates of the metric D2⁻¹, which undo any smooth change of variables.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.likelihood.fokker_planck_2d.chart import TERMS, Chart, joined
-from jaxfp.likelihood.fokker_planck_2d.coefficients import (
-    coefficients,
-    is_valid,
-    limits,
-    log_volume,
-)
+from jaxfp.likelihood.domain import limits
+from jaxfp.likelihood.fokker_planck_2d.chart import TERMS, Chart, joined, nodes
+from jaxfp.likelihood.fokker_planck_2d.coefficients import coefficients, is_valid, log_volume
 from jaxfp.model.process import Process
-from jaxfp.numerics.matrices import apply, cholesky, congruence, einsum, inverse, product, rotation
-from jaxfp.numerics.polynomials import chebyshev
+from jaxfp.numerics.matrices import (
+    apply,
+    cholesky,
+    congruence,
+    einsum,
+    inverse,
+    matmul,
+    product,
+    rotation,
+)
+from jaxfp.numerics.polynomials import chebyshev, chebyshev_points
+from jaxfp.numerics.quadrature import gauss_panels
 
-MARGIN = 0.35  # how far a chart reaches beyond the cloud, as a share of the cloud's width
-_FAR = 8.0  # rays are followed to sinh(_FAR) standard deviations of the cloud
+MARGIN = 0.35  # how far a chart reaches beyond the sample, as a share of the sample's width
+_FAR = 8.0  # rays are followed to sinh(_FAR) standard deviations of the sample
+_STEPS = 32
 
 
 class _Axis(NamedTuple):
@@ -28,43 +39,45 @@ class _Axis(NamedTuple):
     box: jax.Array
     ends: jax.Array
     walls: jax.Array
-    cloud: jax.Array
+    sample: jax.Array
     speed: jax.Array
 
 
-def natural_axes(process: Process, origin: jax.Array, cloud: jax.Array) -> jax.Array:
-    """Directions that keep the noise uncorrelated as it varies; else the cloud's own axes."""
+def natural_axes(process: Process, origin: jax.Array, sample: jax.Array) -> jax.Array:
+    """Directions that keep the noise uncorrelated as it varies; else the sample's own axes."""
     root = cholesky(coefficients(process, origin)[1])
     white = inverse(root)[None]
-    d = congruence(white, coefficients(process, cloud)[1])
+    d = congruence(white, coefficients(process, sample)[1])
     trace = d[:, 0, 0] + d[:, 1, 1]
     u, v = (d[:, 0, 0] - d[:, 1, 1]) / trace, 2 * d[:, 0, 1] / trace
     turn = rotation(jnp.arctan2(2 * jnp.mean(u * v), jnp.mean(u * u - v * v)) / 4)
     varies = jnp.mean(u * u + v * v) > 1e-8
-    return product(root, jnp.where(varies, turn, tightest_axes(apply(white, cloud - origin[None]))))
+    return product(
+        root, jnp.where(varies, turn, tightest_axes(apply(white, sample - origin[None])))
+    )
 
 
 def stretched(
     process: Process,
     seam: jax.Array,
     origin: jax.Array,
-    cloud: jax.Array,
+    sample: jax.Array,
     axes: jax.Array,
     bend: jax.Array,
 ) -> tuple[Chart, jax.Array]:
-    """The chart along the columns of `axes`, affine unless `bend`, and the cloud in it."""
-    along = apply(inverse(axes)[None], cloud - origin[None])
+    """The chart along the columns of `axes`, affine unless `bend`, and the sample in it."""
+    along = apply(inverse(axes)[None], sample - origin[None])
     spread = jnp.sqrt(jnp.mean(along**2, axis=0))
     axes = axes * spread[None]
     bend = bend & ~np.array(process.periodic)
     axis = jax.vmap(partial(_axis, process, origin))(
         axes.T, inverse(axes), (along / spread[None]).T, bend
     )
-    series = jnp.zeros((TERMS, TERMS, 2), cloud.dtype)
+    series = jnp.zeros((TERMS, TERMS, 2), sample.dtype)
     series = series.at[:, 0].add(axis.series[0, :, None] * axes[None, :, 0])
     series = series.at[0, :].add(axis.series[1, :, None] * axes[None, :, 1])
     chart = Chart(origin, series, axis.box.T, axis.ends.T, axis.walls.T)
-    return joined(process, chart, seam, jnp.diag(axes) * axis.speed), axis.cloud.T
+    return joined(process, chart, seam, jnp.diag(axes) * axis.speed), axis.sample.T
 
 
 def _axis(
@@ -72,7 +85,7 @@ def _axis(
     origin: jax.Array,
     direction: jax.Array,
     dual: jax.Array,
-    cloud: jax.Array,
+    sample: jax.Array,
     bend: jax.Array,
 ) -> _Axis:
     """The distance t along one direction as a polynomial in y = ∫ dt / sqrt(D2)."""
@@ -83,12 +96,12 @@ def _axis(
         )[1]
         return jnp.sqrt(einsum("i,...ij,j->...", dual, d, dual))
 
-    signs = jnp.array([-1.0, 1.0], cloud.dtype)
+    signs = jnp.array([-1.0, 1.0], sample.dtype)
     reach, walls = jax.vmap(lambda sign: _end(process, origin, sign * direction))(signs)
     t, y = jax.vmap(partial(_table, speed))(signs, reach)
     t, y = (jnp.concatenate([a[0, :0:-1], a[1]]) for a in (t, y))
-    placed = jnp.interp(cloud, t, y)
-    far = jnp.interp(30 * jnp.stack([cloud.min() - 1, cloud.max() + 1]), t, y)
+    placed = jnp.interp(sample, t, y)
+    far = jnp.interp(30 * jnp.stack([sample.min() - 1, sample.max() + 1]), t, y)
     wanted = jnp.stack([placed.min(), placed.max()]) + signs * MARGIN * jnp.ptp(placed)
     box = jnp.clip(wanted, far[0], far[1])
     last = y[np.array([0, -1])]
@@ -96,12 +109,12 @@ def _axis(
     series = _fit(t, y, speed(t), box)
     # Next to a singular end the map folds over, so the chart stops just short of it.
     ends = jnp.where(met, last - signs * 2e-4 * (box[1] - box[0]), signs * jnp.inf)
-    rate = speed(jnp.zeros((), cloud.dtype))
+    rate = speed(jnp.zeros((), sample.dtype))
     bent = _Axis(series, box, ends, jnp.zeros(2, bool), placed, rate)
     # Walls need coefficients on their far side too, which only an affine map gives safely.
-    wide = (jnp.stack([cloud.min(), cloud.max()]) + 4 * signs * jnp.ptp(cloud)) / rate
+    wide = (jnp.stack([sample.min(), sample.max()]) + 4 * signs * jnp.ptp(sample)) / rate
     line = jnp.zeros_like(series).at[:2].set(jnp.stack([wide.mean(), jnp.ptp(wide) / 2]) * rate)
-    straight = _Axis(line, wide, signs * reach / rate, walls, cloud / rate, rate)
+    straight = _Axis(line, wide, signs * reach / rate, walls, sample / rate, rate)
     bend &= ~jnp.any(met & walls)
     return jax.tree.map(partial(jnp.where, bend), bent, straight)
 
@@ -152,11 +165,10 @@ def _table(
         return -sign * reach * jnp.expm1(-jnp.sinh(top * v) / reach)
 
     edges = np.linspace(0, 1, 301)
-    gauss, weights = np.polynomial.legendre.leggauss(3)
-    v = jnp.asarray(edges[:-1, None] + (gauss + 1) / 2 * edges[1], dtype)
+    v, weights = (jnp.asarray(a, dtype) for a in gauss_panels(edges, 3))
     t, rate = jax.jvp(distance, (v,), (jnp.ones_like(v),))
     pieces = jnp.nan_to_num(rate / speed(t), posinf=0.0, neginf=0.0)
-    y = jnp.cumsum(einsum("ng,g->n", pieces, jnp.asarray(weights / 2 * edges[1], dtype)))
+    y = jnp.cumsum((pieces * weights).sum(axis=1))
     return distance(jnp.asarray(edges, dtype)), jnp.append(jnp.zeros(1, dtype), y)
 
 
@@ -176,3 +188,71 @@ def tightest_axes(points: jax.Array) -> jax.Array:
     # A high moment stands for the range, which is too noisy.
     along /= jnp.abs(along).max()
     return turns[jnp.argmin(jnp.log(jnp.mean(along**6, axis=1)).sum(axis=1))]
+
+
+def normal_chart(
+    process: Process, origin: jax.Array, sample: jax.Array, margin: jax.Array
+) -> tuple[Chart, jax.Array]:
+    """The chart whose rays are geodesics from the origin, and roughly the sample in it."""
+    root = cholesky(coefficients(process, origin)[1])
+
+    def connection(u: jax.Array, velocity: jax.Array) -> jax.Array:
+        """Christoffel's symbols, contracted once, in coordinates whitened at the origin."""
+
+        def metric(u: jax.Array) -> jax.Array:
+            white = inverse(root)
+            d = coefficients(process, origin + apply(root, u))[1]
+            return inverse(product(product(white, d), white.T))
+
+        slope = jax.jacfwd(metric)(u)
+        along = slope[..., 0] * velocity[0] + slope[..., 1] * velocity[1]
+        across = slope[:, 0] * velocity[0] + slope[:, 1] * velocity[1]
+        return product(inverse(metric(u)), along + across - across.T) / 2
+
+    def unroll(target: jax.Array) -> jax.Array:
+        """Measure the straight line to a point with a frame that is carried along it."""
+
+        def rate(s: jax.Array, state: Any) -> Any:
+            velocity = 6 * s * (1 - s) * target
+            frame = state[1]
+            turn = connection(s * s * (3 - 2 * s) * target, velocity)
+            return apply(frame, velocity), product(frame, turn)
+
+        return _runge_kutta(rate, (jnp.zeros_like(target), jnp.eye(2, dtype=target.dtype)))[0]
+
+    def shoot(velocity: jax.Array) -> jax.Array:
+        def rate(_: jax.Array, state: Any) -> Any:
+            return state[1], -apply(connection(*state), state[1])
+
+        return apply(root, _runge_kutta(rate, (jnp.zeros_like(velocity), velocity))[0])
+
+    placed = jax.vmap(unroll)(apply(inverse(root)[None], sample - origin[None]))
+    turn = tightest_axes(placed)
+    placed = matmul(placed, turn)
+    reach = margin * jnp.ptp(placed, axis=0)
+    box = jnp.stack([placed.min(axis=0) - reach, placed.max(axis=0) + reach])
+    offsets = jax.vmap(shoot)(matmul(nodes(box), turn.T)).reshape(TERMS, TERMS, 2)
+    vandermonde = np.polynomial.chebyshev.chebvander(chebyshev_points(TERMS), TERMS - 1)
+    fit = jnp.asarray(np.linalg.inv(vandermonde), box.dtype)
+    ends = jnp.array([[-jnp.inf] * 2, [jnp.inf] * 2], box.dtype)
+    series = einsum("aj,bk,jkc->abc", fit, fit, offsets)
+    unused = jnp.ones_like(origin)
+    return Chart(origin, series, box, ends, jnp.zeros((2, 2), bool), unused, unused), placed
+
+
+def _runge_kutta(rate: Callable[[jax.Array, Any], Any], state: Any) -> Any:
+    """Classical Runge-Kutta from 0 to 1, with the stages in a loop so that `rate` compiles once."""
+    dtype = state[0].dtype
+    offsets = np.tile([0.0, 0.5, 0.5, 1.0], _STEPS)
+    times = (np.repeat(np.arange(_STEPS), 4) + offsets) / _STEPS
+    weights = np.tile([1 / 6, 1 / 3, 1 / 3, 1 / 6], _STEPS) / _STEPS
+
+    def stage(carry: Any, row: jax.Array) -> tuple[Any, None]:
+        time, offset, weight = row
+        base, total, slope = carry
+        base = jax.tree.map(lambda b, t: jnp.where(offset == 0, t, b), base, total)
+        slope = rate(time, jax.tree.map(lambda b, k: b + offset / _STEPS * k, base, slope))
+        return (base, jax.tree.map(lambda t, k: t + weight * k, total, slope), slope), None
+
+    rows = jnp.asarray(np.stack([times, offsets, weights], axis=1), dtype)
+    return jax.lax.scan(stage, (state, state, state), rows)[0][1]
