@@ -130,7 +130,7 @@ class FittedProcess:
     @in_float64
     def potential(self, x: Any, origin: float | None = None) -> np.ndarray:
         """V = -∫ D1 dx, which is zero at `origin`: by default the median of the data."""
-        process, x = self._line("A potential"), np.asarray(x, dtype=float)
+        process, x = self._one_dimensional("A potential"), np.asarray(x, dtype=float)
         if origin is None:
             origin = float(np.median(wrap(process, self._estimate.data.extent.sample.x0)))
         return passage.potential(process, x.ravel(), origin).reshape(x.shape)
@@ -138,7 +138,7 @@ class FittedProcess:
     @in_float64
     def fixed_points(self, low: float | None = None, high: float | None = None) -> list[FixedPoint]:
         """The zeros of the drift from `low` to `high`: by default, over the range of the data."""
-        process = self._line("The search for fixed points")
+        process = self._one_dimensional("The search for fixed points")
         if process.periodic[0]:
             # A zero on the seam would fall between the two ends of an unshifted turn.
             seen = np.array([process.lower[0], process.upper[0]]) - 1e-9 * np.ptp(
@@ -165,13 +165,15 @@ class FittedProcess:
         def time(process: Process) -> float:
             return passage.passage_time(process, float(start), float(target))
 
-        return Quantity(time(self._line("A passage time")), float(stderr_of(time, self._estimate)))
+        return Quantity(
+            time(self._one_dimensional("A passage time")), float(stderr_of(time, self._estimate))
+        )
 
     def _with_width(self, x: Any, which: int, level: float) -> tuple[np.ndarray, np.ndarray]:
         errors = stderr_of(lambda at: _evaluate(at, x, which), self._estimate)
         return _evaluate(self._estimate.valid, x, which), normal_quantile(level) * errors
 
-    def _line(self, what: str) -> Process:
+    def _one_dimensional(self, what: str) -> Process:
         if self._estimate.process.dim > 1:
             raise InputError(f"{what} is defined for one dimension only.")
         return self._estimate.valid

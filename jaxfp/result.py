@@ -53,11 +53,8 @@ class Fit(FittedProcess):
     @property
     def covariance(self) -> np.ndarray | None:
         """The inverse of the observed information; None beyond 200 free parameters."""
-        return (
-            None
-            if self._estimate.information.covariance is None
-            else self._estimate.information.covariance.copy()
-        )
+        covariance = self._estimate.information.covariance
+        return None if covariance is None else covariance.copy()
 
     @property
     def start(self) -> Any:
@@ -66,11 +63,8 @@ class Fit(FittedProcess):
     @property
     def naive(self) -> Any:
         """What the Kramers-Moyal moments give if the lag is ignored; None for flexible models."""
-        return (
-            None
-            if self._estimate.starts.naive is None
-            else self._shaped(self._estimate.starts.naive)
-        )
+        naive = self._estimate.starts.naive
+        return None if naive is None else self._shaped(naive)
 
     @property
     def log_likelihood(self) -> float:

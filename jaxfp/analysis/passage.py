@@ -62,10 +62,10 @@ def passage_time(process: Process, start: float, target: float) -> float:
     with np.errstate(all="ignore"):
         if process.periodic[0]:
             return _round_ring(process, start, target)
-        return 0.0 if start == target else _along_line(process, start, target)
+        return 0.0 if start == target else _on_interval(process, start, target)
 
 
-def _along_line(process: Process, start: float, target: float) -> float:
+def _on_interval(process: Process, start: float, target: float) -> float:
     """T = ∫ exp(-Φ(y)) ∫ exp(Φ) / D2 dz dy, with z over all states behind y."""
     ends = ends_around(process, np.full(3, float(start)), np.float64(abs(target - start)))
     if not ends.limits[0] <= target <= ends.limits[1]:

@@ -65,10 +65,8 @@ class _Gatherer(Evaluator):
             ):
                 return
             key = max(sizes, key=sizes.__getitem__)
-            group, self.waiting[key] = (
-                self.waiting[key][: self.width],
-                self.waiting[key][self.width :],
-            )
+            group = self.waiting[key][: self.width]
+            del self.waiting[key][: self.width]
         try:
             members = [group[k % len(group)][0] for k in range(self.width)]
             stacked = jax.tree.unflatten(key[0], map(np.stack, zip(*members, strict=True)))

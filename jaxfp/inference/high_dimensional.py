@@ -20,9 +20,7 @@ _PROBES = 6
 def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Descent:
     from scipy.sparse import eye_array
 
-    outward = np.where(
-        point.gradient < 0, point.vector >= limits.upper, point.vector <= limits.lower
-    )
+    outward = point.held(limits.lower, limits.upper)
     basis = eye_array(len(point.vector), format="csc")[:, limits.free & ~outward]
     return descend(loss, point, basis, limits, tolerance=1e-9, radius=np.inf, steps=steps)
 

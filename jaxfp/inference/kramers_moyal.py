@@ -211,14 +211,13 @@ def _moments(sums: np.ndarray, d: int) -> KramersMoyal:
     )
     drift, diffusion = pull / weight, square / n
     scatter = np.maximum(pull2 - 2 * drift * cross + drift**2 * weight2, 0)
+    variance = np.maximum(square2 / n - diffusion**2, 0)
     vector, matrix = ((-1,), (-1,)) if d == 1 else ((-1, d), (-1, d, d))
     return KramersMoyal(
         x=(x / n).reshape(vector),
         drift=drift.reshape(vector),
         diffusion=diffusion.reshape(matrix),
         drift_stderr=(np.sqrt(scatter * n / (n - 1)) / weight).reshape(vector),
-        diffusion_stderr=np.sqrt(np.maximum(square2 / n - diffusion**2, 0) / (n - 1)).reshape(
-            matrix
-        ),
+        diffusion_stderr=np.sqrt(variance / (n - 1)).reshape(matrix),
         count=n.ravel().astype(int),
     )

@@ -7,13 +7,17 @@ import numpy as np
 
 from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.arrays import namespace, on_device
 
 
 class Point(NamedTuple):
     vector: np.ndarray
     value: float  # infinite where the model is invalid
     gradient: np.ndarray
+
+    def held(self, lower: Any, upper: Any) -> Any:
+        """Whether the gradient pushes each parameter against its bound."""
+        return namespace(self).where(self.gradient < 0, self.vector >= upper, self.vector <= lower)
 
 
 class Evaluator:

@@ -34,17 +34,8 @@ def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: 
     first = best = point = loss(vector)
     step, mark = 0, first.value
     while step < max_steps and np.isfinite(point.value):
-        z, state, moved = _step(
-            optimizer,
-            z,
-            state,
-            point,
-            process,
-            basis,
-            loss.parts,
-            loss.penalty,
-            (limits.lower, limits.upper),
-        )
+        fixed = process, basis, loss.parts, loss.penalty, (limits.lower, limits.upper)
+        z, state, moved = _step(optimizer, z, state, point, fixed)
         point, step = loss(np.asarray(moved)), step + 1
         best = min(best, point, key=lambda p: p.value)
         if step % _ROUND == 0:
@@ -81,17 +72,9 @@ def _arrays(process: Process) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def _step(
-    optimizer: Any,
-    z: Any,
-    state: Any,
-    point: Point,
-    process: Process,
-    basis: Any,
-    parts: Any,
-    penalty: Any,
-    bounds: Any,
-) -> tuple[Any, Any, jax.Array]:
+def _step(optimizer: Any, z: Any, state: Any, point: Point, fixed: tuple) -> tuple[Any, Any, Any]:
+    process, basis, parts, penalty, bounds = fixed
+
     def unbounded(z: Any) -> jax.Array:
         if basis is None:
             return jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(z)])
@@ -103,8 +86,7 @@ def _step(
         return sum(part.loss(process.at(vector)) for part in parts) + rough
 
     # A gradient that pushes a parameter further past its bound is dropped.
-    held = jax.numpy.where(point.gradient < 0, point.vector >= bounds[1], point.vector <= bounds[0])
-    (gradient,) = jax.vjp(unbounded, z)[1](point.gradient * ~held)
+    (gradient,) = jax.vjp(unbounded, z)[1](point.gradient * ~point.held(*bounds))
     update, state = optax.with_extra_args_support(optimizer).update(
         gradient, state, z, value=point.value, grad=gradient, value_fn=value
     )

@@ -24,14 +24,12 @@ def normal_quantile(level: float) -> float:
 
 def directions(estimate: Estimate) -> np.ndarray | None:
     """Columns W with W Wᵀ = covariance, over the parameters that have a finite error."""
-    errors = estimate.stderr
+    errors, covariance = estimate.stderr, estimate.information.covariance
     used = np.isfinite(errors) & (errors > 0)
-    if estimate.information.covariance is None or np.isnan(errors).any():
+    if covariance is None or np.isnan(errors).any():
         return None
     scale = errors[used]
-    values, vectors = np.linalg.eigh(
-        estimate.information.covariance[np.ix_(used, used)] / np.outer(scale, scale)
-    )
+    values, vectors = np.linalg.eigh(covariance[np.ix_(used, used)] / np.outer(scale, scale))
     kept = values > 1e-15
     root = np.zeros((len(errors), kept.sum()))
     root[used] = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
@@ -63,8 +61,8 @@ def scores(solver: Solver, process: Process, root: np.ndarray) -> np.ndarray:
 
 def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
     """The sandwich, with Newey and West's weights on scores up to `lags` transitions apart."""
-    root = directions(estimate)
-    if root is None or estimate.information.covariance is None:
+    root, covariance = directions(estimate), estimate.information.covariance
+    if root is None or covariance is None:
         raise InputError("Robust errors need a converged fit with at most 200 parameters.")
     if not isinstance(lags, int | np.integer) or not 0 <= lags < estimate.sampling.n_transitions:
         raise InputError(f"lags must be a whole number of transitions; got {lags!r}.")
@@ -81,6 +79,4 @@ def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
         across = (1 - lag / (lags + 1)) * each[lag:].T @ each[:-lag]
         meat += across + across.T
     robust = root @ meat @ root.T * (estimate.sampling.n_transitions / len(each))
-    return np.where(
-        np.isfinite(estimate.information.covariance), robust, estimate.information.covariance
-    )
+    return np.where(np.isfinite(covariance), robust, covariance)

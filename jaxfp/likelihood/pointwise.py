@@ -59,9 +59,9 @@ def log_density(
         with precision(process, x1, x0, dt, grid):
             value = pointwise.log_density(process, x1, x0, dt, grid)
     elif process.dim == 2:
-        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_density as in_plane
+        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_density as two_dimensional
 
-        value = in_plane(process, x1, x0, dt, grid)
+        value = two_dimensional(process, x1, x0, dt, grid)
     else:
         from jaxfp.likelihood.bridges.pointwise import log_density as simulated
 

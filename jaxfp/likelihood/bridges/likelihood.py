@@ -25,6 +25,8 @@ _ABREAST = 1024  # paths advanced together: enough to fill vector units, few eno
 _ROOM = 1 << 20  # steps
 _TRUST = 3.0  # a larger gap in log p between two step lengths is no basis for extrapolation
 
+Course = tuple[jax.Array, jax.Array, jax.Array]  # each bridge's start, way to go, and lag
+
 
 class Packing(NamedTuple):
     bridge: np.ndarray  # (chunks, length, lanes): whose step this is; -1 for filling
@@ -85,7 +87,7 @@ class SimulatedLikelihood(Likelihood):
             return jax.lax.cond(
                 given[0][0, 0] < 0,
                 lambda: jnp.zeros((length + length // 2, lanes), start.dtype),
-                lambda: self._simulate(process, *given, *course),
+                lambda: self._simulate(process, *given, course),
             )
 
         keys = jax.random.split(jax.random.wrap_key_data(self.key), chunks)
@@ -106,17 +108,11 @@ class SimulatedLikelihood(Likelihood):
         return jnp.where(total == 0, 0, top + jnp.log(jnp.where(total == 0, 1, total)))
 
     def _simulate(
-        self,
-        process: Process,
-        bridge: jax.Array,
-        key: jax.Array,
-        start: jax.Array,
-        way: jax.Array,
-        lag: jax.Array,
+        self, process: Process, bridge: jax.Array, key: jax.Array, course: Course
     ) -> jax.Array:
         """One chunk of the packing, and then the same again in steps twice as long."""
-        length, lanes = bridge.shape
-        fine, coarse = (self._steps(bridge[::k], k, start, way, lag) for k in (1, 2))
+        (length, lanes), start = bridge.shape, course[0]
+        fine, coarse = (self._steps(bridge[::k], k, course) for k in (1, 2))
         shape = length, len(start), lanes, self.paths // 2
         z = jax.random.normal(key, shape, jnp.float32).astype(start.dtype)
         # The long steps follow the same paths. Steering has undone part of the first short one.
@@ -126,9 +122,9 @@ class SimulatedLikelihood(Likelihood):
         steps = jax.tree.map(lambda *both: jnp.concatenate(both), fine, coarse)
         return (kernel_estimate if self.kernel else guided_bridges)(process, self.powers, steps, z)
 
-    def _steps(
-        self, bridge: jax.Array, factor: int, start: jax.Array, way: jax.Array, lag: jax.Array
-    ) -> Step:
+    def _steps(self, bridge: jax.Array, factor: int, course: Course) -> Step:
+        start, way, lag = course
+
         def spread_out(values: jax.Array) -> jax.Array:
             picked = values[..., jnp.maximum(bridge, 0)].astype(start.dtype)
             return jnp.moveaxis(picked, -2, 0)[..., None]

@@ -8,8 +8,7 @@ import jax
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.likelihood.bridges import refusals
-from jaxfp.likelihood.bridges.layout import Effort, Ends, lay_out, plan
+from jaxfp.likelihood.bridges.layout import Effort, Ends, check_record, lay_out, plan
 from jaxfp.likelihood.bridges.likelihood import SimulatedLikelihood, terms
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
@@ -35,7 +34,7 @@ class SimulationSolver(MarkovSolver):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        refusals.check_record(self.record)
+        check_record(self.record)
         # Folded, so that the paths are independent of data simulated with the same key.
         self._key = jax.random.fold_in(as_key(self.how.key), 0xB21D)
 

@@ -91,7 +91,7 @@ def _read(
         y1 -= jnp.where(ring, jnp.round((y1 - y0 - shift) / period) * period, 0.0)
     log_p, errors = window.evaluate(rows, y1 - y0 - shift, DEGREES[windows.level])
     if windows.walls:
-        variants = [log_reflection(process, chart, y1, y0, lag, variant) for variant in (0, 1)]
+        variants = [log_reflection(process, chart, Moves(y1, y0, lag), v) for v in (0, 1)]
         log_p += variants[windows.level % 2]
         errors += 4 * jnp.abs(variants[1] - variants[0])
     if len(chart.series) > 2:
@@ -153,22 +153,19 @@ def _interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int)
     return matmul(both, table)
 
 
-def log_reflection(
-    process: Process, chart: Chart, y1: jax.Array, y0: jax.Array, lag: jax.Array, variant: int
-) -> jax.Array:
+def log_reflection(process: Process, chart: Chart, moves: Moves, variant: int) -> jax.Array:
     """log of p with walls over p without, from the exact law of reflected motion with drift.
 
-    It holds for a kernel much narrower than the domain.
-    The coefficients are frozen near the wall, and corners are taken as square. Refining the
-    windows does not reduce those errors, so there are two variants, equally accurate, whose gap
-    shows their size.
+    The kernel must be much narrower than the domain. The coefficients are frozen near the wall, and
+    corners are taken as square. Refining the windows does not reduce those errors, so there are two
+    variants, equally accurate, whose gap shows their size.
     """
-    total = jnp.zeros_like(lag)
+    total = jnp.zeros_like(moves.lag)
     found = []
     for side, axis in zip(*np.nonzero(np.isfinite([process.lower, process.upper])), strict=True):
         if process.periodic[axis]:
             continue
-        image, correlation = _image(process, chart, y1, y0, lag, int(side), int(axis), variant)
+        image, correlation = _image(process, chart, moves, int(side), int(axis), variant)
         image = jnp.where(chart.walls[side, axis], image, 0.0)
         total += jnp.log1p(image)
         found.append((side, axis, image / (1 + image), correlation))
@@ -183,16 +180,9 @@ def log_reflection(
 
 
 def _image(
-    process: Process,
-    chart: Chart,
-    y1: jax.Array,
-    y0: jax.Array,
-    lag: jax.Array,
-    side: int,
-    axis: int,
-    variant: int,
+    process: Process, chart: Chart, moves: Moves, side: int, axis: int, variant: int
 ) -> tuple[jax.Array, jax.Array]:
-    sign = 1 - 2 * side
+    (y1, y0, lag), sign = moves, 1 - 2 * side
     wall = jnp.where(chart.walls[side, axis], chart.ends[side, axis], 0.0)
     # Twelve widths from the wall its image is nothing, and the coefficients there no concern.
     width = jnp.sqrt(2 * lag)

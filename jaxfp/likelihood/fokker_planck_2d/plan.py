@@ -70,22 +70,21 @@ def pilot_chart(process: Process, x1: Any, x0: Any, lag: Any) -> tuple[Chart, np
 
 
 def make_plan(
-    process: Process,
-    chart: Chart,
-    sample: np.ndarray,
-    moves: Moves,
-    level: int,
-    weights: np.ndarray,
-    exact_lags: bool = False,
-) -> Plan:
-    """`weights` sum to one. With `exact_lags` the result is differentiable in every lag."""
-    tolerance = LEVELS[level].tolerance
+    process: Process, given: Moves, level: int, weights: np.ndarray, exact_lags: bool = False
+) -> tuple[Plan, Moves, np.ndarray]:
+    """The plan for moves given in x; the same moves in its chart; and log |dx/dy| at their ends.
+
+    `weights` sum to one. With `exact_lags` the result is differentiable in every lag.
+    """
+    chart, sample = pilot_chart(process, *given)
+    (y1, log_jacobian), (y0, _) = (place(process, chart, x) for x in given[:2])
+    moves, tolerance = Moves(y1, y0, given.lag), LEVELS[level].tolerance
     windows, on_lattice, errors = _try_windows(process, chart, moves, level, weights, exact_lags)
     local = np.ones(len(weights), dtype=bool)
     groups: list[tuple[Any, np.ndarray, np.ndarray]] = []
     if weights @ errors > tolerance:
-        shortest = first_too_long(moves.lag, weights * errors, tolerance)
-        if spectral := _design(process, chart, sample, moves.lag, shortest, level, exact_lags):
+        lags = moves.lag[moves.lag >= first_too_long(moves.lag, weights * errors, tolerance)]
+        if spectral := _design(process, chart, sample, lags, level, exact_lags):
             own = is_lag(moves.lag, spectral.lag) & (not exact_lags)
             others = _try_spectral(process, spectral, chart, moves, own)
             local = _prefer_windows(errors, others, weights, tolerance)
@@ -93,7 +92,7 @@ def make_plan(
     if np.sum(local & on_lattice) <= LATTICES[level] ** 2:
         on_lattice[:] = False
     groups.append((windows, local & on_lattice, local & ~on_lattice))
-    return _assemble(chart, groups)
+    return _assemble(chart, groups), moves, log_jacobian
 
 
 def _prefer_windows(
@@ -148,16 +147,10 @@ def _try_windows(
 
 
 def _design(
-    process: Process,
-    chart: Chart,
-    sample: np.ndarray,
-    lags: np.ndarray,
-    shortest: Any,
-    level: int,
-    exact_lags: bool,
+    process: Process, chart: Chart, sample: Any, lags: np.ndarray, level: int, exact_lags: bool
 ) -> Spectral | None:
-    """For the lags from `shortest` on, or from the first whose kernel the modes can resolve."""
-    setting, sample = LEVELS[level], cycled(sample)
+    """For these lags, from the first whose kernel the modes can resolve."""
+    setting, sample, shortest = LEVELS[level], cycled(sample), lags.min()
     while True:
         span = np.array([shortest, lags.max()])
         region = find_region(process, chart, sample, span, np.asarray(setting.depth, span.dtype))

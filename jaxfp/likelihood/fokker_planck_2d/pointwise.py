@@ -10,19 +10,12 @@ import numpy as np
 
 from jaxfp.errors import InputError
 from jaxfp.likelihood.domain import limits
-from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, locate, place
+from jaxfp.likelihood.fokker_planck_2d.chart import Moves, locate
 from jaxfp.likelihood.fokker_planck_2d.chart_selection import traced_chart
 from jaxfp.likelihood.fokker_planck_2d.coefficients import inspect, require_valid
 from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral, make_basis
 from jaxfp.likelihood.fokker_planck_2d.local import Windows
-from jaxfp.likelihood.fokker_planck_2d.plan import (
-    LEVELS,
-    WORST,
-    Plan,
-    first_too_long,
-    make_plan,
-    pilot_chart,
-)
+from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, WORST, Plan, first_too_long, make_plan
 from jaxfp.likelihood.fokker_planck_2d.region import find_region, pilot_paths, representatives
 from jaxfp.likelihood.fokker_planck_2d.stationary import lay_out_stationary, traced_stationary
 from jaxfp.model.process import Process
@@ -48,8 +41,8 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     if is_traced(fixed, end, start, time):
         value = traced_log_density(process, x1, x0, lag, level, np.size(dt) == 1)
     else:
-        end_or_start, start, time = _values((x1, x0, lag))
-        plan = _plan(fixed, end_or_start, start, time, level, is_traced(dt))
+        given, weights = _values(Moves(x1, x0, lag)), np.full(count, 1 / count)
+        plan = make_plan(fixed, given, level, weights, is_traced(dt))[0]
         value = _evaluate(plan, process, *map(cycled, (x1, x0, lag)))[:count]
     xp = namespace(value, usable, possible, end)
     known = usable & ~xp.isnan(end).any(axis=1)
@@ -80,13 +73,6 @@ def _values(tree: Any) -> Any:
 def _allowed(process: Process, x: Any) -> Any:
     _, _, valid, within = inspect(process, cycled(x))
     return (valid & within)[: len(x)]
-
-
-def _plan(process: Process, x1: Any, x0: Any, lag: Any, level: int, exact_lags: bool) -> Plan:
-    chart, sample = pilot_chart(process, x1, x0, lag)
-    moves = Moves(place(process, chart, x1)[0], place(process, chart, x0)[0], lag)
-    weights = np.full(len(lag), 1 / len(lag))
-    return make_plan(process, chart, sample, moves, level, weights, exact_lags)
 
 
 @staged()
@@ -131,34 +117,21 @@ def traced_log_density(
     windows = Windows(chart.box, time[0], level, bool((abs(limits(process)) < jnp.inf).any()))
     log_p, errors = windows.evaluate(process, chart, moves, 0)
     errors = jnp.minimum(jax.lax.stop_gradient(errors), WORST)
-    improved = jax.lax.cond(
-        errors.mean() > LEVELS[level].tolerance,
-        jax.checkpoint(partial(_improve, level, one_lag)),
-        lambda *arguments: arguments[-2],
-        *(process, chart, sample, moves, log_p, errors),
-    )
-    return improved - log_jacobian[:count]
+    setting = LEVELS[level]
 
+    @jax.checkpoint
+    def improved() -> jax.Array:
+        """log p by the spectral method, wherever that is the better one."""
+        shortest = first_too_long(time, errors / count, setting.tolerance)
+        shortest = jnp.maximum(shortest, time.max() / 2 ** (_DOUBLINGS - 1))
+        span, depth = jnp.stack([shortest, time.max()]), jnp.asarray(setting.depth, time.dtype)
+        region = find_region(fixed, chart, sample, span, depth)
+        basis = make_basis(region, (_COUNTS[level],) * 2, setting.modes)
+        base = moves.lag[0] if one_lag else shortest
+        spectral = Spectral(basis, base, setting.squarings, _DOUBLINGS, False)
+        other, doubt = spectral.evaluate(process, chart, moves, count if one_lag else 0)
+        better = (time >= shortest) & (doubt < jnp.inf) & (jnp.minimum(doubt, WORST) <= errors)
+        return jnp.where(better, other, log_p)
 
-def _improve(
-    level: int,
-    one_lag: bool,
-    process: Process,
-    chart: Chart,
-    sample: jax.Array,
-    moves: Moves,
-    log_p: jax.Array,
-    errors: jax.Array,
-) -> jax.Array:
-    """log p by the spectral method, wherever that is the better one."""
-    setting, (fixed, lag) = LEVELS[level], jax.lax.stop_gradient((process, moves.lag))
-    shortest = first_too_long(lag, errors / len(lag), setting.tolerance)
-    shortest = jnp.maximum(shortest, lag.max() / 2 ** (_DOUBLINGS - 1))
-    span, depth = jnp.stack([shortest, lag.max()]), jnp.asarray(setting.depth, lag.dtype)
-    region = find_region(fixed, chart, sample, span, depth)
-    basis = make_basis(region, (_COUNTS[level],) * 2, setting.modes)
-    base = moves.lag[0] if one_lag else shortest
-    spectral = Spectral(basis, base, setting.squarings, _DOUBLINGS, False)
-    other, doubt = spectral.evaluate(process, chart, moves, len(lag) if one_lag else 0)
-    better = (lag >= shortest) & (doubt < jnp.inf) & (jnp.minimum(doubt, WORST) <= errors)
-    return jnp.where(better, other, log_p)
+    best = jax.lax.cond(errors.mean() > setting.tolerance, improved, lambda: log_p)
+    return best - log_jacobian[:count]

@@ -11,17 +11,10 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 from jaxfp.likelihood.euler.start import MarkovSolver
-from jaxfp.likelihood.fokker_planck_2d.chart import Moves, place
+from jaxfp.likelihood.fokker_planck_2d.chart import Moves
 from jaxfp.likelihood.fokker_planck_2d.coefficients import is_valid, require_valid
 from jaxfp.likelihood.fokker_planck_2d.local import Windows
-from jaxfp.likelihood.fokker_planck_2d.plan import (
-    LEVELS,
-    Plan,
-    commonest,
-    is_lag,
-    make_plan,
-    pilot_chart,
-)
+from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, Plan, commonest, is_lag, make_plan
 from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
 from jaxfp.likelihood.protocol import Likelihood, Method, Terms, loss_and_gradient
 from jaxfp.model.model import Model
@@ -119,10 +112,8 @@ def _require_noise(pairs: Pairs) -> None:
 def _lay_out(process: Process, pairs: Pairs, weights: np.ndarray, level: int) -> Likelihood2D:
     x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
     require_valid(process, np.concatenate([x0, x1]))
-    chart, sample = pilot_chart(process, x1, x0, lag)
-    (y1, log_jacobian), (y0, _) = place(process, chart, x1), place(process, chart, x0)
-    moves = Moves(y1, y0, lag)
-    plan = make_plan(process, chart, sample, moves, level, abs(weights) / abs(weights).sum())
+    shares = abs(weights) / abs(weights).sum()
+    plan, moves, log_jacobian = make_plan(process, Moves(x1, x0, lag), level, shares)
     weights = np.pad(weights, (0, len(plan.order) - len(weights)))
     states = np.concatenate([cycled(x0), cycled(x1)])
     return Likelihood2D(plan, Moves(*map(cycled, moves)), cycled(log_jacobian), weights, states)

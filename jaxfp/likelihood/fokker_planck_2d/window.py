@@ -150,12 +150,12 @@ def solve(
     process: Process, chart: Chart, starts: jax.Array, lag: jax.Array, degree: int
 ) -> jax.Array:
     """One row a start: the frame at the lag, the series of w, and a measure of its error."""
-    orders, nodes, across, slopes, tests, stages, clock = (
+    orders, nodes, _, slopes, tests, stages, clock = (
         jnp.asarray(a, starts.dtype) for a in _scheme(degree)[:-1]
     )
     times = lag[:, None] * stages[None] ** 2
     frame = frames(process, chart, starts, times)
-    (g0, g1, q00, q01, q11), rates = _equation(process, chart, starts, times, frame, nodes, across)
+    (g0, g1, q00, q01, q11), rates = _equation(process, chart, starts, times, frame, degree)
     # Newton's method, with the Jacobian of the linearised process, which couples only the stages.
     decay = einsum("sma,ak->skm", rates, orders)
     system = gauss_jordan(
@@ -191,15 +191,10 @@ def _finest(degree: int) -> np.ndarray:
 
 
 def _equation(
-    process: Process,
-    chart: Chart,
-    starts: jax.Array,
-    times: jax.Array,
-    frame: Frame,
-    nodes: jax.Array,
-    across: jax.Array,
+    process: Process, chart: Chart, starts: jax.Array, times: jax.Array, frame: Frame, degree: int
 ) -> tuple[list[jax.Array], jax.Array]:
     """t G at w = 0 and t Q, by start, stage and point; and the diagonal of t Q at the centre."""
+    nodes, across = (jnp.asarray(a, starts.dtype) for a in _scheme(degree)[1:3])
     n, t = len(nodes), times[..., None, None]
     z0, z1 = nodes[None, None, :, None], nodes[None, None, None, :]
     mean = (starts[:, None] + frame.shift)[..., None, None]

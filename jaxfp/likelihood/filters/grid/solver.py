@@ -15,8 +15,7 @@ from jaxfp.likelihood.filters.grid.guide import hull
 from jaxfp.likelihood.filters.grid.likelihood import NoisyLikelihood
 from jaxfp.likelihood.filters.grid.observations import rows_of
 from jaxfp.likelihood.filters.grid.pilot import PilotRun, linearised_about, pilot_run, tables_on
-from jaxfp.likelihood.filters.grid.prediction import chances_below
-from jaxfp.likelihood.filters.grid.smoother import Marginals, fill_gaps, find_gaps
+from jaxfp.likelihood.filters.grid.smoother import Marginals, chances_below, fill_gaps, find_gaps
 from jaxfp.likelihood.filters.grid.start import noise_names, with_noise, without_noise
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
