@@ -66,7 +66,7 @@ class SimulatedLikelihood(Likelihood):
     count: Any
     repeats: Any
     powers: Any
-    guided_bridges: Bridges
+    bridges: Bridges
     packing: Packing
     key: jax.Array
     paths: int = field(metadata={"static": True})

@@ -181,9 +181,9 @@ def _scharfetter_gummel(bias: jax.Array) -> jax.Array:
     """
     size = jnp.maximum(jnp.abs(bias), 0.1)
     excess = size + jnp.log(-jnp.expm1(-2 * size) / (2 * size))
-    harmonic_share = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
+    weight = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
     least = 0.4 * np.log(float(jnp.finfo(bias.dtype).tiny))
-    return jnp.exp(jnp.clip(bias - harmonic_share * excess, least, 20))
+    return jnp.exp(jnp.clip(bias - weight * excess, least, 20))
 
 
 def _log_quotient(top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
