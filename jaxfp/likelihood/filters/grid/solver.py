@@ -52,6 +52,8 @@ class GridFilter(MarkovSolver):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.noise is None or model.dim > 1:
+            return "The grid filter is for one variable with noise=. Leave solver='auto'."
         if how.initial == "conditional":
             return None
         return (
