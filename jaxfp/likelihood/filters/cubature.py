@@ -16,8 +16,8 @@ from jaxfp.data.record import Record
 from jaxfp.errors import DataError
 from jaxfp.likelihood.filters import linear
 from jaxfp.likelihood.filters.coordinates import Links, links_of
-from jaxfp.likelihood.filters.gaussian import FilterLikelihood, GaussianFilter
-from jaxfp.likelihood.filters.information import Innovations, Probes, terms_at
+from jaxfp.likelihood.filters.gaussian import FilterLikelihood, GaussianFilter, free_of
+from jaxfp.likelihood.filters.information import Innovations, Probes, terms_at, whitened
 from jaxfp.likelihood.filters.linear import pick
 from jaxfp.likelihood.filters.linearisation import hidden_variables, linearise
 from jaxfp.likelihood.filters.projection import Moments, Plan, Row, cholesky, step
@@ -29,6 +29,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 
 _ROUNDS = 16
+_STEP, _MOST_DIFFERENCES = 1e-5, 24
 
 
 class Beginnings(NamedTuple):
@@ -50,7 +51,7 @@ def _first_moments(
     table = begins.table.at[1].add(begins.table[0])
     near = linearise(process, links, probes.seen[:, :96], table, _ROUNDS)
     equation, limit, stable, centre, _ = pick(near, begins.place)
-    law = linear.initial_law(limit, stable, model.observed, begins.value, probes.size)
+    law = linear.initial_law(limit, stable, model.observed, begins.value, probes.size / 30)
     if model.averaged:
         arguments = lambda _: equation, lambda f: linear.exponential(f(0), 12), model.observed
         law = linear.push(linear.transition(*arguments, process.exposure()), law)
@@ -88,13 +89,30 @@ class CubatureLikelihood(FilterLikelihood):
     beginnings: Beginnings
     probes: Probes
     place: Any
+    directions: Any  # in which the gradient is taken, as `whitened` gives them
     plan: Plan = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
         return -_filter(self, process, False).log_p.sum() / self.counted.sum()
 
     def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
-        return _differentiated(self, process)
+        """By differences, unless the parameters are many: reverse mode takes some twenty times as
+        long as the filter to run here, and ten times as long to compile."""
+        basis, inverse = map(np.asarray, self.directions)
+        if len(inverse) > _MOST_DIFFERENCES:
+            return _differentiated(self, process)
+
+        def terms(move: Any) -> np.ndarray:
+            return np.asarray(self.run(process.at(process.vector + move), False).log_p)
+
+        here, slopes = terms(0), np.full(len(inverse), np.nan)
+        for k, direction in enumerate(basis.T if np.isfinite(here).all() else ()):
+            for length in (_STEP, -_STEP):  # one side may lie beyond a bound
+                if np.isfinite(there := terms(length * direction)).all():
+                    slopes[k] = (there - here).sum() / length
+                    break
+        count = np.sum(np.asarray(self.counted))
+        return -here.sum() / count, -slopes @ inverse / count
 
     def run(self, process: Process, joint: bool) -> Any:
         return _filtered(self, process, joint)
@@ -130,8 +148,8 @@ def _filter(self: CubatureLikelihood, process: Process, joint: bool) -> Any:
     return Innovations(log_p, found.z * used, found.log_scale * used, uniform)
 
 
-_differentiated = quick_jit(loss_and_gradient, effort=2)
-_filtered = quick_jit(_filter, static=(2,), effort=2)
+_differentiated = quick_jit(loss_and_gradient, effort=1)
+_filtered = quick_jit(_filter, static=(2,), effort=1)
 
 
 class CubatureFilter(GaussianFilter):
@@ -203,7 +221,8 @@ class CubatureFilter(GaussianFilter):
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
         parts = rows, first, latest, laid.counted & owned, log_jacobian[index], beginnings
         plan = plan_for(process, features, level)
-        return CubatureLikelihood(*parts, self.probes(process), place, plan)
+        directions = () if level < 0 else whitened(self.sensitivity(process), free_of(process))
+        return CubatureLikelihood(*parts, self.probes(process), place, directions, plan)
 
     def _features(self, process: Process, level: int) -> Features:
         """They only ever grow, since each new plan must be compiled."""

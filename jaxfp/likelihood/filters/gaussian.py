@@ -50,6 +50,10 @@ CONDITIONAL = (
 )
 
 
+def free_of(process: Process) -> np.ndarray:
+    return limits_of(process.model, process.layout, process.vector).free
+
+
 class FilterLikelihood(Likelihood):
     place: Any  # of each step in the flattened results of `run`
 
@@ -220,7 +224,7 @@ class GaussianFilter(Solver):
     def _metric(self, process: Process) -> np.ndarray:
         """It is exactly zero along a change that nothing seen would show, such as of the unit of
         a hidden variable. The optimiser then stays off that way, and the fit names it."""
-        free = limits_of(process.model, process.layout, process.vector).free
+        free = free_of(process)
         found = self.information(process, free, thorough=False)
         _, values, turn = np.linalg.svd(found.root)
         shown = np.ones(len(values), dtype=bool)

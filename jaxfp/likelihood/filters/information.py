@@ -122,6 +122,17 @@ class Information(NamedTuple):
     score: np.ndarray  # the slope of the mean log-likelihood
 
 
+def whitened(known: Sensitivity, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `basis` and its `inverse`, as in `Information`."""
+    with np.errstate(invalid="ignore"):
+        rows = np.nan_to_num(known.slopes * known.weights[:, None], posinf=0, neginf=0) * free
+    norms = np.linalg.norm(rows, axis=0)
+    norms[norms == 0] = 1
+    _, values, turn = np.linalg.svd(rows / norms, full_matrices=False)
+    values, turn = values[values > 1e-11], turn[values > 1e-11] * rows.any(axis=0)
+    return turn.T / values / norms[:, None], values[:, None] * turn * norms
+
+
 def information(
     run: Callable[[np.ndarray], Innovations],
     vector: np.ndarray,
@@ -129,13 +140,8 @@ def information(
     free: np.ndarray,
     central: bool = False,
 ) -> Information:
-    rows = np.nan_to_num(np.asarray(known.slopes) * np.asarray(known.weights)[:, None]) * free
-    norms = np.linalg.norm(rows, axis=0)
-    norms[norms == 0] = 1
-    _, values, turn = np.linalg.svd(rows / norms, full_matrices=False)
-    values, turn = values[values > 1e-11], turn[values > 1e-11] * rows.any(axis=0)
-    basis, here = turn.T / values / norms[:, None], run(vector)
-    columns, score = np.zeros((2 * here.z.size, len(values))), np.zeros(len(values))
+    (basis, inverse), here = whitened(known, free), run(vector)
+    columns, score = np.zeros((2 * here.z.size, len(inverse))), np.zeros(len(inverse))
     for k, direction in enumerate(basis.T):
         changes = []
         for step in (_STEP, -_STEP):  # one side may lie beyond a bound
@@ -147,4 +153,4 @@ def information(
             log_p, z, scale = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
             columns[:, k], score[k] = np.append(z + here.z * scale, 2**0.5 * scale), log_p.mean()
     root = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
-    return Information(basis, values[:, None] * turn * norms, root, score)
+    return Information(basis, inverse, root, score)

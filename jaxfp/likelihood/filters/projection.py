@@ -20,7 +20,7 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxfp.likelihood.filters.information import Innovations
 from jaxfp.likelihood.filters.linear import Normal
 from jaxfp.likelihood.filters.rules import normal_rule
-from jaxfp.likelihood.filters.wong_zakai import Scheme, State, advance, states_of
+from jaxfp.likelihood.filters.wong_zakai import Scheme, State, advance, states_of, within
 from jaxfp.model.process import Process
 
 
@@ -65,6 +65,10 @@ def cholesky(matrix: Any, floor: Any) -> Any:
     return jnp.stack(columns, axis=1) if columns else matrix
 
 
+def _limited(value: Any, limit: float) -> Any:
+    return jax.lax.clamp(jnp.array(-limit, value.dtype), value, jnp.array(limit, value.dtype))
+
+
 def _state_from(plan: Plan, moments: Moments, u: State) -> State:
     z, draws = [m + jnp.zeros_like(u[0]) for m in moments.mean], list(u)
     for k in range(plan.shaped):
@@ -85,21 +89,18 @@ def _outcome(
     # A root of exactly zero would have no derivative in the exposure.
     lit = 1e-7 + (1 - 2e-7) * process.exposure()
 
-    def within(z: State) -> State:
-        return [jnp.clip(value, *ends) for value, ends in zip(z, box.T, strict=True)]
-
     for share in (1.0,) if plan.phases == 1 else (1 - lit, lit):
         modes = [[next(rest) for _ in range(scheme.modes)] for _ in range(plan.sources)]
-        z, means = advance(process, scheme, z, modes, share * row.lag, forcing, within)
+        z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box)
         forcing[0] += share * row.lag
     links = [scheme.links[k] for k in model.observed]
     if model.noise is None:
         read = [link(mean) for link, mean in zip(links, means, strict=False)]
         return read or [z[k] for k in model.observed], z
     read = means or [
-        link.inverse(within(z)[k]) for link, k in zip(links, model.observed, strict=True)
+        link.inverse(within(box, z)[k]) for link, k in zip(links, model.observed, strict=True)
     ]
-    x = states_of(process, scheme.links, within(z))
+    x = states_of(process, scheme.links, within(box, z))
     sizes = np.broadcast_to(process.elementwise(model.noise, x, list(row.after)), len(read))
     return [y if s is None else y + s * e for y, s, e in zip(read, sizes, rest, strict=True)], z
 
@@ -171,16 +172,16 @@ def step(
             list(zip(*dy, strict=True)), misses, row.present, [1e-4 * s for s in scales]
         )
         for move, slope in zip(moves, dz, strict=True):
-            z = [value + jnp.clip(move, -30, 30) * s for value, s in zip(z, slope, strict=True)]
+            z = [value + _limited(move, 30) * s for value, s in zip(z, slope, strict=True)]
         pairs = list(zip(a, moves, strict=True))
         return (
-            [v + jnp.clip(m, -3, 3) for v, m in pairs],
+            [v + _limited(m, 3) for v, m in pairs],
             [v + m for v, m in pairs],
             z,
             pivots,
         ), None
 
-    start = [jnp.broadcast_to(jnp.clip(value, -8, 8), along.shape[1:]) for value in guess]
+    start = [jnp.broadcast_to(_limited(value, 8), along.shape[1:]) for value in guess]
     blank = start, start, [start[0]] * process.dim, start
     _, a, z, pivots = jax.lax.scan(newton, blank, length=plan.iterations)[0]
 
@@ -194,7 +195,7 @@ def step(
     def mean_of(values: Any) -> Any:
         return (shares * jnp.asarray(values)).sum(axis=-2)
 
-    before = _state_from(plan, moments, u_at([jnp.clip(value, -40, 40) for value in a]))
+    before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
     both = jnp.stack(z + before)
     away = both - mean_of(both)[:, None]
     joint = Normal(mean_of(both), mean_of(away[:, None] * away))

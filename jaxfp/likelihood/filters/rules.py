@@ -8,7 +8,7 @@ import numpy as np
 
 @cache
 def normal_rule(tensor: int, nodes: int, others: int, degree: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss-Hermite `nodes` in each of the first axes, times a rule of degree 3 or 5 in the rest."""
+    """Gauss-Hermite `nodes` on the first `tensor` axes, times a rule of degree 3 or 5."""
     points, weights = _on_axes(others) if degree == 3 else _on_axes_and_corners(others)
     x, w = np.polynomial.hermite_e.hermegauss(max(nodes, 1))
     for _ in range(tensor):

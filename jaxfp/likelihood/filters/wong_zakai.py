@@ -11,7 +11,6 @@ which is an error of order 1 / M. It is removed by averaging the drift over the 
 A state is a list of arrays, one for each variable, in the linked coordinates. None stands for zero.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -70,6 +69,14 @@ def _cholesky(diffusion: np.ndarray) -> list[State]:
                 rest[i][j] = (0 if rest[i][j] is None else rest[i][j]) - column[i] * column[j]
         columns.append(column)
     return columns
+
+
+def within(box: Any, z: State, only: Links | None = None) -> State:
+    """All the variables, or only those that are exponentiated. `clip` has a dear derivative."""
+    return [
+        v if only and not only[k].bounded else jax.lax.clamp(box[0, k], v, box[1, k])
+        for k, v in enumerate(z)
+    ]
 
 
 def _plus(z: State, factor: Any, move: State) -> State:
@@ -138,11 +145,11 @@ def advance(
     modes: Any,
     lag: Any,
     forcing: Any,
-    within: Callable[[State], State],
+    box: Any,
 ) -> tuple[State, State]:
     """The state after the lag, and the means over it of the variables that are averaged.
 
-    `modes[j][k]` is mode k of source j. `within` keeps a stray point from overflowing.
+    `modes[j][k]` is mode k of source j. `box` keeps a stray point from overflowing.
     """
     count, averaged = scheme.substeps, process.model.observed if process.model.averaged else ()
     shares = (np.arange(count)[:, None] + [0, 0.5, 1]) / count
@@ -160,7 +167,7 @@ def advance(
         ]
         total, extra, stage = z, [0.0] * len(z), z
         for turn, (node, weight, ahead) in enumerate(_RUNGE_KUTTA):
-            stage = within(stage)
+            stage = within(box, stage, None if turn == 0 else scheme.links)
             move = [h * v for v in drift_field(process, scheme, stage, times[node])]
             for kick, field in zip(
                 kicks[node], noise_fields(process, scheme, stage, times[node]), strict=True
