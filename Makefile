@@ -14,8 +14,10 @@ test-slow: $(VENV)/has-test
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 # The quick tests, with every dependency at the lower bound that pyproject.toml declares.
+# Old libraries call what their own, newer dependencies have deprecated.
 test-oldest:
-	$(MAKE) $(VENV)-oldest/has-oldest test VENV=$(VENV)-oldest
+	$(MAKE) $(VENV)-oldest/has-oldest VENV=$(VENV)-oldest
+	PYTEST_ADDOPTS="-W ignore::DeprecationWarning" $(MAKE) test VENV=$(VENV)-oldest
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .

@@ -9,13 +9,15 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
 from jaxfp.errors import ModelError
 
 
 def call(function: Any, x: jax.Array, params: Any, forcing: Mapping[str, Any]) -> Any:
     """`f(x, params)`, with those of time and the inputs that it takes as keywords."""
+    if isinstance(function, jax.stages.Wrapped):  # its own `jit` would keep the old constants
+        function = getattr(function, "__wrapped__", function)
     try:
         return function(x, params, **{name: forcing[name] for name in keywords(function, forcing)})
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
@@ -73,13 +75,35 @@ def snapshot(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) ->
         return None
     if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
         return Snapshot(object(), program)
-    digest, kept = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr)).encode()), []
-    for constant in program.consts:
-        # The user may yet change a NumPy array in place.
-        kept.append(constant if isinstance(constant, jax.Array) else np.array(constant))
-        is_key = jax.dtypes.issubdtype(kept[-1].dtype, jax.dtypes.prng_key)
-        with jax.core.eval_context():
-            digest.update(
-                np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-            )
-    return Snapshot(digest.hexdigest(), ClosedJaxpr(program.jaxpr, kept))
+    digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr)).encode())
+    with jax.core.eval_context():
+        program = _copied(program, digest)
+    return Snapshot(digest.hexdigest(), program)
+
+
+def _copied(thing: Any, digest: Any) -> Any:
+    """A program with its own copies of its constants at every depth, which go into `digest`."""
+
+    def each(things: Any) -> list[Any]:
+        return [_copied(item, digest) for item in things]
+
+    if isinstance(thing, ClosedJaxpr):
+        constants = [_constant(value, digest) for value in thing.consts]
+        return ClosedJaxpr(_copied(thing.jaxpr, digest), constants)
+    if isinstance(thing, Jaxpr):
+        return thing.replace(eqns=each(thing.eqns), outvars=each(thing.outvars))
+    if isinstance(thing, JaxprEqn):
+        params = dict(zip(thing.params, each(thing.params.values()), strict=True))
+        return thing.replace(invars=each(thing.invars), params=params)
+    if isinstance(thing, Literal):
+        return Literal(_constant(thing.val, digest), thing.aval)
+    return tuple(each(thing)) if type(thing) is tuple else thing
+
+
+def _constant(value: Any, digest: Any) -> Any:
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    digest.update(np.asarray(jax.random.key_data(value) if is_key else value).tobytes())
+    # The user may yet change a NumPy array in place.
+    return value if isinstance(value, jax.Array | int | float | complex) else np.array(value)
