@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.likelihood.protocol import Likelihood
+from jaxfp.likelihood.protocol import Likelihood, Reparametrisation
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace, on_device
 
@@ -62,3 +63,26 @@ class Loss:
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             return Point(vector, np.inf, np.zeros_like(vector))
         return Point(vector, value, gradient)
+
+
+class Reparametrised(Loss):
+    """The same loss in other coordinates, which agree with the parameters at `start`."""
+
+    def __init__(self, loss: Loss, change: Reparametrisation, limits: Limits, start: Point) -> None:
+        self._loss, self.change, self._limits, self.calls = loss, change, limits, 0
+        self._points = {start.vector.tobytes(): start}
+
+    def original(self, point: Point) -> Point:
+        """A point that has been evaluated, in terms of the parameters."""
+        return self._points[point.vector.tobytes()]
+
+    def outgrown(self, vector: np.ndarray) -> bool:
+        return self._loss.outgrown(self._points[vector.tobytes()].vector)
+
+    def __call__(self, vector: np.ndarray) -> Point:
+        self.calls += 1
+        found = self.change(vector)
+        if found is None or not np.array_equal(self._limits.clip(found[0]), found[0]):
+            return Point(vector, np.inf, np.zeros_like(vector))
+        point = self._points[vector.tobytes()] = self._loss(found[0])
+        return Point(vector, point.value, point.gradient @ found[1])

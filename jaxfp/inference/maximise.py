@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxfp.inference.curvature import Curvature, Whitening, measure, whiten
 from jaxfp.inference.lbfgs import descend
-from jaxfp.inference.loss import Loss, Point
+from jaxfp.inference.loss import Loss, Point, Reparametrised
 from jaxfp.inference.problem import Problem
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
@@ -59,7 +59,7 @@ def converge(
     tolerance, used, stalls = 0.3 * problem.solver.tolerance[0], 0, 0
     loss = loss or problem.loss(vector, level)
     point = anchor = loss(vector)  # where the solver was laid out
-    radius = _RADIUS
+    radius, travelled, straighten = _RADIUS, 0.0, True
     for _ in range(_ROUNDS):
         if not np.isfinite(point.value):
             return Optimum(point, None, INVALID, used, level)
@@ -69,8 +69,9 @@ def converge(
         frame = _frame(problem, metric, point)
         basis = frame.basis if known is None else known.directions * root
         lengths = np.linalg.norm(metric @ basis, axis=0)
-        point, reason, steps = descend(
-            loss,
+        straight = _straightened(problem, loss, point) if straighten else loss
+        reached, reason, steps = descend(
+            straight,
             point,
             basis / np.maximum(lengths / 30, 1),
             limits,
@@ -79,11 +80,16 @@ def converge(
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
         used, known = used + max(steps, 2 * level), None
-        moved = float(np.linalg.norm(metric @ (point.vector - anchor.vector)))
+        travelled += float(np.linalg.norm(metric @ (reached.vector - point.vector)))
+        point = straight.original(reached) if isinstance(straight, Reparametrised) else reached
+        moved = min(travelled, float(np.linalg.norm(metric @ (point.vector - anchor.vector))))
+        # The coordinates know nothing of the bounds of an amplitude.
+        blocked = straight is not loss and reason in ("stalled", "bound")
+        straighten = straighten and not blocked
         if moved > 0.6 * radius or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
-            checked = fresh(point.vector)
-            if checked.value < anchor.value + 0.1 * problem.solver.tolerance[1]:
+            checked, travelled = fresh(point.vector), 0.0
+            if _is_progress(problem, anchor, point, checked, level):
                 loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
             elif (
                 radius := min(radius, moved) / 4
@@ -92,21 +98,59 @@ def converge(
             else:
                 return Optimum(anchor, None, UNRESOLVED, used, level)
             continue
-        if reason in ("bound", "far"):
+        if blocked or reason in ("bound", "far"):
             continue
         frame = _frame(problem, problem.metric(point.vector), point)
         nearby = point.vector + 0.01 / root * np.concatenate([frame.basis.T, -frame.basis.T])
-        if any(map(loss.outgrown, limits.clip(nearby))):
+        straight = _straightened(problem, loss, point)
+        if isinstance(straight, Reparametrised):
+            nearby = np.array([found[0] for v in nearby if (found := straight.change(v))])
+        if any(loss.outgrown(limits.clip(vector)) for vector in nearby):
             return Optimum(point, None, _MOVING_END, used, level)
-        known = measure(loss, point, frame, limits, problem.count)
+        known = measure(straight, point, frame, limits, problem.count)
         if known.distance(point.gradient) > tolerance * (1 if reason == "done" else 5):
             if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
                 return Optimum(point, known, _STALLED, used, level)
         elif (lower := _leave_saddle(problem, loss, point, known)) is not None:
             point, known, used = lower, None, used + 1
         else:
-            return Optimum(known.newton(point, limits), known, None, used, level)
+            return Optimum(*_last_step(problem, point, known), None, used, level)
     return Optimum(point, known, OUT_OF_STEPS, used, level)
+
+
+def _straightened(problem: Problem, loss: Loss, point: Point) -> Loss:
+    change = problem.solver.reparametrisation(problem.process.at(point.vector), problem.limits)
+    if change is None or change(point.vector) is None:
+        return loss
+    return Reparametrised(loss, change, problem.limits, point)
+
+
+def _last_step(problem: Problem, point: Point, known: Curvature) -> tuple[Point, Curvature]:
+    """Newton's, along the valley if that is curved. The principal directions turn with it."""
+    reached = known.newton(point, problem.limits)
+    change = problem.solver.reparametrisation(problem.process.at(point.vector), problem.limits)
+    if change is None or (found := change(reached.vector)) is None:
+        return reached, known
+    turned = replace(known, directions=found[1] @ known.directions)
+    return reached._replace(vector=problem.limits.clip(found[0])), turned
+
+
+def _is_progress(problem: Problem, anchor: Point, old: Point, new: Point, level: int) -> bool:
+    """Whether a gain is the model's own. `old` and `new` are one point, on two layouts.
+
+    Where the solver resolves the model, layouts agree. Where they do not, the optimiser may be
+    climbing their errors, and a finer level has to confirm the gain.
+    """
+    gain, negligible = anchor.value - new.value, problem.solver.tolerance[1]
+    if not gain > -0.1 * negligible:
+        return False
+    agree = abs(new.value - old.value) < max(30 * negligible, 0.02 * min(gain, 1))
+    if agree or level + 1 == problem.solver.levels:
+        return True
+    after = problem.loss(new.vector, level + 1)(new.vector).value
+    if abs(after - new.value) < gain / 2:
+        return True
+    return problem.loss(anchor.vector, level + 1)(anchor.vector).value - after > gain / 10
 
 
 def _frame(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:
@@ -175,7 +219,7 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
             return replace(optimum, failure=UNRESOLVED, solver_error=error)
         if shift <= min(5 * close, 0.5):
-            reached = Optimum(known.newton(point, problem.limits), known, None, 0, level)
+            reached = Optimum(*_last_step(problem, point, known), None, 0, level)
         else:
             reached = converge(problem, vector, level, left, loss=loss, known=known)
         steps = optimum.steps + reached.steps

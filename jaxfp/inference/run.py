@@ -11,6 +11,7 @@ from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, St
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.maximise import REMEDY, Optimum, converge, refine
+from jaxfp.inference.multistart import other_maxima, rival_note
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.smoothing import effective_parameters, smooth, with_penalty
@@ -50,8 +51,10 @@ def estimate(
         optimum = replace(optimum, steps=optimum.steps + custom.steps)
     else:
         problem, optimum = _maximise(problem, vector, budget)
+    notes: tuple[str, ...] = ()
     if optimizer is None and max_steps is None and problem.dense:
-        optimum = _second_search(problem, optimum)
+        maxima = other_maxima(problem, optimum)
+        optimum, notes = maxima[0], rival_note(problem, maxima)
     reached = problem.process.at(optimum.point.vector)
     if problem.dense and (simpler := problem.solver.submodel(reached, problem.limits)):
         solver, process, pinned, note = simpler
@@ -64,7 +67,7 @@ def estimate(
         return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
     if problem.dense:
         optimum = refine(problem, optimum, budget)
-    return _collect(start, problem, vector, optimum, ())
+    return _collect(start, problem, vector, optimum, notes)
 
 
 def no_estimate(model: Model, how: Method, reason: str) -> Estimate:
@@ -81,22 +84,6 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
     if not problem.dense:
         return problem, maximise_large(problem, vector, budget)
     return problem, converge(problem, vector, 0, budget)
-
-
-def _second_search(problem: Problem, optimum: Optimum) -> Optimum:
-    """A parameter inside a function or a divisor can run off to infinity, past the maximum."""
-    known = optimum.curvature
-    if not optimum.failure and known is not None and not known.undetermined().any():
-        return optimum
-    others = [other.vector for other in problem.solver.restarts(problem.process, problem.limits)]
-    for vector in sorted(others, key=lambda vector: problem.loss(vector, 0)(vector).value)[:5]:
-        other = converge(problem, vector, 0, 150)
-        gain = (optimum.point.value - other.point.value) * problem.count
-        if not other.failure and gain > (-0.05 if optimum.failure else 0.05):
-            optimum = other
-            if other.curvature is not None and not other.curvature.undetermined().any():
-                break
-    return optimum
 
 
 def _collect(

@@ -18,6 +18,9 @@ from jaxfp.numerics.compilation import quick_jit
 
 # log p of every transition, in the record's order; smooth in the parameters.
 Terms = Callable[[Process], Any]
+# From coordinates to the parameters and their Jacobian, or None if there are none. At the
+# parameters that it was made for, it is the identity to first order.
+Reparametrisation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
 NOT_MINE = "another solver is meant for this model"  # a refusal that the user need not hear
 
 
@@ -147,6 +150,14 @@ class Solver(ABC):
     def restarts(self, process: Process, limits: Limits) -> list[Process]:
         """Other starts, for when the first search has ended badly."""
         return []
+
+    def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
+        """Starts by other maxima that may be as high as this one; if `wide`, starts anywhere."""
+        return []
+
+    def reparametrisation(self, process: Process, limits: Limits) -> Reparametrisation | None:
+        """Coordinates about these parameters, in which the loss is more nearly quadratic."""
+        return None
 
     def surrogate(self, process: Process) -> Likelihood | None:
         """A cheap approximation, on which to begin the search over very many parameters."""

@@ -177,5 +177,10 @@ def _evaluate(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:
     first = xp.asarray(first)  # so that 1/0 is an infinity, not an exception
     if kind == "pow" and isinstance(rest[0], float) and rest[0] in range(-64, 65):
         return first ** int(rest[0])  # an integer power is smooth through negative states
+    if kind == "pow" and xp.__name__ == "jax.numpy" and not isinstance(rest[0], float):
+        # Of a negative number only whole powers exist, and they have no slope in the exponent.
+        negative, whole = first < 0, xp.round(rest[0]) == rest[0]
+        sign = xp.where(whole, 1 - 2 * (xp.round(rest[0]) % 2), xp.nan)
+        return xp.where(negative, -first, first) ** rest[0] * xp.where(negative, sign, 1)
     apply = getattr(xp if kind in FUNCTIONS.values() else operator, kind)
     return apply(first, *rest)

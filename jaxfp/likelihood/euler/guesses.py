@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxfp.likelihood.euler.draws import Draws
 from jaxfp.likelihood.euler.moments import Moments
+from jaxfp.likelihood.euler.screening import diagonal
 from jaxfp.model.model import Model
 from jaxfp.model.terms import Formulas
 
@@ -19,7 +21,7 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
     """The plainest guess first; then others, if parameters enter in ways that have local minima."""
     states = moments.nodes.reshape(len(moments.nodes), -1)
     order = np.argsort(states, axis=0)
-    levels = np.array([0.5, 0.16, 0.84, 0.3, 0.7, 0.03, 0.97])
+    levels = np.array([0.5, 0.84])
     quantiles = [
         np.interp(levels * moments.share.sum(), moments.share[index].cumsum(), column[index])
         for column, index in zip(states.T, order.T, strict=True)
@@ -31,7 +33,7 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
         for name, sign in formula.places(state).items()
     }
     base: Values = dict.fromkeys(model.names, 1.0) | dict.fromkeys(_off_diagonal(model), 0.0)
-    base |= {name: values[0] or values[2] for name, values in places.items() if name in base}
+    base |= {name: values[0] or values[1] for name, values in places.items() if name in base}
     unknown = [name for name in model.names if name not in given]
     inner = {name for formula in model.formulas for name in formula.inner_names}
     inner |= set(places) if len(places) > model.dim else set()
@@ -42,31 +44,14 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
         return _sweep_spread(model, moments, values, sorted(names, key=lambda n: n in inner))
 
     yield settled(base, set(places))
-    varied = [name for name in unknown if name in inner]
-    rng = np.random.default_rng(0)
-    for turn in range(_RESTARTS + 8 * len(model.forcing) if varied else 0):
-        axis = quantiles[turn // 8 % len(quantiles) if model.forcing else rng.integers(model.dim)]
-        spread = (axis[2] - axis[1]) / 2 or abs(axis[0]) or 1.0
-        sizes = [
-            1.0,
-            1.0,
-            1 / spread,
-            1 / spread,
-            spread,
-            abs(axis[0]) or 1.0,
-            spread**-2,
-            spread**2,
-        ]
-        drawn = {
-            name: rng.choice(places[name])
-            if name in places and rng.random() < 0.8
-            else rng.choice(sizes) * rng.choice([0.3, 0.5, 1, 1, 2, 4, -1])
-            for name in varied
-        }
-        # Each size is tried once for all, with the places at the middle.
-        if turn < len(sizes) * (1 + len(model.forcing)):
-            drawn = {name: sizes[turn % 8] for name in varied if name not in places}
-        yield settled(base | drawn, set(places) | set(varied))
+    if varied := [name for name in unknown if name in inner]:
+        variables = dict(zip(model.state + model.forcing, states.T, strict=True))
+        draws = Draws(variables, moments.share, given, _RESTARTS)
+        for formula in model.formulas:
+            draws.visit(formula, 1.0)
+        for turn in range(_RESTARTS):
+            drawn = {name: draws.values[name][turn, 0] for name in varied}
+            yield settled(base | drawn, set(places) | set(varied))
 
 
 def _off_diagonal(model: Model) -> set[str]:
@@ -112,14 +97,7 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
     )
 
     def misfit(trial: Values) -> np.ndarray:
-        matrix = spread.evaluate(trial | states, np)
-        if len(spread.shape) == 2:
-            own = (
-                (matrix**2).sum(axis=-1) / 2 if model.uses_sigma else np.diagonal(matrix, 0, -2, -1)
-            )
-        else:
-            own = matrix if spread.shape else matrix[..., None]
-            own = own**2 / 2 if model.uses_sigma else own
+        own = diagonal(model, trial | states)
         terms = share[:, None] * np.log(own) + np.transpose(squares) / (2 * own)
         failed = ~np.isfinite(terms)
         return np.minimum(

@@ -30,6 +30,7 @@ class EulerFit:
 
     moments: Moments
     coordinate: Coordinate | None = None
+    count: int = 1  # the transitions behind the moments
 
     def loss(self, process: Process) -> float:
         with np.errstate(all="ignore"):
@@ -66,7 +67,40 @@ class EulerFit:
         if size.min() > middle / 30:
             return None
         sums = (moments.share, moments.time, moments.first, moments.second)
-        return EulerFit(Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0))  # type: ignore[call-arg]
+        noisy = Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0)  # type: ignore[call-arg]
+        return replace(self, moments=noisy)
+
+    def unbiased(self, process: Process, limits: Limits) -> "EulerFit":
+        """With the moments shifted by the bias of the lag, if `process` is an exact estimate.
+
+        The bias is taken to be its difference from the nearest Euler estimate.
+        """
+        moments, (m, d) = self.moments, self.moments.first.shape
+        (exact, wanted), (naive, found) = map(
+            self._values, (process, self.fit(process, limits, 20))
+        )
+        with np.errstate(all="ignore"):
+            ratio = np.diagonal((wanted / found).reshape(m, d, d), 0, 1, 2)
+            scale = np.sqrt(np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1))
+        # Each step becomes the exact drift's, plus its residual at the exact diffusion's size.
+        exact, time = exact.reshape(m, d), moments.time[:, None]
+        shift, first = exact - scale * naive.reshape(m, d), scale * moments.first
+        cross = shift[:, :, None] * (first + time * shift / 2)[:, None, :]
+        second = (
+            moments.second * scale[:, :, None] * scale[:, None, :] + cross + cross.swapaxes(1, 2)
+        )
+        return replace(self, moments=replace(moments, first=first + time * shift, second=second))
+
+    def distance(self, one: Process, other: Process) -> float:
+        """Between their drifts and diffusions, in standard errors."""
+        moments, (m, d) = self.moments, self.moments.first.shape
+        (a, own), (b, others) = self._values(one), self._values(other)
+        own, others = (np.diagonal(v.reshape(m, d, d), 0, 1, 2) for v in (own, others))
+        with np.errstate(all="ignore"):
+            drift = moments.time @ ((a - b).reshape(m, d) ** 2 / own)
+            return np.sqrt(
+                self.count * (drift + moments.share @ np.log(others / own) ** 2).sum() / 2
+            )
 
     def _linearised(self, process: Process, values: Coefficients) -> tuple[np.ndarray, np.ndarray]:
         """J and r such that JᵀJ is the information per transition, and Jᵀr the score."""
@@ -128,9 +162,11 @@ class EulerFit:
 
 def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
     if process.model.forcing:
-        return EulerFit(_forced_moments(process, record))
+        moments = _forced_moments(process, record)
+        return EulerFit(moments, None, np.count_nonzero(moments.share))
     if record.dim > 1:
-        return EulerFit(single_moments(process, record, record.sample(_SAMPLE)))
+        pairs = record.sample(_SAMPLE)
+        return EulerFit(single_moments(process, record, pairs), None, len(pairs.lag))
     if record.n_transitions <= _NODES and coordinate is None:
         moments = single_moments(process, record, record.sample(_NODES))
     else:
@@ -140,7 +176,7 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
         low, high = record.extent.low, record.extent.high
         roots = [root for root in (0.0, 1.0, -1.0) if low < root < high]
         moments = with_nodes(moments, np.concatenate([moments.nodes, [low, high], roots]))
-    return EulerFit(replace(moments, constant=0.0), coordinate)
+    return EulerFit(replace(moments, constant=0.0), coordinate, record.n_transitions)
 
 
 def _forced_moments(process: Process, record: Record) -> Moments:

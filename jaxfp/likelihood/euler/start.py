@@ -1,6 +1,7 @@
 """Starting values and a metric from the Euler likelihood, for solvers of transition densities."""
 
 from collections.abc import Mapping
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,17 @@ from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.guesses import guesses
 from jaxfp.likelihood.euler.moments import with_nodes
 from jaxfp.likelihood.euler.periodogram import peak_rates, waves
+from jaxfp.likelihood.euler.projection import Projection
 from jaxfp.likelihood.euler.scoring import EulerFit, euler_fit
+from jaxfp.likelihood.euler.screening import amplitudes, is_nonlinear, screen
 from jaxfp.likelihood.protocol import Likelihood, Proposal, Solver
 from jaxfp.model.coordinate import best_coordinate
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import padded
+
+_PROMISING = 6.0  # how far below a maximum of the log-likelihood another may seem to lie
 
 
 class MarkovSolver(Solver):
@@ -38,6 +43,8 @@ class MarkovSolver(Solver):
         if process.dim > 1:  # an exact likelihood of each would cost as much as the search
             return Proposal(options[:1], given, naive)
         options += _from_coordinate(options[0], self.record, limits)
+        if process.model.unknown:  # the bias of a long lag can drive every minimum to an extreme
+            options += self.rivals(options[0], limits, wide=True)[:3]
         return Proposal(options + ([] if given is None else [process]), given, naive)
 
     def euler_minima(self, process: Process, limits: Limits) -> Proposal:
@@ -64,6 +71,29 @@ class MarkovSolver(Solver):
         """Steps from where the noise nearly vanishes mislead one Gaussian step most."""
         calmer = self.euler(options[0]).where_noisy(options[0])
         return options if calmer is None else [_refit(options[0], calmer, limits), *options]
+
+    def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
+        model, params = process.model, process.params
+        if model.features - {"forcing"} or not model.symbolic:
+            return []
+        held = {name: params[name] for wave in waves(model) for name in wave.rates + wave.phases}
+        if not is_nonlinear(model, {**model.fixed, **held}):
+            return []
+        naive = self.euler(process).unbiased(process, limits)
+        found = screen(model, naive, params, {}, held, fitted=not wide)
+        starts = [_with_values(process, values, limits) for values in found]
+        if wide:
+            return [start for start in starts if self.admits(start)]
+        within = naive.loss(process) + _PROMISING / naive.count
+        return [p for p in starts if naive.loss(p) < within and naive.distance(process, p) > 1.5]
+
+    def reparametrisation(self, process: Process, limits: Limits) -> Projection | None:
+        model = process.model
+        if not model.symbolic or not is_nonlinear(model, model.fixed):
+            return None
+        own = np.isin(process.layout.names, list(chain(*amplitudes(model, model.fixed))))
+        own &= limits.free & ~limits.touched(process.vector)
+        return Projection(process, self.euler(process).moments, own) if own.any() else None
 
     def metric(self, process: Process) -> np.ndarray:
         return self.euler(process).metric(process)
@@ -92,14 +122,6 @@ class MarkovSolver(Solver):
                 "With time or inputs there is no stationary law. Use initial='conditional'."
             )
         return stationary_law(process, level, x)
-
-
-def other_guesses(process: Process, naive: EulerFit, limits: Limits) -> list[Process]:
-    """Guesses that the Euler likelihood has not moved, since it may have led the first astray."""
-    model, fixed = process.model, {name: process.params[name] for name in process.model.fixed}
-    vectors = [limits.clip(Process(model, g).vector) for g in guesses(model, naive.moments, fixed)]
-    options = [_outer_fit(process.at(vector), naive, limits) for vector in vectors[1:]]
-    return [option for option in options if np.isfinite(naive.loss(option))]
 
 
 def _from_periodogram(
@@ -138,14 +160,19 @@ def _from_formulas(
     model, params = process.model, process.params
     for given in ({**(model.params or {}), **model.fixed}, model.fixed):
         known: Mapping[str, Any] = {name: params[name] for name in model.names if name in given}
-        tried = [
-            process.at(limits.clip(Process(model, params | values).vector))
-            for values in guesses(model, naive.moments, {**(tuned or {}), **known})
-        ]
-        if tuned and len(tried) <= 3:
-            tried = [_outer_fit(option, naive, limits) for option in tried]
+        tuned = {name: value for name, value in (tuned or {}).items() if name not in known}
+        drawn = guesses(model, naive.moments, {**tuned, **known})
+        plain, tried = next(drawn), []
+        if is_nonlinear(model, {**tuned, **known}):
+            minima = screen(model, naive, plain, known, tuned)
+            tried = [_with_values(process, values, limits) for values in minima]
+            tried = [option for option in tried if np.isfinite(naive.loss(option))][:3]
+        if not tried:
+            tried = [_with_values(process, values, limits) for values in (plain, *drawn)]
+            if tuned or len(tried) > 1:
+                tried = [_outer_fit(option, naive, limits) for option in tried]
         if len(tried) > 3:
-            tried = [naive.fit(_outer_fit(option, naive, limits), limits, 6) for option in tried]
+            tried = [naive.fit(option, limits, 6) for option in tried]
             tried = tried[:1] + sorted(tried[1:], key=naive.loss)[:3]
         options = [naive.fit(option, limits) for option in tried]
         losses = np.array([naive.loss(option) for option in options])
@@ -154,6 +181,10 @@ def _from_formulas(
             rank = np.round((losses - losses.min()) / 1e-6)
             return [options[k] for k in np.unique(rank, return_index=True)[1] if rank[k] < 5e4]
     return options
+
+
+def _with_values(process: Process, values: Mapping[str, Any], limits: Limits) -> Process:
+    return process.at(limits.clip(Process(process.model, {**process.params, **values}).vector))
 
 
 def _outer_fit(process: Process, naive: EulerFit, limits: Limits) -> Process:

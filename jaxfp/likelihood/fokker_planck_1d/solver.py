@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, tabulate
-from jaxfp.likelihood.euler.start import MarkovSolver, other_guesses
+from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.binned import (
     BinnedLikelihood,
     Histogram,
@@ -26,7 +26,6 @@ from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
 from jaxfp.likelihood.protocol import Method, TabulatedLikelihood, Terms, loss_and_cotangent
 from jaxfp.model.model import Model
-from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import on_device
 from jaxfp.numerics.compilation import compile_together, quick_jit
@@ -85,9 +84,6 @@ class FokkerPlanck1D(MarkovSolver):
     @cached_property
     def lag_grid(self) -> LagGrid:
         return lag_grid_for(self.record.extent.shortest, self.record.extent.longest)
-
-    def restarts(self, process: Process, limits: Limits) -> list[Process]:
-        return other_guesses(process, self.euler(process), limits) if process.model.symbolic else []
 
     def precompile(self, process: Process) -> None:
         """The second level always follows the first, to measure its error."""

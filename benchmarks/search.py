@@ -1,0 +1,55 @@
+"""Does a fit with no start reach the log-likelihood of one that starts at the true values?
+
+python -m benchmarks.search [--fresh] [--seeds 0 1 2] [NAME ...]
+"""
+
+import argparse
+import sys
+import time
+import warnings
+
+import numpy as np
+
+import jaxfp
+from benchmarks.search_models import FRESH, MODELS, Case, simulate
+
+
+def compare(case: Case, seed: int) -> tuple[jaxfp.Fit, jaxfp.Fit]:
+    """The fit with no start, and the one from the true values."""
+    data, domain = simulate(case, seed), (0 if case.positive else -np.inf, np.inf)
+    model = jaxfp.Model(case.drift, sigma=case.sigma, domain=domain)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxfp.ConvergenceWarning)
+        # With max_steps the search begins at the given values and nowhere else.
+        informed = jaxfp.fit(model.replace(params=case.truth), data, dt=case.dt, max_steps=500)
+        return jaxfp.fit(model, data, dt=case.dt), informed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*")
+    parser.add_argument("--fresh", action="store_true")
+    parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
+    options = parser.parse_args()
+    cases, passed = MODELS | FRESH, []
+    print(
+        "| Model | Seed | Gain over the true start | Converged | CPU s, both | |\n"
+        + "|---" * 6
+        + "|"
+    )
+    for name in options.names or (FRESH if options.fresh else MODELS):
+        for seed in options.seeds:
+            began = time.process_time()
+            blind, informed = compare(cases[name], seed)
+            gain = blind.log_likelihood - informed.log_likelihood
+            passed.append(blind.converged and gain > -0.5)
+            remark = "" if passed[-1] else f"FAILED. {blind.message}"
+            remark += "" if informed.converged else " The true start did not converge."
+            cells = name, seed, f"{gain:.2f}", blind.converged, f"{time.process_time() - began:.1f}"
+            print("|", " | ".join(map(str, (*cells, remark))), "|", flush=True)
+    print(f"\n{sum(passed)} of {len(passed)} fits converged within 0.5 of the true start's.")
+    return int(not all(passed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,86 @@
+"""Make sure that a maximum is the greatest: climb from other starts, and compare."""
+
+import numpy as np
+
+from jaxfp.inference.maximise import Optimum, converge
+from jaxfp.inference.problem import Problem
+
+# In units of the log-likelihood:
+_SAME = 0.05
+_NEARLY = 2.0  # a likelihood-ratio test at 5% could not prefer one maximum to the other
+_PROMISING = 12.0  # how far below the best a start may lie, to be climbed from
+_STEPS = 150
+
+
+def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
+    """`first` and the maxima reached from the solver's other starts, the best first."""
+    solver, limits, found = problem.solver, problem.limits, [first]
+    searched = not problem.process.model.unknown  # the user's start chooses its own maximum
+    for wide in (False, True, True):
+        best = found[0]
+        if _is_sound(best) if wide else searched:
+            continue
+        near = problem.process.at(best.point.vector) if not best.failure else problem.process
+        starts = solver.rivals(near, limits, wide)
+        if wide and best is first:
+            starts += solver.restarts(problem.process, limits)
+        points = [problem.loss(start.vector, 0)(start.vector) for start in starts]
+        for point in sorted(points, key=lambda point: point.value)[:4]:
+            behind = (point.value - found[0].point.value) * problem.count
+            if not np.isfinite(point.value) or (_is_sound(found[0]) and behind > _PROMISING):
+                break
+            other = converge(problem, point.vector, 0, _STEPS)
+            found.insert(0 if _is_better(problem, other, found[0]) else len(found), other)
+            if wide and _is_sound(found[0]):
+                break
+        if wide and found[0] is best:
+            break
+    return found
+
+
+def _is_sound(optimum: Optimum) -> bool:
+    """A parameter inside a function or a divisor can run off to infinity, past the maximum."""
+    known = optimum.curvature
+    return not optimum.failure and known is not None and not known.undetermined().any()
+
+
+def _is_better(problem: Problem, other: Optimum, best: Optimum) -> bool:
+    gain = (best.point.value - other.point.value) * problem.count
+    if not other.failure and not best.failure:
+        return gain > (-_SAME if _is_sound(other) and not _is_sound(best) else _SAME)
+    # A search that failed may have ended on the solver's error, which the next level lacks.
+    if gain > 0 if other.failure else gain < -_NEARLY:
+        ours, theirs = (
+            max(o.point.value, problem.loss(o.point.vector, 1)(o.point.vector).value)
+            for o in (best, other)
+        )
+        gain = (ours - theirs) * problem.count if np.isfinite(theirs) else -np.inf
+    # A maximum that is known not to be the greatest must not pass for it.
+    return gain > (-_NEARLY if not other.failure else _SAME if best.failure else _NEARLY)
+
+
+def rival_note(problem: Problem, found: list[Optimum]) -> tuple[str, ...]:
+    """A sentence on a second maximum that the data can hardly tell from the first."""
+    best, *others = found
+    if best.failure or best.curvature is None:
+        return ()
+    errors = np.sqrt(np.diag(best.curvature.covariance()))
+    names = problem.process.layout.names
+    curves = problem.solver.coefficients(problem.process.at(best.point.vector))
+    for other in sorted(others, key=lambda other: other.point.value):
+        vector, gap = other.point.vector, (other.point.value - best.point.value) * problem.count
+        if gap > _NEARLY or not _is_sound(other):
+            continue
+        # Where a symmetry, such as a change of sign, leads to it, the model is the same.
+        twin = problem.solver.coefficients(problem.process.at(vector))
+        if abs(gap) < _SAME and np.median(np.abs(twin - curves) / (np.abs(curves) + 1e-300)) < 0.01:
+            continue
+        if (np.abs(vector - best.point.vector) > 2 * errors).any():
+            free = np.flatnonzero(problem.limits.free)
+            values = ", ".join(f"{names[k]} = {vector[k]:.4g}" for k in free)
+            return (
+                f"A second maximum is nearly as likely: its log-likelihood is {abs(gap):.2g} "
+                f"{'lower' if gap > 0 else 'higher'}, at {values}. The standard errors describe "
+                "the first alone. Choose between them with bounds=.",
+            )
+    return ()
