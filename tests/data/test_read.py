@@ -154,6 +154,12 @@ def test_infinity_may_mark_a_missing_value():
     assert_array_equal(parse("1.5,-Inf,2,3\n", missing="-Inf").values, [1.5, nan, 2, 3])
 
 
+@pytest.mark.parametrize("separator", [",", "\t", " "])
+def test_a_label_is_no_comment(separator):
+    text = "t,tag,x\n0,a,1.5\n1,#b,2.5\n2,//c,3.5\n".replace(",", separator)
+    assert_array_equal(parse(text, "x").values, [1.5, 2.5, 3.5])
+
+
 def test_signs_of_units():
     result = parse('x\n"$1,250"\n-$3\n($4)\n"$1,23,456"\n')
     assert_array_equal(result.values, [1250, -3, -4, 123456])

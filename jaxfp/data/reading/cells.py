@@ -36,7 +36,8 @@ _SIGN = re.compile(rf"^([-+−(]?) ?({_CURRENCY}) ?| ?({_CURRENCY}|[%‰])(?=[-)
 
 def without_sign(cell: str) -> tuple[str, str]:
     """The cell without its currency or percent sign, and that sign."""
-    if not (match := _SIGN.search(cell)):
+    bare = cell.lstrip("-")[:1].isdigit() and cell[-1].isdigit()  # as nearly all are
+    if bare or not (match := _SIGN.search(cell)):
         return cell, ""
     return cell[: match.start()] + (match[1] or "") + cell[match.end() :], match[2] or match[3]
 

@@ -24,7 +24,8 @@ _EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 _JSON = re.compile(rb'\s*(\{\s*"|\[\s*[-\d\[{"])')
 # Not a spreadsheet's #N/A, a colour such as #FF0000, a label such as "Well #3", or 4 %.
 _TRAILING = re.compile(
-    rb"(?:#(?![A-Z/0]+[!?]|N/?A\b|[0-9A-Fa-f]{6}\b|\d)|//|(?<=\s)(?:! |% +(?=[A-Za-z])))[^\n]*"
+    rb"[#/!%](?:(?<=#)(?![A-Z/0]+[!?]|N/?A\b|[0-9A-Fa-f]{6}\b|\d)|(?<=/)/|(?<=\s!) "
+    rb"|(?<=\s%) +(?=[A-Za-z]))[^\n]*"
 )
 _AFTER_NUMBER = re.compile(rb"(?i)(?:^|[\s,;|])(?:[-+]?[\d.][-+\d.e]*%?|nan?)[,;]?[ \t]*$")
 _QUOTED_ROW = re.compile(rb'(?m)^(?:[^"\n]*+(?<![^\s,;|])"(?:[^"]++|"")*+"(?![^\s,;|]))++[^"\n]*+$')
@@ -112,8 +113,13 @@ def _one_line_a_row(text: bytes) -> bytes:
 def _without_trailing_comments(text: bytes, notes: list[str]) -> bytes:
     def cut(match: re.Match[bytes]) -> bytes:
         before = text[text.rfind(b"\n", 0, match.start()) + 1 : match.start()]
-        remark = _AFTER_NUMBER.search(before[-40:]) and before.count(b'"') % 2 == 0
-        return b"" if remark and not is_comment(before[:40].decode(errors="ignore")) else match[0]
+        if not _AFTER_NUMBER.search(before[-40:]) or before.count(b'"') % 2:
+            return match[0]
+        # With more cells after it, the mark begins a label.
+        separator = before.rstrip(b" ")[-1:]
+        label = separator in b",;\t" and separator in match[0]
+        label = label or re.fullmatch(rb"(?:#|//)\S+ .*\d\s*", match[0]) is not None
+        return match[0] if label or is_comment(before[:40].decode(errors="ignore")) else b""
 
     marked = any(mark in text for mark in (b"#", b"//", b"% ", b"! "))
     if not marked or len(kept := _TRAILING.sub(cut, text)) == len(text):

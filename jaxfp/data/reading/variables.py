@@ -157,7 +157,7 @@ def _netcdf(raw: bytes, name: str, engine: str = "scipy") -> Arrays:
         for key, variable in coded.variables.items():
             if not re.search(r"_b(ou)?nds$", str(key)):
                 timed = [d for d in variable.dims if str(d).lower() in ("time", "t")]
-                arrays[str(key)] = _dates(xarray, variable.transpose(*timed, ...))
+                arrays[str(key)] = _dates(xarray, variable.load().transpose(*timed, ...))
         return arrays
 
 
