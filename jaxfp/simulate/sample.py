@@ -10,15 +10,7 @@ from jaxfp.errors import InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.simulate import loops
-from jaxfp.simulate.inputs import (
-    as_count,
-    as_key,
-    as_lags,
-    as_numbers,
-    check_starts,
-    show,
-    traced,
-)
+from jaxfp.simulate.inputs import as_count, as_key, as_lags, as_numbers, check_starts, show, traced
 from jaxfp.simulate.local import mirror, point, wrap
 from jaxfp.simulate.walk import EXPLODED, MOST_ATTEMPTS, RUNNING
 

@@ -14,11 +14,7 @@ import numpy as np
 
 from jaxfp.likelihood.filters import linear
 from jaxfp.likelihood.filters.coordinates import Links
-from jaxfp.likelihood.filters.linearisation import (
-    hidden_variables,
-    linearise,
-    linked_coefficients,
-)
+from jaxfp.likelihood.filters.linearisation import hidden_variables, linearise, linked_coefficients
 from jaxfp.likelihood.filters.steps import Steps
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
