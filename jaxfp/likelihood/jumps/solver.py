@@ -1,17 +1,214 @@
-"""Jumps: refused by name."""
+"""The likelihood of a jump diffusion in one dimension."""
 
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize, special, stats
+
+from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
-from jaxfp.likelihood.protocol import NOT_MINE, Method, Solver
+from jaxfp.data.transitions import Transitions
+from jaxfp.errors import ModelError
+from jaxfp.likelihood.euler.solver import EulerSolver
+from jaxfp.likelihood.euler.start import MarkovSolver
+from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
+from jaxfp.likelihood.jumps.grid import chart_for, terms_at
+from jaxfp.likelihood.jumps.layout import Layout, Unresolved, lay_out
+from jaxfp.likelihood.jumps.likelihood import JumpLikelihood, allowed, distribution, parts
+from jaxfp.likelihood.jumps.mixture import Mixture, mixture_of
+from jaxfp.likelihood.jumps.refusals import UNRESOLVED, check_terms, check_wall, refusal_of
+from jaxfp.likelihood.jumps.splitting import LEAK
+from jaxfp.likelihood.jumps.start import Split, jump_guesses, split_steps, with_jump_terms
+from jaxfp.likelihood.protocol import NOT_MINE, Method, Proposal, Submodel, Terms
 from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import on_device
+
+_LONGEST = 4_000_000  # transitions, each of which keeps 36 weights or more
 
 
-class JumpSolver(Solver):
+class JumpSolver(MarkovSolver):
+    name = "Fokker-Planck solver with jumps"
+    levels = 4
+    tolerance = (0.01, 1e-4)
     features = frozenset({"jumps"})
+    _split: Split | None = None
+    _mixture: Mixture | None = None
+    _others: tuple[Process, ...] = ()
+    _last: tuple[Any, JumpLikelihood] | None = None
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        return (
-            "Jumps: this solver is not available. Leave solver='auto'."
-            if model.features
-            else NOT_MINE
+        if model.jumps is None:
+            return NOT_MINE
+        if how.initial == "stationary":
+            return "With jumps the likelihood takes no first value. Use initial='conditional'."
+        if record is not None and (not record.is_local or record.n_transitions > _LONGEST):
+            return (
+                f"With jumps a record must lie on one host and have at most {_LONGEST:,} "
+                "transitions. Fit parts of it with fit_many."
+            )
+        return refusal_of(model, None if record is None else float(record.extent.low))
+
+    @cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.record.pairs()[:3]
+
+    @cached_property
+    def probes(self) -> np.ndarray:
+        """States all over the data."""
+        extent = self.record.extent
+        even = np.linspace(extent.low, extent.high, 32)
+        return np.append(even, np.quantile(extent.sample.x0, np.linspace(0.01, 0.99, 32)))
+
+    def split(self, model: Any) -> Split:
+        if self._split is None:
+            self._split = split_steps(self.record.extent.sample, model.jumps.relative)
+        return self._split
+
+    def mixture(self, model: Model) -> Mixture:
+        if self._mixture is None:
+            pairs = self.record.extent.sample[:3]
+            self._mixture = mixture_of(pairs, self.split(model).surprise, self.probes)
+        return self._mixture
+
+    def signal(self, model: Model) -> Record:
+        """The steps that hold no evident jump."""
+        pairs = self.record.extent.sample.take(self.split(model).ordinary)
+        return as_record(Transitions(*pairs[:3]), dim=1)
+
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        model: Any = process.model
+        given = process.vector if not model.unknown and self.admits(process) else None
+        calm = self._diffusion_start(process, limits)
+        held = ~self._of_jumps(calm)
+        own, lag = limits.pin(held, calm.vector[held]), self.record.extent.sample.lag.mean()
+        guesses = jump_guesses(model.jumps.law, self.split(model), lag)
+        starts = [with_jump_terms(calm, guess, self.probes, own) for guess in guesses]
+        starts = [start for start in starts if self.admits(start)]
+        starts += [] if given is None else [process]
+        if not starts:
+            check_terms(with_jump_terms(calm, guesses[0], self.probes, own), self.probes)
+        check_wall(starts[0], *self.pairs[::2])
+        if not limits.dense:
+            return Proposal(starts[:1], given, None)
+        mixture, gain = self.mixture(model), 0.03 / min(self.record.n_transitions, 3000)
+        found = sorted((mixture.fit(start, limits, gain) for start in starts), key=lambda f: f[0])
+        (least, best), metric = found[0], self.metric(found[0][1])
+        options = [best]
+        for loss, option in found[1:]:
+            apart = min(np.linalg.norm(metric @ (option.vector - o.vector)) for o in options)
+            options += [option] if apart > 0.3 and loss < least + 0.01 else []
+        self._others = (*options[1:], starts[0])
+        return Proposal(options + ([] if given is None else [process]), given, None)
+
+    def restarts(self, process: Process, limits: Limits) -> list[Process]:
+        return list(self._others)
+
+    def metric(self, process: Process) -> np.ndarray:
+        return self.mixture(process.model).metric(process)
+
+    def admits(self, process: Process) -> bool:
+        return bool(allowed(process, terms_at(process, self.probes)))
+
+    def coefficients(self, process: Process) -> np.ndarray:
+        return terms_at(process, self.probes).ravel()
+
+    def surrogate(self, process: Process) -> Any:
+        return None
+
+    def likelihood(self, process: Process, level: int) -> JumpLikelihood:
+        key = np.asarray(process.vector).tobytes(), level, np.dtype(jax.numpy.result_type(float))
+        if self._last is None or self._last[0] != key:
+            chart, layout = chart_for(process, self.probes), None
+            with suppress(Unresolved), np.errstate(all="ignore"):
+                layout = lay_out(process, chart, self.pairs, level, self.reach)
+            lag, pilot = np.median(self.record.extent.sample.lag), terms_at(process, self.probes)
+            self._last = key, JumpLikelihood(layout, self.probes, pilot, lag, int(level == 0))
+        return self._last[1]
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        self._layout(process, level)
+        return self.likelihood(process, level).log_densities
+
+    def residuals(self, process: Process) -> np.ndarray:
+        if not terms_at(process, self.probes)[:, 2].any():
+            return FokkerPlanck1D(self.record).residuals(process)
+        return distribution(self._layout(process, 1), process)
+
+    def jump_probabilities(self, process: Process) -> np.ndarray:
+        if not terms_at(process, self.probes)[:, 2].any():
+            return np.zeros(self.record.n_transitions)
+        none, some = parts(self._layout(process, 1), process).T
+        return np.clip((special.expit(some - none) - LEAK) / (1 - 2 * LEAK), 0, 1)
+
+    def submodel(self, process: Process, limits: Limits) -> Submodel | None:
+        """The fit without jumps, if they gain no more than chance would give them."""
+        pinned, count = limits.free & self._of_jumps(process), self.record.n_transitions
+        silent = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
+        if not pinned.any() or terms_at(silent, self.probes)[:, 2].any():
+            return None
+        # Without jumps their sizes mean nothing, which adds about one degree of freedom.
+        chance = stats.chi2.isf(0.01, pinned.sum() + 1) / 2
+        plain, held = FokkerPlanck1D(self.record), limits.pin(pinned, silent.vector[pinned])
+        mixture, gain = self.mixture(process.model), 0.03 / count
+        if not plain.admits(silent):
+            return None
+        loss, silent = mixture.fit(plain.euler(silent).fit(silent, held), held, gain)
+        if loss - mixture.evaluate(process)[0] > 0.02 + 5 * chance / count:
+            return None
+        without, silent = _minimise(plain, silent, held)
+        gained = count * (without - self.likelihood(process, 0).value_and_gradient(process)[0])
+        if not gained < chance:
+            return None
+        note = (
+            f"The record shows no jumps: they raise the log-likelihood by {max(gained, 0):.1f}, "
+            f"where chance alone gives up to {chance:.1f}. This is the fit without them."
         )
+        return Submodel(plain, silent, pinned, note)
+
+    def _layout(self, process: Process, level: int) -> Layout:
+        if (layout := self.likelihood(process, level).layout) is None:
+            raise ModelError(UNRESOLVED)
+        return layout
+
+    def _diffusion_start(self, process: Process, limits: Limits) -> Process:
+        """The Euler estimate from the ordinary steps, or from all if that fails at the others."""
+        calm = self.euler_minima(process, limits).candidates[0]
+        if (terms_at(calm, self.probes)[:, 1] > 0).all():
+            return calm
+        return EulerSolver(self.record).euler_minima(process, limits).candidates[0]
+
+    def _of_jumps(self, process: Process) -> np.ndarray:
+        """The parameters on which neither the drift nor the diffusion depends."""
+        model = process.model
+        shared = [
+            n for term in model.terms[:2] for f in getattr(term, "entries", ()) for n in f.names
+        ]
+        idle = ~self.euler(process).metric(process).any(axis=0)
+        return idle & ~np.isin(process.layout.names, shared)
+
+
+def _minimise(solver: FokkerPlanck1D, process: Process, limits: Limits) -> tuple[float, Process]:
+    """The least loss of the model without jumps, from a start near it."""
+    free = limits.free
+    _, values, rows = np.linalg.svd(solver.metric(process)[:, free], full_matrices=False)
+    basis = np.zeros((len(free), len(values)))
+    basis[free] = rows.T / np.maximum(values, 1e-14 * values.max(initial=0))
+    likelihood = on_device(solver.likelihood(process, 0))
+
+    def at(z: np.ndarray) -> Process:
+        return process.at(limits.clip(process.vector + basis @ z / 10))
+
+    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = map(np.asarray, likelihood.value_and_gradient(at(z)))
+        return (100 * value, 10 * gradient @ basis) if np.isfinite(value) else (1e10, 0 * z)
+
+    z = np.zeros(len(values))
+    if len(z):
+        z = optimize.minimize(loss, z, jac=True, options={"gtol": 1e-3, "maxiter": 30}).x
+    return float(solver.likelihood(at(z), 1).value_and_gradient(at(z))[0]), at(z)
