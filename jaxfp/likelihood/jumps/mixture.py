@@ -76,6 +76,11 @@ class Mixture(NamedTuple):
     pairs: tuple[np.ndarray, ...]  # x0, x1, lag
     weights: np.ndarray
     probes: np.ndarray  # states where the model must be valid
+    floor: float = 0.0  # of the median D2, below which a peak sits on a few equal steps
+
+    def collapsed(self, process: Process) -> bool:
+        """Like that of any mixture, the likelihood grows without bound as one part narrows."""
+        return bool(np.median(terms_at(process, self.probes)[:, 1]) < self.floor)
 
     def evaluate(self, process: Process) -> tuple[float, np.ndarray]:
         """The loss, and the score of each transition."""
@@ -106,6 +111,8 @@ class Mixture(NamedTuple):
                 continue
             done = loss - reached < gain
             process, loss, scores, damping = trial, reached, slopes, damping / 5
+            if self.collapsed(process):
+                return np.inf, process
             if done:
                 break
         return loss, process

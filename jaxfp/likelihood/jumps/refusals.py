@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfp.data.transitions import Pairs
 from jaxfp.errors import ModelError
 from jaxfp.likelihood.jumps.grid import terms_at
 from jaxfp.model.process import Process
@@ -72,3 +73,14 @@ def check_wall(process: Process, x0: np.ndarray, lag: np.ndarray) -> None:
             "there. Jumps together with a reflecting wall are not built. Let the noise vanish, as "
             "in sigma='s*sqrt(x)', or use additive jumps and no domain."
         )
+
+
+def no_maximum(pairs: Pairs) -> str:
+    repeats = np.mean(pairs.x0 == pairs.x1)
+    cause = (
+        f"{repeats:.0%} of the steps are exactly zero. Use a longer lag, at which the noise "
+        "exceeds the rounding, or mark repeated values as missing."
+        if repeats > 0.002
+        else "Give more data, or a lower bound for the noise with bounds=."
+    )
+    return f"With jumps the likelihood grows without bound as the diffusion shrinks. {cause}"

@@ -11,7 +11,7 @@ from scipy import optimize, special, stats
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Transitions
-from jaxfp.errors import ModelError
+from jaxfp.errors import DataError, ModelError
 from jaxfp.likelihood.euler.solver import EulerSolver
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
@@ -19,7 +19,13 @@ from jaxfp.likelihood.jumps.grid import chart_for, terms_at
 from jaxfp.likelihood.jumps.layout import Layout, Unresolved, lay_out
 from jaxfp.likelihood.jumps.likelihood import JumpLikelihood, allowed, distribution, parts
 from jaxfp.likelihood.jumps.mixture import Mixture, mixture_of
-from jaxfp.likelihood.jumps.refusals import UNRESOLVED, check_terms, check_wall, refusal_of
+from jaxfp.likelihood.jumps.refusals import (
+    UNRESOLVED,
+    check_terms,
+    check_wall,
+    no_maximum,
+    refusal_of,
+)
 from jaxfp.likelihood.jumps.splitting import LEAK
 from jaxfp.likelihood.jumps.start import Split, jump_guesses, split_steps, with_jump_terms
 from jaxfp.likelihood.protocol import NOT_MINE, Method, Proposal, Submodel, Terms
@@ -96,10 +102,13 @@ class JumpSolver(MarkovSolver):
         check_wall(starts[0], *self.pairs[::2])
         if not limits.dense:
             return Proposal(starts[:1], given, None)
-        mixture, gain = self.mixture(model), 0.03 / min(self.record.n_transitions, 3000)
+        self._mixture = mixture = self.mixture(model)._replace(floor=self._floor(calm))
+        gain = 0.03 / min(self.record.n_transitions, 3000)
         found = sorted((mixture.fit(start, limits, gain) for start in starts), key=lambda f: f[0])
         (least, best), metric = found[0], self.metric(found[0][1])
-        options = [best]
+        if np.isinf(least) and given is None:
+            raise DataError(no_maximum(self.record.extent.sample))
+        options = [best if np.isfinite(least) else process]
         for loss, option in found[1:]:
             apart = min(np.linalg.norm(metric @ (option.vector - o.vector)) for o in options)
             options += [option] if apart > 0.3 and loss < least + 0.01 else []
@@ -126,7 +135,8 @@ class JumpSolver(MarkovSolver):
         if self._last is None or self._last[0] != key:
             chart, layout = chart_for(process, self.probes), None
             with suppress(Unresolved), np.errstate(all="ignore"):
-                layout = lay_out(process, chart, self.pairs, level, self.reach)
+                if self._mixture is None or not self._mixture.collapsed(process):
+                    layout = lay_out(process, chart, self.pairs, level, self.reach)
             lag, pilot = np.median(self.record.extent.sample.lag), terms_at(process, self.probes)
             self._last = key, JumpLikelihood(layout, self.probes, pilot, lag, int(level == 0))
         return self._last[1]
@@ -182,6 +192,14 @@ class JumpSolver(MarkovSolver):
         if (terms_at(calm, self.probes)[:, 1] > 0).all():
             return calm
         return EulerSolver(self.record).euler_minima(process, limits).candidates[0]
+
+    def _floor(self, calm: Process) -> float:
+        """The least D2 that means anything: where values repeat, that of their rounding."""
+        x0, x1, lag = self.record.extent.sample[:3]
+        least = 1e-5 * np.median(terms_at(calm, self.probes)[:, 1])
+        if np.mean(x0 == x1) < 0.002:
+            return least
+        return max(least, np.abs(x1 - x0)[x0 != x1].min(initial=np.inf) ** 2 / 24 / np.median(lag))
 
     def _of_jumps(self, process: Process) -> np.ndarray:
         """The parameters on which neither the drift nor the diffusion depends."""
