@@ -65,7 +65,7 @@ def jump_guesses(law: str, split: Split, lag: float) -> list[np.ndarray]:
 
 
 def with_jump_terms(process: Process, wanted: np.ndarray, x: np.ndarray, limits: Limits) -> Process:
-    """Move the free parameters until the rate and the law's arguments at x are near those wanted."""
+    """Move the free parameters until the rate and the law's arguments at x are as wanted."""
     free, scale = limits.free, np.abs(wanted)
     if process.model.jumps is not None and process.model.jumps.law == "normal":
         scale[1] = np.hypot(*wanted[1:])

@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import bernoulli, genlaguerre
 
-_HERMITE = np.polynomial.hermite_e.hermegauss(5)
+_HERMITE = np.polynomial.hermite_e.hermegauss(7)
+_RAMP = 0.6, 1.05  # deviations, in cells, between which the two kinds of weights are blended
 _BAND = np.arange(-11, 12)
 _NEAR = np.arange(-3, 4)
 _STEEPEST = 4.0  # cells per mean of an exponential law, up to which the end weights hold
@@ -27,16 +28,18 @@ def normal_rows(nodes: jax.Array, widths: jax.Array, mean: jax.Array, sd: jax.Ar
     cell = widths[nearest]
     # At the ends no stencil fits. Nothing of weight is there, so the law is widened instead.
     inner = (nearest >= 3) & (nearest < size - 3)
-    ramp = jnp.clip((0.95 - sd / cell) / 0.2, 0, 1)
+    ramp = jnp.clip((_RAMP[1] - sd / cell) / (_RAMP[1] - _RAMP[0]), 0, 1)
     narrow = jnp.where(inner, ramp**2 * (3 - 2 * ramp), 0)
 
-    wide = jnp.maximum(sd, 0.7 * cell)[:, None]
+    wide = jnp.maximum(sd, _RAMP[0] * cell)[:, None]
     z = (nodes - mean[:, None]) * (1 / wide)
     sampled = jnp.exp(-(z**2) / 2) * widths * ((1 - narrow[:, None]) / (np.sqrt(2 * np.pi) * wide))
 
     centre = jnp.clip(nearest, 3, size - 4)
     stencil = (nodes[centre[:, None] + _NEAR] - nodes[centre, None]) / cell[:, None]
-    points = (mean - nodes[centre])[:, None] + jnp.minimum(sd, cell)[:, None] * _HERMITE[0]
+    points = (mean - nodes[centre])[:, None] + jnp.minimum(sd, _RAMP[1] * cell)[:, None] * _HERMITE[
+        0
+    ]
     points = jnp.where(inner[:, None], points / cell[:, None], 0)
     index = _inverse(stencil, points)
     shares = _HERMITE[1] / _HERMITE[1].sum()
@@ -93,7 +96,7 @@ def _cardinal_slope(primals: Any, tangents: Any) -> Any:
     return _cardinal(u), u * _gaussian_times(slope, u) * tangents[0]
 
 
-_SHARPNESS = 0.5 / 1.35**2
+_SHARPNESS = 0.5 / 1.25**2
 _DELTA = np.poly1d(genlaguerre(7, 0.5).coeffs) * np.sqrt(_SHARPNESS / np.pi)
 
 
