@@ -145,6 +145,7 @@ def fit_many(
 
     def one(data: Any, dt: Any, times: Any, inputs: Any, t0: Any, evaluator: Evaluator) -> Fit:
         try:
+            data = check_columns(model, data)
             record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
             return _fit(model, record, how, evaluator, optimizer, max_steps)
         except InputError as error:
@@ -203,6 +204,7 @@ def fit_rolling(
         [250.0, 500.0, 750.0]
     """
     require_model(model)
+    data = check_columns(model, data)
     record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
     length, whole = len(record.values), int | np.integer
     if len(record.starts) > 1:

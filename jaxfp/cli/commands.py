@@ -119,7 +119,7 @@ def _jumps(args: argparse.Namespace, named: Jumps | None) -> Jumps | None:
     given["law"] = args.jumps if isinstance(args.jumps, str) else args.law
     given = {name: value for name, value in given.items() if value}
     if named is not None:
-        return Jumps(**{"law": named.law, "relative": named.relative} | given)
+        given = {"law": named.law, "relative": named.relative} | given
     return Jumps(**given) if given or args.jumps else None
 
 

@@ -33,7 +33,7 @@ def as_floats(data: Any) -> np.ndarray:
         if array.dtype.kind not in "fiubO" and array.dtype.name != "bfloat16":
             raise TypeError(f"their type is {array.dtype}")
         return array.astype(float)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, OverflowError) as error:
         raise DataError(
             f"The data must be real numbers ({error}). Pass the values alone, with times apart "
             "in times=; read a file with jaxfp.read."

@@ -70,7 +70,7 @@ def _lags(dt: Any, unit: str | None) -> np.ndarray:
         return np.asarray(seconds / SECONDS[unit_name(unit)])
     try:
         array = np.asarray(dt)
-    except ValueError:
+    except (TypeError, ValueError):
         return np.asarray(None)
     timed = array.dtype.kind == "m" or isinstance(next(array.flat, 0), datetime.timedelta)
     return to_numbers(array, unit) if timed else array

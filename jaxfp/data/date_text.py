@@ -86,7 +86,8 @@ def _durations(text: pd.Series) -> np.ndarray:
     seconds = parts.fillna("0").astype(float).to_numpy() @ [86400, 3600, 60, 1]
     unit, scale = ("ns", 1e9) if seconds.max() < 1e6 else ("us", 1e6)
     spans = np.round(seconds * scale).astype(f"m8[{unit}]")
-    return np.where(parts.notna().any(axis=1), spans, np.timedelta64("NaT", unit))
+    spans[parts.isna().all(axis=1).to_numpy()] = "NaT"
+    return spans
 
 
 def _convert(text: pd.Series, spelling: str) -> np.ndarray:

@@ -48,6 +48,8 @@ def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
     if not known.any():
         return np.full(array.shape, np.nan)
     if array.dtype.kind == "m":
+        if np.datetime_data(array.dtype)[0] == "generic":
+            raise DataError("The duration has no unit. Give it one, as in np.timedelta64(3, 'h').")
         return _in_unit(array, unit)
     array = _calendar(array, unit)
     return _between(array[known][0], array, unit)
@@ -139,8 +141,10 @@ def as_stamps(times: Any) -> np.ndarray:
         return _from_objects(times)  # NumPy would box every date that has a zone.
     try:
         array = np.asarray(times)
-    except ValueError:
-        raise DataError("The times are ragged. Give one flat sequence for each series.") from None
+    except (TypeError, ValueError):
+        raise DataError(
+            "The times are ragged or no array. Give one flat sequence for each series."
+        ) from None
     if array.dtype.kind in "mM":
         return array
     if array.dtype.kind in "iuf":
@@ -164,7 +168,7 @@ def _from_objects(times: Any) -> np.ndarray:
             return pd.PeriodIndex(series).to_timestamp().to_numpy()
         if isinstance(first, datetime.date | np.datetime64):
             dates = pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
-            if getattr(first, "tzinfo", None) is None:
+            if not isinstance(first, datetime.datetime) or first.tzinfo is None:
                 return dates
             # One offset for all keeps the lags true, and puts the first date on its own calendar.
             return dates + np.timedelta64(first.utcoffset()).astype("m8[s]")

@@ -4,12 +4,14 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 from jaxfp import Model
+from jaxfp.cli import programs
 from jaxfp.cli.programs import Programs
 from jaxfp.likelihood.coefficients import tabulate
 from jaxfp.model.process import Process
@@ -25,6 +27,22 @@ def run(tmp_path, monkeypatch):
         return function(*arguments)
 
     return run
+
+
+def test_unlike_processors_of_one_name_keep_separate_programs(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(programs, "_setting", programs._setting.__wrapped__)
+    read = Path.read_text
+    for flags, clock, count in (("avx", 1, 1), ("avx", 2, 1), ("avx avx512f", 2, 2)):
+        info = f"processor\t: 0\ncpu MHz\t: {clock}\nflags\t: {flags}\n"
+        monkeypatch.setattr(
+            Path,
+            "read_text",
+            lambda path, *a, info=info, **k: (
+                info if path.name == "cpuinfo" else read(path, *a, **k)
+            ),
+        )
+        run(tabulate, Process(Model("-a*x", "b"), {"a": 2, "b": 3}), X)
+        assert len(list(tmp_path.iterdir())) == count
 
 
 def test_a_kept_program_serves_its_own_model_only(run, tmp_path, compilations):

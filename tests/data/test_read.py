@@ -321,6 +321,8 @@ def test_spellings_of_time(text, options, times):
         (CLEAN, {"column": 1.5}, "no column '1.5'"),
         ('{"x": [1, 2, 3]}', {}, "is JSON"),
         (CLEAN, {"log": True}, "line 3.*-0.5.*no logarithm"),
+        (CLEAN, {"separator": 9}, "must be text"),
+        (CLEAN, {"sort": ["id", "t"]}, "True or False"),
         (CLEAN, {"every": 0}, "whole number"),
         (CLEAN.replace("1.25", "about 1.25"), {}, "'about 1.25' in line 2"),
         (CLEAN.replace("3.0", "inf"), {}, "line 5.*inf"),

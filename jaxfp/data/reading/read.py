@@ -81,6 +81,7 @@ def read(
         >>> jaxfp.read(io.StringIO("t,x\\n0,1.5\\n2,2.5\\n3,2\\n"), "x", time="t").values.tolist()
         [1.5, 2.5, 2.0]
     """
+    _check_types(locals())
     _check_options(every, skip, date_order, blank_lines, ensemble, id)
     _check_pairs(unroll, ensemble, sort, drop_overlap)
     name, notes = opening.name_of(path), list[str]()
@@ -109,7 +110,7 @@ def read(
         clock, t0 = times.time_values(cells, time_column, time_unit, date_order, notes)
         kept = _timed_rows(cells, clock, values, notes)
     groups = series.groups(cells, kept, id_column, blank_lines == "split", sort)
-    wishes = order.Wishes(reverse, sort, drop_overlap, date_order)
+    wishes = order.Wishes(bool(reverse), sort, drop_overlap, date_order)
     if clock is None or time_column is None:
         unused = sorted({*range(min(cells.width, 100))} - {*chosen, id_column})
         labels = unrolling.labels(cells, chosen) if unroll else []
@@ -150,6 +151,15 @@ def read(
         columns.identifiers(cells),
         Places(cells.place, cells.lines[used]),
     )
+
+
+def _check_types(given: Mapping[str, Any]) -> None:
+    for key in ("separator", "decimal", "encoding", "date_order", "blank_lines"):
+        if not isinstance(given[key], str | None):
+            raise DataError(f"{key} must be text, not {given[key]!r}.")
+    for key in ("reverse", "ensemble", "log", "transpose", "sort", "drop_overlap", "unroll"):
+        if not isinstance(given[key], int | np.integer | np.bool_ | None):
+            raise DataError(f"{key} must be True or False, not {given[key]!r}.")
 
 
 def _check_pairs(unroll: bool, ensemble: bool, sort: bool, drop_overlap: bool) -> None:
