@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import InputError, ModelError
+from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
+from jaxfp.simulate import thinning
+from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import coefficients, mirror, point, walls
 
 
@@ -63,7 +66,52 @@ def as_lags(dt: Any, n: int) -> Any:
     return np.broadcast_to(lags, (n,))
 
 
-def check_starts(process: Process, starts: Any) -> None:
+def as_rows(model: Model, dt: Any, n: int, t0: Any, inputs: Any) -> Lag:
+    """The lag that starts at each of n + 1 rows. The last leads nowhere, and has length one."""
+    lags = as_lags(dt, n)
+    columns = [
+        _as_column(value, name, n + 1)
+        for name, value in zip(model.inputs, input_values(model, inputs), strict=True)
+    ]
+    origin = as_numbers(t0, "t0")
+    if origin.shape or not (traced(origin) or np.isfinite(origin)):
+        raise InputError(f"t0 must be one finite number; got {t0!r}.")
+    xp: Any = jnp if traced(dt, t0, columns) else np
+    lengths = xp.concatenate([lags, xp.ones(1, lags.dtype)])
+    if not model.forcing:
+        return Lag(lengths)
+    exact = xp.asarray(dt, dtype=float)  # summed before it is rounded, where that can be done
+    times = xp.append(0, exact.cumsum()) if exact.ndim else xp.arange(n + 1) * exact
+    times = as_numbers(xp.asarray(t0, dtype=float) + times, "t0")
+    table = xp.stack(columns, axis=1) if columns else xp.zeros((n + 1, 0), lags.dtype)
+    if model.time and n and not traced(times, lags):
+        last = np.abs(times).max()
+        if 16 * np.spacing(last) > np.median(lags):
+            raise InputError(
+                f"Near {model.time} = {last:.6g}, dt is too short for {times.dtype} to resolve. "
+                "Simulate inside `with jax.enable_x64(True):`, or count time from a nearer origin."
+            )
+    return Lag(lengths, times, table)
+
+
+def _as_column(value: Any, name: str, rows: int) -> Any:
+    column = as_numbers(value, f"The input {name}")
+    if column.shape not in ((), (rows,), (rows, 1)):
+        raise InputError(
+            f"The input {name} has shape {column.shape}, but the path has {rows} rows. Give one "
+            "number, or a value for each row, the first included; each holds until the next row."
+        )
+    if traced(column):
+        return jnp.broadcast_to(column.ravel(), (rows,))
+    if not np.isfinite(column).all():
+        raise InputError(
+            f"The input {name} is missing or infinite at index {np.argmin(np.isfinite(column))}. "
+            "An input must be known in every row: fill it in."
+        )
+    return np.broadcast_to(column.ravel(), (rows,))
+
+
+def check_starts(process: Process, starts: Any, lags: Lag) -> None:
     """Refuse any row of `starts` from which no path can set out."""
     if traced(starts):
         return
@@ -75,7 +123,7 @@ def check_starts(process: Process, starts: Any) -> None:
             f"x0 = {show(starts[~inside][0])} is not in the domain {domain}. Start from a finite "
             "value inside it, or widen the domain."
         )
-    found = _inspect(process, starts)
+    found = _inspect(process, starts, lags)
     if traced(found):
         return
     for good, problem in zip(found, _PROBLEMS, strict=True):
@@ -88,12 +136,15 @@ _PROBLEMS = (
     "The diffusion matrix is not symmetric at x0 = {}. Make it so, or pass the matrix as sigma.",
     "The diffusion is negative (in some direction) or not finite at x0 = {}. Check the "
     "parameters, or start where it is positive.",
+    "At x0 = {} the jumps have a rate or a size that is negative or not finite, or a probability "
+    "outside 0 to 1. Check the parameters.",
+    "The exposure (averaged=) must be from 0 to 1. Check the parameters.",
 )
 
 
 @jax.jit
-def _inspect(process: Process, starts: jax.Array) -> tuple[jax.Array, ...]:
-    def one(x: jax.Array) -> tuple[jax.Array, ...]:
+def _inspect(process: Process, starts: jax.Array, lags: Lag) -> tuple[jax.Array, ...]:
+    def one(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
         x = mirror(process, x)
         drift, diffusion = coefficients(process, x)
         here = point(process, x)
@@ -103,9 +154,11 @@ def _inspect(process: Process, starts: jax.Array) -> tuple[jax.Array, ...]:
             jnp.isfinite(drift).all(),
             ~(jnp.abs(diffusion - diffusion.T) > slack).any(),
             (jnp.abs(rebuilt - 2 * diffusion) <= 2 * slack).all(),
+            thinning.admissible(process, x) if process.model.jumps else jnp.asarray(True),
+            jnp.isfinite(process.exposure()),
         )
 
-    return jax.vmap(one)(starts)
+    return jax.vmap(lambda x, lag: one(lag.process(process), x))(starts, lags)
 
 
 def show(state: Any) -> str:

@@ -1,7 +1,7 @@
 """A step of weak order two where the diffusion does not vanish, and the test of its length.
 
 The Itô-Taylor terms are differences between probes placed about as far away as the step can go.
-The same probes say whether the step is too long. They see kinks and jumps that derivatives miss,
+The same probes say whether the step is too long. They see kinks and steps that derivatives miss,
 and since they do not depend on the noise, refusing a step biases nothing.
 """
 
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxfp.model.process import Process
 from jaxfp.simulate.local import Point, apply, coefficients, has_walls, mirror, point, ratio
@@ -59,6 +60,15 @@ def increment(
     return h * drift + jnp.sqrt(h) * apply(sigma, z) + skew(probes, h, areas)
 
 
+def signs(bits: jax.Array | None) -> jax.Array:
+    """A random antisymmetric matrix of plus and minus ones."""
+    if bits is None:
+        return jnp.zeros((1, 1), jnp.int8)
+    places = np.arange(len(bits), dtype=np.uint32) % 32
+    upper = jnp.triu(2 * ((bits[:, None] >> places[None, :]) & 1).astype(jnp.int8) - 1, 1)
+    return upper - upper.T
+
+
 def skew(probes: Probes, h: jax.Array, areas: jax.Array) -> jax.Array:
     """Milstein's term: what the change of sigma along its own columns adds to the step."""
     change = probes.ahead.sigma - probes.behind.sigma
@@ -92,9 +102,9 @@ def drift_load(here: Point, probes: Probes, slope: jax.Array, h: jax.Array) -> j
         bend = jnp.maximum(bend, jnp.abs(side.drift - here.drift[None] - linear).max(0))
         passed_on = jnp.maximum(passed_on, jnp.abs(linear).max(0))
     # Where the drift outruns the noise, its error must be small beside the noise.
-    haste = jnp.sqrt(jnp.clip(2 * ratio(travel, noise).max(), 1, 36))
+    strictness = jnp.sqrt(jnp.clip(2 * ratio(travel, noise).max(), 1, 36))
     bent = ratio(h * bend, noise + travel + h * passed_on).max()
-    return haste * jnp.maximum(h * fastest_rate(slope) / RATE, bent / BEND)
+    return strictness * jnp.maximum(h * fastest_rate(slope) / RATE, bent / BEND)
 
 
 def noise_load(here: Point, probes: Probes) -> jax.Array:

@@ -112,7 +112,7 @@ class MarkovSolver(Solver):
     def residuals(self, process: Process) -> np.ndarray:
         from jaxfp.likelihood.sampled_residuals import uniforms
 
-        return uniforms(process, self.record.pairs())
+        return uniforms(process, self.record)
 
     def initial_law(self, process: Process, level: int, x: np.ndarray) -> Any:
         from jaxfp.likelihood.pointwise import stationary_law

@@ -1,0 +1,63 @@
+"""What is seen of a path: its mean over the exposure, some of its variables, and their noise."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.model.process import Process
+from jaxfp.simulate.forcing import Lag
+from jaxfp.simulate.local import Point, apply, mirror, wrap
+
+FEWEST = 8  # steps in an exposure where the path between them is not a Brownian bridge
+
+
+def _periods(process: Process, dtype: jnp.dtype) -> np.ndarray:
+    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1).astype(dtype)
+
+
+def displacement(process: Process, start: jax.Array, end: jax.Array) -> jax.Array:
+    """On a ring, by the shorter way."""
+    move, period = end - start, _periods(process, start.dtype)
+    return move - np.asarray(process.periodic) * period * jnp.round(move / period)
+
+
+def ring_load(process: Process, here: Point, h: jax.Array) -> jax.Array:
+    """Above one if a step could go half way round a ring, so that its direction would be lost."""
+    reach = 5 * jnp.sqrt(h) * here.spread + h * jnp.abs(here.drift)
+    return (np.asarray(process.periodic) * 2 * reach / _periods(process, h.dtype)).max() ** 2
+
+
+def integrate(
+    area: jax.Array,
+    exposed: jax.Array,
+    move: jax.Array,
+    sigma: jax.Array,
+    h: jax.Array,
+    z: jax.Array,
+) -> jax.Array:
+    """∫ (X(s) - X(now)) ds over the exposure so far, after a step that came `exposed` into it.
+
+    Given its ends, the integral of a Brownian path is the trapezoid plus a normal error of variance
+    sigma² h³ / 12. Measuring from the present state keeps rounding small, and follows a ring.
+    """
+    return area - (exposed + h / 2) * move + h * jnp.sqrt(h / 12) * apply(sigma, z)
+
+
+def mean(process: Process, x: jax.Array, area: jax.Array, exposure: jax.Array) -> jax.Array:
+    return mirror(process, wrap(process, x + area / jnp.where(exposure > 0, exposure, 1)))
+
+
+@jax.jit
+def measure(process: Process, key: jax.Array, values: jax.Array, rows: Lag) -> jax.Array:
+    """The columns that are seen of (n, d) values, with their noise. Each row starts its lag."""
+    model = process.model
+    columns = np.asarray(model.observed)
+
+    def noisy(x: jax.Array, error: jax.Array, row: Lag) -> jax.Array:
+        size = row.process(process).noise(x[0] if model.dim == 1 else x)
+        return wrap(process, x.at[columns].add(size * error))
+
+    if model.noise is not None:
+        errors = jax.random.normal(key, (len(values), model.columns), values.dtype)
+        values = jax.vmap(noisy)(values, errors, rows._replace(length=None))
+    return values[:, columns[0] if model.columns == 1 else columns]

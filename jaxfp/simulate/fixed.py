@@ -1,0 +1,72 @@
+"""A path in a fixed number of steps, which reverse-mode differentiation can go back through.
+
+With the noise held fixed the path is a smooth function of the parameters and the start, so the mean
+of its gradient is the gradient of its mean. The step is the adaptive scheme's, of weak order two.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+from jaxfp.model.process import Process
+from jaxfp.model.terms import constants
+from jaxfp.simulate import exposure, interior
+from jaxfp.simulate.forcing import Lag
+from jaxfp.simulate.local import mirror, point, wrap
+
+
+@partial(jax.jit, static_argnames="steps")
+def path(
+    process: Process, key: jax.Array, x0: jax.Array, lags: Lag, steps: int
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The state after each lag, its mean over the exposure, and the mean length of the lag's steps
+    in relaxation times. An exposure and the time before it get `steps` steps each."""
+    averaged = process.model.averaged
+
+    @jax.checkpoint  # memory then grows with the values, and not with the steps
+    def one_lag(x: jax.Array, given: tuple[jax.Array, Lag]) -> tuple:
+        (before, during), lag = jax.random.split(given[0]), given[1]
+        length = lag.length * process.exposure().astype(x.dtype) if averaged else lag.length
+        opening = lag.length - length
+        stiffness = jnp.zeros_like(length)
+        if averaged and constants(averaged) != [1]:
+            x, _, stiffness = _stretch(process, before, x, lag, 0 * opening, opening, steps)
+        x, area, exposed = _stretch(process, during, x, lag, opening, length, steps)
+        mean = exposure.mean(process, x, area, length) if averaged else x
+        return x, (x, mean, jnp.maximum(stiffness, exposed))
+
+    first = mirror(process, wrap(process, x0))
+    return jax.lax.scan(one_lag, first, (jax.random.split(key, len(lags.length)), lags))[1]
+
+
+def _stretch(
+    process: Process,
+    key: jax.Array,
+    x: jax.Array,
+    lag: Lag,
+    begin: jax.Array,
+    length: jax.Array,
+    steps: int,
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    h = jnp.maximum(length, 1e-12 * lag.length) / steps  # the root of zero has no derivative
+    for_normals, for_bits = jax.random.split(key)
+    normals = jax.random.normal(for_normals, (steps, 2, len(x)), x.dtype)
+    bits = jax.random.bits(for_bits, (steps, len(x)), jnp.uint32) if len(x) > 1 else None
+
+    def step(carry: tuple, given: tuple) -> tuple:
+        (x, area), (count, (z, within), bits) = carry, given
+        now, then = (lag.process(process, begin + k * h) for k in (count, count + 1))
+        here = point(now, x)
+        probes = interior.probe(then, here, h)
+        move = interior.increment(here, probes, h, z, interior.signs(bits))
+        moved = mirror(process, x + move)
+        if process.model.averaged:
+            sigma = (here.sigma + point(then, moved).sigma) / 2
+            area = exposure.integrate(area, count * h, moved - x, sigma, h, within)
+        rate = interior.fastest_rate(interior.jacobian(*jax.lax.stop_gradient((now, x))))
+        return (wrap(process, moved), area), rate
+
+    counts = jnp.arange(steps, dtype=x.dtype)
+    (x, area), rates = jax.lax.scan(step, (x, jnp.zeros_like(x)), (counts, normals, bits))
+    return x, area, jax.lax.stop_gradient(h) * rates.mean()

@@ -1,0 +1,45 @@
+"""Time and inputs along a path. Time runs on within a lag, while the inputs hold."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxfp.model.process import Process
+from jaxfp.simulate.local import Point, point, ratio
+
+FEWEST = 4  # steps in a lag, so that a pulse shorter than the lag is seen
+CURVATURE = 2e-3  # tolerated error of the trapezoidal rule in time, relative to the step
+_INNER = 0.381966  # irrational, so that no period brings all three probes to the same phase
+
+
+class Lag(NamedTuple):
+    """The interval from one value to the next, or a stack of them."""
+
+    length: Any
+    t0: Any = None  # None, like the inputs, if the model has no forcing
+    inputs: Any = None  # the last axis follows the model's order
+
+    def process(self, process: Process, elapsed: Any = 0) -> Process:
+        """The process frozen at some time into the lag."""
+        return process if self.t0 is None else process.frozen(self.t0 + elapsed, self.inputs)
+
+    def take(self, index: Any) -> "Lag":
+        return jax.tree.map(lambda column: column[index], self)
+
+
+def time_load(
+    process: Process, lag: Lag, elapsed: jax.Array, here: Point, h: jax.Array
+) -> tuple[jax.Array, Point]:
+    """The step's length as a multiple of the longest over which the coefficients at this state
+    are linear in time; and those coefficients at its end."""
+    inner, last = (point(lag.process(process, elapsed + s * h), here.x) for s in (_INNER, 1))
+
+    def departure(start: jax.Array, between: jax.Array, end: jax.Array) -> jax.Array:
+        return jnp.abs(between - start - _INNER * (end - start))
+
+    spread, share = jnp.maximum(here.spread, last.spread), FEWEST * h / lag.length
+    step = jnp.sqrt(h) * spread + h * jnp.maximum(jnp.abs(here.drift), jnp.abs(last.drift))
+    drift = ratio(h * departure(here.drift, inner.drift, last.drift), step)
+    noise = ratio(share * departure(here.spread, inner.spread, last.spread), spread)
+    return jnp.maximum(jnp.maximum(drift, noise).max() / CURVATURE, 0.9 * share), last
