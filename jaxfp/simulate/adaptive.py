@@ -14,7 +14,7 @@ from jaxfp.simulate.local import Point, has_walls, mirror, point, ratio, walls, 
 # below either of these fractions: of the usual step, and of the lag.
 SHORTEST = 2.0**-10, 2.0**-20
 MOST_ATTEMPTS = 2**22  # in one lag
-RUNNING, EXPLODED, STALLED, UNDEFINED, LEFT_DOMAIN, INVALID_JUMPS = range(6)
+RUNNING, EXPLODED, STALLED, LEFT_DOMAIN, INVALID_JUMPS = range(5)
 
 
 class PathState(NamedTuple):
@@ -78,6 +78,7 @@ def attempt(
     if model.inputs:
         state = state._replace(here=point(lag.process(process, elapsed), state.here.x))
     stop = opening = lag.length
+    stops = model.jumps or model.averaged
     if model.averaged:
         opening = lag.length * (1 - process.exposure().astype(elapsed.dtype))
         stop = jnp.where(elapsed < opening, opening, stop)
@@ -85,11 +86,11 @@ def attempt(
         state = _with_interval(process, state, lag, stop, random)
         stop = state.interval.end  # type: ignore[union-attr]
     moved, h, taken, stopped = _step(process, state, lag, stop, opening, random, vanishes)
-    arrived, here = stopped & (stop == lag.length), state.here
+    arrived, here = stopped & (stop == lag.length) if stops else stopped, state.here
     move = exposure.displacement(process, here.x, moved.here.x)
     if state.area is not None and random.area is not None:
-        sigma = (here.sigma + moved.here.sigma) / 2
-        area = exposure.integrate(state.area, elapsed - opening, move, sigma, h, random.area)
+        ends = here, moved.here
+        area = exposure.integrate(state.area, elapsed - opening, move, ends, h, random.area)
         moved = moved._replace(area=jnp.where(taken & (elapsed >= opening), area, state.area))
     if model.jumps:
         moved = _jump(process, moved, lag, stopped, opening, random)
@@ -97,7 +98,8 @@ def attempt(
     if moved.area is not None:
         value = exposure.mean(process, value, moved.area, lag.length - opening)
         moved = moved._replace(area=jnp.where(arrived, 0, moved.area))
-    arrived &= moved.status <= STALLED
+    if model.jumps:
+        arrived &= moved.status == RUNNING
     elapsed, attempts = (jnp.where(arrived, 0, n) for n in (moved.elapsed, state.attempts + 1))
     return moved._replace(elapsed=elapsed, attempts=attempts), arrived, value
 
@@ -141,7 +143,9 @@ def _step(
     factor = jnp.where(there.valid | ~kept, jnp.sqrt(0.8 / load), 0.3)
     # A step cut short by a stop says little about a longer one.
     following = jnp.clip(h * factor, 0.2 * h, jnp.maximum(1.5 * h, state.h))
+    elapsed += jnp.where(taken, h, 0)
     if model.jumps or model.averaged:
+        elapsed = jnp.where(stopped, stop, elapsed)
         following = jnp.where(stopped & (h < state.h / 4), state.h, following)
     weight = jnp.where(taken, h / (h + 16 * state.usual), 0)
     # A minimal step to where the model is undefined spends its time without moving.
@@ -150,7 +154,7 @@ def _step(
         here=select(taken & there.valid, there, stayed),
         h=jnp.maximum(following, jnp.minimum(shortest, 0.25 / rate)),
         usual=state.usual + weight * (h - state.usual),
-        elapsed=jnp.where(stopped, stop, elapsed + jnp.where(taken, h, 0)),
+        elapsed=elapsed,
         status=_status(state, rate),
     )
     return moved, h, taken, stopped
@@ -198,8 +202,8 @@ def _status(state: PathState, rate: jax.Array) -> jax.Array:
     here = state.here
     size = jnp.maximum(jnp.maximum(jnp.abs(here.x), jnp.abs(here.drift)), here.spread**2).max()
     exploded = jnp.maximum(size, rate) > float(jnp.finfo(size.dtype).max) ** 0.9
-    status = jnp.where(state.attempts >= MOST_ATTEMPTS, STALLED, RUNNING)
-    status = jnp.where(exploded, EXPLODED, jnp.where(here.valid, status, UNDEFINED))
+    stalled = (state.attempts >= MOST_ATTEMPTS) | ~here.valid
+    status = jnp.where(exploded, EXPLODED, jnp.where(stalled, STALLED, RUNNING))
     return jnp.where(state.status == RUNNING, status, state.status).astype(jnp.int32)
 
 
@@ -217,6 +221,8 @@ def _propose(
     here, elapsed = state.here, state.elapsed
     probes = interior.probe(lag.process(process, elapsed + h), here, h)
     move = interior.increment(here, probes, h, random.z, interior.signs(random.bits))
+    if random.area is not None and process.dim > 1:
+        move += exposure.passed_on(here, slope, h, random.area)
     drift = _worst(interior.drift_load(here, probes, slope, h))
     noise = _worst(interior.noise_load(here, probes))
     strictness, wall = reflection.wall_factor(process, here, h)

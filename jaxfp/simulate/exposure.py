@@ -27,20 +27,35 @@ def ring_load(process: Process, here: Point, h: jax.Array) -> jax.Array:
     return (np.asarray(process.periodic) * 2 * reach / _periods(process, h.dtype)).max() ** 2
 
 
+def _bridge_area(sigma: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
+    """Given its ends, the integral of a Brownian path is the trapezoid plus this normal error."""
+    return h * jnp.sqrt(h / 12) * apply(sigma, z)
+
+
+def passed_on(here: Point, slope: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
+    """What that error adds to variables with no noise of their own: a position is the integral
+    of the same velocity that is being averaged."""
+    smooth = (here.sigma == 0).all(axis=1)
+    return jnp.where(smooth, apply(slope, _bridge_area(here.sigma, h, z)), 0)
+
+
 def integrate(
     area: jax.Array,
     exposed: jax.Array,
     move: jax.Array,
-    sigma: jax.Array,
+    ends: tuple[Point, Point],
     h: jax.Array,
     z: jax.Array,
 ) -> jax.Array:
     """∫ (X(s) - X(now)) ds over the exposure so far, after a step that came `exposed` into it.
 
-    Given its ends, the integral of a Brownian path is the trapezoid plus a normal error of variance
-    sigma² h³ / 12. Measuring from the present state keeps rounding small, and follows a ring.
+    Measuring from the present state keeps rounding small, and follows a ring. Between the ends, a
+    variable with noise is a Brownian bridge, and one without is Hermite's cubic.
     """
-    return area - (exposed + h / 2) * move + h * jnp.sqrt(h / 12) * apply(sigma, z)
+    here, there = ends
+    sigma = (here.sigma + there.sigma) / 2
+    cubic = jnp.where((sigma == 0).all(axis=1), h**2 / 12 * (here.drift - there.drift), 0)
+    return area - (exposed + h / 2) * move + _bridge_area(sigma, h, z) + cubic
 
 
 def mean(process: Process, x: jax.Array, area: jax.Array, exposure: jax.Array) -> jax.Array:

@@ -60,10 +60,12 @@ def _stretch(
         here = point(now, x)
         probes = interior.probe(then, here, h)
         move = interior.increment(here, probes, h, z, interior.signs(bits))
+        if process.model.averaged and len(x) > 1:
+            move += exposure.passed_on(here, interior.jacobian(now, x), h, within)
         moved = mirror(process, x + move)
         if process.model.averaged:
-            sigma = (here.sigma + point(then, moved).sigma) / 2
-            area = exposure.integrate(area, count * h, moved - x, sigma, h, within)
+            ends = here, point(then, moved)
+            area = exposure.integrate(area, count * h, moved - x, ends, h, within)
         rate = interior.fastest_rate(interior.jacobian(*jax.lax.stop_gradient((now, x))))
         return (wrap(process, moved), area), rate
 

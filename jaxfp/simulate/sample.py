@@ -30,11 +30,9 @@ _FAILURES = {
     adaptive.EXPLODED: "The model explodes: a path left the range of floating-point numbers, {}. "
     "Check the signs of the parameters, give the drift a restoring term, or simulate a shorter "
     "time.",
-    adaptive.STALLED: f"A path needed more than {adaptive.MOST_ATTEMPTS:,} steps in one lag, {{}}. "
-    "The model is singular there, or its fastest time scale is far below dt. Check the parameters "
-    "and the domain, or use a shorter dt.",
-    adaptive.UNDEFINED: "The diffusion became negative, or a coefficient not finite, on a path {}. "
-    "Check that the model holds at all the times and inputs of the path.",
+    adaptive.STALLED: "A path could not go on, {}: the diffusion became negative, a coefficient is "
+    f"not finite, or it needed more than {adaptive.MOST_ATTEMPTS:,} steps in one lag. Check the "
+    "parameters and the domain, at all the times and inputs of the path, or use a shorter dt.",
     adaptive.LEFT_DOMAIN: "A jump left the domain, or the states where the model is defined, on a "
     "path {}. Use Jumps(relative=True) or law='exponential' for a positive state, or widen the "
     "domain.",

@@ -86,8 +86,9 @@ def test_an_oscillator_seen_through_an_exposure_with_noise_on_each_column(steps)
         noise=[0.05, "s"],
         inputs="u",
     )
-    u = np.random.default_rng(0).normal(size=N + 1)
-    arguments = model, {"D": 0.5, "s": 0.02}, 3, [0.0, 1.0], 0.8, N
+    n = 100_000 if steps else N
+    u = np.random.default_rng(0).normal(size=n + 1)
+    arguments = model, {"D": 0.5, "s": 0.02}, 3, [0.0, 1.0], 0.8, n
     seen = path(*arguments, inputs={"u": u}, steps=steps)
     state = path(*arguments, inputs={"u": u}, steps=steps, whole_state=True)
     A, D = np.zeros((5, 5)), np.diag([0, 0.5, 0, 0, 0])  # x, v, u, mean v, mean x
@@ -100,7 +101,7 @@ def test_an_oscillator_seen_through_an_exposure_with_noise_on_each_column(steps)
     kept = [0, 1, 3, 4]
     errors = np.column_stack([state, seen])[1:] - mean[:, kept]
     z = np.linalg.solve(np.linalg.cholesky(covariance[np.ix_(kept, kept)]), errors.T)
-    np.testing.assert_allclose(np.cov(z), np.eye(4), atol=0.06)
+    np.testing.assert_allclose(np.cov(z), np.eye(4), atol=4 * np.sqrt(2 / n))
     assert_uniform(stats.norm.cdf(z[:, ::4].ravel()))
 
 
