@@ -78,7 +78,7 @@ def _most_likely(problem: Problem, options: list[Process]) -> Process:
 def _with_knots(model: Model, record: Record) -> Model:
     pairs, extent = record.extent.sample, record.extent
     blank = Process(
-        Model("0", "1", **{k: model.arguments()[k] for k in ("domain", "boundary")}), {}
+        Model("0", "1", **{k: model.arguments()[k][:1] for k in ("domain", "boundary")}), {}
     )
     x0, step = (column[:, 0] for column in start_and_step(blank, record, pairs))
     x1 = x0 + step if model.domain.periodic[0] else pairs.x1

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfp.data.arrays import as_floats
 from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.likelihood.filters.structure import is_singular
 from jaxfp.likelihood.fokker_planck_1d import pointwise, stationary
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
@@ -69,7 +70,7 @@ def log_density(
         return jnp.zeros(shape)
     x1, x0 = (namespace(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
     dt = dt.reshape(()) if dt.size == 1 else namespace(dt).broadcast_to(dt, shape).ravel()
-    if model.forcing or model.jumps:
+    if model.forcing or model.jumps or is_singular(model):
         xp = namespace(forcing)
         columns = xp.stack([xp.broadcast_to(a, shape).ravel() for a in forcing], axis=1)
         with precision(process, x1, x0, dt, columns):
@@ -93,13 +94,17 @@ def log_density(
 def _beyond_diffusion(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any, grid: Any) -> Any:
     """`forcing` has a row for each transition: the time at its start, then the inputs."""
     if grid is not None:
-        raise InputError("With time, inputs or jumps the solver lays its own grid. Drop grid=.")
+        raise InputError("The solver for this model takes no grid. Drop grid=.")
     if process.model.forcing and process.model.jumps:
         raise ModelError("No solver handles time or inputs together with jumps. Leave one out.")
     if process.model.jumps:
         from jaxfp.likelihood.jumps.pointwise import log_density as with_jumps
 
         return with_jumps(process, x1, x0, dt)
+    if process.dim > 1:
+        from jaxfp.likelihood.filters.pointwise import log_density as filtered
+
+        return filtered(process, x1, x0, dt, forcing)
     from jaxfp.likelihood.forced.pointwise import log_density as forced
 
     return forced(process, x1, x0, dt, forcing[:, 0], forcing[:, 1:])

@@ -19,6 +19,8 @@ from jaxfp.model.terms import Function
 
 # For each curve, the orders of the differences of its coefficients that are penalised.
 _ROUGHNESS = {"drift": (2, 3), "log_diffusion": (1, 2)}
+_ROLES = ("drift", "diffusion")
+INERTIAL = "inertial"
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Spline:
     """A term of a model. `params["frame"]` holds origin, scale, low, high and rate."""
 
     role: str  # "drift" or "diffusion"
-    kind: str  # of the coordinate, or "ring"
+    kind: str  # of the coordinate, or "ring", or INERTIAL
 
     def __repr__(self) -> str:
         return "spline"
@@ -34,6 +36,8 @@ class Spline:
     def __call__(self, x: jax.Array, params: Any) -> jax.Array:
         if "frame" not in params:
             raise ModelError("A spline model gets its knots from a fit. Use fit.model here.")
+        if self.kind == INERTIAL:
+            return _inertial(self.role, x, params)
         origin, scale, low, high, rate = params["frame"]
         coordinate = Coordinate("linear" if self.kind == "ring" else self.kind, origin, scale)
         place = (coordinate(x, jnp) - low) / (high - low)
@@ -64,16 +68,71 @@ def _bell(offset: jax.Array) -> jax.Array:
     return (jnp.maximum(2 - r, 0) ** 3 - 4 * jnp.maximum(1 - r, 0) ** 3) / 6
 
 
+def _inertial(role: str, state: jax.Array, params: Any) -> jax.Array:
+    """The first entry of the frame is 1 on a ring. A filter evaluates this so often that it pays
+    to look up the four coefficients that matter."""
+    if role == "diffusion":
+        return jnp.stack([0.0, params["D"]])
+    (x, v), (ring, _, low, high, stiffness), values = state, params["frame"], params["drift"]
+    place, size = (x - low) / (high - low), len(values)
+    within = jnp.clip(place, 0, 1)
+    position = within * jnp.where(ring, size, size - 3)
+    cell = jnp.minimum(jnp.floor(position), jnp.where(ring, size - 1, size - 4))
+    s = position - cell
+    a, b, c, d = (jnp.roll(values, -k)[cell.astype(int)] for k in range(4))
+    force = (
+        a + 4 * b + c + s * (3 * (c - a) + s * (3 * (a - 2 * b + c) + s * (d - a + 3 * (b - c))))
+    ) / 6
+    slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) * (size - 3) / 2
+    beyond = place - within
+    force += beyond * (
+        slope / (1 + 8 * jnp.abs(beyond)) - 4 * stiffness * (high - low) * jnp.abs(beyond)
+    )
+    return jnp.stack([v, force - params["g"] * v])
+
+
+def _with_velocity(options: dict[str, Any]) -> dict[str, Any]:
+    """The options of a model of the position alone, for one of the position and the velocity."""
+    name = options.get("state", "x")
+    if not isinstance(name, str):
+        raise ModelError("With inertia, state names the position alone, as in state='x'.")
+    return options | {
+        "state": (name, "v" if name != "v" else "dv"),
+        "observe": name,
+        "domain": [options.get("domain") or (None, None), (None, None)],
+        "boundary": [options.get("boundary", "reflecting"), "reflecting"],
+    }
+
+
+def _place_force_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray) -> Model:
+    """The inertial model with its knots over these steps, starting from a damped oscillator."""
+    ring, usual = model.domain.periodic[0], np.median(lag)
+    ends = model.domain.lower[0], model.domain.upper[0]
+    low, high = ends if ring else np.quantile(x0, [0.001, 0.999])
+    speed = np.mean(((x1 - x0) / lag) ** 2)
+    stiffness = 0.0 if ring else speed / x0.var()
+    size = len(model.params.get("drift", ())) or 12
+    knots = low + (high - low) * (np.arange(size) - 1) / (size - 3)
+    frame = np.array([ring, 1, low, high, stiffness], dtype=float)
+    start = {"g": 0.5 / usual, "D": 0.5 * speed / usual, **model.params}
+    return model.replace(
+        params=start | {"drift": stiffness * (x0.mean() - knots), "frame": frame},
+        fixed={**model.fixed, "frame": frame},
+    )
+
+
 @cache  # one object for each, so that compiled code is found again
 def spline_term(role: str, kind: str) -> Spline:
     return Spline(role, kind)
 
 
-def spline(knots: int | None = None, **options: Any) -> Model:
+def spline(knots: int | None = None, *, inertia: bool = False, **options: Any) -> Model:
     """Splines for drift and log diffusion, whose smoothness `fit` chooses from the data.
 
     Args:
         knots: Coefficients of each curve, from 5 to 90; by default 12 to 24, by the data's length.
+        inertia: Makes the spline the force F in dx = v dt, dv = (F(x) - g v) dt + sqrt(2 D) dW, of
+            which x alone is seen.
         options: `domain`, `boundary`, `noise` and `state`, as for `Model`.
 
     Returns:
@@ -85,10 +144,11 @@ def spline(knots: int | None = None, **options: Any) -> Model:
     """
     if knots is not None and (not isinstance(knots, int | np.integer) or not 5 <= knots <= 90):
         raise ModelError(f"knots must be a whole number from 5 to 90; got {knots!r}.")
-    terms = (spline_term(role, "linear") for role in ("drift", "diffusion"))
+    terms = (spline_term(role, INERTIAL if inertia else "linear") for role in _ROLES)
+    options = _with_velocity(options) if inertia else options
     params = {**options.pop("params", {}), "drift": np.zeros(knots or 0)}
     model = Model(*terms, params=params, **options)
-    if model.dim > 1:
+    if model.dim > 1 + inertia:
         raise ModelError("Splines are for one dimension. Give formulas for more.")
     return model
 
@@ -100,6 +160,8 @@ def spline_kind(model: Model) -> str | None:
 
 def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, seen: Any) -> Model:
     """The model with its knots over these transitions, starting from a linear process."""
+    if spline_kind(model) == INERTIAL:
+        return _place_force_knots(model, x0, x1, lag)
     domain, ring = (model.domain.lower[0], model.domain.upper[0]), model.domain.periodic[0]
     coordinate = Coordinate() if ring else best_coordinate(x0, x1, lag, seen, domain)
     u0, step = coordinate(x0), coordinate(x1) - coordinate(x0)
@@ -144,6 +206,8 @@ def roughness(model: Model, layout: Layout) -> list[np.ndarray]:
     """Matrices that take the vector of parameters to the differences to be kept small."""
     matrices = []
     for name, orders in _ROUGHNESS.items():
+        if name not in layout.paths:
+            continue
         rows = np.eye(len(layout.names))[layout.select(name)]
         for order in orders:
             ring = np.concatenate([rows, rows[:order]]) if model.domain.periodic[0] else rows

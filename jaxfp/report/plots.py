@@ -31,8 +31,13 @@ def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple["Fig
 def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
     process = estimate.valid
     figure, (top, bottom) = new_figure(2, 3, (12, 6.8))
+    model = process.model
     if process.dim == 1:
         _line(top, estimate)
+    elif "hidden" in model.features:
+        from jaxfp.report.plots_hidden import draw_hidden
+
+        draw_hidden(top, estimate)
     elif process.dim == 2:
         from jaxfp.report.plots_2d import draw_plane
 
@@ -40,7 +45,7 @@ def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
     else:
         _many(top, estimate)
     _record(bottom[0], estimate)
-    _residuals(bottom[1:], goodness, process.model.state)
+    _residuals(bottom[1:], goodness, model.observe or model.state)
     if estimate.failure:
         figure.suptitle("Not converged: this is where the search stopped", color="C3")
     return figure
@@ -108,8 +113,8 @@ def _stationary(
         )
         return
     top = axes.get_ylim()[1]
-    hidden = estimate.process.model.noise is not None
-    axes.plot(x, density, color=_MODEL, label="fit, without the noise" if hidden else "fit")
+    hidden = not estimate.process.model.is_markov
+    axes.plot(x, density, color=_MODEL, label="fit, of the state itself" if hidden else "fit")
     axes.set_ylim(0, min(max(top, 1.05 * density.max()), 3 * top))
     axes.legend(frameon=False, fontsize="small")
 
@@ -138,7 +143,10 @@ def _many(axes: Any, estimate: Estimate) -> None:
 def _record(axes: "Axes", estimate: Estimate) -> None:
     process, record = estimate.valid, estimate.data
     lengths = np.diff(record.starts, append=len(record.values))
-    first, hidden = record.starts[lengths.argmax()], process.model.noise is not None
+    first, hidden = (
+        record.starts[lengths.argmax()],
+        process.dim == 1 and not process.model.is_markov,
+    )
     rows = slice(first, first + min(lengths.max(), _SHOWN // 5 if hidden else _SHOWN))
     values = np.asarray(record.values[rows], dtype=float)
     time = (
@@ -151,7 +159,7 @@ def _record(axes: "Axes", estimate: Estimate) -> None:
         title="The record" if whole else "The start of the record",
         xlabel=f"time ({estimate.sampling.time_unit})" if estimate.sampling.time_unit else "time",
     )
-    if process.dim > 1:
+    if record.dim > 1:
         axes.plot(
             time, (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0), linewidth=0.7
         )
@@ -173,7 +181,7 @@ def _residuals(axes: Any, goodness: GoodnessOfFit, names: tuple[str, ...]) -> No
     u = goodness.residuals.reshape(len(goodness.residuals), -1)
     count, bins = len(u), int(np.clip(len(u) ** 0.4, 5, 25))
     z = ndtri(np.clip(u, 1e-6, 1 - 1e-6))
-    z = (z - z.mean(axis=0)) / z.std(axis=0)
+    z = np.nan_to_num((z - np.nanmean(z, axis=0)) / np.nanstd(z, axis=0))
     lags = np.arange(1, min(21, count))
     for k, name in enumerate(names):
         color = _MODEL if len(names) == 1 else f"C{k}"

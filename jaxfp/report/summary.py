@@ -10,7 +10,8 @@ import numpy as np
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, stderr_of
 from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.model.spline import spline_kind
+from jaxfp.model.process import Process
+from jaxfp.model.spline import INERTIAL, spline_kind
 from jaxfp.model.terms import Formulas, Term
 
 _ROWS = 30
@@ -100,6 +101,9 @@ def _equation(estimate: Estimate) -> str:
     def shown(term: Term) -> str:
         if not isinstance(term, Formulas):
             kind = "a spline" if spline_kind(model) else "the given function"
+            if spline_kind(model) == INERTIAL:
+                force = f"[{model.state[1]}, spline({model.state[0]}) - g*{model.state[1]}]"
+                return force if term is model.drift else "[0, D]"
             return f"{kind} of {', '.join(model.state + model.forcing)}"
         plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
         filled = re.sub(r"(^|\[|, )\((-[\d.e+-]+)\)(?![\^]|\s*\*\*|\s+\^)", r"\1\2", filled)
@@ -133,7 +137,8 @@ def _equation(estimate: Estimate) -> str:
 def _estimates(estimate: Estimate) -> str:
     process, model, errors = estimate.process, estimate.process.model, estimate.stderr
     names = process.layout.names
-    first = [names.index(name) for name in model.names if name in names]
+    own = (*model.names, *("g", "D") * (spline_kind(model) == INERTIAL))
+    first = [names.index(name) for name in own if name in names]
     order = first if spline_kind(model) else list(dict.fromkeys([*first, *range(len(names))]))
     if len(order) > _ROWS:
         return f"  {len(order)} parameters; see .params."
@@ -166,8 +171,15 @@ def _curves(estimate: Estimate) -> str:
     if process.periodic[0]:
         x = np.linspace(process.lower[0], process.upper[0], 8, endpoint=False)
     x = np.clip(x, process.lower[0], process.upper[0])
-    values, errors = coefficients(process, x), stderr_of(lambda at: coefficients(at, x), estimate)
-    rows = [[process.model.state[0], "D1", "std. error", "D2", "std. error"]]
+
+    def curves(at: Process) -> Any:
+        if at.dim == 1:
+            return coefficients(at, x)
+        return coefficients(at, np.column_stack([x, 0 * x]))[0][:, 1:].T  # at rest
+
+    values, errors = curves(process), stderr_of(curves, estimate)
+    titles = ("D1", "D2") if process.dim == 1 else ("force",)
+    rows = [[process.model.state[0], *(word for t in titles for word in (t, "std. error"))]]
     for k, state in enumerate(x):
         cells = (
             text

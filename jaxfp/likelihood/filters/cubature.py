@@ -27,6 +27,7 @@ from jaxfp.likelihood.protocol import Method, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.stacked import product, transpose
 
 _ROUNDS = 16
 _STEP, _MOST_DIFFERENCES = 1e-5, 24
@@ -130,7 +131,7 @@ def _filter(self: CubatureLikelihood, process: Process, joint: bool) -> Any:
         if not joint:
             return moments, found
         d, some = process.dim, np.array(self.plan.uncertain, dtype=int)
-        own = linear.dot(start.root, linear.transpose(start.root)) if len(some) else start.root
+        own = product(start.root, transpose(start.root)) if len(some) else start.root
         own = jnp.zeros_like(law.covariance).at[np.ix_(some, some)].set(own)
         return moments, linear.Normal(
             law.mean.at[:d].set(moments.mean), jnp.where(first, own, law.covariance)

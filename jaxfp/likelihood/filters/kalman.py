@@ -18,13 +18,14 @@ from jaxfp.data.record import Record
 from jaxfp.likelihood.filters import linear
 from jaxfp.likelihood.filters.gaussian import FilterLikelihood, GaussianFilter
 from jaxfp.likelihood.filters.information import Innovations
-from jaxfp.likelihood.filters.linear import Affine, Normal, dot, pick, transpose
+from jaxfp.likelihood.filters.linear import Affine, Normal, pick
 from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of
 from jaxfp.likelihood.filters.structure import is_linear
 from jaxfp.likelihood.protocol import NOT_MINE, Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.stacked import product, transpose
 
 _DOUBLINGS = 16
 
@@ -117,8 +118,10 @@ def _step(read: tuple[int, ...], law: Normal, inputs: Any) -> tuple[Normal, Any]
     """The mean has a column of its own, then any for its slopes in the state at a chunk's start."""
     step, start, errors, value, present, first = inputs
     own = (jnp.arange(law.mean.shape[1]) == 0)[:, None]
-    mean = dot(step.matrix, law.mean) + step.offset[:, None] * own
-    covariance = dot(dot(step.matrix, law.covariance), transpose(step.matrix)) + step.covariance
+    mean = product(step.matrix, law.mean) + step.offset[:, None] * own
+    covariance = (
+        product(product(step.matrix, law.covariance), transpose(step.matrix)) + step.covariance
+    )
     joint = Normal(
         jnp.where(first, start.mean[:, None] * own, mean),
         jnp.where(first, start.covariance, covariance),
@@ -159,7 +162,7 @@ def _chunk_starts(read: tuple[int, ...], inputs: Any) -> Normal:
 
     def across(law: Normal, chunk: Any) -> tuple[Normal, Normal]:
         (mean, covariance), information = chunk
-        pull = dot(law.covariance, information)
+        pull = product(law.covariance, information)
         right = jnp.column_stack([law.mean - pull[:, 0], law.covariance])
         given = jnp.linalg.solve(jnp.eye(d, dtype=dtype) + pull[:, 1:], right)
         step = Affine(mean[:, 1:], mean[:, 0], covariance)

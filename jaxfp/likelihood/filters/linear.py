@@ -14,6 +14,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.numerics.stacked import apply, diagonal, identity, product, transpose
+
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _HORIZON = 30  # a variable that does not relax in 2**30 lags has no stationary law
 
@@ -34,34 +36,18 @@ class Normal(NamedTuple):
     covariance: Any
 
 
-def dot(a: Any, b: Any) -> Any:
-    return sum(a[:, k, None] * b[None, k] for k in range(len(b)))
-
-
-def apply(a: Any, x: Any) -> Any:
-    return sum(a[:, k] * x[k] for k in range(len(x)))
-
-
-def transpose(a: Any) -> Any:
-    return jnp.swapaxes(a, 0, 1)
-
-
-def identity(like: Any) -> Any:
-    return jnp.eye(len(like), dtype=like.dtype).reshape(*like.shape[:2], *[1] * (like.ndim - 2))
-
-
 def push(step: Affine, law: Normal) -> Normal:
-    covariance = dot(dot(step.matrix, law.covariance), transpose(step.matrix))
+    covariance = product(product(step.matrix, law.covariance), transpose(step.matrix))
     return Normal(apply(step.matrix, law.mean) + step.offset, covariance + step.covariance)
 
 
 def compose(later: Affine, earlier: Affine) -> Affine:
-    return Affine(dot(later.matrix, earlier.matrix), *push(later, Normal(*earlier[1:])))
+    return Affine(product(later.matrix, earlier.matrix), *push(later, Normal(*earlier[1:])))
 
 
 def _derivative(matrix: Any, of: Affine) -> Affine:
-    spread = dot(matrix, of.covariance)
-    return Affine(dot(matrix, of.matrix), apply(matrix, of.offset), spread + transpose(spread))
+    spread = product(matrix, of.covariance)
+    return Affine(product(matrix, of.matrix), apply(matrix, of.offset), spread + transpose(spread))
 
 
 def exponential(equation: Affine, doublings: int, used: Any = None) -> Affine:
@@ -76,7 +62,7 @@ def exponential(equation: Affine, doublings: int, used: Any = None) -> Affine:
         # The matrix is Phi - 1, whose digits would be lost beside the 1.
         whole = half._replace(matrix=half.matrix + identity(half.matrix))
         twice = Affine(
-            2 * half.matrix + dot(half.matrix, half.matrix), *push(whole, Normal(*half[1:]))
+            2 * half.matrix + product(half.matrix, half.matrix), *push(whole, Normal(*half[1:]))
         )
         return jax.tree.map(lambda new, old: jnp.where(count < used, new, old), twice, half), None
 
@@ -138,7 +124,7 @@ def long_run(equation: Affine, seen: Sequence[int]) -> tuple[Affine, Any]:
         return exponential(equation.times(2.0**_HORIZON), _HORIZON + 12)
 
     def forgotten(step: Affine, variables: Any) -> Any:
-        own = jnp.abs((step.matrix * identity(step.matrix)).sum(axis=1)[variables])
+        own = jnp.abs(diagonal(step.matrix)[variables])
         return (own < 1e-6).all(axis=0) & jnp.isfinite(step.covariance).all(axis=(0, 1))
 
     hidden = ~np.isin(range(len(equation.matrix)), seen)

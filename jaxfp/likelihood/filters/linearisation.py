@@ -17,6 +17,7 @@ from jaxfp.likelihood.filters.coordinates import Links
 from jaxfp.likelihood.filters.linear import Affine
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.stacked import apply, diagonal
 
 
 class Linearisation(NamedTuple):
@@ -73,8 +74,8 @@ def linearise(process: Process, links: Links, seen: Any, table: Any, rounds: int
         centre, spread = law
         equation = jax.vmap(regress, 1, -1)(centre, spread, table)
         limit, stable = linear.long_run(equation, model.observed)
-        mean = linear.apply(limit.matrix, centre) + limit.offset
-        variance = (limit.covariance * linear.identity(limit.covariance)).sum(axis=1)
+        mean = apply(limit.matrix, centre) + limit.offset
+        variance = diagonal(limit.covariance)
         # The regression is of no use for a law that is far from its points, so go there by steps.
         move = jnp.where(bounded, jnp.clip(mean - centre, -2, 2), mean - centre)
         spread = jnp.where(is_hidden, (spread**2 * (variance + 1e-6 * spread**2)) ** 0.25, spread)

@@ -28,6 +28,8 @@ class Plan(NamedTuple):
     """What is fixed at compilation."""
 
     scheme: Scheme
+    observed: tuple[int, ...]
+    noisy: bool
     uncertain: tuple[int, ...]  # the variables that a row can leave unknown, the hidden ones first
     shaped: int  # how many of those keep their skewness and kurtosis
     sources: int
@@ -93,12 +95,12 @@ def _outcome(
         modes = [[next(rest) for _ in range(scheme.modes)] for _ in range(plan.sources)]
         z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box)
         forcing[0] += share * row.lag
-    links = [scheme.links[k] for k in model.observed]
-    if model.noise is None:
+    links = [scheme.links[k] for k in plan.observed]
+    if not plan.noisy:
         read = [link(mean) for link, mean in zip(links, means, strict=False)]
-        return read or [z[k] for k in model.observed], z
+        return read or [z[k] for k in plan.observed], z
     read = means or [
-        link.inverse(within(box, z)[k]) for link, k in zip(links, model.observed, strict=True)
+        link.inverse(within(box, z)[k]) for link, k in zip(links, plan.observed, strict=True)
     ]
     x = states_of(process, scheme.links, within(box, z))
     sizes = np.broadcast_to(process.elementwise(model.noise, x, list(row.after)), len(read))
@@ -140,7 +142,7 @@ def step(
     """The next moments, the innovations, and the joint law of the state after and before."""
     c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
     size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
-    size += c * (process.model.noise is not None)
+    size += c * plan.noisy
     points, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
     points, log_weights = jnp.asarray(points, dtype)[..., None], np.log(weights)[:, None]
 

@@ -37,8 +37,8 @@ class _Level(NamedTuple):
 _LEVELS = (
     _Level(2, 1, 0.7, 2, (0, 4), (3, 3), (3, 64)),
     _Level(3, 2, 0.45, 2, (0, 7), (5, 3), (4.5, 128)),
-    _Level(4, 3, 0.3, 3, (4, 9), (5, 5), (6, 256)),
-    _Level(6, 5, 0.18, 3, (6, 13), (5, 5), (9, 512)),
+    _Level(4, 3, 0.3, 3, (0, 9), (5, 5), (6, 256)),
+    _Level(6, 5, 0.18, 3, (5, 13), (5, 5), (9, 512)),
 )
 LEVELS = len(_LEVELS)
 _ROUGH = _Level(2, 2, np.inf, 2, (0, 4), (3, 3), (0, 0))
@@ -79,6 +79,8 @@ def plan_for(process: Process, found: Features, level: int) -> Plan:
     tensor = min(leading, 2) if nodes else 0
     return Plan(
         found.scheme._replace(modes=modes, substeps=substeps),
+        model.observed,
+        model.noise is not None,
         tuple(uncertain),
         leading if degree == 5 else tensor,
         found.sources,
@@ -100,8 +102,9 @@ def features_of(solver: Any, process: Process, rough: bool) -> Features:
         )
     )
     states[list(model.observed)] = probes.seen
-    pattern, sources, volatile = _noise_structure(generic(process), links, states, probes.forcing)
-    scheme = Scheme(links, pattern, state_degrees(process)[1] == 0, 2, 1)
+    pattern, sources, volatile = noise_structure(generic(process), links, states, probes.forcing)
+    averaged = model.observed if model.averaged else ()
+    scheme = Scheme(links, pattern, state_degrees(process)[1] == 0, 2, 1, averaged)
     found = Features(scheme, sources, not steps.present.all(), volatile, 0.0, 0.0)
     if rough:
         return found
@@ -131,7 +134,8 @@ def _memory(process: Process, known: Sensitivity, share: float) -> float:
     return -1 / np.log(np.clip(kept, 0.4, 0.9999)) / share
 
 
-def _noise_structure(process: Process, links: Any, states: Any, forcing: Any) -> Any:
+def noise_structure(process: Process, links: Any, states: Any, forcing: Any) -> Any:
+    """The `pattern` of a scheme, the number of sources, and whether the noise is `volatile`."""
     model, x = process.model, states_of(process, links, list(states))
     entries = process.elementwise(model.spread, x, list(forcing)).ravel()
     symbolic = isinstance(model.spread, Formulas)

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
+from jaxfp.likelihood.euler.periodogram import peak_rates, waves
 from jaxfp.likelihood.euler.solver import EulerSolver
 from jaxfp.likelihood.filters.dimensions import sizes_of
 from jaxfp.likelihood.filters.information import FLOOR
@@ -28,7 +29,9 @@ _FACTORS = (-1, 0.02, 0.3, 3, 20)
 def propose(solver: Any, process: Process, limits: Limits) -> Proposal:
     model = process.model
     given = process.vector if not model.unknown and solver.admits(process) else None
-    if given is not None and (spline_kind(model) or limits.free.sum() > 30):
+    if spline_kind(model) and model.unknown:
+        process = process.at(_inside(list(_bases(process, solver.record, {}, None))[1], limits))
+    if (spline_kind(model) or limits.free.sum() > 30) and solver.admits(process):
         return Proposal([process], given, None)
     naive = _euler(solver.record, process, limits)
     if naive is not None and model.is_markov and solver.admits(naive):
@@ -185,45 +188,16 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
             else:
                 continue
             special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}
-    if names := [name for f in model.formulas for name in _frequencies(f.tree, model, False)]:
-        cycles = _strongest_frequency(record)
-        options = [2 * np.pi * cycles, cycles, 1 / cycles, 1 / (2 * np.pi * cycles)]
-        special |= dict.fromkeys(names, options)
+    if periodic := [wave for wave in waves(model) if wave.rates]:
+        seen = [model.state[k] for k in model.observed]
+        forcing = {"time": model.time, "inputs": model.inputs}
+        plain = Process(Model(_nothing, _nothing, state=seen, **forcing), {})
+        for wave in periodic:
+            for frequency in peak_rates(plain, record, wave)[:2]:
+                for name, value in wave.tuned({}, frequency).items():
+                    special.setdefault(name, []).append(value)
     return {n: v for n, v in special.items() if n in model.names and n not in model.fixed}
 
 
-def _frequencies(tree: Any, model: Model, periodic: bool) -> Iterator[str]:
-    """The names that multiply or divide time inside a sine or a cosine."""
-    if not isinstance(tree, tuple) or not model.time:
-        return
-    if periodic and tree[0] in ("mul", "truediv"):
-        factors = list(_factors(tree))
-        if any(
-            part == model.time or (isinstance(part, tuple) and model.time in part)
-            for part in factors
-        ):
-            yield from (part for part in factors if isinstance(part, str))
-    for part in tree[1:]:
-        yield from _frequencies(part, model, periodic or tree[0] in ("sin", "cos"))
-
-
-def _factors(tree: Any) -> Iterator[Any]:
-    if isinstance(tree, tuple) and tree[0] in ("mul", "truediv"):
-        for part in tree[1:]:
-            yield from _factors(part)
-    else:
-        yield tree
-
-
-def _strongest_frequency(record: Record) -> float:
-    """The line that stands highest above the spectrum of the first column's steps about it."""
-    from scipy.ndimage import median_filter
-
-    pairs = record.pairs()
-    time, lag = record.clock(pairs.row0), np.median(pairs.lag)
-    steps = (pairs.x1 - pairs.x0).reshape(len(time), -1)[:, 0]
-    lag = max(lag, np.ptp(time) / (1 << 16))
-    even = np.bincount(np.round((time - time.min()) / lag).astype(int), steps - steps.mean())
-    power = np.abs(np.fft.rfft(even, 8 * len(even))) ** 2
-    height = power / (median_filter(power, 401, mode="mirror") + 1e-300)
-    return (8 + np.argmax(height[8:])) / (8 * len(even) * lag) if len(height) > 8 else 1 / lag
+def _nothing(x: Any, params: Any) -> Any:
+    return 0 * x

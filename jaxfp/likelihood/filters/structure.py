@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Literal
 
+from jaxfp.errors import ModelError
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
@@ -99,8 +100,12 @@ def is_singular(model: Model) -> bool:
         return False
     states = np.random.default_rng(0).uniform(0.1, 0.9, (32, model.dim))
     states *= np.geomspace(0.01, 100, len(states))[:, None]
-    with jax.enable_x64(True):
-        diffusion = coefficients(generic(first_process(model)), states)[1]
+    try:
+        with jax.core.eval_context(), jax.enable_x64(True):
+            process = generic(first_process(model)).frozen(0.5, [0.5] * len(model.inputs))
+            diffusion = coefficients(process, states)[1]
+    except ModelError:  # a function that has no parameters to be tried with
+        return False
     diffusion = diffusion[diffusion.any(axis=(1, 2))]
     size = np.sqrt(np.abs(np.diagonal(diffusion, axis1=1, axis2=2)))
     size[size == 0] = 1

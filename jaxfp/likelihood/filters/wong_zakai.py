@@ -29,6 +29,7 @@ class Scheme(NamedTuple):
     constant: bool  # whether the noise is the same in every state
     modes: int
     substeps: int
+    averaged: tuple[int, ...] = ()
     curved: tuple[int, ...] = ()  # the sources of noise along which the drift is averaged
 
 
@@ -151,12 +152,9 @@ def advance(
 
     `modes[j][k]` is mode k of source j. `box` keeps a stray point from overflowing.
     """
-    count, averaged = scheme.substeps, process.model.observed if process.model.averaged else ()
+    count, averaged = scheme.substeps, scheme.averaged
     shares = (np.arange(count)[:, None] + [0, 0.5, 1]) / count
-    orders = np.arange(scheme.modes)
-    legendre = (
-        np.polynomial.legendre.legvander(2 * shares - 1, orders[-1]) * (2 * orders + 1) ** 0.5
-    )
+    legendre = _piecewise_linear(scheme.modes, count)
     h, root = lag / count, jnp.sqrt(lag) / count
 
     def substep(carry: tuple[State, State], table: Any) -> tuple[tuple[State, State], None]:
@@ -184,6 +182,18 @@ def advance(
     start = z, [jnp.zeros_like(z[0]) for _ in averaged]
     tables = (jnp.asarray(table, z[0].dtype) for table in (shares, legendre))
     return jax.lax.scan(substep, start, tuple(tables))[0]
+
+
+def _piecewise_linear(modes: int, substeps: int) -> np.ndarray:
+    """Each mode's best straight line in each substep, at its start, middle and end.
+
+    That keeps the increment and its integral. A mode's curvature would spoil the Runge-Kutta
+    step's double integrals of the noise, however many substeps there are for each mode.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(modes + 1)
+    places = (2 * np.arange(substeps)[:, None] + nodes + 1) / substeps - 1
+    values = np.polynomial.legendre.legvander(places, modes - 1) * np.sqrt(2 * np.arange(modes) + 1)
+    return (weights / 2 * (1 + 3 * np.outer([-1, 0, 1], nodes))) @ values
 
 
 # For each stage: its time, its weight, and how far along its slope the next one lies.
