@@ -18,7 +18,7 @@ from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.inference.validation import check_columns
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
-from jaxfp.report import plots, saving, summary
+from jaxfp.report import html, plots, saving, summary
 from jaxfp.report.goodness import GoodnessOfFit
 from jaxfp.report.progress import progress_bar
 
@@ -102,6 +102,7 @@ class Fit(FittedProcess):
         return self._estimate.failure is None
 
     @property
+    @in_float64
     def message(self) -> str:
         """The verdict, and any notes on the data."""
         return " ".join([summary.verdict(self._estimate), *self._estimate.notes])
@@ -117,6 +118,10 @@ class Fit(FittedProcess):
 
     def __repr__(self) -> str:
         return self.summary()
+
+    @in_float64
+    def _repr_html_(self) -> str:
+        return html.fit(self._estimate)
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         """Test the model against the data. Print the result for a verdict in words."""
@@ -195,7 +200,8 @@ class Fit(FittedProcess):
     @cached_property
     @in_float64
     def _goodness(self) -> GoodnessOfFit:
-        return GoodnessOfFit(**vars(goodness_of_fit(self._estimate)))
+        found = goodness_of_fit(self._estimate)
+        return GoodnessOfFit(**vars(found), _caveat=summary.caveat(self._estimate))
 
     def _robust(self, lags: int) -> np.ndarray:
         return np.sqrt(np.diag(robust_covariance(self._estimate, lags)))
@@ -246,6 +252,12 @@ class Comparison:
     fits: tuple[Fit, ...]
 
     def __repr__(self) -> str:
+        return summary.table(self._rows())
+
+    def _repr_html_(self) -> str:
+        return html.document(html.table(self._rows()))
+
+    def _rows(self) -> list[list[str]]:
         rows = [["model", "parameters", "log-likelihood", "AIC", "ΔAIC", "BIC", "ΔBIC"]]
         lowest = min(fit.bic for fit in self.fits)
         for name, fit in zip(self.names, self.fits, strict=True):
@@ -258,7 +270,7 @@ class Comparison:
             )
             label = name if fit.converged else f"{name} (not converged)"
             rows.append([label, f"{fit.n_parameters:.4g}", *(f"{v:.1f}" for v in numbers)])
-        return summary.table(rows)
+        return rows
 
 
 def compare(*fits: Any) -> Comparison:

@@ -1,20 +1,28 @@
 """Does the fitted model describe the data? The paper's K, and tests of the residuals."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
-from jaxfp.checks.residual_tests import correlations, independence, p_value, uniformity
+from jaxfp.checks import residual_tests as smooth
+from jaxfp.checks.causes import ROWS, causes_in_residuals, periods_of
+from jaxfp.checks.diagnosis import Cause
+from jaxfp.checks.markov.scan import p_value_at_sampling_lag
+from jaxfp.checks.season import periodicity_p_value
+from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, scores
+from jaxfp.model.model import Model
 from jaxfp.numerics.binning import bin_count, bin_levels
 
-_ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
-_ABSORBED = 0.85  # degrees of freedom that a fitted parameter takes from the binned K
+_DRAWS = 1000
 LEVEL = 0.05
+
+Table = tuple[np.ndarray, np.ndarray]  # counted and expected transitions
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +32,12 @@ class Goodness:
     Attributes:
         kl: The paper's binned distance K between data and model.
         expected_kl: What K would be from sampling alone, if the model were true.
-        kl_p_value, uniformity_p_value, independence_p_value: The three separate tests.
+        kl_p_value, uniformity_p_value, independence_p_value: The tests of K, of the law of the
+            residuals, and of their memory.
+        state_p_value, time_p_value: Whether the residuals depend on the state, or have a period.
+        markov_p_value: The Markov test of the data; None if the model does not imply it.
         residuals: The probability integral transform of each transition, uniform and independent
-            under a true model; in d dimensions, d for each.
+            under a true model; one for each column, and NaN where that value is missing.
         correlations: Between successive residuals, and between their sizes.
     """
 
@@ -35,15 +46,26 @@ class Goodness:
     kl_p_value: float
     uniformity_p_value: float
     independence_p_value: float
+    state_p_value: float
+    time_p_value: float
+    markov_p_value: float | None
     residuals: np.ndarray = field(repr=False)
     correlations: tuple[float, float]
-    _plain: bool = field(repr=False)  # noise= is an option that the fit has not used
+    _model: Model = field(repr=False)
+    _record: Record = field(repr=False)  # the rows that were tested
+
+    @cached_property
+    def causes(self) -> tuple[Cause, ...]:
+        """What the model lacks, the strongest first; nothing if it passed."""
+        if self.passed:
+            return ()
+        return causes_in_residuals(self._model, self._record, self.residuals)
 
     @property
     def p_value(self) -> float:
-        """The three tests as one. Small values speak against the model."""
-        least = min(self.kl_p_value, self.uniformity_p_value, self.independence_p_value)
-        return least * (3 - least * (3 - least))
+        """All the tests as one. Small values speak against the model."""
+        tests = [p for name, p in vars(self).items() if name.endswith("p_value") and p is not None]
+        return smooth.sidak(min(tests), len(tests))
 
     @property
     def passed(self) -> bool:
@@ -51,35 +73,77 @@ class Goodness:
 
 
 def goodness_of_fit(estimate: Estimate) -> Goodness:
-    process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(_ROWS))
-    pairs, root = solver.record.pairs(), directions(estimate)
-    u = solver.residuals(process).reshape(len(pairs.lag), -1)
-    fitted = np.zeros((len(u), 0)) if root is None else scores(solver, process, root)
-    # The information that the tested transitions do not hold: the rest of the record, and a prior.
-    rest = np.eye(fitted.shape[1]) * (1 - len(u) / estimate.sampling.n_transitions)
-    if estimate.information.penalty is not None and root is not None:
-        rest += (
-            len(u) * (estimate.information.penalty @ root).T @ (estimate.information.penalty @ root)
-        )
-    counts, expected = estimate.solver().histogram(process) or _residual_table(pairs, u)
+    process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(ROWS))
+    u, root = solver.residuals(process), _fitted_directions(estimate)
+    fitted = scores(solver, process, root) if root.size else np.zeros((len(u), 0))
+    table = estimate.solver().histogram(process)
+    # K's share of the estimate's information: the rest is a prior's, or in rows that it omits.
+    counted = len(u) if table is None else table[0].sum()
+    share = counted / estimate.sampling.n_transitions
+    share *= min(estimate.information.n_parameters / max(root.shape[1], 1), 1)
+    whole = estimate.data if estimate.data.is_local else None
+    return judge(process.model, solver.record, u, fitted, table, share, whole)
+
+
+def judge(
+    model: Model,
+    record: Record,
+    residuals: np.ndarray,
+    fitted: np.ndarray,
+    table: Table | None = None,
+    share: float = 1.0,
+    whole: Record | None = None,
+) -> Goodness:
+    """All the tests, from each transition's residuals and its scores in the fitted parameters.
+
+    If `record` is an excerpt, the Markov test is made on the `whole`, as `markov_test` makes it.
+    """
+    pairs = record.pairs()
+    u, start = residuals.reshape(len(pairs.lag), -1), _starts(record, pairs)
+    fitted = smooth.orthonormal(fitted)
+    cells, shape = _cells(start, u, bin_count(len(u)) if table is None else len(table[0]))
+    counts, expected = table or _residual_table(cells, shape)
     total = counts.sum() / u.shape[1]
     statistic = _deviance(counts, expected)
-    mean, p = _null_deviance(
-        statistic,
-        counts,
-        expected,
-        estimate.information.n_parameters * total / estimate.sampling.n_transitions,
-    )
+    mean, p = _null_deviance(statistic, counts, expected, share * _absorbed(cells, fitted))
+    place = smooth.legendre(u, 1)
+    carriers = np.hstack([place, smooth.legendre(u, 2), place * (smooth.ranks(start) - 0.5)])
+    markov = model.is_markov and not model.forcing
     return Goodness(
         kl=statistic / (2 * total),
         expected_kl=mean / (2 * total),
         kl_p_value=p,
-        uniformity_p_value=p_value(uniformity(u), fitted, rest),
-        independence_p_value=p_value(independence(u, pairs.first), fitted, rest),
+        uniformity_p_value=smooth.p_value(smooth.uniformity(u), fitted),
+        independence_p_value=smooth.p_value(smooth.independence(u, pairs.first), fitted),
+        state_p_value=smooth.p_value(smooth.dependence_on_state(u, start), fitted),
+        time_p_value=periodicity_p_value(
+            carriers, record.clock(pairs.row1), float(np.median(pairs.lag))
+        ),
+        markov_p_value=p_value_at_sampling_lag(whole or record, periods_of(model))
+        if markov
+        else None,
         residuals=u[:, 0] if u.shape[1] == 1 else u,
-        correlations=correlations(u, pairs.first),
-        _plain=process.dim == 1 and not process.model.features,
+        correlations=smooth.correlations(u, pairs.first),
+        _model=model,
+        _record=record,
     )
+
+
+def _fitted_directions(estimate: Estimate) -> np.ndarray:
+    """Those in which the likelihood was maximised. With none, the values are tested as they are."""
+    root, vector = directions(estimate), estimate.valid.vector
+    if root is None or estimate.failure or estimate.how.method == "euler":
+        return np.zeros((len(vector), 0))
+    # A combination of undetermined parameters may well have been fitted, such as their ratio.
+    lost = np.diag(0.01 * np.abs(vector))[:, np.isinf(estimate.stderr)]
+    return np.hstack([root, lost])
+
+
+def _starts(record: Record, pairs: Pairs) -> np.ndarray:
+    """The latest value of each column before each transition: never one interpolated from later."""
+    values = np.reshape(record.values, (len(record.values), -1))
+    latest = np.maximum.accumulate(np.isfinite(values) * np.arange(len(values))[:, None])
+    return np.nan_to_num(np.take_along_axis(values, latest[pairs.row0], axis=0))
 
 
 def binned_distance(estimate: Estimate) -> float | None:
@@ -88,16 +152,37 @@ def binned_distance(estimate: Estimate) -> float | None:
     return table and _deviance(*table) / (2 * table[0].sum())
 
 
-def _residual_table(pairs: Pairs, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows by where a transition starts, in one variable and coarsely in the next."""
-    (count, d), size = u.shape, bin_count(len(u))
-    ranks = pairs.x0.reshape(count, d).argsort(axis=0).argsort(axis=0) / count
-    across, levels = 1 if d == 1 else 2 + (size > 8), bin_levels(size)
+def _cells(start: np.ndarray, u: np.ndarray, size: int) -> tuple[np.ndarray, tuple[int, int]]:
+    """Each residual's cell, or -1. Rows go by the start, in one variable and coarsely the next."""
+    d, ranks, levels = u.shape[1], smooth.ranks(start), bin_levels(size)
+    across = 1 if d == 1 else 2 + (size > 8)
     along = max(size // across, 2)
-    row = (ranks * along).astype(int) * across + (np.roll(ranks, 1, axis=1) * across).astype(int)
-    cell = (row + np.arange(d) * along * across) * size + np.searchsorted(levels, u)
-    counts = np.bincount(cell.ravel(), minlength=d * along * across * size).reshape(-1, size)
-    return counts, counts.sum(axis=1, keepdims=True) * np.diff([0, *levels, 1])
+    row = np.searchsorted(bin_levels(along), ranks) * across
+    row += (np.roll(ranks, 1, axis=1) * across).astype(int) + np.arange(d) * along * across
+    cells = np.where(np.isnan(u), -1, row * size + np.searchsorted(levels, u))
+    return cells, (d * along * across, size)
+
+
+def _residual_table(cells: np.ndarray, shape: tuple[int, int]) -> Table:
+    counts = np.bincount(cells[cells >= 0], minlength=shape[0] * shape[1]).reshape(shape)
+    return counts, counts.sum(axis=1, keepdims=True) * np.diff([0, *bin_levels(shape[1]), 1])
+
+
+def _absorbed(cells: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+    """The share of a degree of freedom that each fitted direction takes from K.
+
+    It is the share of that score's variance that lies between cells (Chernoff and Lehmann).
+    """
+    between = np.zeros((fitted.shape[1],) * 2)
+    for column in cells.T:
+        each = fitted[column >= 0]
+        _, member, counts = np.unique(column[column >= 0], return_inverse=True, return_counts=True)
+        sums = np.zeros((len(counts), each.shape[1]))
+        np.add.at(sums, member, each)
+        # Products of distinct members only, which the scatter within a cell does not bias.
+        others = np.maximum(counts - 1, 1)
+        between += sums.T / others @ sums - each.T / others[member] @ each
+    return np.clip(np.linalg.eigvalsh(between), 0, 1)
 
 
 def _deviance(counts: np.ndarray, expected: np.ndarray) -> Any:
@@ -106,14 +191,15 @@ def _deviance(counts: np.ndarray, expected: np.ndarray) -> Any:
 
 
 def _null_deviance(
-    statistic: float, counts: np.ndarray, expected: np.ndarray, parameters: float
+    statistic: float, counts: np.ndarray, expected: np.ndarray, absorbed: np.ndarray
 ) -> tuple[float, float]:
     """Its mean under the model and the p-value, from tables drawn at random."""
     totals = counts.sum(axis=1).astype(int)
     chances = (expected + 1e-300) / (expected + 1e-300).sum(axis=1, keepdims=True)
-    draws = np.random.default_rng(0).multinomial(totals, chances, (600, len(totals)))
+    draws = np.random.default_rng(0).multinomial(totals, chances, (_DRAWS, len(totals)))
     null = _deviance(draws, expected)
-    lost = min(_ABSORBED * parameters, 0.6 * null.mean())
-    mean = max(null.mean() - lost, 1e-9)
-    scale = max(null.var() / (2 * max(null.mean(), 1e-9)), 1e-9)
+    mean = max(null.mean() - absorbed.sum(), 0.1 * null.mean(), 1e-9)
+    # A chi-square of weight 1 - a has the variance 2 (1 - a)².
+    variance = max(null.var() - 2 * np.sum(1 - (1 - absorbed) ** 2), mean / 2)
+    scale = variance / (2 * mean)
     return mean, float(chdtrc(mean / scale, statistic / scale))

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from jaxfp.checks.causes import causes_in_data, periods_of
+from jaxfp.checks.remedies import remedy
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, Transitions, join
@@ -128,7 +130,8 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
         f"The value {', '.join(f'{v:.6g}' for v in np.ravel(pairs.x1[worst]))} at "
         f"{record.locate(pairs.row1[worst])} is an outlier: the step to it is {size[worst]:.3g} "
         f"times the usual size{f', and there are {others} more' if others > 0 else ''}. Such steps "
-        "pull on the estimate. If they are errors, mark them as missing."
+        "pull on the estimate. If they are errors, mark them as missing"
+        + ("; if they are real, they are jumps." if process.dim == 1 and others > 0 else ".")
     )
 
 
@@ -168,7 +171,13 @@ def _reversals(process: Process, record: Record) -> str | None:
     correlation = products.sum() / np.sqrt((rest**2).sum() * (previous**2).sum() + 1e-300)
     if correlation > -0.04 or products.sum() > -3.7 * np.sqrt((products**2).sum()):
         return None
+    # So do a season, a trend and rounding, which the goodness of fit names.
+    causes = causes_in_data(record, periods_of(process.model))
+    better = causes and causes[0].names == ("noise",) and remedy(process.model, record, causes[0])
+    if not better:
+        return None
+    name = better.arguments()["noise"]
     return (
         f"Residual steps tend to reverse (correlation {correlation:+.2f}), which looks like "
-        "measurement noise and would inflate the diffusion. Add noise='s' (--noise s)."
+        f"measurement noise and would inflate the diffusion. Add noise={name!r} (--noise {name})."
     )

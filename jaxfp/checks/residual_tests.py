@@ -1,63 +1,107 @@
-"""Smooth tests of residuals that should be uniform and independent.
+"""Neyman's smooth tests of residuals that should be uniform and independent of the past.
 
-Each test sums a few functions of the residuals that have mean zero and unit variance under the
-model. Fitting parameters removes part of that variance, and the p-value allows for it.
+A term is a Legendre polynomial of a residual times a weight that was known before it, so its sum
+is a martingale. Estimating the parameters moves that sum by a multiple of the summed scores.
+Subtracting the terms' regression on the scores undoes this (Neyman's C(alpha) test). What is left
+has a known covariance, and its squared length is a weighted sum of chi-squares.
 """
 
 import numpy as np
-from scipy.special import chdtrc, eval_legendre
+from scipy.special import chdtrc, eval_legendre, ndtr
+from scipy.stats import rankdata
+
+_RECENT = 20  # transitions over which a slowly changing noise level is averaged
 
 
-def _shape(u: np.ndarray, degree: int) -> np.ndarray:
-    return np.sqrt(2 * degree + 1) * eval_legendre(degree, 2 * u - 1)
+def legendre(u: np.ndarray, degree: int) -> np.ndarray:
+    """Of mean zero and variance one if u is uniform; zero where it is missing."""
+    return np.nan_to_num(np.sqrt(2 * degree + 1) * eval_legendre(degree, 2 * u - 1))
 
 
-def _before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
+def before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
     """The values `lag` transitions earlier in the same series, or zero."""
     series = first.cumsum()
     same = (np.roll(series, lag) == series) & (np.arange(len(first)) >= lag)
-    return np.roll(values, lag, axis=0) * same[:, None]
+    return (np.roll(values, lag, axis=0).T * same).T
+
+
+def ranks(values: np.ndarray) -> np.ndarray:
+    """From 0 to 1 down each column; equal values share theirs."""
+    return (rankdata(values, axis=0) - 0.5) / len(values)
+
+
+def _terms(u: np.ndarray, degree: int, weights: np.ndarray | float = 1.0) -> np.ndarray:
+    """Scaled so that each column's sum has variance one under the model."""
+    weights = weights * np.isfinite(u)
+    return legendre(u, degree) * weights / np.sqrt((weights**2).sum(axis=0) + 1e-300)
 
 
 def uniformity(u: np.ndarray) -> np.ndarray:
     """Location, spread, skewness and weight of the tails, and the coupling of the variables."""
-    place, (a, b) = _shape(u, 1), np.triu_indices(u.shape[1], 1)
-    return np.hstack([*(_shape(u, k) for k in range(1, 5)), place[:, a] * place[:, b]])
+    a, b = np.triu_indices(u.shape[1], 1)
+    coupling = _terms(u[:, b], 1, legendre(u[:, a], 1))
+    return np.hstack([*(_terms(u, k) for k in range(1, 5)), coupling])
 
 
 def independence(u: np.ndarray, first: np.ndarray) -> np.ndarray:
-    place, size = _shape(u, 1), _shape(u, 2)
-    crossed = (place[:, :, None] * _before(place, first, 1)[:, None]).reshape(len(u), -1)
-    later = [place * _before(place, first, lag) for lag in (2, 3)]
-    sizes = [size * _before(size, first, lag) for lag in (1, 2)]
-    return np.hstack([crossed, *later, *sizes, size * _before(place, first, 1)])
+    """Each residual and its size against those before. Most memory shows at the first lag."""
+    place, size = legendre(u, 1), legendre(u, 2)
+    last = before(place, first, 1)
+    crossed = [_terms(u, 1, np.roll(last, k, axis=1)) for k in range(u.shape[1])]
+    later = [_terms(u, 1, before(place, first, lag)) for lag in (2, 3)]
+    recent = sum(before(size, first, lag) for lag in range(2, _RECENT))
+    sizes = [_terms(u, 2, weights) for weights in (before(size, first, 1), recent, last)]
+    return np.hstack([np.sqrt(2) * np.hstack(crossed), *later, *sizes])
+
+
+def dependence_on_state(u: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Each residual and its size against the state at which its transition began."""
+    rank, count = ranks(start), np.arange(1, len(u) + 1)[:, None]
+    # Measured against the past alone: the middle of a random walk's range tells of its future.
+    mean = rank.cumsum(axis=0) / count
+    spread = np.sqrt(np.maximum((rank**2).cumsum(axis=0) / count - mean**2, 1e-12))
+    where = ndtr((rank - mean) / spread)
+    weights = [legendre(where, degree) for degree in (1, 2, 3)]
+    if u.shape[1] > 1:
+        weights += [np.roll(w, 1, axis=1) for w in weights]
+    return np.hstack([_terms(u, degree, w) for degree in (1, 2) for w in weights])
 
 
 def correlations(u: np.ndarray, first: np.ndarray) -> tuple[float, float]:
     """The strongest correlation with the residual before, of the value and of the size."""
 
     def strongest(values: np.ndarray) -> float:
-        values = values - values.mean(axis=0)
-        found = (values * _before(values, first, 1)).sum(axis=0) / (
-            (values**2).sum(axis=0) + 1e-300
-        )
+        values = (values - values.mean(axis=0)) * np.isfinite(u)
+        found = (values * before(values, first, 1)).sum(axis=0) / ((values**2).sum(axis=0) + 1e-300)
         return float(found[np.abs(found).argmax()])
 
-    return strongest(_shape(u, 1)), strongest(_shape(u, 2))
+    return strongest(legendre(u, 1)), strongest(legendre(u, 2))
 
 
-def p_value(terms: np.ndarray, scores: np.ndarray, rest: np.ndarray) -> float:
-    """`rest` is the information behind the estimate that these scores do not hold."""
+def orthonormal(scores: np.ndarray) -> np.ndarray:
+    """A basis of the scores, without the directions that hold only rounding error."""
+    scores = scores[:, scores.any(axis=0)]
+    axes, sizes, _ = np.linalg.svd(scores / np.linalg.norm(scores, axis=0), full_matrices=False)
+    return axes[:, sizes > 1e-2]
+
+
+def p_value(terms: np.ndarray, scores: np.ndarray) -> float:
+    """That the terms have mean zero, whatever the parameters. `scores` are orthonormal."""
     terms = terms[:, terms.any(axis=0)]
-    if not terms.size:
+    rest = terms - scores @ (scores.T @ terms)
+    weights = np.linalg.eigvalsh(rest.T @ rest)
+    return weighted_chi_square(float((rest.sum(axis=0) ** 2).sum()), weights)
+
+
+def weighted_chi_square(statistic: float, weights: np.ndarray) -> float:
+    """The chance that a weighted sum of squared normals is greater, by Pearson's three moments."""
+    first, second, third = (np.sum(np.maximum(weights, 0) ** k) for k in (1, 2, 3))
+    if not first > 1e-9:
         return 1.0
-    counts = (terms != 0).sum(axis=0)
-    values, vectors = np.linalg.eigh(terms.T @ terms)
-    white = terms @ (vectors / np.sqrt(np.maximum(values, 1e-9))) @ vectors.T
-    shared = white.T @ scores
-    explained = shared @ np.linalg.pinv(scores.T @ scores + rest) @ shared.T
-    weights = np.clip(1 - np.linalg.eigvalsh(explained), 0.02, 1)
-    # A weighted sum of squared normals, matched by a scaled chi-square.
-    scale = (weights**2).sum() / weights.sum()
-    statistic = (terms.sum(axis=0) ** 2 / counts).sum()
-    return float(chdtrc(weights.sum() / scale, statistic / scale))
+    freedom = second**3 / third**2
+    return float(chdtrc(freedom, max(freedom + (statistic - first) * third**-1 * second, 0)))
+
+
+def sidak(least: float, tests: float) -> float:
+    """The chance that the least of so many independent p-values is smaller still."""
+    return float(-np.expm1(tests * np.log1p(-least))) if least < 1 else 1.0

@@ -22,6 +22,7 @@ from jaxfp.errors import ConvergenceWarning, InputError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
+from jaxfp.report.markov import for_command
 from jaxfp.report.saving import plain
 from jaxfp.report.summary import wrap
 from jaxfp.result import Fit
@@ -146,7 +147,7 @@ def _print_verdicts(result: Fit, data: Any, dt: float | None) -> None:
     print()
     for name, test in tests.items():
         try:
-            print(wrap(str(test())), flush=True)
+            print(wrap(for_command(test(), result.goodness_of_fit)), flush=True)
         except InputError as error:
             print(wrap(f"{name} not run. {error}"))
 

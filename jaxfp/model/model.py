@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfp.errors import ModelError
+from jaxfp.model import markup
 from jaxfp.model.domain import as_domain, as_interval
 from jaxfp.model.formula import FUNCTIONS, Formula
 from jaxfp.model.jumps import Jumps
@@ -199,6 +200,14 @@ class Model:
         )
         shown = [key for key in keys if callable(arguments[key]) or arguments[key]]
         return f"Model({', '.join(f'{key}={arguments[key]!r}' for key in shown)})"
+
+    def _repr_html_(self) -> str:
+        given = self.arguments() | {"params": None, "parameters": ", ".join(self.names)}
+        given |= {"state": ", ".join(self.state)}
+        if not np.isfinite(given["domain"]).any():
+            del given["domain"], given["boundary"]
+        rows = [[key, str(value)] for key, value in given.items() if callable(value) or value]
+        return markup.document(markup.table([["Model", ""], *rows], numbers=False))
 
     def _check_shapes(self) -> None:
         d = self.dim

@@ -1,50 +1,75 @@
 """The goodness of fit in words."""
 
+from dataclasses import dataclass, field
+
 from jaxfp.checks.goodness import LEVEL, Goodness
+from jaxfp.report import html
+from jaxfp.report.causes import advice
 
 
+@dataclass(frozen=True, eq=False)
 class GoodnessOfFit(Goodness):
     """The result of `Fit.goodness_of_fit`. Print it for the verdict."""
+
+    _caveat: str | None = field(repr=False)  # why even a pass would not vouch for the estimates
 
     @property
     def message(self) -> str:
         """What was found, and what to do next."""
-        if self.passed:
-            return "The data are consistent with the model: its estimates and errors can be used."
-        direction, size = self.correlations
-        shape = min(self.kl_p_value, self.uniformity_p_value) < LEVEL / 3
-        advice = [] if self.independence_p_value >= LEVEL / 3 else [self._memory(direction, size)]
-        if shape:
-            advice.append(
-                "The steps are not distributed as the model says: try another drift or diffusion "
-                "(splines show the form), and look for outliers or jumps."
-            )
-        return " ".join(advice or ["The evidence is weak."]) + " Until then, prefer robust errors."
+        return self._message(command=False)
 
     def __str__(self) -> str:
+        return self._text(command=False)
+
+    def _repr_html_(self) -> str:
+        rows = [["test", "p-value"], *([name, p_text(p)] for name, p in self._tests().items())]
+        rows[1][0] = f"K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g}"
+        return html.document(html.verdict(self._verdict(), self.message), html.table(rows))
+
+    def _verdict(self) -> str:
+        return f"Goodness of fit {'passed' if self.passed else 'failed'} ({p_text(self.p_value)})."
+
+    def _text(self, command: bool) -> str:
+        p = [p_text(value) for value in self._tests().values()]
         return (
-            f"Goodness of fit {'passed' if self.passed else 'failed'} ({p_text(self.p_value)}). "
-            f"{self.message}\n"
-            f"  K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g} "
-            f"({p_text(self.kl_p_value)}). Residuals uniform: {p_text(self.uniformity_p_value)}; "
-            f"independent: {p_text(self.independence_p_value)}."
+            f"{self._verdict()} {self._message(command)}\n"
+            f"  K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g} ({p[0]}). "
+            f"Residuals uniform: {p[1]}; independent: {p[2]};\n"
+            f"  alike in every state: {p[3]}; free of a period: {p[4]}."
+            + (f" Values Markov: {p[5]}." if len(p) > 5 else "")
         )
 
-    def _memory(self, direction: float, size: float) -> str:
-        if -direction > abs(size) / 2 and self._plain:
-            return (
-                f"Residuals tend to reverse (correlation {direction:+.2f}), which looks like "
-                "measurement noise: add noise='s' (--noise s)."
+    def _tests(self) -> dict[str, float]:
+        tests = {
+            "K": self.kl_p_value,
+            "residuals uniform": self.uniformity_p_value,
+            "residuals independent": self.independence_p_value,
+            "residuals alike in every state": self.state_p_value,
+            "residuals free of a period": self.time_p_value,
+            "values Markov": self.markov_p_value,
+        }
+        return {name: p for name, p in tests.items() if p is not None}
+
+    def _message(self, command: bool) -> str:
+        if self.passed:
+            use = (
+                f", but {self._caveat}"
+                if self._caveat
+                else ": its estimates and errors can be used"
             )
-        if abs(size) > abs(direction):
-            return (
-                f"Large residuals come in clusters (correlation {size:+.2f}), as when the noise "
-                "level changes with time: try shorter stretches, with fit_rolling."
+            tests = self._tests()
+            chance = f" Among {len(tests)} tests, a p as low as {min(tests.values()):.2g} is usual."
+            return f"The data are consistent with the model{use}." + chance * (
+                min(tests.values()) < LEVEL
             )
-        return (
-            f"Residuals have memory (correlation {direction:+.2f}), so a variable may be missing "
-            "or the values averaged: see markov_test for a lag at which it fades."
-        )
+        lines = advice(self.causes, self._model, self._record, command)
+        doubt = f"Besides, {self._caveat}." if self._caveat else "Until then, prefer robust errors."
+        if not lines:
+            weak = (
+                "The evidence is weak, and singles" if self.p_value > 1e-3 else "The misfit singles"
+            )
+            return f"{weak} out no cause. {doubt.replace('Until then, p', 'P')}"
+        return "\n".join([*lines, doubt])
 
 
 def p_text(p: float) -> str:

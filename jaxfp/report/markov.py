@@ -1,11 +1,16 @@
 """`markov_test`, and its outcome in words: what was found and what to do about it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxfp.checks.goodness import Goodness
 from jaxfp.checks.markov.scan import MarkovScan, scan
+from jaxfp.checks.sampling import uncorrelated
+from jaxfp.report import html
+from jaxfp.report.causes import advice
+from jaxfp.report.goodness import GoodnessOfFit, p_text
 from jaxfp.report.markov_plot import plot_markov
 
 if TYPE_CHECKING:
@@ -21,15 +26,41 @@ class MarkovTest(MarkovScan):
     def message(self) -> str:
         """What was found, and what to do next."""
         if not self.passed:
-            return " ".join(filter(None, [self._cause(), self._subsampling()]))
+            lines = advice(self.causes, None, self._record) or [self._unexplained()]
+            return "\n".join(filter(None, [*lines, self._subsampling()]))
+        if self._independent():
+            return (
+                "Successive values are independent, so the record is sampled too slowly to show "
+                "memory or a rate of relaxation."
+            )
         short = ", though so short a record would show only strong memory"
         return (
             f"No memory shows at the sampling lag{short if self.counts[0] < _SHORT else ''}: "
-            "the data can be fitted as they are."
+            "on this count the data can be fitted as they are."
         )
 
     def __str__(self) -> str:
         return f"{self._verdict()}. {self.message}"
+
+    def _repr_html_(self) -> str:
+        rows = [["lag", "one row in", "triples", "p-value"]] + [
+            [f"{lag:.4g}", str(stride), str(count), p_text(p)]
+            for lag, stride, count, p in zip(
+                self.lags, self.strides, self.counts, self.p_values, strict=True
+            )
+        ]
+        return html.document(html.verdict(f"{self._verdict()}.", self.message), html.table(rows))
+
+    def _after(self, goodness: Goodness) -> str:
+        """As a part of the goodness of fit, which has given the verdict and the cause."""
+        if self.passed:
+            elsewhere = "" if goodness.passed else " The misfit is not one of short memory."
+            return f"{self._verdict()}.{elsewhere}"
+        if goodness.passed:
+            return (
+                f"Markov test: {p_text(self.p_value)}, which among the tests above is no failure."
+            )
+        return f"{self._verdict()}, as a part of that misfit. {self._subsampling()}"
 
     def plot(self) -> "Figure":
         """Both sides of the Chapman-Kolmogorov equation, the memory of steps, and p by lag."""
@@ -43,33 +74,17 @@ class MarkovTest(MarkovScan):
         )
 
     def _verdict(self) -> str:
-        p = "p < 1e-10" if self.p_value < 1e-10 else f"p = {self.p_value:.2g}"
-        return f"Markov test {'passed' if self.passed else 'failed'} ({p})"
+        return f"Markov test {'passed' if self.passed else 'failed'} ({p_text(self.p_value)})"
 
-    def _cause(self) -> str:
+    def _independent(self) -> bool:
+        on_line = self._record.dim == 1 and bool(np.isnan(self._periods[0]))
+        return on_line and uncorrelated(self._record.pairs())
+
+    def _unexplained(self) -> str:
         direction, size = self.evidence.correlation
-        strength = max(abs(direction), abs(size))
-        if strength < 2 / self.counts[0] ** 0.5:
-            return (
-                "The last step bears on the next, so a variable may be missing: "
-                "add it, or try delay_embed."
-            )
-        found = f"correlation {size if abs(size) > abs(direction) else direction:+.2f}"
-        found = f"slightly: {found}" if strength < 0.05 else found
-        if abs(size) > abs(direction):
-            return (
-                f"The size of a step depends on that of the last ({found}), as when the noise "
-                "level changes with time: fit a shorter stretch, or try delay_embed."
-            )
-        if direction > 0:
-            return (
-                f"Steps tend to continue ({found}), as with inertia or averaged data: add the "
-                "missing variable, or use delay_embed."
-            )
-        rounding = f" or the rounding to {self.resolution:.3g}" if self.resolution else ""
         return (
-            f"Steps tend to reverse ({found}), as from measurement noise{rounding}: give the "
-            "model noise= (--noise), or try delay_embed."
+            f"The last step bears on the next (correlation {direction:+.2f} in direction, "
+            f"{size:+.2f} in size), but the evidence singles out no cause."
         )
 
     def _subsampling(self) -> str:
@@ -79,8 +94,13 @@ class MarkovTest(MarkovScan):
         k = self.strides[np.argmax(self.p_values >= self.level)]
         return (
             f"Or subsample: the test passes at lag {self.markov_lag:.4g}, on one in {k} of these "
-            f"points (x[::{k}], or --every)."
+            f"points (x[::{k}], or --every {k})."
         )
+
+
+def for_command(test: GoodnessOfFit | MarkovTest, goodness: Callable[[], Goodness]) -> str:
+    """Either test as a part of one verdict, with the remedies as the command's options."""
+    return test._after(goodness()) if isinstance(test, MarkovTest) else test._text(command=True)
 
 
 def markov_test(

@@ -3,10 +3,12 @@
 import math
 import re
 import textwrap
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxfp.checks.sampling import SlowSampling, slow_sampling
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, stderr_of
 from jaxfp.likelihood.coefficients import coefficients
@@ -16,47 +18,98 @@ from jaxfp.model.terms import Formulas, Term
 
 _ROWS = 30
 _WIDTH = 100
+CODE = "    "  # begins a line that is to be copied, and so is never wrapped
+
+
+def status(estimate: Estimate) -> str:
+    return f"Not converged: {estimate.failure}." if estimate.failure else "Converged."
 
 
 def verdict(estimate: Estimate) -> str:
     """Whether the fit converged, and which parameters cannot be taken at face value."""
-    names = np.array(estimate.process.layout.names)
-    sentences = [f"Not converged: {estimate.failure}." if estimate.failure else "Converged."]
-    if estimate.information.undetermined.any() and not spline_kind(estimate.process.model):
-        lost = _listed(names[estimate.information.undetermined])
+    return " ".join([status(estimate), *reservations(estimate)])
+
+
+def reservations(estimate: Estimate) -> list[str]:
+    names, sentences = np.array(estimate.process.layout.names), []
+    if lost := _undetermined(estimate):
+        slow = slow_sampling(estimate)
+        why = "fix a parameter, simplify the model, sample faster, or try other starting values."
         sentences.append(
-            f"The data do not determine {lost}: fix a parameter, "
-            "simplify the model, sample faster, or try other starting values."
+            f"The data do not determine {lost}: {_too_slow(estimate, slow) if slow else why}"
         )
     if estimate.information.at_bound.any():
         held = names[estimate.information.at_bound]
         verb = "is at a bound and has" if len(held) == 1 else "are at a bound and have"
         sentences.append(f"{_listed(held)} {verb} no standard error.")
-    return " ".join(sentences)
+    return sentences
+
+
+def caveat(estimate: Estimate) -> str | None:
+    """Why the estimates and their errors cannot all be used, however well the model fits."""
+    if estimate.failure:
+        return "the fit has not converged, so these may not be its best parameters"
+    if slow := slow_sampling(estimate):
+        limit = "" if slow.powers else f", about {slow.least_rate:.2g}"
+        return (
+            "the record is sampled too slowly: it tells the stationary law, and of the rate of "
+            f"relaxation only a lower limit{limit}"
+        )
+    if lost := _undetermined(estimate):
+        return f"the data do not determine {lost}"
+    if estimate.information.at_bound.any():
+        held = _listed(np.array(estimate.process.layout.names)[estimate.information.at_bound])
+        return f"the errors hold only with {held} kept at the bound"
+    return None
+
+
+def _undetermined(estimate: Estimate) -> str:
+    names = np.array(estimate.process.layout.names)[estimate.information.undetermined]
+    return "" if spline_kind(estimate.process.model) else _listed(names)
+
+
+def _too_slow(estimate: Estimate, slow: SlowSampling) -> str:
+    values = dict(zip(estimate.process.layout.names, estimate.process.vector, strict=True))
+    known, limit = "", f"the rate of relaxation is above {slow.least_rate:.2g}"
+    if len(slow.powers) == 2:
+        rate, size = sorted(slow.powers, key=estimate.process.model.names.index)
+        power = slow.powers[rate] / slow.powers[size]
+        ratio = values[size] ** power / values[rate]
+        known = f", and with it {size}{'^2' if power == 2 else ''}/{rate} = {ratio:.3g}"
+        least = values[rate] * slow.least_speed
+        limit = f"{rate} is {'above' if least > 0 else 'below'} {least:.2g}"
+    return (
+        "the record is sampled too slowly, so that successive values are independent. The "
+        f"stationary law is known{known}; {limit} (at 95%). Sample faster."
+    )
 
 
 def summary(estimate: Estimate) -> str:
-    read = estimate.record.notes if estimate.record else ()
     blocks = [wrap(verdict(estimate))]
     if np.isfinite(estimate.process.vector).all():
-        curves = spline_kind(estimate.process.model) and estimate.record
         blocks += [
-            _equation(estimate),
-            _curves(estimate) if curves else "",
-            _estimates(estimate),
-            _totals(estimate),
+            textwrap.indent("\n".join(equation(estimate)), "  "),
+            *map(table, tables(estimate)),
+            textwrap.indent("\n".join(totals(estimate)), "  "),
         ]
-    blocks.append(
-        "\n".join([*(wrap(f"Note: {note}") for note in estimate.notes), *map(wrap, read)])
-    )
-    return "\n\n".join(filter(None, blocks))
+    return "\n\n".join(filter(None, [*blocks, "\n".join(map(wrap, notes(estimate)))]))
+
+
+def tables(estimate: Estimate) -> list[list[list[str]]]:
+    """Of a spline's curves, and of the parameters; each begins with its heading."""
+    curves = _curves(estimate) if spline_kind(estimate.process.model) and estimate.record else []
+    return [rows for rows in (curves, _estimates(estimate)) if rows]
+
+
+def notes(estimate: Estimate) -> list[str]:
+    read = estimate.record.notes if estimate.record else ()
+    return [*(f"Note: {note}" for note in estimate.notes), *read]
 
 
 def wrap(text: str) -> str:
     options: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
-    return "\n".join(
-        textwrap.fill(line, _WIDTH, subsequent_indent="  ", **options) for line in text.splitlines()
-    )
+    fill = partial(textwrap.fill, width=_WIDTH, subsequent_indent="  ", **options)
+    return "\n".join(line if line.startswith(CODE) else fill(line) for line in text.splitlines())
 
 
 def table(rows: list[list[str]]) -> str:
@@ -88,7 +141,7 @@ def _leeway(estimate: Estimate) -> np.ndarray:
     return errors
 
 
-def _equation(estimate: Estimate) -> str:
+def equation(estimate: Estimate) -> list[str]:
     process, model = estimate.process, estimate.process.model
     fitted = dict(
         zip(process.layout.names, map(rounded, process.vector, _leeway(estimate)), strict=True)
@@ -131,17 +184,17 @@ def _equation(estimate: Estimate) -> str:
     if model.forcing:
         kinds = {"time": model.time, "inputs": ", ".join(model.inputs)}
         lines.append("; ".join(f"{kind}: {names}" for kind, names in kinds.items() if names))
-    return "\n".join("  " + line for line in lines)
+    return lines
 
 
-def _estimates(estimate: Estimate) -> str:
+def _estimates(estimate: Estimate) -> list[list[str]]:
     process, model, errors = estimate.process, estimate.process.model, estimate.stderr
     names = process.layout.names
     own = (*model.names, *("g", "D") * (spline_kind(model) == INERTIAL))
     first = [names.index(name) for name in own if name in names]
     order = first if spline_kind(model) else list(dict.fromkeys([*first, *range(len(names))]))
     if len(order) > _ROWS:
-        return f"  {len(order)} parameters; see .params."
+        return [[f"{len(order)} parameters; see .params."]]
     naive = None if estimate.how.method == "euler" else estimate.starts.naive
     rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by"]]
     for k in order:
@@ -156,7 +209,7 @@ def _estimates(estimate: Estimate) -> str:
             row[4] = f"{(naive[k] - value) / error:+.1f} errors" if 0 < error < np.inf else ""
         rows.append([*row, "not determined" if estimate.information.undetermined[k] else ""])
     rows[0].append("")
-    return table([row[:3] + row[5:] if naive is None else row for row in rows]) if order else ""
+    return [row[:3] + row[5:] if naive is None else row for row in rows] if order else []
 
 
 def _beyond_euler(estimate: Estimate) -> tuple[Any, ...]:
@@ -165,7 +218,7 @@ def _beyond_euler(estimate: Estimate) -> tuple[Any, ...]:
     return tuple(formula for term in terms for formula in getattr(term, "entries", ()))
 
 
-def _curves(estimate: Estimate) -> str:
+def _curves(estimate: Estimate) -> list[list[str]]:
     process = estimate.process
     x = np.quantile(estimate.data.extent.sample.x0, [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
     if process.periodic[0]:
@@ -187,10 +240,10 @@ def _curves(estimate: Estimate) -> str:
             for text in (f"{v[k]:#.4g}", f"{e[k]:#.2g}")
         )
         rows.append([rounded(state, np.ptp(x) / 100), *cells])
-    return table(rows)
+    return rows
 
 
-def _totals(estimate: Estimate) -> str:
+def totals(estimate: Estimate) -> list[str]:
     (shortest, longest), free = estimate.sampling.lags, estimate.information.n_parameters
     lag = (
         f"lag {shortest:.6g}"
@@ -205,9 +258,9 @@ def _totals(estimate: Estimate) -> str:
         else ""
     )
     effective = "" if estimate.information.penalty is None else f", {free:.1f} effective parameters"
-    return (
-        f"  {estimate.sampling.n_transitions} transitions at {lag}{unit}{start}\n"
-        f"  log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, "
-        f"BIC {estimate.bic:.1f}{effective}\n"
-        f"  {estimate.search.solver}{error}"
-    )
+    return [
+        f"{estimate.sampling.n_transitions} transitions at {lag}{unit}{start}",
+        f"log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, "
+        f"BIC {estimate.bic:.1f}{effective}",
+        f"{estimate.search.solver}{error}",
+    ]

@@ -49,7 +49,7 @@ def test_memory_is_found(name):
 @pytest.mark.parametrize(
     ("name", "words"),
     [
-        ("AR(2)", "continue.*delay_embed"),
+        ("AR(2)", "continue.*inertia.*observe="),
         ("linear with 30% measurement noise", "reverse.*noise="),
         ("clustered volatility", "size of a step"),
     ],
@@ -57,7 +57,8 @@ def test_memory_is_found(name):
 def test_the_message_names_the_kind_of_memory(name, words):
     test = markov_test(NOT_MARKOV[name](np.random.default_rng(4), 1, 5000)[0])
     assert not test.passed
-    assert re.match(f"Markov test failed.*{words}", str(test))
+    assert re.match(f"Markov test failed.*{words}", str(test), re.S)
+    assert "delay_embed" not in str(test)
 
 
 def test_the_markov_lag_is_where_memory_ends():

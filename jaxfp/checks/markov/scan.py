@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from jaxfp.checks.causes import ROWS, causes_in_data
+from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.markov.embedding import whole
 from jaxfp.checks.markov.evidence import Evidence, evidence
 from jaxfp.checks.markov.score import Score, score
@@ -43,6 +46,14 @@ class MarkovScan:
     time_unit: str | None
     resolution: float | None
     evidence: Evidence = field(repr=False)
+    _record: Record = field(repr=False)  # an excerpt
+    _periods: np.ndarray = field(repr=False)
+
+    @cached_property
+    def causes(self) -> tuple[Cause, ...]:
+        """Where the memory comes from, the strongest first; nothing if the test passed."""
+        found = () if self.passed else causes_in_data(self._record, self._periods)
+        return tuple(cause for cause in found if cause.name != "jumps")  # which have no memory
 
     @property
     def p_value(self) -> float:
@@ -77,7 +88,16 @@ def scan(
     used, lags, p_values, counts = map(np.array, zip(*rows, strict=True))
     seen = evidence(result, first.present)
     resolution = _resolution(first, seen.coordinate)
-    return MarkovScan(lags, used, p_values, counts, level, record.time_unit, resolution, seen)
+    kept = seen, record.excerpt(ROWS).detached(), periods
+    return MarkovScan(lags, used, p_values, counts, level, record.time_unit, resolution, *kept)
+
+
+def p_value_at_sampling_lag(record: Record, periods: np.ndarray) -> float | None:
+    """None if the data are too short for the test, or have no noise."""
+    try:
+        return _score_or_refuse(triples(record, 1), periods).p_value
+    except DataError:
+        return None
 
 
 def _record(data: Any, dt: float | None, times: Any, time_unit: str | None) -> Record:

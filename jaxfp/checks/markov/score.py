@@ -56,6 +56,17 @@ def score(data: Triples, period: np.ndarray) -> Score | None:
     return Score(_p_value(products, len(after)), back, ahead, arrival)
 
 
+def standardised_steps(
+    start: np.ndarray, end: np.ndarray, lags: np.ndarray, period: np.ndarray
+) -> np.ndarray:
+    """Each step less its usual value at that state, over its usual size; NaN if not random."""
+    terms = basis(_cut_open(start, period), lags if np.ptp(lags) > lags.min() / 4 else None)
+    found = np.full(start.shape, np.nan)
+    if steps := _steps(end, start, period, terms, Regression(terms)):
+        found[:, steps.coordinates] = ((steps.raw - steps.centre) / steps.spread).T
+    return found
+
+
 def _cut_open(state: np.ndarray, period: np.ndarray) -> np.ndarray:
     """Angles on a line, cut opposite their mean direction."""
     state = state.copy()

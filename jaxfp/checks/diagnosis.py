@@ -1,0 +1,284 @@
+"""Why residuals are not white noise: the causes that the evidence singles out, as values.
+
+Every candidate is scored by the log-likelihood that it would gain in a simple model of the
+residuals. The best is taken out before the next is looked for, so that one cause does not count
+as several: first those that move the residuals' mean, then their size, and last their tails.
+Mean and size are judged on ranks, which a few jumps cannot sway.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxfp.checks.memory import kinds_of_memory
+from jaxfp.checks.residual_tests import before, legendre, ranks
+from jaxfp.checks.season import strongest_period
+from jaxfp.checks.tails import jumps_and_volatility, mixture
+
+_TIE = 3.0  # of log-likelihood: two causes closer than this are not told apart,
+_CLOSE = 0.02  # nor if they differ by less than this share of their gain
+_FEWEST = 30  # residuals
+_MEMORY = ("noise", "averaged", "inertia", "coloured", "memory")
+
+
+@dataclass(frozen=True)
+class Cause:
+    """One thing that the model lacks.
+
+    Attributes:
+        name: "noise", "averaged", "inertia", "coloured", "volatility", "jumps", "season", "trend",
+            "rounding", "ties", "drift" or "diffusion"; or "memory" of none of these kinds.
+        strength: Roughly the log-likelihood to be gained, on the rows that were tested.
+        alternatives: Other names, which explain the evidence as well.
+        column: Of the data.
+        acts_on: Whether a season or a trend is in the "level", the "rate" or the "diffusion".
+        period, harmonics: Of a season: in the record's units of time, and how many sines it takes.
+        value: The correlation of successive residuals, or of their sizes for volatility; the share
+            of steps that hold a jump; the spacing of rounded values; the value that is tied.
+    """
+
+    name: str
+    strength: float
+    alternatives: tuple[str, ...] = ()
+    column: int = 0
+    acts_on: str | None = None
+    period: float | None = None
+    harmonics: int | None = None
+    value: float | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.name, *self.alternatives
+
+
+class Column(NamedTuple):
+    """The transitions of one variable."""
+
+    z: np.ndarray  # residuals, standard normal under the model
+    start: np.ndarray
+    end: np.ndarray
+    times: np.ndarray  # of the ends
+    lag: float  # the usual one
+    first: np.ndarray
+
+
+class _Candidate(NamedTuple):
+    cause: Cause
+    cost: float  # the gain that chance might give it
+    rest: np.ndarray  # the residuals without it
+
+
+def diagnose(data: Column, markov: bool = True) -> list[Cause]:
+    """The strongest first. `markov` is false for the innovations of a filter."""
+    if len(data.z) < _FEWEST or not np.ptp(data.z) > 0:
+        return []
+    mean = _select(_normal_scores(data.z), lambda y: _in_mean(y, data, markov))
+    # Back on the residuals' own scale, which has the tails.
+    z = _without(data.z, *(part for _, part in mean))
+    size = _select(_normal_scores(np.abs(z - np.median(z))), lambda y: _in_size(y, data))
+    causes = [*(cause for cause, _ in mean), *_with_tails(z, size)]
+    return sorted(_with_ties(causes, data), key=lambda cause: -cause.strength)
+
+
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    return ndtri(ranks(values))
+
+
+def _fitted(y: np.ndarray, terms: list[np.ndarray]) -> np.ndarray:
+    design = np.column_stack([np.ones(len(y)), *terms])
+    return design @ np.linalg.lstsq(design.T @ design, design.T @ y, rcond=1e-12)[0]
+
+
+def _without(y: np.ndarray, *terms: np.ndarray) -> np.ndarray:
+    return y - _fitted(y, list(terms))
+
+
+def _gain(y: np.ndarray, rest: np.ndarray) -> float:
+    return float(len(y) / 2 * np.log((y.var() + 1e-300) / (rest.var() + 1e-300)))
+
+
+def _cost(y: np.ndarray, parameters: int) -> float:
+    return 2 + parameters * np.log(len(y)) / 2
+
+
+def _select(
+    y: np.ndarray, candidates: Callable[[np.ndarray], list[_Candidate]]
+) -> list[tuple[Cause, np.ndarray]]:
+    """Forward selection by Schwarz's criterion: each cause, and the part of y that it explains."""
+    chosen: list[tuple[Cause, np.ndarray]] = []
+    found, spent = candidates(y), set[int]()
+    while len(chosen) < 3:
+        net = {k: c.cause.strength - c.cost for k, c in enumerate(found) if k not in spent}
+        top = max(net.values(), default=0)
+        if not top > 0:
+            break
+        close = [k for k in net if net[k] > max(top - max(_TIE, _CLOSE * top), 0)]
+        close.sort(key=lambda k: -net[k])
+        rest = found[close[0]].rest
+        later = candidates(rest)
+        # A rival is as good, and has nothing left to explain once the best is taken out.
+        equals = [close[0]]
+        equals += [k for k in close[1:] if later[k].cause.strength - later[k].cost < net[k] / 2]
+        chosen.append((_merged([found[k].cause for k in equals]), y - rest))
+        spent |= set(equals)
+        if chosen[-1][0].name in _MEMORY:
+            spent |= {k for k in net if found[k].cause.name in _MEMORY}
+        y, found = rest, later
+    return chosen
+
+
+def _merged(equals: list[Cause]) -> Cause:
+    """The best, with the others' names and with their values where it has none."""
+    names = list(dict.fromkeys(cause.name for cause in equals))
+    if set(names) <= set(_MEMORY):  # the simplest model first
+        names.sort(key=_MEMORY.index)
+    values = {k: v for cause in equals[::-1] for k, v in vars(cause).items() if v is not None}
+    return Cause(**values | {"name": names[0], "alternatives": tuple(names[1:])})
+
+
+def _regression(
+    cause: Cause, y: np.ndarray, terms: list[np.ndarray], known: list[np.ndarray], search: float = 0
+) -> _Candidate:
+    """The gain from `terms` beyond that from `known`."""
+    base, rest = _without(y, *known), _without(y, *known, *terms)
+    cost = (_cost(y, len(terms)) + search) * _inflation(base, base - rest)
+    return _Candidate(replace(cause, strength=_gain(base, rest)), cost, rest)
+
+
+def _inflation(y: np.ndarray, term: np.ndarray) -> float:
+    """How much more a term gains by chance if y is largest where it is (White's variance)."""
+    return max(np.mean((y * term) ** 2) / (np.mean(y**2) * np.mean(term**2) + 1e-300), 1.0)
+
+
+def _in_time(
+    y: np.ndarray, data: Column, acts_on: str, carrier: np.ndarray, known: list[np.ndarray]
+) -> list[_Candidate]:
+    """A season and a trend, each times the carrier."""
+    t = data.times - data.times.min()
+
+    def season(period: float, harmonics: int = 1) -> _Candidate:
+        angles = (2 * np.pi * k * t / period for k in range(1, harmonics + 1))
+        waves = [carrier * wave(angle) for angle in angles for wave in (np.cos, np.sin)]
+        cause = Cause("season", 0, acts_on=acts_on, period=period, harmonics=harmonics)
+        return _regression(cause, y, waves, known, np.log(len(y)) / 2)
+
+    slope = carrier * (t - t.mean()) / (t.std() or 1)
+    # A path that wanders has a spurious trend, as in Dickey and Fuller's test.
+    trend = _regression(Cause("trend", 0, acts_on=acts_on), y, [slope], known, 2)
+    # The state may hold most of a slow season, and leave little of it in the residuals.
+    period = strongest_period(
+        np.column_stack([y * carrier, *known]), t, data.lag, lambda p: season(p).cause.strength
+    )
+    if period is None:
+        return [trend, trend._replace(cost=np.inf)]
+    # The highest peak may have an overtone, or be one.
+    options = [season(period)]
+    if options[0].cause.strength > options[0].cost:
+        options += [season(period, 2)] if period > 4.5 * data.lag else []
+        options += [season(k * period, k) for k in (2, 3) if 2 * k * period < t.max()]
+    return [trend, max(options, key=lambda option: option.cause.strength - option.cost)]
+
+
+def _polynomials(x: np.ndarray) -> list[np.ndarray]:
+    return [legendre(ranks(x), degree) for degree in (1, 2, 3, 4)]
+
+
+def _in_mean(y: np.ndarray, data: Column, markov: bool) -> list[_Candidate]:
+    x = (data.start - data.start.mean()) / (data.start.std() or 1)
+    shape = [x, *_polynomials(x)]
+    drift = _regression(Cause("drift", 0), y, shape, [])
+    # Ranks can show a slope that the likelihood, which weighs the tails, does not want.
+    wanted = min(drift.cause.strength, _gain(data.z, _without(data.z, *shape)))
+    found = [
+        drift._replace(cause=Cause("drift", wanted), cost=_cost(y, 2)),
+        *_in_time(y, data, "level", np.ones(len(y)), [x]),
+        *_in_time(y, data, "rate", x, [x]),
+    ]
+    y = y - y.mean()
+    last = before(y, data.first, 1)
+    correlation = float(y @ last / np.sqrt((y @ y) * (last @ last) + 1e-300))
+    chance = _inflation(y, last)
+    earlier = [before(y, data.first, lag) for lag in range(1, 7)]
+    free = _regression(Cause("memory", 0, value=correlation), y, earlier, [x])
+    kinds = kinds_of_memory(y, data.first, _retained(data)) if markov else {}
+    for name, kind in kinds.items():
+        cause = Cause(name, kind.gain, value=correlation)
+        found.append(_Candidate(cause, chance * _cost(y, 1), kind.innovations))
+    # Memory of no known kind is named only if those that are known miss most of it.
+    known = max((kind.gain for kind in kinds.values()), default=0)
+    cost = np.inf if known > free.cause.strength / 2 else chance * _cost(y, 3)
+    return [*found, free._replace(cost=cost)]
+
+
+def _retained(data: Column) -> float:
+    """How much of a change in the start the model carries to the end, at a given residual."""
+    groups = np.array_split(np.argsort(data.start), int(np.clip(len(data.z) // 100, 1, 5)))
+    slopes = []
+    for rows in groups:
+        x, end = (_without(v[rows], data.z[rows]) for v in (data.start, data.end))
+        slopes.append(x @ end / (x @ x + 1e-300))
+    return float(np.clip(np.median(slopes), 0, 1))
+
+
+def _in_size(y: np.ndarray, data: Column) -> list[_Candidate]:
+    lagged = np.cumsum([before(y, data.first, lag) for lag in range(1, 65)], axis=0)
+    correlation = float(y @ lagged[0] / np.sqrt((y @ y) * (lagged[0] @ lagged[0]) + 1e-300))
+    clusters = _regression(Cause("volatility", 0, value=correlation), y, [*lagged[[0, 7, 63]]], [])
+    shape = _regression(Cause("diffusion", 0), y, _polynomials(data.start), [])
+    return [
+        clusters._replace(cost=_cost(y, 2)),
+        shape._replace(cost=_cost(y, 2)),
+        *_in_time(y, data, "diffusion", np.ones(len(y)), []),
+    ]
+
+
+def _with_tails(z: np.ndarray, found: list[tuple[Cause, np.ndarray]]) -> list[Cause]:
+    """The causes in the residuals' size, and jumps if heavy tails remain beyond those."""
+    z = z - np.median(z)
+    hidden = next((cause for cause, _ in found if cause.name == "volatility"), None)
+    causes = [cause for cause, _ in found if cause is not hidden]
+    if causes:
+        sizes = np.log(np.abs(z) + 0.05 * np.mean(np.abs(z)) + 1e-300)
+        z = z / np.exp(_fitted(sizes, [part for cause, part in found if cause is not hidden]))
+    gain, share = mixture(z)
+    if gain < _cost(z, 2):
+        return [cause for cause, _ in found]
+    if hidden is None:
+        return [*causes, Cause("jumps", gain, value=share)]
+    gains = jumps_and_volatility(z)
+    # The better alone has its whole gain, and the other what it adds.
+    if gains.jumps > gains.volatility:
+        jumps, volatility = gains.jumps, max(gains.both - gains.jumps, _cost(z, 2))
+    else:
+        jumps, volatility = gains.both - gains.volatility, gains.volatility
+    causes.append(replace(hidden, strength=volatility))
+    return [*causes, Cause("jumps", jumps, value=gains.share)] if jumps > _cost(z, 2) else causes
+
+
+def _with_ties(causes: list[Cause], data: Column) -> list[Cause]:
+    """Repeated values pass for noise, jumps or a wrong diffusion, so they go before these."""
+    steps, n = np.abs(data.end - data.start), len(data.z)
+    values, counts = np.unique(data.end, return_counts=True)
+    if len(values) < 2:
+        return causes
+    strongest = max((cause.strength for cause in causes), default=0.0)
+    apart = [c for c in causes if c.name not in ("noise", "jumps", "diffusion", "volatility")]
+    top = counts.argmax()
+    beside = np.delete(counts, top)[max(top - 2, 0) : top + 2].max()
+    if counts[top] > max(0.02 * n, 5 * beside + 5):
+        return [Cause("ties", strongest + counts[top], value=float(values[top])), *apart]
+    spacing, still = float(np.median(np.diff(values))), np.mean(steps == 0)
+    if still < 0.1:
+        return causes
+    if np.mean(steps[steps > 0] < 1.5 * spacing) < still * (1 - still) / 2:  # held, not rounded
+        return [Cause("ties", strongest + still * n), *apart]
+    # Rounding alone gives successive steps this correlation.
+    reversal = min(spacing**2 / 12 / np.mean(steps**2), 0.5)
+    noise = [c for c in causes if "noise" in c.names and 4 * n * reversal**2 / 2 > c.strength]
+    rounding = Cause("rounding", sum(c.strength for c in noise), value=spacing)
+    if still > 0.35:
+        return [replace(rounding, strength=max(strongest, 1.0)), *apart]
+    return [rounding, *(c for c in causes if c not in noise)] if noise or not causes else causes

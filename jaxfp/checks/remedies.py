@@ -1,0 +1,148 @@
+"""The model that allows for a cause, built from the user's own formulas where it has any."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from jaxfp.checks.diagnosis import Cause
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError
+from jaxfp.likelihood.protocol import Method
+from jaxfp.likelihood.selection import solver_type
+from jaxfp.model.jumps import Jumps
+from jaxfp.model.model import Model
+from jaxfp.model.named import NAMED
+from jaxfp.model.spline import spline, spline_kind
+
+_HIDDEN = {"inertia": "v", "coloured": "y", "volatility": "h"}
+
+
+def remedy(model: Model, record: Record, cause: Cause, name: str | None = None) -> Model | None:
+    """For the cause, or for the one of its alternatives that is named; None if none can be fitted.
+
+    A drift that is not a formula cannot be extended, so a linear one stands in for it.
+    """
+    try:
+        for candidate in _candidates(model, record, cause, name or cause.name):
+            if _has_solver(candidate, record):
+                return candidate
+    except InputError:  # such as a formula's parameter among those of a function
+        pass
+    return None
+
+
+def _has_solver(model: Model, record: Record) -> bool:
+    try:
+        return bool(solver_type(model, Method(), record))
+    except InputError:
+        return False
+
+
+def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterator[Model]:
+    if name == "noise" and model.noise is None:
+        sizes = _fresh(model, *(["s"] * model.columns))
+        yield model.replace(noise=sizes[0] if model.columns == 1 else sizes)
+    elif name == "rounding" and model.noise is None and model.columns == 1:
+        yield model.replace(noise=float(f"{(cause.value or 0) / np.sqrt(12):.3g}"))
+    elif name == "averaged" and model.averaged is None:
+        yield model.replace(averaged=_fresh(model, "f")[0])
+    elif name == "jumps" and model.jumps is None:
+        rate, mean, sd = _fresh(model, "lam", "j", "w")
+        relative = model.domain.lower[0] == 0 and model.domain.upper[0] == np.inf
+        yield model.replace(jumps=Jumps(rate, mean=mean, sd=sd, relative=relative))
+    elif name in ("drift", "diffusion") and model.dim == 1:
+        if not spline_kind(model) and not model.forcing:
+            yield spline(**_kept(model))
+    elif name in ("season", "trend"):
+        yield _forced(_in_formulas(model), record, cause, name)
+    elif name in _HIDDEN and model.dim == 1 and not model.domain.periodic[0]:
+        yield from _with_hidden(_in_formulas(model), name)
+
+
+def _fresh(model: Model, *wanted: str) -> list[str]:
+    """The names, numbered where the model has them already."""
+    taken = {*model.names, *model.state, *model.forcing}
+    taken |= set(model.params) if isinstance(model.params, dict) else set()
+    found: list[str] = []
+    for name in wanted:
+        options = (name if k == 1 else f"{name}{k}" for k in count(1))
+        found.append(next(n for n in options if n not in taken and n not in found))
+    return found
+
+
+def _kept(model: Model) -> dict[str, Any]:
+    """What a model keeps when its drift and diffusion are replaced."""
+    given = model.arguments()
+    kept = {key: given[key] for key in ("state", "domain", "boundary", "averaged", "jumps")}
+    return kept | {"noise": "s" if callable(given["noise"]) else given["noise"]}
+
+
+def _in_formulas(model: Model) -> Model:
+    if model.symbolic or model.dim > 1:
+        return model
+    drift = NAMED["ou"]["drift"].replace("x", model.state[0])
+    return Model("mu" if model.domain.periodic[0] else drift, "D", **_kept(model))
+
+
+def _bracketed(formula: str) -> str:
+    return f"({formula})" if {"+", "-"} & set(formula) else formula
+
+
+def _times(formula: str, factor: str) -> str:
+    return formula if formula == "0" else f"{_bracketed(formula)}*{factor}"
+
+
+def _plus(formula: str, term: str) -> str:
+    return term if formula == "0" else f"{formula} + {term}"
+
+
+def _with_hidden(model: Model, name: str) -> Iterator[Model]:
+    drift, spread = (np.ravel(term.given).tolist()[0] for term in (model.drift, model.spread))
+    hidden, g, tau, size = _fresh(model, _HIDDEN[name], "g", "tau", "q")
+    if name == "inertia":
+        force = f"-{g}*{hidden}" if drift == "0" else f"{drift} - {g}*{hidden}"
+        terms = [hidden, force], ["0", spread]
+    elif name == "coloured":
+        scaled = f"{_bracketed(spread)}/{tau}" + ("" if model.uses_sigma else "^2")
+        terms = [_plus(drift, hidden), f"-{hidden}/{tau}"], ["0", scaled]
+    else:
+        terms = [drift, f"-{hidden}/{tau}"], [_times(spread, f"exp({hidden})"), size]
+    changes = {"drift": terms[0], model.spread_name: terms[1], "boundary": "reflecting"}
+    changes |= {"state": (*model.state, hidden), "observe": model.state[0], "params": None}
+    # A filter may not take the walls, which a velocity would have to bounce from.
+    yield model.replace(**changes, domain=[*model.arguments()["domain"], (None, None)])
+    yield model.replace(**changes, domain=None)
+
+
+def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
+    if not model.symbolic:
+        raise InputError("Only formulas can be extended.")
+    t, *sizes = _fresh(model, "t", *"ab" * (cause.harmonics or 1))
+    t, clock = model.time or t, record.clock()
+    if name == "season" and cause.period:
+        term = " + ".join(
+            f"{size}*{'sin' if k % 2 else 'cos'}({k // 2 * 2 + 2}*pi*{t}/{cause.period:.10g})"
+            for k, size in enumerate(sizes)
+        )
+    else:
+        span = float(np.nanmax(clock) - np.nanmin(clock))
+        term = f"{sizes[0]}*{_less(t, float(np.nanmean(clock)), span)}/{float(f'{span:.1g}'):g}"
+    if cause.acts_on == "diffusion":
+        scaled = np.vectorize(lambda formula: _times(formula, f"exp({term})"), otypes=[object])
+        return model.replace(**{model.spread_name: scaled(model.spread.given).tolist()}, time=t)
+    drift, row = np.ravel(model.drift.given).tolist(), model.observed[cause.column]
+    if cause.acts_on == "rate":
+        x = np.reshape(record.values, (len(clock), -1))[:, cause.column]
+        term = f"({term})*{_less(model.state[row], np.nanmean(x), np.nanstd(x))}"
+    if drift[row] in model.state:  # a position, whose force is the drift of its velocity
+        row = model.state.index(drift[row])
+    drift[row] = _plus(drift[row], term)
+    return model.replace(drift=drift if model.dim > 1 else drift[0], time=t)
+
+
+def _less(name: str, centre: float, scale: float) -> str:
+    """The name less a round number near the centre."""
+    centre = round(centre, -int(np.floor(np.log10(scale / 3))))
+    return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else name

@@ -1,0 +1,60 @@
+"""Periods in residuals at any times: the periodogram, Fisher's test, and the strongest period."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft, optimize
+
+from jaxfp.checks.residual_tests import sidak
+
+_MOST_SLOTS = 1 << 19
+_FEWEST_CYCLES = 1.4  # anything slower is a trend
+_YEARS = (365.25, 52.18)  # in days and in weeks
+
+
+def periodogram(
+    values: np.ndarray, times: np.ndarray, lag: float, fineness: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """Frequencies, and for each column a power that is exponential of mean one for white noise.
+
+    Times are rounded to multiples of `lag`, so series that share a clock add up in phase.
+    """
+    lag = max(lag, np.ptp(times) / _MOST_SLOTS)
+    slots = np.round((times - times.min()) / lag).astype(int)
+    size = fineness * (slots.max() + 1)
+    values = values - values.mean(axis=0)
+    sums = np.stack([np.bincount(slots, column, size) for column in values.T], axis=1)
+    power = np.abs(fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + 1e-300)
+    inner = slice(1, (size + 1) // 2)
+    return fft.rfftfreq(size, lag)[inner], power[inner]
+
+
+def periodicity_p_value(values: np.ndarray, times: np.ndarray, lag: float) -> float:
+    """Fisher's test of the highest peak among all columns."""
+    power = periodogram(values, times, lag)[1]
+    if not power.size:
+        return 1.0
+    half = len(values) / 2  # The powers share the sum of squares, which thins their tail.
+    return sidak(max(1 - power.max() / half, 0) ** max(half - 1.5, 0), power.size)
+
+
+def strongest_period(
+    values: np.ndarray, times: np.ndarray, lag: float, gain: Callable[[float], float]
+) -> float | None:
+    """The roundest period whose `gain` in log-likelihood is near the best.
+
+    It is sought around the highest peak of each column of `values`.
+    """
+    frequencies, power = periodogram(values, times, lag, 4)
+    fast = frequencies * np.ptp(times) >= _FEWEST_CYCLES
+    if not fast.any():
+        return None
+    peaks, step = set(frequencies[fast][power[fast].argmax(axis=0)]), frequencies[0]
+    peak = max(sorted(peaks), key=lambda frequency: gain(1 / frequency))
+    best = optimize.minimize_scalar(
+        lambda shift: -gain(1 / (peak + shift * step)), bounds=(-2, 2), options={"xatol": 0.003}
+    )
+    period = 1 / (peak + best.x * step)
+    years = [year for year in _YEARS if abs(period / year - 1) < 0.02]
+    rounded = (*years, *(float(f"{period:.{digits}g}") for digits in range(1, 10)))
+    return next((p for p in rounded if gain(p) > -best.fun * 0.99 - 2), period)

@@ -1,0 +1,155 @@
+"""Causes in words, and their remedies as code or as options that can be run as they stand."""
+
+import shlex
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxfp.checks.diagnosis import Cause
+from jaxfp.checks.remedies import remedy
+from jaxfp.data.record import Record
+from jaxfp.model.jumps import Jumps
+from jaxfp.model.model import Model
+from jaxfp.model.named import NAMED
+from jaxfp.model.spline import spline_kind
+from jaxfp.report.summary import CODE
+
+_MINOR = 0.1  # of the first cause's strength: anything weaker may be its side effect
+_NAMES = {
+    "noise": "measurement noise",
+    "averaged": "averaging over the lag (an exposure)",
+    "inertia": "inertia",
+    "coloured": "coloured noise",
+    "volatility": "a hidden volatility",
+    "jumps": "jumps",
+    "season": "a season",
+    "trend": "a trend",
+    "rounding": "rounding",
+    "ties": "tied values",
+    "drift": "another drift",
+    "diffusion": "another diffusion",
+    "memory": "a further hidden variable",
+    "tails": "another law for the large steps",
+}
+_PLACES = {"level": "level", "rate": "rate of relaxation", "diffusion": "size of the steps"}
+
+
+def advice(
+    causes: Sequence[Cause], model: Model | None, record: Record, command: bool = False
+) -> list[str]:
+    """Lines on the main causes. With no model, a linear one shows the remedies."""
+    lines: list[str] = []
+    main = [cause for cause in causes[:3] if cause.strength >= _MINOR * causes[0].strength]
+    for k, cause in enumerate(main):
+        names = [_NAMES[name] for name in cause.names]
+        named = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        found = _finding(cause)
+        found = f"in column {cause.column}, {found}" if record.dim > 1 else found
+        found = f"Also, {found}" if k else found[0].upper() + found[1:]
+        tie = "; these data do not tell which" if cause.alternatives else ""
+        codes = [_remedy(model, record, cause, name, command) for name in cause.names]
+        codes = [CODE + code for code in dict.fromkeys(codes) if code]
+        if codes and set(codes) <= set(lines):
+            lines.append(f"{found}, which that model allows for too.")
+            continue
+        verb = "Mark them as missing" if cause.name == "ties" else "Fit"
+        then = f" {verb if len(codes) == 1 else 'Compare'}:" if codes else ""
+        lines += [f"{found}, which points to {named}{tie}.{then}", *codes]
+    told = {name for cause in main for name in cause.names}
+    if rest := dict.fromkeys(_NAMES[c.name] for c in causes[len(main) :] if c.name not in told):
+        lines.append(f"Weaker signs, which may only follow from that: {', '.join(rest)}.")
+    return lines
+
+
+def _finding(cause: Cause) -> str:
+    value = cause.value or 0.0
+    slightly = "slightly: " if abs(value) < 0.05 else ""
+    place = _PLACES.get(cause.acts_on or "")
+    if cause.name == "ties":
+        tied = "values often repeat the one before"
+        return tied if cause.value is None else f"far too many values are exactly {value:.10g}"
+    return {
+        "volatility": f"the size of a step depends on those before (correlation {value:+.2f})",
+        "jumps": f"about {100 * value:.2g}% of the steps are far longer than the rest",
+        "tails": "the sizes of the steps are not distributed as the model says",
+        "season": f"the {place} varies with a period of {cause.period or 0:.10g}",
+        "trend": f"the {place} changes over the record",
+        "rounding": f"the values lie {value:.3g} apart, which is much of a step",
+        "drift": "the mean step depends on the state otherwise than the model says",
+        "diffusion": "the size of a step depends on the state otherwise than the model says",
+    }.get(
+        cause.name,
+        f"steps tend to {'continue' if value > 0 else 'reverse'} "
+        f"({slightly}correlation {value:+.2f})",
+    )
+
+
+def _remedy(
+    model: Model | None, record: Record, cause: Cause, name: str, command: bool
+) -> str | None:
+    if name == "ties" and record.dim == 1:
+        if cause.value is None:
+            return None if command else "x = np.where(np.diff(x, prepend=np.nan) == 0, np.nan, x)"
+        value = repr(cause.value)
+        return f"--missing {value}" if command else f"x = np.where(x == {value}, np.nan, x)"
+    if model is None and record.dim > 1:
+        return None
+    better = remedy(model or Model(**NAMED["ou"]), record, cause, name)
+    return better and (as_options(better) if command else as_code(better, model))
+
+
+def _differences(model: Model, other: Model) -> dict[str, Any]:
+    theirs = other.arguments()
+    given = {k: v for k, v in model.arguments().items() if k not in ("params", "fixed", "bounds")}
+    return {key: value for key, value in given.items() if value != theirs.get(key)}
+
+
+def _stated(model: Model) -> dict[str, Any]:
+    """The arguments that are not at their defaults."""
+    names = ("x", "y", "z")[: model.dim] if model.dim < 4 else model.state
+    given = _differences(model, Model(["a*_"] * model.dim, "b*_", state=names))
+    if "domain" in given:
+        ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]
+        given["domain"] = ends[0] if model.dim == 1 else ends
+    return given
+
+
+def as_code(model: Model, old: Model | None) -> str:
+    """A Python expression for the model, in which the old one is called `model`."""
+    if spline_kind(model) and not (old and spline_kind(old)):
+        call = "jaxfp.models.spline"
+        given = {key: value for key, value in _stated(model).items() if not callable(value)}
+    elif old and (old.dim, old.symbolic) == (model.dim, model.symbolic):
+        call, given = "model.replace", _differences(model, old)
+    else:
+        fixed = {name: float(value) for name, value in model.fixed.items()}
+        call, given = "jaxfp.Model", _stated(model) | ({"fixed": fixed} if fixed else {})
+    return f"{call}({', '.join(f'{key}={_spelled(value)}' for key, value in given.items())})"
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, tuple) and len(value) == 1:
+        return repr(value[0])
+    return f"jaxfp.{value!r}" if isinstance(value, Jumps) else repr(value)
+
+
+def as_options(model: Model) -> str:
+    """The command's options for the whole model, which take the place of the old one's."""
+    words = ["--model", "spline"] if spline_kind(model) else []
+    for key, value in _stated(model).items():
+        if key == "jumps":
+            terms = value.arguments()
+            words += ["--jumps", *["--relative"] * terms.pop("relative")]
+            words += [word for name, term in terms.items() for word in (f"--{name}", term)]
+        elif key == "domain":
+            for low, high in zip(model.domain.lower, model.domain.upper, strict=True):
+                words += ["--domain", repr(low), repr(high)]
+        elif key == "boundary":
+            words.append("--periodic")
+        elif not callable(value):
+            flag = "--clock" if key == "time" else f"--{key}"
+            words += [word for text in np.ravel(value).tolist() for word in (flag, text)]
+    for name in model.fixed if model.symbolic else ():
+        words += ["--fix", f"{name}={model.fixed[name]}"]
+    return shlex.join(words)
