@@ -1,34 +1,25 @@
 """How often intervals cover the truth, and how often the goodness-of-fit test rejects.
 
-python -m benchmarks.calibration [coverage] [size] [power]
+python -m benchmarks.calibration [coverage] [size] [power] [formula] [causes]
 """
 
 import sys
+from collections import Counter
 
 import numpy as np
-from scipy import linalg
 
 import jaxfp
+from benchmarks.causes import FAULTS, judged_as_linear, linear
 from jaxfp import models
 from tests import exact
 
 PAPER = {"gamma": 0.75, "D": 1.25}
 WELL = exact.DoubleWell(1, 1, 0.5)
-TESTS = ("p_value", "kl_p_value", "uniformity_p_value", "independence_p_value")
+TESTS = ("", "kl_", "uniformity_", "independence_", "state_", "time_", "markov_")
 
 
 def paper(seed, n, lag):
     return np.exp(exact.ou_path(seed, n, lag, 0.75, 1.25))
-
-
-def oscillator(seed, n, lag):
-    """The position of x'' = -x - x'/2 + noise, sampled exactly."""
-    step = linalg.expm(lag * np.array([[0, 1], [-1, -0.5]]))
-    kicks = np.random.default_rng(seed).multivariate_normal([0, 0], np.eye(2) - step @ step.T, n)
-    states = [np.zeros(2)]
-    for kick in kicks:
-        states.append(step @ states[-1] + kick)
-    return np.array(states)[:, 0]
 
 
 def coverage(runs=500):
@@ -40,32 +31,62 @@ def coverage(runs=500):
         print(f"| {method} | {shares[0]:.1%} | {shares[1]:.1%} |", flush=True)
 
 
-def rejections(label, model, draw, n, lag, runs):
-    tests = [jaxfp.fit(model, draw(seed, n, lag), dt=lag).goodness_of_fit() for seed in range(runs)]
-    shares = [f"{np.mean([getattr(t, name) < 0.05 for t in tests]):.1%}" for name in TESTS]
-    print(f"| {label} | {n} | {lag} | {runs} | {' | '.join(shares)} |", flush=True)
-
-
 def header():
     print(
-        "| Case | Points | Lag | Runs | Together | K | Uniform | Independent |\n" + "|---" * 8 + "|"
+        "| Case | Points | Runs | Together | K | Uniform | Independent | State | Period | Markov |"
+    )
+    print("|---" * 10 + "|")
+
+
+def rejections(label, n, tests):
+    p = np.array([[getattr(test, f"{name}p_value") for name in TESTS] for test in tests])
+    shares = " | ".join(f"{share:.1%}" for share in (p < 0.05).mean(axis=0))
+    print(f"| {label} | {n:,} | {len(p):,} | {shares} |", flush=True)
+
+
+def fitted(model, draw, n, lag, runs):
+    return (jaxfp.fit(model, draw(seed, n, lag), dt=lag).goodness_of_fit() for seed in range(runs))
+
+
+def size(runs=200):
+    """True models, through `fit`."""
+    header()
+    rejections("The paper's example, lag 0.5", 300, fitted(models.paper(), paper, 300, 0.5, runs))
+    rejections(
+        "Double well, lag 0.3", 1000, fitted(models.double_well(), WELL.path, 1000, 0.3, runs)
     )
 
 
-def size():
+def formula():
+    """True linear models, whose estimates and residuals have a closed form."""
     header()
-    for n in (300, 30_000):
-        for lag in (0.02, 2):
-            rejections("the paper's example", models.paper(), paper, n, lag, 400)
+    rng = np.random.default_rng(0)
+    for n, lag, runs in ((60, 0.5, 2000), (300, 0.02, 2000), (300, 2, 2000), (3000, 0.3, 1000)):
+        paths = (linear(rng, n, np.exp(-lag)) for _ in range(runs))
+        rejections(f"Linear, lag {lag}", n, map(judged_as_linear, paths))
+    walks = (rng.normal(size=300).cumsum() for _ in range(2000))
+    rejections("Random walk", 300, (judged_as_linear(x, relaxes=False) for x in walks))
 
 
-def power():
-    header()
-    rejections("double well as linear", models.ou(), WELL.path, 3000, 0.3, 30)
-    rejections("oscillator's position", models.ou(), oscillator, 3000, 0.3, 30)
+def power(runs=100):
+    """Short records with one fault each, fitted as linear."""
+    print("| Fault | Rejected, of 300 points |\n|---|---|")
+    for name, draw in FAULTS.items():
+        tests = (judged_as_linear(draw(np.random.default_rng(k), 300)) for k in range(runs))
+        print(f"| {name} | {np.mean([not test.passed for test in tests]):.0%} |", flush=True)
+
+
+def causes(runs=20):
+    """What is named first, on seeds that the diagnosis was not developed on."""
+    print("| Fault | Named first, of 3,000 points |\n|---|---|")
+    for name, draw in FAULTS.items():
+        tests = (judged_as_linear(draw(np.random.default_rng(100 + k), 3000)) for k in range(runs))
+        named = Counter(" or ".join(t.causes[0].names) if t.causes else "nothing" for t in tests)
+        print(f"| {name} | {'; '.join(f'{k}: {v}' for k, v in named.most_common())} |", flush=True)
 
 
 if __name__ == "__main__":
-    for study in sys.argv[1:] or ("coverage", "size", "power"):
-        {"coverage": coverage, "size": size, "power": power}[study]()
+    studies = {study.__name__: study for study in (coverage, size, formula, power, causes)}
+    for name in sys.argv[1:] or studies:
+        studies[name]()
         print()

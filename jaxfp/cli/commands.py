@@ -7,7 +7,6 @@ import sys
 import warnings
 from importlib import resources
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -22,7 +21,7 @@ from jaxfp.errors import ConvergenceWarning, InputError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
-from jaxfp.report.markov import for_command
+from jaxfp.report.markov import one_verdict
 from jaxfp.report.saving import plain
 from jaxfp.report.summary import wrap
 from jaxfp.result import Fit
@@ -50,7 +49,7 @@ def fit(args: argparse.Namespace) -> int:
     if args.save:
         result.save(args.save)
     if result.converged and not (args.json or args.no_checks):
-        _print_verdicts(result, table, args.dt)
+        _print_verdicts(result)
     if args.plot and np.isfinite(result.log_likelihood):
         _plot(result, args.plot)
     return 0 if result.converged else 3
@@ -64,7 +63,7 @@ def demo(args: argparse.Namespace) -> int:
         x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
     first = jaxfp.fit(model, x, dt=0.5)
     print(first)
-    _print_verdicts(first, x, 0.5)
+    _print_verdicts(first)
     print(
         "\n2. The US 3-month Treasury bill rate, by quarter, 1959 to 2009. Public domain, from\n"
         "   FRED (Federal Reserve Bank of St. Louis) by way of statsmodels.\n"
@@ -73,7 +72,7 @@ def demo(args: argparse.Namespace) -> int:
         table = jaxfp.read(path, "rate", time_unit="year")
     second = jaxfp.fit(models.cir(), table.values, dt=0.25, time_unit="year")
     print(second)
-    _print_verdicts(second, table.values, 0.25)
+    _print_verdicts(second)
     if args.plot:
         _plot(first, args.plot)
     return 0 if first.converged and second.converged else 3
@@ -134,22 +133,12 @@ def _check_columns(model: Model, table: Table) -> None:
         )
 
 
-def _print_verdicts(result: Fit, data: Any, dt: float | None) -> None:
-    domain = result.model.domain
-    period = [
-        high - low if ring else None
-        for low, high, ring in zip(domain.lower, domain.upper, domain.periodic, strict=True)
-    ]
-    tests: dict[str, Any] = {"Goodness of fit": result.goodness_of_fit}
-    # The test pools all times, so a forced process would fail it though it is Markov.
-    if result.model.is_markov and not result.model.forcing:
-        tests["Markov test"] = lambda: jaxfp.markov_test(data, dt=dt, period=period)
-    print()
-    for name, test in tests.items():
-        try:
-            print(wrap(for_command(test(), result.goodness_of_fit)), flush=True)
-        except InputError as error:
-            print(wrap(f"{name} not run. {error}"))
+def _print_verdicts(result: Fit) -> None:
+    try:
+        text = one_verdict(result.goodness_of_fit(), result._estimate.record)
+    except InputError as error:
+        text = f"Goodness of fit not run. {error}"
+    print(f"\n{wrap(text)}", flush=True)
 
 
 def _plot(result: Fit, path: str) -> None:

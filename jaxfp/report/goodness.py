@@ -2,9 +2,13 @@
 
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from jaxfp.checks.goodness import LEVEL, Goodness
 from jaxfp.report import html
 from jaxfp.report.causes import advice
+
+_OUTLIER = 1e-9  # the chance of a step so long
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +38,9 @@ class GoodnessOfFit(Goodness):
         return (
             f"{self._verdict()} {self._message(command)}\n"
             f"  K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g} ({p[0]}). "
-            f"Residuals uniform: {p[1]}; independent: {p[2]};\n"
-            f"  alike in every state: {p[3]}; free of a period: {p[4]}."
-            + (f" Values Markov: {p[5]}." if len(p) > 5 else "")
+            f"Residuals uniform: {p[1]};\n"
+            f"  independent: {p[2]}; alike in every state: {p[3]}; free of a period: {p[4]}."
+            + (f"\n  Values Markov: {p[5]}." if len(p) > 5 and not command else "")
         )
 
     def _tests(self) -> dict[str, float]:
@@ -52,24 +56,24 @@ class GoodnessOfFit(Goodness):
 
     def _message(self, command: bool) -> str:
         if self.passed:
-            use = (
-                f", but {self._caveat}"
-                if self._caveat
-                else ": its estimates and errors can be used"
-            )
-            tests = self._tests()
-            chance = f" Among {len(tests)} tests, a p as low as {min(tests.values()):.2g} is usual."
-            return f"The data are consistent with the model{use}." + chance * (
-                min(tests.values()) < LEVEL
-            )
+            return self._on_passing()
         lines = advice(self.causes, self._model, self._record, command)
-        doubt = f"Besides, {self._caveat}." if self._caveat else "Until then, prefer robust errors."
-        if not lines:
-            weak = (
-                "The evidence is weak, and singles" if self.p_value > 1e-3 else "The misfit singles"
-            )
-            return f"{weak} out no cause. {doubt.replace('Until then, p', 'P')}"
+        lines = lines or ["No cause stands out."]
+        if self.p_value > LEVEL / 5:
+            lines[0] = f"The evidence is weak. {lines[0]}"
+        doubt = f"Besides, {self._caveat}." if self._caveat else "Prefer robust errors to these."
         return "\n".join([*lines, doubt])
+
+    def _on_passing(self) -> str:
+        caveat, tests = self._caveat, self._tests()
+        # The tests are of bounded functions, which one wild value does not move.
+        if not caveat and np.nanmax(np.abs(self.residuals - 0.5)) > 0.5 - _OUTLIER:
+            caveat = "a step is far longer than it allows, and may pull on the estimates"
+        use = f", but {caveat}" if caveat else ": its estimates and errors can be used"
+        text, least = f"The data are consistent with the model{use}.", min(tests.values())
+        if least < LEVEL:
+            text += f" Among {len(tests)} tests, one with {p_text(least)} does not reject it."
+        return text
 
 
 def p_text(p: float) -> str:

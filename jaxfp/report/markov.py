@@ -1,13 +1,16 @@
 """`markov_test`, and its outcome in words: what was found and what to do about it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfp.checks.goodness import Goodness
+from jaxfp.checks.causes import periods_of
+from jaxfp.checks.diagnosis import Cause
+from jaxfp.checks.goodness import LEVEL, Goodness
 from jaxfp.checks.markov.scan import MarkovScan, scan
 from jaxfp.checks.sampling import uncorrelated
+from jaxfp.data.record import Record
 from jaxfp.report import html
 from jaxfp.report.causes import advice
 from jaxfp.report.goodness import GoodnessOfFit, p_text
@@ -27,7 +30,7 @@ class MarkovTest(MarkovScan):
         """What was found, and what to do next."""
         if not self.passed:
             lines = advice(self.causes, None, self._record) or [self._unexplained()]
-            return "\n".join(filter(None, [*lines, self._subsampling()]))
+            return "\n".join(filter(None, [*lines, self._subsampling(self.causes)]))
         if self._independent():
             return (
                 "Successive values are independent, so the record is sampled too slowly to show "
@@ -60,7 +63,8 @@ class MarkovTest(MarkovScan):
             return (
                 f"Markov test: {p_text(self.p_value)}, which among the tests above is no failure."
             )
-        return f"{self._verdict()}, as a part of that misfit. {self._subsampling()}"
+        rest = self._subsampling(goodness.causes)
+        return f"{self._verdict()}, as a part of that misfit. {rest}".rstrip()
 
     def plot(self) -> "Figure":
         """Both sides of the Chapman-Kolmogorov equation, the memory of steps, and p by lag."""
@@ -87,7 +91,9 @@ class MarkovTest(MarkovScan):
             f"{size:+.2f} in size), but the evidence singles out no cause."
         )
 
-    def _subsampling(self) -> str:
+    def _subsampling(self, causes: Sequence[Cause]) -> str:
+        if causes and causes[0].name in ("season", "trend", "ties", "jumps", "drift", "diffusion"):
+            return ""  # fewer points would hide these, not remove them
         if self.markov_lag is None:
             tried = f"No lag up to {self.lags[-1]:.4g} passes, so subsampling is no remedy."
             return tried if len(self.lags) > 1 else ""
@@ -98,9 +104,15 @@ class MarkovTest(MarkovScan):
         )
 
 
-def for_command(test: GoodnessOfFit | MarkovTest, goodness: Callable[[], Goodness]) -> str:
-    """Either test as a part of one verdict, with the remedies as the command's options."""
-    return test._after(goodness()) if isinstance(test, MarkovTest) else test._text(command=True)
+def one_verdict(goodness: GoodnessOfFit, record: Record | None) -> str:
+    """For the command: the goodness of fit, then the Markov test as a part of it."""
+    text = goodness._text(command=True)
+    if goodness.markov_p_value is None or record is None:
+        return text
+    period = [None if np.isnan(p) else p for p in periods_of(goodness._model)]
+    # Longer lags are of use only if the sampling lag fails.
+    strides = [] if goodness.passed or goodness.markov_p_value >= LEVEL else None
+    return f"{text}\n{markov_test(record, period=period, strides=strides)._after(goodness)}"
 
 
 def markov_test(

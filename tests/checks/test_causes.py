@@ -1,0 +1,219 @@
+"""The size of the goodness of fit, the causes that it names, and their remedies."""
+
+import shlex
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxfp
+from benchmarks.causes import FAULTS, LINEAR, judged_as_linear, linear
+from jaxfp import Jumps, Model, models
+from jaxfp.checks import residual_tests
+from jaxfp.checks.causes import causes_in_residuals, features_of
+from jaxfp.checks.diagnosis import Cause
+from jaxfp.checks.goodness import judge
+from jaxfp.checks.remedies import remedy
+from jaxfp.cli import commands
+from jaxfp.cli.main import main
+from jaxfp.data.convert import as_record
+from jaxfp.report.causes import advice, as_code
+from jaxfp.report.summary import CODE, wrap
+
+
+def faulty(name, n=1500):
+    return FAULTS[name](np.random.default_rng(0), n)
+
+
+def remedies(text):
+    return [line.strip() for line in text.splitlines() if line.startswith(CODE)]
+
+
+@pytest.mark.parametrize("runs", [100, pytest.param(1500, marks=pytest.mark.slow)])
+def test_true_models_are_rejected_at_the_level(runs):
+    rng = np.random.default_rng(0)
+    p = np.array([judged_as_linear(linear(rng, 300, 0.6)).p_value for _ in range(runs)])
+    assert stats.binomtest(np.sum(p < 0.05), runs, 0.05).pvalue > 0.01
+    assert p.mean() == pytest.approx(0.5, abs=0.1)
+
+
+def test_a_fitted_mean_takes_its_known_share_of_the_first_polynomial():
+    # The correlation of a normal variable with its transform is sqrt(3/pi).
+    z = np.random.default_rng(0).normal(size=(20_000, 1))
+    term = residual_tests.legendre(stats.norm.cdf(z), 1) / np.sqrt(len(z))
+    wanted = stats.chi2.sf(
+        (term.sum() - np.sqrt(3 / np.pi / len(z)) * z.sum()) ** 2 / (1 - 3 / np.pi), 1
+    )
+    assert residual_tests.p_value(term, residual_tests.orthonormal(z)) == pytest.approx(
+        wanted, 0.05
+    )
+
+
+def test_weighted_chi_square_against_draws():
+    weights = np.array([2, 1, 1, 0.3, 0.05])
+    draws = np.random.default_rng(0).chisquare(1, (200_000, 5)) @ weights
+    found = residual_tests.weighted_chi_square(np.quantile(draws, 0.99), weights)
+    assert found == pytest.approx(0.01, rel=0.1)
+
+
+def test_residuals_with_missing_cells_keep_the_level():
+    model, rng, p = Model(["-x", "-y"], "D", noise="s"), np.random.default_rng(0), []
+    for _ in range(60):
+        x = rng.normal(size=(400, 2))
+        x[1:][rng.random(399) < 0.4, 1] = np.nan
+        record = as_record(x, 1.0)
+        record = type(record)(record.values, record.starts, 1.0, partial=True)
+        p.append(judge(model, record, stats.norm.cdf(x[1:]), np.zeros((399, 0))).p_value)
+    assert stats.kstest(p, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_the_cause_is_singled_out(fault):
+    first = judged_as_linear(faulty(fault)).causes[0]
+    # A linear process has no way to tell these apart.
+    alike = {"averaged": {"inertia", "coloured"}, "coloured": {"inertia"}}.get(fault, set())
+    assert set(first.names) == {fault.split(",")[0], *alike}
+    periods = {"season": 50, "season, in the diffusion": 12}
+    assert first.period == periods.get(fault)
+
+
+def test_a_season_is_found_at_uneven_times_and_by_its_fundamental():
+    rng = np.random.default_rng(0)
+    t = np.sort(rng.choice(3000, 1000, replace=False)) / 2
+    z = rng.normal(size=1000) + 0.4 * np.cos(2 * np.pi * t / 24) + 0.7 * np.sin(2 * np.pi * t / 12)
+    record = as_record(rng.normal(size=1000), times=t)
+    first = causes_in_residuals(LINEAR, record, stats.norm.cdf(z[1:] / z.std()))[0]
+    assert (first.name, first.period, first.harmonics) == ("season", 24, 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "fault", "has"),
+    [
+        (LINEAR.replace(noise="s"), "noise", {"noise"}),
+        (LINEAR.replace(averaged=True), "averaged", {"averaged"}),
+        (LINEAR.replace(jumps=Jumps()), "jumps", {"jumps"}),
+        (models.oscillator(), "inertia", {"inertia", "coloured"}),
+        (models.stochastic_volatility(), "volatility", {"volatility"}),
+    ],
+)
+def test_a_feature_that_the_model_has_is_not_advised(model, fault, has):
+    x = faulty(fault)
+    causes = causes_in_residuals(model, as_record(x, 1.0), judged_as_linear(x).residuals)
+    assert features_of(model) == has
+    assert causes and not has & {name for cause in causes for name in cause.names}
+
+
+CAUSES = [
+    *(Cause(name, 1) for name in ("noise", "averaged", "inertia", "coloured", "volatility")),
+    *(Cause("jumps", 1), Cause("drift", 1), Cause("rounding", 1, value=0.5)),
+    *(Cause("season", 1, acts_on=on, period=12, harmonics=2) for on in ("level", "rate")),
+    *(Cause("trend", 1, acts_on=on) for on in ("level", "diffusion")),
+]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Model("f*(t - x) - g", sigma="s + a*x", fixed={"g": 0.0}, domain=(0, None)),
+        Model("-k*v", "D", state="v", noise="s"),
+        Model("w", "D", domain=(0, 9), boundary="periodic"),
+        Model("a*cos(day) - x", "D", time="day"),
+        Model(lambda x, p: -p[0] * x, lambda x, p: p[1], params=[1.0, 1.0]),
+        models.spline(),
+        models.oscillator(),
+    ],
+    ids=repr,
+)
+def test_printed_remedies_build_the_model_that_was_meant(model):
+    record = as_record(5 + linear(np.random.default_rng(0), 50), 1.0)
+    found = [better for cause in CAUSES if (better := remedy(model, record, cause))]
+    assert len(found) >= 3
+    for better in found:
+        built = eval(as_code(better, model), {"jaxfp": jaxfp, "model": model})
+        assert (repr(built), built.state, built.domain) == (
+            repr(better),
+            better.state,
+            better.domain,
+        )
+        if model.symbolic and better.symbolic:  # new parameters take none of the old names
+            assert set(model.names) <= set(built.names) and built.fixed == model.fixed
+
+
+def test_wrapping_leaves_a_remedy_whole():
+    lines = advice([Cause("volatility", 1)], models.ckls(), as_record(np.arange(1.0, 9), 1.0))
+    assert len(lines[1]) > 100 and lines[1] in wrap("\n".join(lines)).splitlines()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_every_remedy_runs_as_written_and_helps(fault):
+    x = faulty(fault, 600)
+    before = jaxfp.fit(LINEAR, x, dt=1)
+    first, *others = before.goodness_of_fit().message.split("Also,")
+    assert remedies(first)
+    for code in remedies(first):
+        names = {"jaxfp": jaxfp, "np": np, "model": LINEAR, "x": x}
+        if fault == "ties":
+            exec(code, names)
+            assert jaxfp.fit(LINEAR, names["x"], dt=1).n_transitions == np.sum(x > 0) - 1
+        else:
+            assert jaxfp.fit(eval(code, names), x, dt=1).aic < before.aic, code
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["noise", "inertia", "season", "jumps", "ties", "drift"])
+def test_the_commands_remedies_run_as_written(fault, tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(commands, "use_cache", lambda: None)
+    np.savetxt(tmp_path / "x.txt", faulty(fault, 600))
+    words = ["fit", str(tmp_path / "x.txt"), "--dt", "1"]
+    assert main([*words, "--model", "ou"]) == 0
+    options = shlex.split(remedies(capsys.readouterr().out)[0])
+    assert main([*words, *options, "--no-checks"]) == 0
+
+
+@pytest.mark.parametrize("fault", ["jumps", "season"])
+def test_notes_and_tests_do_not_blame_noise_for_other_faults(fault):
+    x = faulty(fault, 600)
+    fit = jaxfp.fit(LINEAR, x, dt=1)
+    assert fit.goodness_of_fit().causes[0].name == fault
+    assert "noise" not in f"{fit.message} {fit.goodness_of_fit()} {jaxfp.markov_test(x)}"
+
+
+def test_a_record_that_is_sampled_too_slowly_gets_one_verdict():
+    x = 0.02 * np.random.default_rng(3).normal(size=600)
+    fit = jaxfp.fit(LINEAR, x, dt=2)
+    texts = fit.message, fit.goodness_of_fit().message, jaxfp.markov_test(x).message
+    assert all("sampled too slowly" in text and "can be" not in text for text in texts)
+    assert f"D/k = {x[1:].var():.3g}" in fit.message
+    least = float(fit.message.split("k is above ")[1].split()[0])
+    assert least == pytest.approx(-np.log(1.645 / np.sqrt(599)) / 2, rel=0.05)
+
+
+def test_html_shows_the_numbers_and_escapes_the_users_text():
+    class Page(HTMLParser):
+        def __init__(self, thing):
+            super().__init__()
+            self.tags, self.text = set(), ""
+            self.feed(thing._repr_html_())
+
+        def handle_starttag(self, tag, attrs):
+            self.tags.add(tag)
+
+        def handle_data(self, data):
+            self.text += data
+
+    x, model = faulty("noise", 600), LINEAR.replace(fixed={"m": 0})
+    fit = jaxfp.fit(LINEAR, jaxfp.Table(x, np.arange(600.0), notes=("<i>a & b</i>",)))
+    shown = [
+        (fit, "<i>a & b</i>"),
+        (fit, f"{fit.log_likelihood:.3f}"),
+        (model, "k*(m - x)"),
+        (Model(lambda x, p: -x, 1), "<lambda>"),
+        (fit.goodness_of_fit(), "model.replace(noise='s')"),
+        (jaxfp.markov_test(x), "Markov test failed"),
+        (jaxfp.compare({"<i>one": fit}), "<i>one"),
+    ]
+    for thing, text in shown:
+        page = Page(thing)
+        assert text in page.text and "table" in page.tags and not page.tags & {"i", "lambda"}
