@@ -150,7 +150,7 @@ def test_wrapping_leaves_a_remedy_whole():
 def test_every_remedy_runs_as_written_and_helps(fault):
     x = faulty(fault, 600)
     before = jaxfp.fit(LINEAR, x, dt=1)
-    first, *others = before.goodness_of_fit().message.split("Also,")
+    first = before.goodness_of_fit().message.split("Also,")[0]
     assert remedies(first)
     for code in remedies(first):
         names = {"jaxfp": jaxfp, "np": np, "model": LINEAR, "x": x}
