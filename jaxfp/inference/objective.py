@@ -7,15 +7,22 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxfp.data.arrays import as_floats
 from jaxfp.data.convert import as_record
-from jaxfp.errors import ModelError
+from jaxfp.data.record import Record
+from jaxfp.data.table import Table
+from jaxfp.data.transitions import Transitions
+from jaxfp.errors import DataError, ModelError
 from jaxfp.inference.start import set_up
+from jaxfp.inference.validation import check_columns
+from jaxfp.likelihood.protocol import Likelihood, Solver
 from jaxfp.likelihood.selection import as_method, choose_solver
 from jaxfp.model.model import Model, require_model
-from jaxfp.model.process import Process
+from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.arrays import is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
 
 _REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
@@ -36,12 +43,12 @@ def objective(
     key: Any = 0,
     bins: int | None = None,
     level: int = 1,
-) -> Callable[[Any], jax.Array]:
+) -> "Objective":
     """A pure function from parameters to minus the mean log-likelihood per transition.
 
     It composes with `jit`, `grad`, `jvp`, `vmap` and `hessian`, follows the caller's precision,
-    and is NaN where the model is invalid. The data are reduced here, once. The solver is laid out
-    for parameters that suit them.
+    and is NaN where the model is invalid. Concrete data are reduced here, once. Traced data are
+    kept, and the loss is differentiable in them.
 
     Args:
         level: Each, from 0, doubles the solver's resolution.
@@ -49,7 +56,8 @@ def objective(
             As for `fit`.
 
     Returns:
-        The loss, as a function of the parameters.
+        The loss, as a function of the parameters. Its `error(params)`, which can be traced too,
+        estimates how far the solver is from the exact loss there.
 
     Example:
         >>> model = jaxfp.Model("-g*x", "D")
@@ -62,23 +70,104 @@ def objective(
     if spline_kind(model) and "frame" not in model.fixed:
         raise ModelError("A spline model gets its knots from a fit. Pass fit.model here.")
     how = as_method(method, initial, solver, key, bins)
+    require_concrete(dt=dt, times=times, inputs=inputs, t0=t0)
+    traced = _is_traced(data)
+    known = _stand_in(data) if traced else data
     with jax.core.eval_context(), jax.enable_x64(True):
-        record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
-        problem = set_up(model, record, how).problem
-    problem = replace(problem, solver=choose_solver(model, record, how, _REACH))
-    if level not in range(problem.solver.levels):
-        raise ModelError(f"level must be from 0 to {problem.solver.levels - 1}; got {level!r}.")
+        record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
+        if traced:
+            check_columns(model, record)
+        else:
+            problem = set_up(model, record, how).problem
+        chosen = choose_solver(model, record, how, _REACH)
+    check_level(chosen, level)
+    if traced:
+        process, values = first_process(model), as_values(data, record)
+        return Objective(model, lambda k: [chosen.with_values(process, k, values)], level, chosen)
 
     @cache
-    def parts(precision: Any) -> Any:
+    def parts(level: int, precision: Any) -> list[Likelihood]:
         with jax.core.eval_context():
-            return problem.parts(problem.process.vector, level)
+            return on_device(replace(problem, solver=chosen).parts_anywhere(level))
 
-    def loss(params: Any) -> jax.Array:
-        return _total(parts(jnp.result_type(float)), Process(model, params))
+    parts(level, jnp.result_type(float))
+    return Objective(model, lambda k: parts(k, jnp.result_type(float)), level, chosen)
 
-    parts(jnp.result_type(float))
-    return loss
+
+class Objective:
+    """The loss as a function of the parameters, and the solver's error in it."""
+
+    def __init__(
+        self, model: Model, parts: Callable[[int], list[Likelihood]], level: int, solver: Solver
+    ) -> None:
+        self._model, self._parts, self._level = model, parts, level
+        self._other = level + 1 if level + 1 < solver.levels else level - 1
+
+    def __call__(self, params: Any) -> jax.Array:
+        return _total(self._parts(self._level), Process(self._model, params))
+
+    def error(self, params: Any) -> jax.Array:
+        """How far the loss moves on the next level: infinite if either is not finite."""
+        process = Process(self._model, params)
+        here, there = (_total(self._parts(k), process) for k in (self._level, self._other))
+        change = jax.lax.stop_gradient(jnp.abs(here - there))
+        return jnp.where(jnp.isnan(change), jnp.inf, change)
+
+
+def require_concrete(**arguments: Any) -> None:
+    for name, value in arguments.items():
+        if is_traced(value):
+            raise DataError(
+                f"{name} is being traced by JAX, but only the values of the data may be. Pass it "
+                "as a NumPy array or a number, or use jaxfp.log_density, which takes traced lags."
+            )
+
+
+def check_level(solver: Solver, level: Any) -> None:
+    if not isinstance(level, int | np.integer) or level not in range(solver.levels):
+        raise ModelError(f"level must be from 0 to {solver.levels - 1}; got {level!r}.")
+
+
+def as_values(data: Any, record: Record) -> jax.Array:
+    """Data in the form that the record was made from, as its rows. They may be traced."""
+    if isinstance(data, Transitions):
+        parts = [jnp.stack([_floats(x) for x in (data.x0, data.x1)], axis=1)]
+    else:
+        parts = [_floats(part) for part in (data if len(record.starts) > 1 else [data])]
+    lengths = np.diff(record.starts, append=len(record.values))
+    lengths = lengths.sum(keepdims=True) if isinstance(data, Transitions) else lengths
+    if [part.size for part in parts] != list(lengths * record.dim) or (
+        record.dim > 1 and any(part.shape[-1] != record.dim for part in parts)
+    ):
+        raise DataError(
+            f"The data have the shapes {[part.shape for part in parts][:5]}, but series of "
+            f"{lengths[:5].tolist()} rows and {record.dim} column(s) are expected. Pad a short "
+            "series with NaN at its end, and use jax.vmap for many data sets."
+        )
+    return jnp.concatenate([part.reshape(-1, *record.values.shape[1:]) for part in parts])
+
+
+def _floats(data: Any) -> jax.Array:
+    data = data.values if isinstance(data, Table) else data
+    return jnp.asarray(data if is_traced(data) else as_floats(data), dtype=float)
+
+
+def _is_traced(data: Any) -> bool:
+    return is_traced((data.x0, data.x1, data.dt) if isinstance(data, Transitions) else data)
+
+
+def _stand_in(data: Any) -> Any:
+    """Concrete data of the same form: the values themselves under `grad`, else any that vary."""
+    if isinstance(data, Transitions):
+        require_concrete(dt=data.dt)
+        return Transitions(*_stand_in([data.x0, data.x1]), data.dt)
+    rng = np.random.default_rng(0)
+
+    def concrete(leaf: Any) -> Any:
+        leaf = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
+        return rng.uniform(size=leaf.shape) if is_traced(leaf) else leaf
+
+    return jax.tree.map(concrete, data)
 
 
 def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.Array:

@@ -62,6 +62,11 @@ class Problem:
             parts.append(Initial(self.solver.initial_law(process, level, states), weights))
         return parts
 
+    def parts_anywhere(self, level: int) -> list[Likelihood]:
+        """The terms of the loss for traced parameters, which may go far from the process's own."""
+        adaptive = self.solver.adaptive(self.process, level)
+        return self.parts(self.process.vector, level) if adaptive is None else [adaptive]
+
     def loss(self, vector: np.ndarray, level: int) -> Loss:
         if level == 0 and not self.evaluator.batched:  # a batch runs other programs
             self.solver.precompile(self.process.at(vector))

@@ -51,6 +51,10 @@ class Likelihood(ABC):
         """Whether these parameters have left the region that it was laid out for."""
         return False
 
+    def approximation(self) -> "Likelihood | None":
+        """A cheap likelihood of the same data, whose maximum is a start for a traced search."""
+        return None
+
 
 class TabulatedLikelihood(Likelihood):
     """One that sees the model only at fixed states, so that its compiled code suits every model."""
@@ -146,6 +150,20 @@ class Solver(ABC):
     @abstractmethod
     def residuals(self, process: Process) -> np.ndarray:
         """The probability integral transform of each transition: shape (n,) or (n, columns)."""
+
+    def adaptive(self, process: Process, level: int) -> Likelihood | None:
+        """The whole loss, first values included, on a layout that follows traced parameters."""
+        return None
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        """The whole loss of other values, which may be traced, at the record's times.
+
+        The record's own values may be mere stand-ins.
+        """
+        raise ModelError(
+            f"The {self.name} lays out its work from the values themselves, so JAX cannot trace "
+            "them. Pass concrete data to objective, fit or fit_many."
+        )
 
     def restarts(self, process: Process, limits: Limits) -> list[Process]:
         """Other starts, for when the first search has ended badly."""

@@ -38,13 +38,15 @@ class Grid:
         return len(self.stretch) // 3
 
 
-def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) -> Grid:
-    """`reach` scales how far beyond the data the grid goes."""
+def design_grid(
+    process: Process, span: Span, cells: int, reach: float = 1.0, margin: Any = 5
+) -> Grid:
+    """`reach` scales how far beyond the data the grid goes, and `margin` limits that, in t."""
     process, span = constant((process, span))
     xp = namespace(process, span)
     with np.errstate(all="ignore"):
         ends = find_ends(process, span)
-        chart, reached, relaxes = _lay_out(process, span, ends, reach)
+        chart, reached, relaxes = _lay_out(process, span, ends, reach, margin)
         t, dt_ds = chart.coordinate(quadrature_points(cells))
         x, dx_dt = chart.axis.backward(t)
         x = xp.clip(x, *ends.limits)
@@ -64,11 +66,13 @@ def design_grid(process: Process, span: Span, cells: int, reach: float = 1.0) ->
     return Grid(chart, padded(x), stretch, pilot, drift, inside, tail, *forms, ring)
 
 
-def _lay_out(process: Process, span: Span, ends: Ends, reach: float) -> tuple[Chart, Any, Any]:
+def _lay_out(
+    process: Process, span: Span, ends: Ends, reach: float, margin: Any
+) -> tuple[Chart, Any, Any]:
     """The chart, the ends that paths reach, and whether the lag is long enough to relax."""
     xp, axis, ring = namespace(process, span), ends.axis, process.periodic[0]
     data, limits = axis.forward(span.edges), axis.forward(ends.limits)
-    outer = xp.clip(data + 5 * OUTWARD, *limits)
+    outer = xp.clip(data + margin * OUTWARD, *limits)
     t = outer[0] + (outer[1] - outer[0]) * _MESH.copy()
     x, dx_dt = axis.backward(t)
     drift, diffusion = coefficients(process, xp.clip(x, *ends.limits))

@@ -11,6 +11,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.likelihood.euler.start import MarkovSolver
+from jaxfp.likelihood.fokker_planck_1d.adaptive import TracedLikelihood, adapting
 from jaxfp.likelihood.fokker_planck_1d.binned import (
     BinnedLikelihood,
     Histogram,
@@ -24,7 +25,14 @@ from jaxfp.likelihood.fokker_planck_1d.kernel import solve
 from jaxfp.likelihood.fokker_planck_1d.pointwise import kernel_of, on_grid
 from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
-from jaxfp.likelihood.protocol import Method, TabulatedLikelihood, Terms, loss_and_cotangent
+from jaxfp.likelihood.protocol import (
+    Likelihood,
+    Method,
+    TabulatedLikelihood,
+    Terms,
+    loss_and_cotangent,
+)
+from jaxfp.likelihood.traced import traced_pairs, with_first_values
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import on_device
@@ -107,6 +115,14 @@ class FokkerPlanck1D(MarkovSolver):
         squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
         constant = np.float64(sums.log_lags / (2 * count))
         return GridLikelihood(grid, self.lag_grid, sums.weights / count, squares / count, constant)
+
+    def adaptive(self, process: Process, level: int) -> Likelihood:
+        fixed, reduced = self.likelihood(process, level), self._reduced(process)
+        return with_first_values(adapting(process, self.record, fixed, reduced), self)
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        pairs = traced_pairs(self.record, values)
+        return with_first_values(TracedLikelihood(pairs, self.lag_grid, 64 << level), self, pairs)
 
     def log_densities(self, process: Process, level: int) -> Terms:
         grid, pairs = self.grid(process, level), self.record.pairs()

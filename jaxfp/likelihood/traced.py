@@ -1,0 +1,147 @@
+"""The transitions of a record whose values JAX traces, and likelihoods that sum over them."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.likelihood.coefficients import tabulate
+from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
+from jaxfp.likelihood.protocol import Likelihood, Solver
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import padded
+
+
+class TracedPairs(NamedTuple):
+    """One for each row but a series' first. One that ends in no value repeats another."""
+
+    x0: Any
+    x1: Any
+    lag: Any
+    row0: Any
+    weights: Any  # in the mean over transitions; NaN for a lag that the solver was not made for
+    first: Any  # whether this is the first transition of its series
+
+
+def traced_pairs(record: Record, values: Any) -> TracedPairs:
+    """As `Record.chunks`, in shapes that do not depend on which values are missing."""
+    rows = np.arange(len(record.values))
+    ends = np.setdiff1d(rows, record.starts)
+    begins = record.starts[np.searchsorted(record.starts, ends, side="right") - 1]
+    present = ~jnp.isnan(values).reshape(len(rows), -1).any(axis=1)
+    before = jax.lax.cummax(jnp.where(present, rows, -1))[ends - 1]
+    counted = present[ends] & (before >= begins)
+    row0, row1 = (jnp.where(counted, r, r[jnp.argmax(counted)]) for r in (before, jnp.array(ends)))
+    if record.times is None:
+        lag = (row1 - row0) * jnp.asarray(record.dt, values.dtype)
+    else:  # in two parts, since float32 would lose the lags between large times
+        large = record.times.astype(values.dtype)
+        parts = jnp.asarray(np.stack([large, record.times - large]).astype(values.dtype))
+        lag = (parts[:, row1] - parts[:, row0]).sum(axis=0)
+    shortest, longest = record.extent.shortest, record.extent.longest
+    served = (lag > shortest * (1 - 1e-5)) & (lag < longest * (1 + 1e-5))
+    weights = jnp.where(served, counted / counted.sum().astype(values.dtype), np.nan)
+    tally = jnp.append(0, jnp.cumsum(present))
+    first = counted & (tally[ends] - tally[begins] == 1)
+    return TracedPairs(values[row0], values[row1], lag, row0, weights, first)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class EulerSteps(Likelihood):
+    """One Gaussian step for each transition."""
+
+    pairs: TracedPairs
+
+    def loss(self, process: Process) -> jax.Array:
+        x0, x1, lag = self.pairs[:3]
+        d, step = process.dim, (x1 - x0).reshape(len(lag), -1)
+        for axis in np.flatnonzero(process.periodic):
+            turn = process.upper[axis] - process.lower[axis]
+            step = step.at[:, axis].add(-turn * jnp.round(step[:, axis] / turn))
+        drift, diffusion = tabulate(process, x0)
+        miss = step - lag[:, None] * drift.reshape(-1, d)
+        spread = 2 * lag[:, None, None] * diffusion.reshape(-1, d, d)
+        total = 0.0
+        for _ in range(d):  # each variable given those before it
+            variance, gain = spread[:, 0, 0], spread[:, 1:, 0] / spread[:, :1, 0]
+            total += miss[:, 0] ** 2 / variance + jnp.log(2 * np.pi * variance)
+            miss = miss[:, 1:] - gain * miss[:, :1]
+            spread = spread[:, 1:, 1:] - gain[:, :, None] * spread[:, :1, 1:]
+        return jnp.sum(self.pairs.weights * total) / 2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class DensitySum(Likelihood):
+    """The mean of `jaxfp.log_density`, which lays itself out at every call."""
+
+    pairs: TracedPairs
+    lag: Any  # one number if all are equal, which is far cheaper
+    t0: Any
+    inputs: dict[str, Any]
+    key: Any
+    grid: int | None = field(metadata={"static": True})
+
+    def loss(self, process: Process) -> jax.Array:
+        from jaxfp.likelihood.pointwise import log_density
+
+        options = {"grid": self.grid, "key": self.key, "t0": self.t0, "inputs": self.inputs}
+        ends = self.pairs.x1, self.pairs.x0
+        terms = log_density(process.model, process.params, *ends, self.lag, **options)
+        return -jnp.sum(self.pairs.weights * terms)
+
+    def approximation(self) -> Likelihood:
+        return EulerSteps(self.pairs)
+
+
+def density_sum(solver: Solver, values: Any, grid: int | None = None) -> Likelihood:
+    """`Solver.with_values` for a solver that `log_density` uses too."""
+    record, pairs = solver.record, traced_pairs(solver.record, values)
+    even = record.extent.longest <= record.extent.shortest * (1 + 1e-9)
+    lag = np.float64(record.extent.longest) if even else pairs.lag
+    t0, inputs = jax.tree.map(
+        lambda column: jnp.array(column)[pairs.row0], (record.clock(), dict(record.inputs))
+    )
+    return with_first_values(
+        DensitySum(pairs, lag, t0, inputs, solver.how.key, grid), solver, pairs
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WithFirstValues(Likelihood):
+    """Adds the stationary law of the first value of each series."""
+
+    rest: Likelihood
+    states: Any
+    weights: Any
+
+    def loss(self, process: Process) -> jax.Array:
+        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary as in_plane
+
+        law = (log_stationary if process.dim == 1 else in_plane)(process, self.states)
+        return self.rest.loss(process) - jnp.sum(self.weights * law)
+
+    def approximation(self) -> Likelihood | None:
+        return self.rest.approximation()
+
+
+def with_first_values(
+    likelihood: Likelihood, solver: Solver, pairs: TracedPairs | None = None
+) -> Likelihood:
+    """The likelihood that `initial=` asks for: of the pairs, or else of the solver's record."""
+    record = solver.record
+    if solver.how.initial == "conditional":
+        return likelihood
+    if pairs is None:
+        firsts = np.concatenate([chunk.x0[chunk.first] for chunk in record.chunks()])
+        states = padded(firsts)
+        weights = (np.arange(len(states)) < len(firsts)) / record.n_transitions
+        return WithFirstValues(likelihood, states, weights)
+    (index,) = jnp.nonzero(pairs.first, size=len(record.starts), fill_value=jnp.argmax(pairs.first))
+    counted = np.arange(len(index)) < pairs.first.sum()
+    return WithFirstValues(likelihood, pairs.x0[index], pairs.weights[index] * counted)
