@@ -21,6 +21,7 @@ _HOMES = {
     "analysis.stationary": "stationary_density",
     "analysis.lamperti": "lamperti",
     "inference.kramers_moyal": "kramers_moyal",
+    "inference.estimator": "estimator",
     "inference.objective": "objective kl_divergence",
     "checks.markov.embedding": "delay_embed",
     "report.markov": "markov_test",
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
     from jaxfp.fitting import fit as fit
     from jaxfp.fitting import fit_many as fit_many
     from jaxfp.fitting import fit_rolling as fit_rolling
+    from jaxfp.inference.estimator import estimator as estimator
     from jaxfp.inference.kramers_moyal import kramers_moyal as kramers_moyal
     from jaxfp.inference.objective import kl_divergence as kl_divergence
     from jaxfp.inference.objective import objective as objective

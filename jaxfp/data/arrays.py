@@ -20,7 +20,7 @@ def as_floats(data: Any) -> np.ndarray:
     if type(data).__name__.endswith("Tracer"):
         raise DataError(
             "The data are being traced by JAX, so they cannot be reduced. To differentiate or "
-            "map over data, use jaxfp.log_density."
+            "map over data, use jaxfp.estimator, objective or log_density."
         )
     try:
         if isinstance(data, np.ma.MaskedArray):

@@ -43,6 +43,7 @@ def objective(
     key: Any = 0,
     bins: int | None = None,
     level: int = 1,
+    like: Any = None,
 ) -> "Objective":
     """A pure function from parameters to minus the mean log-likelihood per transition.
 
@@ -52,6 +53,8 @@ def objective(
 
     Args:
         level: Each, from 0, doubles the solver's resolution.
+        like: With traced data, a concrete record that resembles them. It shows where values are
+            missing, and how finely a nonlinear filter must work.
         model, data, dt, times, time_unit, inputs, t0, method, initial, solver, key, bins:
             As for `fit`.
 
@@ -70,19 +73,24 @@ def objective(
     if spline_kind(model) and "frame" not in model.fixed:
         raise ModelError("A spline model gets its knots from a fit. Pass fit.model here.")
     how = as_method(method, initial, solver, key, bins)
-    require_concrete(dt=dt, times=times, inputs=inputs, t0=t0)
+    require_concrete(dt=dt, times=times, inputs=inputs, t0=t0, like=like)
     traced = _is_traced(data)
-    known = _stand_in(data) if traced else data
+    known, real = (data, True) if not traced else _stand_in(data) if like is None else (like, True)
     with jax.core.eval_context(), jax.enable_x64(True):
         record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
-        if traced:
-            check_columns(model, record)
-        else:
+        check_columns(model, record)
+        chosen, process = choose_solver(model, record, how, _REACH), first_process(model)
+        check_level(chosen, level)
+        if chosen.needs_typical_values and not real:
+            raise DataError(
+                f"The {chosen.name} sets its resolution from the values, which are being traced. "
+                "Pass a concrete record that resembles them as like=."
+            )
+        if chosen.needs_typical_values or not traced:
             problem = set_up(model, record, how).problem
-        chosen = choose_solver(model, record, how, _REACH)
-    check_level(chosen, level)
+            process = problem.process
     if traced:
-        process, values = first_process(model), as_values(data, record)
+        values = as_values(data, record)
         return Objective(model, lambda k: [chosen.with_values(process, k, values)], level, chosen)
 
     @cache
@@ -123,9 +131,9 @@ def require_concrete(**arguments: Any) -> None:
             )
 
 
-def check_level(solver: Solver, level: Any) -> None:
-    if not isinstance(level, int | np.integer) or level not in range(solver.levels):
-        raise ModelError(f"level must be from 0 to {solver.levels - 1}; got {level!r}.")
+def check_level(solver: Solver, level: Any, lowest: int = 0) -> None:
+    if not isinstance(level, int | np.integer) or level not in range(lowest, solver.levels):
+        raise ModelError(f"level must be from {lowest} to {solver.levels - 1}; got {level!r}.")
 
 
 def as_values(data: Any, record: Record) -> jax.Array:
@@ -156,18 +164,16 @@ def _is_traced(data: Any) -> bool:
     return is_traced((data.x0, data.x1, data.dt) if isinstance(data, Transitions) else data)
 
 
-def _stand_in(data: Any) -> Any:
-    """Concrete data of the same form: the values themselves under `grad`, else any that vary."""
+def _stand_in(data: Any) -> tuple[Any, bool]:
+    """Concrete data of the same form, and whether they are the real ones, as under `grad` alone."""
     if isinstance(data, Transitions):
         require_concrete(dt=data.dt)
-        return Transitions(*_stand_in([data.x0, data.x1]), data.dt)
+        ends, real = _stand_in([data.x0, data.x1])
+        return Transitions(ends[0], ends[1], data.dt), real
     rng = np.random.default_rng(0)
-
-    def concrete(leaf: Any) -> Any:
-        leaf = jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf
-        return rng.uniform(size=leaf.shape) if is_traced(leaf) else leaf
-
-    return jax.tree.map(concrete, data)
+    held = jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, data)
+    made_up = jax.tree.map(lambda a: rng.uniform(size=a.shape) if is_traced(a) else a, held)
+    return made_up, not is_traced(held)
 
 
 def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.Array:

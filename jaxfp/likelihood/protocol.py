@@ -51,6 +51,10 @@ class Likelihood(ABC):
         """Whether these parameters have left the region that it was laid out for."""
         return False
 
+    def laid_out(self, process: Process) -> "Likelihood":
+        """If the layout follows traced parameters: with it fixed at these, which suit the data."""
+        return self
+
     def approximation(self) -> "Likelihood | None":
         """A cheap likelihood of the same data, whose maximum is a start for a traced search."""
         return None
@@ -114,6 +118,7 @@ class Solver(ABC):
     tolerance: tuple[float, float]  # negligible errors: in standard errors, and of the loss
     features: ClassVar[frozenset[str]] = frozenset()  # those of `Model.features` that it handles
     concurrent: ClassVar[bool] = False  # whether many fits gain by running side by side
+    needs_typical_values: ClassVar[bool] = False  # in the record, for `with_values`
 
     def __init__(self, record: Record, how: Method = Method(), reach: float = 1.0) -> None:
         """`reach` widens the discretisation, for parameters far from those it is laid out for."""
@@ -158,7 +163,7 @@ class Solver(ABC):
     def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
         """The whole loss of other values, which may be traced, at the record's times.
 
-        The record's own values may be mere stand-ins.
+        Unless it `needs_typical_values`, the record's own and the process's are mere stand-ins.
         """
         raise ModelError(
             f"The {self.name} lays out its work from the values themselves, so JAX cannot trace "

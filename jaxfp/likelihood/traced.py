@@ -1,6 +1,6 @@
 """The transitions of a record whose values JAX traces, and likelihoods that sum over them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from jaxfp.data.record import Record
 from jaxfp.likelihood.coefficients import tabulate
 from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
 from jaxfp.likelihood.protocol import Likelihood, Solver
+from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import padded
 
@@ -21,12 +22,12 @@ class TracedPairs(NamedTuple):
     x0: Any
     x1: Any
     lag: Any
-    row0: Any
     weights: Any  # in the mean over transitions; NaN for a lag that the solver was not made for
+    forcing: Any  # the values of `Model.forcing` at the start, in columns
     first: Any  # whether this is the first transition of its series
 
 
-def traced_pairs(record: Record, values: Any) -> TracedPairs:
+def traced_pairs(model: Model, record: Record, values: Any) -> TracedPairs:
     """As `Record.chunks`, in shapes that do not depend on which values are missing."""
     rows = np.arange(len(record.values))
     ends = np.setdiff1d(rows, record.starts)
@@ -46,7 +47,21 @@ def traced_pairs(record: Record, values: Any) -> TracedPairs:
     weights = jnp.where(served, counted / counted.sum().astype(values.dtype), np.nan)
     tally = jnp.append(0, jnp.cumsum(present))
     first = counted & (tally[ends] - tally[begins] == 1)
-    return TracedPairs(values[row0], values[row1], lag, row0, weights, first)
+    forcing = record.input_table(model.inputs)
+    forcing = np.column_stack([record.clock(), forcing]) if model.time else forcing
+    return TracedPairs(values[row0], values[row1], lag, weights, jnp.array(forcing)[row0], first)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Guarded(Likelihood):
+    """NaN, and so is its gradient, unless a condition on the traced data holds."""
+
+    inner: Likelihood
+    holds: Any
+
+    def loss(self, process: Process) -> jax.Array:
+        return self.inner.loss(process) * jnp.where(self.holds, 1, np.nan)
 
 
 @jax.tree_util.register_dataclass
@@ -62,7 +77,8 @@ class EulerSteps(Likelihood):
         for axis in np.flatnonzero(process.periodic):
             turn = process.upper[axis] - process.lower[axis]
             step = step.at[:, axis].add(-turn * jnp.round(step[:, axis] / turn))
-        drift, diffusion = tabulate(process, x0)
+        points = jnp.column_stack([x0, self.pairs.forcing]) if process.model.forcing else x0
+        drift, diffusion = tabulate(process, points)
         miss = step - lag[:, None] * drift.reshape(-1, d)
         spread = 2 * lag[:, None, None] * diffusion.reshape(-1, d, d)
         total = 0.0
@@ -81,15 +97,15 @@ class DensitySum(Likelihood):
 
     pairs: TracedPairs
     lag: Any  # one number if all are equal, which is far cheaper
-    t0: Any
-    inputs: dict[str, Any]
     key: Any
     grid: int | None = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
         from jaxfp.likelihood.pointwise import log_density
 
-        options = {"grid": self.grid, "key": self.key, "t0": self.t0, "inputs": self.inputs}
+        inputs = dict(zip(process.model.forcing, self.pairs.forcing.T, strict=True))
+        t0 = inputs.pop(process.model.time or "", 0.0)
+        options = {"grid": self.grid, "key": self.key, "t0": t0, "inputs": inputs}
         ends = self.pairs.x1, self.pairs.x0
         terms = log_density(process.model, process.params, *ends, self.lag, **options)
         return -jnp.sum(self.pairs.weights * terms)
@@ -98,17 +114,12 @@ class DensitySum(Likelihood):
         return EulerSteps(self.pairs)
 
 
-def density_sum(solver: Solver, values: Any, grid: int | None = None) -> Likelihood:
+def density_sum(solver: Solver, model: Model, values: Any, grid: int | None = None) -> Likelihood:
     """`Solver.with_values` for a solver that `log_density` uses too."""
-    record, pairs = solver.record, traced_pairs(solver.record, values)
+    record, pairs = solver.record, traced_pairs(model, solver.record, values)
     even = record.extent.longest <= record.extent.shortest * (1 + 1e-9)
     lag = np.float64(record.extent.longest) if even else pairs.lag
-    t0, inputs = jax.tree.map(
-        lambda column: jnp.array(column)[pairs.row0], (record.clock(), dict(record.inputs))
-    )
-    return with_first_values(
-        DensitySum(pairs, lag, t0, inputs, solver.how.key, grid), solver, pairs
-    )
+    return with_first_values(DensitySum(pairs, lag, solver.how.key, grid), solver, pairs)
 
 
 @jax.tree_util.register_dataclass
@@ -128,6 +139,9 @@ class WithFirstValues(Likelihood):
 
     def approximation(self) -> Likelihood | None:
         return self.rest.approximation()
+
+    def laid_out(self, process: Process) -> Likelihood:
+        return replace(self, rest=self.rest.laid_out(process))
 
 
 def with_first_values(

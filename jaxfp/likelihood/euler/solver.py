@@ -1,13 +1,15 @@
 """The Euler approximation as a likelihood of its own."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.moments import Moments, binned_moments, single_moments, with_nodes
 from jaxfp.likelihood.euler.start import MarkovSolver
-from jaxfp.likelihood.protocol import Proposal, Terms
+from jaxfp.likelihood.protocol import Likelihood, Proposal, Terms
+from jaxfp.likelihood.traced import EulerSteps, traced_pairs, with_first_values
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import padded
@@ -34,6 +36,10 @@ class EulerSolver(MarkovSolver):
         else:
             moments = single_moments(process, record, record.pairs())
         return with_nodes(moments, padded(moments.nodes))
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        pairs = traced_pairs(process.model, self.record, values)
+        return with_first_values(EulerSteps(pairs), self, pairs)
 
     def log_densities(self, process: Process, level: int) -> Terms:
         pairs = self.record.pairs()

@@ -26,6 +26,7 @@ from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of
 from jaxfp.likelihood.protocol import Method, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import product, transpose
 
@@ -158,6 +159,7 @@ class CubatureFilter(GaussianFilter):
     levels = LEVELS
     tolerance = (0.06, 1e-3)
     sample = 1024
+    needs_typical_values = True
     rounds = _ROUNDS
     tolerated_share = 0.02
 
@@ -185,18 +187,19 @@ class CubatureFilter(GaussianFilter):
 
     def linked(self, process: Process, steps: Steps) -> np.ndarray:
         model, links, columns = process.model, self.links(process), []
+        xp = namespace(steps.value)
         for value, k, size in zip(steps.value, model.observed, self.step_sizes, strict=True):
             low, high = links[k]
             if model.noise is not None:  # only starts and scales are taken from these
-                value = np.clip(value, low + 0.2 * size, high - 0.2 * size)
-            if (outside := (value <= low) | (value >= high)).any():
+                value = xp.clip(value, low + 0.2 * size, high - 0.2 * size)
+            if xp is np and (outside := (value <= low) | (value >= high)).any():
                 raise DataError(
                     f"{model.state[k]} is {value[outside][0]:g} in one row, at or beyond an end of "
                     "its domain. A filter needs values strictly inside: widen the domain, mark the "
                     "value as missing, or allow for measurement error with noise=."
                 )
-            columns.append(links[k](value, np))
-        return np.array(columns)
+            columns.append(links[k](value, xp))
+        return xp.array(columns)
 
     def lay_out(self, process: Process, steps: Steps, level: int) -> CubatureLikelihood:
         model, links, seen = process.model, self.links(process), self.linked(process, steps)
@@ -214,7 +217,8 @@ class CubatureFilter(GaussianFilter):
                 links[k].derivatives(x)[0] + 0 * x
                 for k, x in zip(model.observed, value, strict=True)
             ]
-            value, log_jacobian = seen, (np.log(slopes) * steps.present).sum(axis=0)
+            xp = namespace(seen)
+            value, log_jacobian = seen, (xp.log(xp.array(slopes)) * steps.present).sum(axis=0)
         laid = steps._replace(value=value).take(index)
         # The step to a first row is thrown away, so let nothing happen in it.
         lag = np.where(first, 1e-4 * laid.lag, laid.lag)
@@ -227,6 +231,8 @@ class CubatureFilter(GaussianFilter):
 
     def _features(self, process: Process, level: int) -> Features:
         """They only ever grow, since each new plan must be compiled."""
+        if is_traced(self._steps(process)):
+            return self._kept["features"]
         found = features_of(self, process, rough=level < 0)
         if level >= 0:
             found = self._kept["features"] = self._kept.get("features", found).joined(found)

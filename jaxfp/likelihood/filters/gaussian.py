@@ -1,11 +1,13 @@
 """What the Kalman and the cubature filter share: both hold the moments of the state at each row."""
 
 from abc import abstractmethod
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
@@ -27,7 +29,7 @@ from jaxfp.likelihood.filters.information import (
 )
 from jaxfp.likelihood.filters.linear import Normal
 from jaxfp.likelihood.filters.smoothing import smoothed
-from jaxfp.likelihood.filters.steps import Steps
+from jaxfp.likelihood.filters.steps import Steps, with_traced
 from jaxfp.likelihood.filters.structure import is_singular
 from jaxfp.likelihood.protocol import (
     NOT_MINE,
@@ -38,10 +40,11 @@ from jaxfp.likelihood.protocol import (
     Submodel,
     Terms,
 )
+from jaxfp.likelihood.traced import Guarded
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits, limits_of
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.arrays import namespace, on_device
 
 CONDITIONAL = (
     "Measurement noise, averaging, hidden variables and a singular diffusion need a filter, which "
@@ -68,6 +71,12 @@ class FilterLikelihood(Likelihood):
         place = np.asarray(self.place)
         found = jax.device_get(self.run(process, joint))
         return type(found)(*(a.reshape(*a.shape[:-2], -1)[..., place] for a in found))
+
+
+def _step_sizes(steps: Steps, seen: Any) -> Any:
+    xp = namespace(seen)
+    moves = xp.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]
+    return xp.sqrt((moves**2).sum(axis=1) / xp.maximum((moves != 0).sum(axis=1), 1))
 
 
 class GaussianFilter(Solver):
@@ -112,6 +121,16 @@ class GaussianFilter(Solver):
 
     def likelihood(self, process: Process, level: int) -> FilterLikelihood:
         return self.lay_out(process, self._steps(process), level)
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        """The resolution and the places of the missing values stay those of the record."""
+        with jax.core.eval_context(), jax.enable_x64(True):
+            self.likelihood(process, level)
+        steps, twin = with_traced(process.model, self._steps(process), values), copy(self)
+        twin._kept = {k: v for k, v in self._kept.items() if k != "probes"} | {"steps": steps}
+        twin.step_sizes = _step_sizes(steps, steps.value)
+        same = (jnp.isnan(values) == np.isnan(self.record.values)).all()
+        return Guarded(twin.likelihood(process, level), same)
 
     def log_densities(self, process: Process, level: int) -> Terms:
         likelihood, counted = self.likelihood(process, level), self._steps(process).counted
@@ -206,9 +225,7 @@ class GaussianFilter(Solver):
         if "probes" not in self._kept:
             steps = self._steps(process)
             seen = self.linked(process, steps)
-            moves = np.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]
-            size = np.sqrt((moves**2).sum(axis=1) / np.maximum((moves != 0).sum(axis=1), 1))
-            self._kept["probes"] = probes_of(steps, seen, size)
+            self._kept["probes"] = probes_of(steps, seen, _step_sizes(steps, seen))
         return self._kept["probes"]
 
     def sensitivity(self, process: Process) -> Sensitivity:

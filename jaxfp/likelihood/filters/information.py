@@ -17,6 +17,7 @@ from jaxfp.likelihood.filters.coordinates import Links
 from jaxfp.likelihood.filters.linearisation import hidden_variables, linearise, linked_coefficients
 from jaxfp.likelihood.filters.steps import Steps
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace
 from jaxfp.numerics.compilation import quick_jit
 
 _PROBES = 128
@@ -57,11 +58,12 @@ def error_rows(process: Process, known: Sensitivity) -> slice:
 
 
 def probes_of(steps: Steps, seen: np.ndarray, size: np.ndarray) -> Probes:
-    table = np.vstack([seen, steps.after[1:]])
-    extremes = np.append(table.argmin(axis=1), table.argmax(axis=1))[: _PROBES // 4]
+    xp = namespace(seen)
+    table = xp.vstack([seen, steps.after[1:]])
+    extremes = xp.append(table.argmin(axis=1), table.argmax(axis=1))[: _PROBES // 4]
     spread = np.arange(_PROBES - len(extremes)) * 0.6180339887 % 1 * len(steps.lag)
-    rows = np.append(spread.astype(int), extremes)
-    return Probes(seen[:, rows], steps.after[:, rows], np.median(steps.lag), size)
+    rows = xp.append(spread.astype(int), extremes)
+    return Probes(seen[:, rows], xp.asarray(steps.after)[:, rows], np.median(steps.lag), size)
 
 
 def terms_at(process: Process, links: Links, states: Any, forcing: Any) -> tuple[Any, ...]:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
@@ -47,6 +48,17 @@ def steps_of(model: Model, record: Record, *, divide: bool, leading: bool) -> St
     value = np.array([_held(column, series[rows]) for column in values[rows].T])
     steps = Steps(value, present, lag, during, after, first, (filled & (before > 0))[rows], rows)
     return _divided(steps) if divide and model.averaged is None else steps
+
+
+def with_traced(model: Model, steps: Steps, values: Any) -> Steps:
+    """The same steps, reading other values that are missing in the same places."""
+    series, columns = np.cumsum(steps.first), []
+    for j, k in enumerate(model.observed):
+        rows = _held(np.where(steps.present[j], steps.row, np.nan), series).astype(int)
+        column = values.reshape(len(values), -1)[rows, j]
+        turn = model.domain.upper[k] - model.domain.lower[k]
+        columns.append(jnp.unwrap(column, period=turn) if model.domain.periodic[k] else column)
+    return steps._replace(value=jnp.stack(columns))
 
 
 def _held(column: np.ndarray, series: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction
 from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.likelihood.traced import EulerSteps, TracedPairs
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import constant
 from jaxfp.numerics.matrices import matmul
 
 _QUANTILES = (np.arange(63) + 0.5) / 63  # of the data, which stand for them in choices
@@ -79,25 +80,44 @@ class TracedLikelihood(Likelihood):
     pairs: TracedPairs
     lag_grid: LagGrid
     cells: int = field(metadata={"static": True})
+    grid: Grid | None = None  # once it is fixed
 
     def loss(self, process: Process) -> jax.Array:
-        x0, x1, lag, _, weights, _ = self.pairs
-        states = jax.lax.stop_gradient(wrap(process, jnp.stack([x0, x1])))
-        every = len(x1) // 2048 + 1
-        sample = jnp.where(weights[::every] > 0, states[1, ::every], np.nan)
-        typical = jnp.nanquantile(jnp.append(sample, states[0, 0]), _QUANTILES.copy())
-        edges = jnp.stack([states.min(), states.max()])
-        allowed = (edges[0] >= process.lower[0]) & (edges[1] <= process.upper[0])
-        edges = jnp.asarray(domain_of(process)) if process.periodic[0] else edges
-        span = Span(edges, typical[10::21], lag.min(), lag.max())
-        grid = _lay_out(jax.lax.stop_gradient(process), span, self.cells)
-        kernel = _kernel(tabulate(process, grid.nodes), grid, self.lag_grid, typical, True)
-        x0, x1 = nearest_turn(process, x0, x1)
-        terms = interpolate(kernel, grid, self.lag_grid, x1, x0, lag)
-        return -jnp.sum(weights * terms) * jnp.where(allowed, 1, np.nan)
+        return _traced_loss(self, process)
+
+    def laid_out(self, process: Process) -> Likelihood:
+        return replace(self, grid=_grid_for(*constant((self, process)))[0])
 
     def approximation(self) -> Likelihood:
         return EulerSteps(self.pairs)
+
+
+@jax.jit
+def _traced_loss(self: TracedLikelihood, process: Process) -> jax.Array:
+    x0, x1, lag, weights = self.pairs[:4]
+    if (grid := self.grid) is None:
+        grid, typical = _grid_for(*constant((self, process)))
+        kernel = _kernel(tabulate(process, grid.nodes), grid, self.lag_grid, typical, True)
+    else:
+        kernel = solve(tabulate(process, grid.nodes), grid, self.lag_grid)
+    states = wrap(process, jnp.stack([x0, x1]))
+    allowed = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
+    x0, x1 = nearest_turn(process, x0, x1)
+    terms = interpolate(kernel, grid, self.lag_grid, x1, x0, lag)
+    return -jnp.sum(weights * terms) * jnp.where(allowed, 1, np.nan)
+
+
+@jax.jit
+def _grid_for(self: TracedLikelihood, process: Process) -> tuple[Grid, jax.Array]:
+    """The grid, and the quantiles of the data."""
+    x0, x1, lag, weights = self.pairs[:4]
+    states, every = wrap(process, jnp.stack([x0, x1])), len(x1) // 2048 + 1
+    sample = jnp.where(weights[::every] > 0, states[1, ::every], np.inf)
+    sample = jnp.sort(jnp.append(sample, states[0, 0]))
+    typical = sample[(_QUANTILES.copy() * jnp.isfinite(sample).sum()).astype(int)]
+    edges = domain_of(process) if process.periodic[0] else [states.min(), states.max()]
+    span = Span(jnp.asarray(edges), typical[10::21], lag.min(), lag.max())
+    return _lay_out(process, span, self.cells), typical
 
 
 def _lay_out(process: Process, span: Span, cells: int) -> Grid:

@@ -121,7 +121,7 @@ class FokkerPlanck1D(MarkovSolver):
         return with_first_values(adapting(process, self.record, fixed, reduced), self)
 
     def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
-        pairs = traced_pairs(self.record, values)
+        pairs = traced_pairs(process.model, self.record, values)
         return with_first_values(TracedLikelihood(pairs, self.lag_grid, 64 << level), self, pairs)
 
     def log_densities(self, process: Process, level: int) -> Terms:

@@ -17,6 +17,7 @@ from jaxfp.likelihood.fokker_planck_2d.local import Windows
 from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, Plan, commonest, is_lag, make_plan
 from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
 from jaxfp.likelihood.protocol import Likelihood, Method, Terms, loss_and_gradient
+from jaxfp.likelihood.traced import density_sum
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import cycled
@@ -72,6 +73,9 @@ class FokkerPlanck2D(MarkovSolver):
             self._weighted[level] = self._reduce(process, _SIZES[level])
         pairs, weights = self._weighted[level]
         return _lay_out(process, pairs, weights / self.record.n_transitions, level)
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        return density_sum(self, process.model, values, grid=max(64 * level, 16))
 
     def log_densities(self, process: Process, level: int) -> Terms:
         pairs = self.record.pairs()

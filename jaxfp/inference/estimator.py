@@ -1,0 +1,221 @@
+"""The whole fit as a pure function of the data.
+
+At the estimate the score g(θ, x) is zero. By the implicit function theorem a change dx of the
+data therefore moves it by dθ = -H⁻¹ (∂g/∂x) dx, and no derivative passes through the search.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.convert import as_record
+from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.inference import newton
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.loss import Evaluator
+from jaxfp.inference.objective import as_values, check_level, require_concrete
+from jaxfp.inference.problem import Problem
+from jaxfp.inference.run import estimate
+from jaxfp.inference.validation import check_columns
+from jaxfp.likelihood.protocol import Likelihood
+from jaxfp.likelihood.selection import as_method, choose_solver
+from jaxfp.model.model import Model, require_model
+from jaxfp.model.parameters import limits_of
+from jaxfp.model.process import first_process
+from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.compilation import quick_jit
+
+
+class Estimated(NamedTuple):
+    """A pytree of arrays. Derivatives pass through `params` and `log_likelihood` only."""
+
+    params: Any  # NaN if the model was nowhere valid on these data
+    stderr: Any  # zero if fixed or at a bound
+    log_likelihood: jax.Array
+    converged: jax.Array
+    solver_error: jax.Array  # in standard errors
+    steps: jax.Array
+
+
+def estimator(
+    model: Model,
+    *,
+    like: Any,
+    dt: float | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    inputs: Any = None,
+    t0: Any = 0.0,
+    method: str = "likelihood",
+    initial: str = "conditional",
+    solver: str = "auto",
+    key: Any = 0,
+    level: int | None = None,
+    max_steps: int = 100,
+) -> Callable[[Any], Estimated]:
+    """The maximum-likelihood fit as a pure function, to which `jit`, `vmap` and `grad` apply.
+
+    Args:
+        like: A typical record. It is fitted here, once, and gives the shape of the data, the start
+            of the search and the solver's resolution.
+        level: The resolution, from 1; by default the lowest that suffices for `like`.
+        max_steps: Of Newton's method.
+        model, dt, times, time_unit, inputs, t0, method, initial, solver, key: As for `fit`.
+
+    Returns:
+        A function from data shaped like `like` to `.params`, `.stderr`, `.log_likelihood`,
+        `.converged`, `.solver_error` and `.steps`. It never warns, so look at `.converged`.
+
+    Example:
+        >>> model = jaxfp.Model("-g*x", "D")
+        >>> x = jaxfp.simulate(model, {"g": 1, "D": 1}, key=0, x0=0.0, dt=0.5, n=2000)
+        >>> estimate = jaxfp.estimator(model, like=x, dt=0.5, method="euler")
+        >>> round(float(estimate(2 * x).params["D"] / estimate(x).params["D"]), 2)
+        4.0
+    """
+    require_model(model)
+    require_concrete(like=like, dt=dt, times=times, inputs=inputs, t0=t0)
+    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
+        raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
+    if spline_kind(model):
+        raise ModelError(
+            "A spline's knots and smoothing are chosen outside JAX. Give estimator formulas or "
+            "functions, or use fit_many."
+        )
+    how = as_method(method, initial, solver, key, None)
+    with jax.core.eval_context(), jax.enable_x64(True):
+        record = as_record(like, dt, times, time_unit, model.columns, inputs, t0).detached()
+        check_columns(model, record)
+        chosen, process = choose_solver(model, record, how), first_process(model)
+        limits = limits_of(model, process.layout, process.vector)
+        if not limits.dense or not limits.free.any():
+            raise ModelError(
+                f"estimator takes 1 to 200 free parameters, and this model has "
+                f"{limits.free.sum()}. Use objective, with an optimiser from optax."
+            )
+        if level is not None:
+            check_level(chosen, level, lowest=1)
+        if not chosen.needs_typical_values:  # any refusal should come before the fit
+            jax.eval_shape(partial(chosen.with_values, process, 0), record.values.astype(float))
+        found = estimate(model, record, how, Evaluator())
+        if not np.isfinite(found.process.vector).all():
+            raise DataError(f"like could not be fitted: {found.failure}.")
+        # A measurement error of zero is a saddle point for other data.
+        stuck = found.information.at_bound & (found.process.vector == 0)
+        start = found.process.at(np.where(stuck, found.starts.first, found.process.vector))
+        problem = Problem(start, chosen, limits, Evaluator())
+        level = level or max(sufficient_level(problem, found, chosen.tolerance[0]), 1)
+        lengths = np.linalg.norm(problem.metric(start.vector), axis=0) * np.sqrt(problem.count)
+        scales = 1 / np.where(lengths > 0, lengths, 1)
+        solve = _Solve(problem, level, max_steps, _signless(problem), scales)
+    implicit = jax.custom_jvp(solve.search)
+    implicit.defjvp(partial(solve.tangents, implicit))
+    compiled = quick_jit(lambda values: solve.result(*implicit(values)), effort=1)
+    return lambda data: compiled(as_values(data, record))
+
+
+def sufficient_level(problem: Problem, found: Estimate, tolerance: float) -> int:
+    """The lowest whose maximum is within so many standard errors of the fit's."""
+    vector, covariance = found.process.vector, found.information.covariance
+    if found.failure or covariance is None:
+        return 1
+    covariance = np.nan_to_num(covariance, nan=0.0, posinf=0.0)
+    for level in range(problem.solver.levels - 1):
+        score = problem.count * problem.loss(vector, level)(vector).gradient
+        if score @ covariance @ score <= tolerance**2:
+            return level
+    return problem.solver.levels - 1
+
+
+def _signless(problem: Problem) -> np.ndarray:
+    """The parameters whose sign does not matter, as in sigma = s. A fit gives them as positive."""
+    vector, limits, values = problem.process.vector, problem.limits, problem.solver.coefficients
+    flipped = vector * (1 - 2 * np.eye(len(vector)))
+    same = [np.array_equal(values(problem.process), values(problem.process.at(v))) for v in flipped]
+    return np.array(same) & (vector != 0) & (-limits.lower <= limits.upper)
+
+
+class _Solve(NamedTuple):
+    problem: Problem
+    level: int
+    max_steps: int
+    signless: np.ndarray
+    scales: np.ndarray  # rough standard errors
+
+    @property
+    def bounds(self) -> newton.Bounds:
+        limits, dtype = self.problem.limits, jnp.result_type(float)
+        return limits.lower.astype(dtype), limits.upper.astype(dtype)
+
+    def likelihood(self, level: int, values: jax.Array) -> Likelihood:
+        return self.problem.solver.with_values(self.problem.process, level, values)
+
+    def function(self, likelihood: Likelihood, values: jax.Array) -> newton.Function:
+        at, count = self.problem.process.at, self.count(values)
+
+        def near(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:
+            fixed = likelihood.laid_out(at(anchor))
+            return lambda vector: count * fixed.loss(at(vector))
+
+        return near
+
+    def count(self, values: jax.Array) -> jax.Array:
+        """The number of transitions."""
+        record = self.problem.solver.record
+        present = ~jnp.isnan(values).reshape(len(values), -1)
+        present = present.any(axis=1) if record.partial else present.all(axis=1)
+        tally = jnp.append(0, jnp.cumsum(present))[np.append(record.starts, len(values))]
+        return jnp.maximum(jnp.diff(tally) - 1, 0).sum().astype(values.dtype)
+
+    def search(self, values: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+        """As `fit` does: on a coarse level, and then on the next, whose shift shows the error."""
+        process, solver, bounds = self.problem.process, self.problem.solver, self.bounds
+        starts, scales = jnp.array(process.vector)[None], jnp.array(self.scales)[None]
+        coarse, fine = (self.likelihood(k, values) for k in (self.level - 1, self.level))
+        if (cheap := coarse.approximation()) is not None:
+            guess, _ = newton.minimise(self.function(cheap, values), starts, scales, bounds, 200)
+            starts = jnp.stack([starts[0], guess.vector])
+            scales = jnp.stack([scales[0], guess.scale(scales[0])])
+        rough, steps = newton.minimise(
+            self.function(coarse, values), starts, scales, bounds, self.max_steps
+        )
+        last, shift = newton.refine(self.function(fine, values), rough, bounds)
+        error, arrived = shift / 3, last.distance <= 10 * newton.CLOSE
+        vector = jnp.clip(last.vector + jnp.where(arrived, last.step, 0), *bounds)
+        free = (vector > bounds[0]) & (vector < bounds[1])
+        stderr = jnp.linalg.norm(newton.inverse_root(last.hessian, free)[0], axis=1)
+        converged = arrived & last.convex & (rough.distance < 0.1)
+        converged &= error <= max(0.1, 2.5 * solver.tolerance[0])
+        vector = jnp.where(self.signless, jnp.abs(vector), vector)
+        valid = jnp.where(jnp.isfinite(last.value), 1, jnp.nan)
+        details = jnp.where(last.convex, stderr, jnp.nan), converged, error, steps
+        return vector * valid, -last.value * valid, details
+
+    def tangents(self, search: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
+        vector, _, details = found = search(*primals)
+        (values,), bounds = primals, self.bounds
+
+        def value_and_score(values: jax.Array, vector: jax.Array) -> Any:
+            near = self.function(self.likelihood(self.level, values), values)
+            return jax.value_and_grad(near(vector))(vector)
+
+        linear = jax.linearize(value_and_score, values, vector)[1]
+        hessian = jax.lax.map(
+            lambda unit: linear(jnp.zeros_like(values), unit)[1], jnp.eye(len(vector))
+        )
+        change, push = linear(*tangents, jnp.zeros_like(vector))
+        block, scale = newton.restricted(hessian, (vector > bounds[0]) & (vector < bounds[1]))
+        shift = -scale * jnp.linalg.solve(block, jnp.where(scale > 0, scale * push, 0))
+        none = jax.tree.map(
+            lambda a: np.zeros(a.shape, a.dtype if a.dtype.kind == "f" else jax.dtypes.float0),
+            details,
+        )
+        return found, (shift, -change, none)
+
+    def result(self, vector: jax.Array, log_likelihood: jax.Array, details: Any) -> Estimated:
+        build, (stderr, *rest) = self.problem.process.layout.build, details
+        return Estimated(build(vector), build(stderr), log_likelihood, *rest)
