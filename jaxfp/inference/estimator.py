@@ -5,6 +5,7 @@ data therefore moves it by dθ = -H⁻¹ (∂g/∂x) dx, and no derivative passe
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.matrices import matmul
 
 
 class Estimated(NamedTuple):
@@ -112,10 +114,25 @@ def estimator(
         lengths = np.linalg.norm(problem.metric(start.vector), axis=0) * np.sqrt(problem.count)
         scales = 1 / np.where(lengths > 0, lengths, 1)
         solve = _Solve(problem, level, max_steps, _signless(problem), scales)
-    implicit = jax.custom_jvp(solve.search)
-    implicit.defjvp(partial(solve.tangents, implicit))
-    compiled = quick_jit(lambda values: solve.result(*implicit(values)), effort=1)
-    return lambda data: compiled(as_values(data, record))
+    search, derivatives = quick_jit(solve.search), quick_jit(solve.derivatives)
+    implicit = jax.custom_jvp(lambda values: search(values))
+
+    @implicit.defjvp
+    def tangents(primals: Any, changes: Any) -> tuple[Any, Any]:
+        vector, _, details = found = implicit(*primals)
+        moved = (matmul(slopes, changes[0].ravel()) for slopes in derivatives(*primals, vector))
+        return found, (*moved, jax.tree.map(_no_change, details))
+
+    def fit(data: Any) -> Estimated:
+        vector, log_likelihood, (stderr, *rest) = implicit(as_values(data, record))
+        build = start.layout.build
+        return Estimated(build(vector), build(stderr), log_likelihood, *rest)
+
+    return fit
+
+
+def _no_change(array: jax.Array) -> np.ndarray:
+    return np.zeros(array.shape, array.dtype if array.dtype.kind == "f" else jax.dtypes.float0)
 
 
 def sufficient_level(problem: Problem, found: Estimate, tolerance: float) -> int:
@@ -139,7 +156,8 @@ def _signless(problem: Problem) -> np.ndarray:
     return np.array(same) & (vector != 0) & (-limits.lower <= limits.upper)
 
 
-class _Solve(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Solve:
     problem: Problem
     level: int
     max_steps: int
@@ -195,27 +213,17 @@ class _Solve(NamedTuple):
         details = jnp.where(last.convex, stderr, jnp.nan), converged, error, steps
         return vector * valid, -last.value * valid, details
 
-    def tangents(self, search: Any, primals: Any, tangents: Any) -> tuple[Any, Any]:
-        vector, _, details = found = search(*primals)
-        (values,), bounds = primals, self.bounds
+    def derivatives(self, values: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Those of the estimate and of the greatest log-likelihood, in each of the values."""
 
-        def value_and_score(values: jax.Array, vector: jax.Array) -> Any:
-            near = self.function(self.likelihood(self.level, values), values)
-            return jax.value_and_grad(near(vector))(vector)
+        def loss(values: jax.Array, at: jax.Array) -> jax.Array:
+            return self.function(self.likelihood(self.level, values), values)(vector)(at)
 
-        linear = jax.linearize(value_and_score, values, vector)[1]
-        hessian = jax.lax.map(
-            lambda unit: linear(jnp.zeros_like(values), unit)[1], jnp.eye(len(vector))
-        )
-        change, push = linear(*tangents, jnp.zeros_like(vector))
-        block, scale = newton.restricted(hessian, (vector > bounds[0]) & (vector < bounds[1]))
-        shift = -scale * jnp.linalg.solve(block, jnp.where(scale > 0, scale * push, 0))
-        none = jax.tree.map(
-            lambda a: np.zeros(a.shape, a.dtype if a.dtype.kind == "f" else jax.dtypes.float0),
-            details,
-        )
-        return found, (shift, -change, none)
+        def along(unit: jax.Array) -> Any:
+            return jax.jvp(partial(jax.grad(loss, (0, 1)), values), (vector,), (unit,))
 
-    def result(self, vector: jax.Array, log_likelihood: jax.Array, details: Any) -> Estimated:
-        build, (stderr, *rest) = self.problem.process.layout.build, details
-        return Estimated(build(vector), build(stderr), log_likelihood, *rest)
+        (slopes, _), (mixed, hessian) = jax.lax.map(along, jnp.eye(len(vector), dtype=vector.dtype))
+        lower, upper = self.bounds
+        block, scale = newton.restricted(hessian, (vector > lower) & (vector < upper))
+        push = jnp.where(scale[:, None] > 0, scale[:, None] * mixed.reshape(len(vector), -1), 0)
+        return -scale[:, None] * jnp.linalg.solve(block, push), -slopes[0].ravel()
