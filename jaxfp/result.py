@@ -1,6 +1,7 @@
 """`Fit`, the result of a fit; `load`, which brings one back; and `compare`."""
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,9 +11,10 @@ import numpy as np
 
 from jaxfp.checks.goodness import binned_distance, goodness_of_fit
 from jaxfp.data.convert import as_record
-from jaxfp.errors import DataError, InputError
+from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.fitted import FittedProcess, in_float64
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
+from jaxfp.inference.posterior import sample_posterior
 from jaxfp.inference.profile import profile_intervals, surface
 from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.inference.validation import check_columns
@@ -20,6 +22,7 @@ from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.report import html, plots, saving, summary
 from jaxfp.report.goodness import GoodnessOfFit
+from jaxfp.report.posterior import Posterior
 from jaxfp.report.progress import progress_bar
 
 if TYPE_CHECKING:
@@ -159,6 +162,32 @@ class Fit(FittedProcess):
         """Fit n records simulated from this fit: the check for a short series."""
         with progress_bar(progress, "fits", n) as tick:
             return bootstrap(self._estimate, n, key, tick)
+
+    @in_float64
+    def posterior(
+        self,
+        priors: Mapping[str, Any],
+        key: Any = 0,
+        *,
+        draws: int = 300,
+        chains: int = 4,
+        level: int | None = None,
+    ) -> Posterior:
+        """Draws from the posterior by NumPyro's NUTS, which `jaxfp[bayes]` installs.
+
+        Args:
+            priors: A NumPyro distribution for each free parameter, by name.
+            key: A seed, or a JAX key.
+            draws, chains: The draws that each chain keeps, and the number of chains.
+            level: The solver's resolution, from 0; by default the lowest that suits the fit.
+
+        Returns:
+            A `Posterior`. If it is in doubt it says why, and a `ConvergenceWarning` is given.
+        """
+        found = sample_posterior(self._estimate, priors, key, draws, chains, level)
+        if not (posterior := Posterior(**vars(found))).converged:
+            warnings.warn(posterior.message, ConvergenceWarning, stacklevel=3)
+        return posterior
 
     @in_float64
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":

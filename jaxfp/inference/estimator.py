@@ -16,7 +16,6 @@ import numpy as np
 from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.inference import newton
-from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import as_values, check_level, require_concrete
 from jaxfp.inference.problem import Problem
@@ -110,10 +109,10 @@ def estimator(
         stuck = found.information.at_bound & (found.process.vector == 0)
         start = found.process.at(np.where(stuck, found.starts.first, found.process.vector))
         problem = Problem(start, chosen, limits, Evaluator())
-        level = level or max(sufficient_level(problem, found, chosen.tolerance[0]), 1)
+        level = level or max(problem.sufficient_level(found, chosen.tolerance[0]), 1)
         lengths = np.linalg.norm(problem.metric(start.vector), axis=0) * np.sqrt(problem.count)
         scales = 1 / np.where(lengths > 0, lengths, 1)
-        solve = _Solve(problem, level, max_steps, _signless(problem), scales)
+        solve = _Solve(problem, level, max_steps, problem.signless(), scales)
     search, derivatives = quick_jit(solve.search), quick_jit(solve.derivatives)
     implicit = jax.custom_jvp(lambda values: search(values))
 
@@ -133,27 +132,6 @@ def estimator(
 
 def _no_change(array: jax.Array) -> np.ndarray:
     return np.zeros(array.shape, array.dtype if array.dtype.kind == "f" else jax.dtypes.float0)
-
-
-def sufficient_level(problem: Problem, found: Estimate, tolerance: float) -> int:
-    """The lowest whose maximum is within so many standard errors of the fit's."""
-    vector, covariance = found.process.vector, found.information.covariance
-    if found.failure or covariance is None:
-        return 1
-    covariance = np.nan_to_num(covariance, nan=0.0, posinf=0.0)
-    for level in range(problem.solver.levels - 1):
-        score = problem.count * problem.loss(vector, level)(vector).gradient
-        if score @ covariance @ score <= tolerance**2:
-            return level
-    return problem.solver.levels - 1
-
-
-def _signless(problem: Problem) -> np.ndarray:
-    """The parameters whose sign does not matter, as in sigma = s. A fit gives them as positive."""
-    vector, limits, values = problem.process.vector, problem.limits, problem.solver.coefficients
-    flipped = vector * (1 - 2 * np.eye(len(vector)))
-    same = [np.array_equal(values(problem.process), values(problem.process.at(v))) for v in flipped]
-    return np.array(same) & (vector != 0) & (-limits.lower <= limits.upper)
 
 
 @dataclass(frozen=True, eq=False)

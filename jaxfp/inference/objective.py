@@ -25,7 +25,7 @@ from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
 
-_REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
+REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
 
 
 def objective(
@@ -79,7 +79,7 @@ def objective(
     with jax.core.eval_context(), jax.enable_x64(True):
         record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
         check_columns(model, record)
-        chosen, process = choose_solver(model, record, how, _REACH), first_process(model)
+        chosen, process = choose_solver(model, record, how, REACH), first_process(model)
         check_level(chosen, level)
         if chosen.needs_typical_values and not real:
             raise DataError(
@@ -96,7 +96,7 @@ def objective(
     @cache
     def parts(level: int, precision: Any) -> list[Likelihood]:
         with jax.core.eval_context():
-            return on_device(replace(problem, solver=chosen).parts_anywhere(level))
+            return on_device(replace(problem, solver=chosen).parts_anywhere(process.vector, level))
 
     parts(level, jnp.result_type(float))
     return Objective(model, lambda k: parts(k, jnp.result_type(float)), level, chosen)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.likelihood.protocol import Likelihood, Method, Solver
 from jaxfp.model.parameters import Limits
@@ -62,10 +63,10 @@ class Problem:
             parts.append(Initial(self.solver.initial_law(process, level, states), weights))
         return parts
 
-    def parts_anywhere(self, level: int) -> list[Likelihood]:
-        """The terms of the loss for traced parameters, which may go far from the process's own."""
-        adaptive = self.solver.adaptive(self.process, level)
-        return self.parts(self.process.vector, level) if adaptive is None else [adaptive]
+    def parts_anywhere(self, vector: np.ndarray, level: int) -> list[Likelihood]:
+        """The terms of the loss for traced parameters, which may go far from `vector`."""
+        adaptive = self.solver.adaptive(self.process.at(vector), level)
+        return self.parts(vector, level) if adaptive is None else [adaptive]
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:
         if level == 0 and not self.evaluator.batched:  # a batch runs other programs
@@ -76,3 +77,23 @@ class Problem:
         """A square root of roughly the information per transition, the penalty's included."""
         rows = self.solver.metric(self.process.at(vector))
         return rows if self.penalty is None else np.concatenate([rows, self.penalty])
+
+    def sufficient_level(self, found: Estimate, tolerance: float) -> int:
+        """The lowest whose maximum is within so many standard errors of a fit's."""
+        vector, covariance = found.process.vector, found.information.covariance
+        if found.failure or covariance is None:
+            return 1
+        covariance = np.nan_to_num(covariance, nan=0.0, posinf=0.0)
+        for level in range(self.solver.levels - 1):
+            score = self.count * self.loss(vector, level)(vector).gradient
+            if score @ covariance @ score <= tolerance**2:
+                return level
+        return self.solver.levels - 1
+
+    def signless(self) -> np.ndarray:
+        """The parameters whose sign does not matter, as in sigma = s; a fit makes them positive."""
+        process, values = self.process, self.solver.coefficients
+        flipped = process.vector * (1 - 2 * np.eye(len(process.vector)))
+        same = np.array([np.array_equal(values(process), values(process.at(v))) for v in flipped])
+        counts = self.metric(process.vector).any(axis=0)
+        return same & counts & (process.vector > 0) & (-self.limits.lower <= self.limits.upper)

@@ -226,7 +226,8 @@ class CubatureFilter(GaussianFilter):
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
         parts = rows, first, latest, laid.counted & owned, log_jacobian[index], beginnings
         plan = plan_for(process, features, level)
-        directions = () if level < 0 else whitened(self.sensitivity(process), free_of(process))
+        plain = level < 0 or is_traced(steps)
+        directions = () if plain else whitened(self.sensitivity(process), free_of(process))
         return CubatureLikelihood(*parts, self.probes(process), place, directions, plan)
 
     def _features(self, process: Process, level: int) -> Features:

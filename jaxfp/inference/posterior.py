@@ -1,0 +1,183 @@
+"""Draws from the posterior, by NumPyro's No-U-Turn sampler.
+
+The fit leads to the posterior's mode, and the curvature there gives coordinates z in which the
+posterior is nearly a standard normal law. Little is then left for the warm-up to learn.
+"""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+
+from jaxfp.errors import InputError, ModelError
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.loss import Evaluator
+from jaxfp.inference.objective import REACH, check_level
+from jaxfp.inference.priors import Priors, as_priors
+from jaxfp.inference.problem import Problem
+from jaxfp.likelihood.selection import choose_solver
+from jaxfp.model.parameters import limits_of
+from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.compilation import inherited_settings, quick_jit
+from jaxfp.simulate.inputs import as_key
+
+_WARMUP = 100, 400  # for a narrow posterior, and for one whose shape must be learnt
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Chains:
+    chains: dict[str, np.ndarray]  # for each free parameter: (chains, draws)
+    diverging: np.ndarray
+    r_hat: dict[str, float]
+    effective_size: dict[str, float]
+    solver_error: float  # how much a finer solver changes the log posterior between draws
+
+
+class _Normal(NamedTuple):
+    """Laplace's approximation: u = mode + root @ z."""
+
+    mode: np.ndarray
+    root: np.ndarray
+
+
+def sample_posterior(
+    estimate: Estimate, given: Any, key: Any, draws: int, chains: int, level: int | None
+) -> Chains:
+    """Needs float64."""
+    try:
+        from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+    except ImportError:
+        raise InputError("A posterior needs NumPyro: pip install 'jaxfp[bayes]'.") from None
+    for name, value, least in (("draws", draws, 20), ("chains", chains, 1)):
+        if not isinstance(value, int | np.integer) or value < least:
+            raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
+    problem, keys = _problem(estimate), jax.random.split(as_key(key), chains)
+    priors = as_priors(given, problem)
+    level = problem.sufficient_level(estimate, 0.05) if level is None else level
+    check_level(problem.solver, level)
+    constrain = quick_jit(jax.vmap(priors.constrain))
+    normal = _laplace(problem, priors, level)
+    offsets = np.concatenate([0 * normal.mode[None], 4 * normal.root.T, -4 * normal.root.T])
+    centre, *edges = np.asarray(constrain(normal.mode + offsets)[0])
+    narrow = bool(np.linalg.norm((edges - centre) @ problem.metric(centre).T, axis=1).max() < 0.7)
+    parts = problem.parts(centre, level) if narrow else problem.parts_anywhere(centre, level)
+
+    def potential(parts: Any, z: jax.Array) -> jax.Array:
+        vector, log_prior = priors.constrain(normal.mode + normal.root @ z)
+        loss = sum(part.loss(problem.process.at(vector)) for part in parts)
+        return problem.count * loss - log_prior
+
+    run = partial(_chain, potential, len(normal.mode), draws, narrow)
+    z, energy, diverging = _side_by_side(quick_jit(run, effort=1), on_device(parts), keys)
+    u = normal.mode + z.reshape(chains * draws, -1) @ normal.root.T
+    vectors, log_prior = map(np.asarray, constrain(u))
+    names = problem.process.layout.names
+    found = {names[k]: vectors[:, k].reshape(chains, draws) for k in priors.entries}
+    with np.errstate(all="ignore"):
+        r_hat, size = (
+            {name: float(measure(values)) for name, values in found.items()}
+            for measure in (split_gelman_rubin, effective_sample_size)
+        )
+    error = _solver_error(problem, level, vectors, energy.ravel() + log_prior)
+    return Chains(found, diverging, r_hat, size, error)
+
+
+def _problem(estimate: Estimate) -> Problem:
+    process = estimate.valid
+    limits = limits_of(process.model, process.layout, process.vector)
+    if spline_kind(process.model) or not limits.dense or not limits.free.any():
+        raise ModelError(
+            "A posterior is drawn for 1 to 200 free parameters, and not for a spline. Write the "
+            "model as formulas, or put jaxfp.objective into a NumPyro model of your own."
+        )
+    solver = choose_solver(process.model, estimate.data, estimate.how, REACH).exact()
+    return Problem(process, solver, limits, Evaluator())
+
+
+def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
+    """On the host, where the programs that the fit compiled serve again."""
+    local = quick_jit(lambda u: (priors.constrain(u), jax.jacfwd(priors.constrain)(u)))
+
+    def energy(u: np.ndarray, loss: Any = None) -> tuple[float, np.ndarray]:
+        (vector, log_prior), (jacobian, slope) = jax.device_get(local(u))
+        if not (np.isfinite(log_prior) and problem.solver.admits(problem.process.at(vector))):
+            return np.inf, 0 * u
+        point = (loss or problem.loss(vector, level))(vector)
+        count = problem.count
+        return count * point.value - log_prior, count * point.gradient @ jacobian - slope
+
+    rows = problem.metric(problem.process.vector) * np.sqrt(problem.count)
+    lengths = np.linalg.norm(rows, axis=0)
+    u = priors.inside(problem.process.vector, 1 / np.where(lengths > 0, lengths, 1))
+    if not np.isfinite(energy(u)[0]):
+        raise InputError(
+            "The model is not valid where the priors come nearest to the fit. Widen the priors, "
+            "so that they hold parameters for which the diffusion is positive over the data."
+        )
+    jacobian = np.asarray(local(u)[1][0])
+    # A rough scale for what the data do not determine.
+    own = np.diag(np.where(priors.bounded, 1, 1e-3 / (np.abs(u) + 1e-3)))
+    root = np.linalg.inv(np.linalg.qr(np.concatenate([rows @ jacobian, own]), mode="r"))
+    for _ in range(2):  # the first curvature may have been measured with unsuitable steps
+
+        def whitened(z: np.ndarray, loss: Any = None, u: Any = u, root: Any = root) -> Any:
+            value, gradient = energy(u + root @ z, loss)
+            return value, gradient @ root
+
+        with np.errstate(all="ignore"):
+            options = {"gtol": 0.03, "maxiter": 60}
+            z = minimize(whitened, 0 * u, jac=True, method="BFGS", options=options).x
+        u = u + root @ z
+        loss = problem.loss(np.asarray(local(u)[0][0]), level)
+        slopes = np.array([whitened(z + d, loss)[1] for d in 0.05 * np.eye(len(u) + 1, len(u))])
+        hessian = (slopes[:-1] - slopes[-1]) / 0.05
+        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+    return _Normal(u, root)
+
+
+def _chain(potential: Any, size: int, draws: int, narrow: bool, parts: Any, key: Any) -> Any:
+    from numpyro.infer.hmc import hmc
+    from numpyro.infer.util import ParamInfo
+
+    warmup, (first, key) = _WARMUP[not narrow], jax.random.split(key)
+    begin, advance = hmc(partial(potential, parts))
+    # From this height the first valid step is taken, so the likelihood is compiled only once.
+    start = ParamInfo(jax.random.normal(first, (size,)), jnp.array(1e100), jnp.zeros(size))
+    options = {"adapt_mass_matrix": not narrow, "dense_mass": not narrow, "rng_key": key}
+    accept = 0.75 if narrow else 0.9
+    state = begin(start, warmup, step_size=0.5, target_accept_prob=accept, **options)
+
+    def step(state: Any, _: None) -> Any:
+        state = advance(state)
+        return state, (state.z, state.potential_energy, state.diverging)
+
+    return [a[warmup:] for a in jax.lax.scan(step, state, length=warmup + draws)[1]]
+
+
+def _side_by_side(run: quick_jit, parts: Any, keys: jax.Array) -> list[np.ndarray]:
+    """A thread for each chain: under `vmap` every chain would wait for the longest trajectory."""
+    program, settings = run.outermost.lower(parts, keys[0]).compile(), inherited_settings()
+
+    def one(key: jax.Array) -> Any:
+        with settings():
+            return jax.device_get(program(parts, key))
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return [np.stack(column) for column in zip(*pool.map(one, list(keys)), strict=True)]
+
+
+def _solver_error(problem: Problem, level: int, vectors: np.ndarray, used: np.ndarray) -> float:
+    """`used` holds minus the log-likelihood that the sampler saw at each draw."""
+    finer = min(level + 1, problem.solver.levels - 1)
+    chosen = np.argsort(used)[(np.linspace(0.02, 0.98, 8) * len(used)).astype(int)]
+    exact = [problem.count * problem.loss(v, finer)(v).value for v in vectors[chosen]]
+    with np.errstate(invalid="ignore"):
+        return float(np.nan_to_num(np.std(exact - used[chosen]), nan=np.inf))

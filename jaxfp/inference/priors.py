@@ -1,0 +1,130 @@
+"""Priors by name, checked against each parameter's range, and on coordinates without bounds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.errors import InputError
+from jaxfp.inference.problem import Problem
+
+_OUTSIDE = 1e-3  # the share of a prior that may lie outside the range, where it counts as zero
+
+
+@dataclass(frozen=True, eq=False)
+class Priors:
+    """Over u, which holds a coordinate for each free parameter, in the order of the priors."""
+
+    vector: np.ndarray  # gives the fixed values
+    entries: np.ndarray
+    laws: list[Any]
+    transforms: list[Any]
+    lower: np.ndarray
+    upper: np.ndarray
+
+    @property
+    def bounded(self) -> np.ndarray:
+        """Whether each coordinate is a logarithm or a logit, and so has no unit."""
+        return np.isfinite([_support(law) for law in self.laws]).any(axis=1)
+
+    def constrain(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The whole vector of parameters, and the log prior density of u."""
+        values = [to(u[k]) for k, to in enumerate(self.transforms)]
+        density = sum(
+            law.log_prob(value) + to.log_abs_det_jacobian(u[k], value)
+            for k, (law, to, value) in enumerate(
+                zip(self.laws, self.transforms, values, strict=True)
+            )
+        )
+        vector = jnp.array(self.vector).at[self.entries].set(jnp.stack(values))
+        inside = ((vector >= self.lower) & (vector <= self.upper))[self.entries].all()
+        return vector, jnp.where(inside, density, -jnp.inf)
+
+    def inside(self, vector: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """u for these parameters, or for the nearest that lie a little inside the supports."""
+        found = []
+        for k, law, to in zip(self.entries, self.laws, self.transforms, strict=True):
+            low, high = _support(law)
+            gap = min(0.3 * errors[k], (high - low) / 20)
+            found.append(to.inv(np.clip(vector[k], low + gap, high - gap)))
+        return np.array(found, dtype=float)
+
+
+def as_priors(given: Any, problem: Problem) -> Priors:
+    from numpyro.distributions import Distribution, biject_to
+
+    layout, free = problem.process.layout, problem.limits.free
+    if not isinstance(given, Mapping):
+        raise InputError(
+            "priors must be a dict from names to NumPyro distributions, such as "
+            "{'D': numpyro.distributions.HalfNormal(1.0)}."
+        )
+    laws: dict[int, Any] = {}
+    for name, law in given.items():
+        if (
+            not isinstance(law, Distribution)
+            or law.batch_shape
+            or law.event_shape
+            or law.is_discrete
+        ):
+            raise InputError(
+                f"The prior of {name} must be a NumPyro distribution of one real number, such as "
+                f"Normal(0.0, 1.0); got {type(law).__name__}. Name the entries of an array one by "
+                "one if their priors differ."
+            )
+        entries = layout.select(str(name))
+        if not free[entries].any():
+            raise InputError(f"{name} is fixed in the model, so it has no prior. Leave it out.")
+        if twice := [k for k in entries if k in laws]:
+            raise InputError(f"{layout.names[twice[0]]} is given two priors. Leave one out.")
+        laws |= {k: law for k in entries if free[k]}
+    if missing := [layout.names[k] for k in np.flatnonzero(free) if k not in laws]:
+        raise InputError(
+            f"No prior is given for {', '.join(missing[:8])}. Give every free parameter one, or "
+            "hold it with Model(fixed=...)."
+        )
+    lower, upper = _ranges(problem)
+    for k, law in laws.items():
+        if _share_outside(law, lower[k], upper[k]) > _OUTSIDE:
+            raise InputError(
+                f"The prior of {layout.names[k]} leaves its range, which is from {lower[k]:g} to "
+                f"{upper[k]:g}. Use a prior that stays inside, such as LogNormal, HalfNormal, "
+                "Uniform or TruncatedNormal."
+            )
+    transforms = [biject_to(law.support) for law in laws.values()]
+    return Priors(
+        problem.process.vector, np.array([*laws]), [*laws.values()], transforms, lower, upper
+    )
+
+
+def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds, cut at zero where the other sign is invalid, as for D2, or means the same."""
+    process, admits = problem.process, problem.solver.admits
+    lower, upper = problem.limits.lower.copy(), problem.limits.upper.copy()
+    signless = problem.signless()
+    for k in np.flatnonzero((lower < 0) & (upper > 0)):
+        scaled = (np.where(np.arange(len(lower)) == k, f, 1) * process.vector for f in (-1e-3, -1))
+        if signless[k] or not any(admits(process.at(vector)) for vector in scaled):
+            (lower if process.vector[k] >= 0 else upper)[k] = 0
+    return lower, upper
+
+
+def _support(law: Any) -> tuple[float, float]:
+    support = law.support
+    return float(getattr(support, "lower_bound", -np.inf)), float(
+        getattr(support, "upper_bound", np.inf)
+    )
+
+
+def _share_outside(law: Any, lower: float, upper: float) -> float:
+    low, high = _support(law)
+    if low >= lower and high <= upper:
+        return 0.0
+    try:
+        draws = np.asarray(law.sample(jax.random.key(0), (20_000,)))
+    except NotImplementedError:  # it is improper
+        return 1.0
+    return float(np.mean((draws < lower) | (draws > upper)))
