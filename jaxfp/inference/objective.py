@@ -22,7 +22,7 @@ from jaxfp.likelihood.selection import as_method, choose_solver
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import is_traced, on_device
+from jaxfp.numerics.arrays import constant, is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
 
 REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
@@ -112,12 +112,19 @@ class Objective:
         self._other = level + 1 if level + 1 < solver.levels else level - 1
 
     def __call__(self, params: Any) -> jax.Array:
-        return _total(self._parts(self._level), Process(self._model, params))
+        return self._loss(self._level, Process(self._model, params))
+
+    def _loss(self, level: int, process: Process) -> jax.Array:
+        parts = self._parts(level)
+        if not is_traced(held := constant(process), parts):  # then a fixed layout compiles sooner
+            held = jax.device_get(held)
+            parts = [part if part.outgrown(held) else part.laid_out(held) for part in parts]
+        return _total(parts, process)
 
     def error(self, params: Any) -> jax.Array:
         """How far the loss moves on the next level: infinite if either is not finite."""
         process = Process(self._model, params)
-        here, there = (_total(self._parts(k), process) for k in (self._level, self._other))
+        here, there = (self._loss(k, process) for k in (self._level, self._other))
         change = jax.lax.stop_gradient(jnp.abs(here - there))
         return jnp.where(jnp.isnan(change), jnp.inf, change)
 

@@ -140,6 +140,9 @@ class WithFirstValues(Likelihood):
     def approximation(self) -> Likelihood | None:
         return self.rest.approximation()
 
+    def outgrown(self, process: Process) -> bool:
+        return self.rest.outgrown(process)
+
     def laid_out(self, process: Process) -> Likelihood:
         return replace(self, rest=self.rest.laid_out(process))
 

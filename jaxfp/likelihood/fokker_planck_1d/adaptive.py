@@ -24,6 +24,7 @@ from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.likelihood.traced import EulerSteps, TracedPairs
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 
 _QUANTILES = (np.arange(63) + 0.5) / 63  # of the data, which stand for them in choices
@@ -52,6 +53,12 @@ class AdaptiveLikelihood(Likelihood):
         table, steps = _kernel(values, sums.grid, sums.lag_grid, self.typical, far)
         spread = matmul(steps, matmul(sums.squares, steps))
         return sums.constant + spread / 4 - jnp.sum(sums.weights * table)
+
+    def outgrown(self, process: Process) -> bool:
+        return not _suits(self.near.grid, tabulate(process, self.near.nodes))
+
+    def laid_out(self, process: Process) -> Likelihood:
+        return self.near
 
     def _moved(self, process: Process, near: Any) -> Any:
         grid = _lay_out(process, self.span, near.grid.cells)
@@ -84,6 +91,9 @@ class TracedLikelihood(Likelihood):
 
     def loss(self, process: Process) -> jax.Array:
         return _traced_loss(self, process)
+
+    def outgrown(self, process: Process) -> bool:
+        return self.grid is None
 
     def laid_out(self, process: Process) -> Likelihood:
         return replace(self, grid=_grid_for(*constant((self, process)))[0])
@@ -128,6 +138,7 @@ def _lay_out(process: Process, span: Span, cells: int) -> Grid:
     return design_grid(process, span, cells, 1.5, margin)
 
 
+@quick_jit
 def _suits(grid: Grid, values: Coefficients) -> jax.Array:
     """Whether the coefficients are within a few times those that the grid was laid out for."""
     ratio = values[1][: len(grid.pilot)] / grid.pilot
