@@ -3,21 +3,27 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.analysis import passage
+from jaxfp.analysis.forecast import forecast
+from jaxfp.analysis.frozen import coefficients_at, freeze
 from jaxfp.analysis.stationary import stationary_density
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.replicas import draw_states, series_rows
 from jaxfp.inference.uncertainty import normal_quantile, stderr_of
-from jaxfp.likelihood.coefficients import in_blocks
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.pointwise import as_states, log_density
+from jaxfp.likelihood.pointwise import log_density
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.report.forecast import Forecast
+from jaxfp.simulate.inputs import as_count, as_key
+from jaxfp.simulate.local import cholesky
+from jaxfp.simulate.sample import simulate
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -50,75 +56,158 @@ class Band(NamedTuple):
     upper: np.ndarray
 
 
-@quick_jit
-def _curves(process: Process, x: jax.Array) -> Any:
-    return jax.vmap(process.coefficients)(x)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedProcess:
-    """The half of `Fit` that describes the process rather than the fitting."""
+    """The half of `Fit` that describes the process rather than the fitting.
+
+    For a model with time or inputs, `t=` and `inputs=` give the values at which to freeze the
+    coefficients. For the drift and the diffusion they broadcast with x.
+    """
 
     _estimate: Estimate
 
-    def drift(self, x: Any) -> np.ndarray:
+    def drift(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
         """D1 at the states x. In d dimensions their last axis holds the variables."""
-        return _evaluate(self._estimate.valid, x, 0)
+        return _evaluate(self._estimate.valid, x, t, inputs)[0]
 
-    def diffusion(self, x: Any) -> np.ndarray:
+    def diffusion(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
         """D2 = sigma²/2; a matrix for each state in d dimensions."""
-        return _evaluate(self._estimate.valid, x, 1)
+        return _evaluate(self._estimate.valid, x, t, inputs)[1]
 
-    def sigma(self, x: Any) -> np.ndarray:
-        """sqrt(2 D2); its Cholesky factor in d dimensions."""
-        root = np.sqrt if self._estimate.process.dim == 1 else np.linalg.cholesky
+    @in_float64
+    def sigma(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+        """sqrt(2 D2); its Cholesky factor in d dimensions, also where it is singular."""
+        variance = 2 * self.diffusion(x, t=t, inputs=inputs)
+        if self._estimate.process.dim > 1:
+            return np.array(jnp.vectorize(cholesky, signature="(d,d)->(d,d)")(variance))
         with np.errstate(invalid="ignore"):
-            return root(2 * self.diffusion(x))  # type: ignore[operator]
+            return np.sqrt(variance)
 
-    def drift_band(self, x: Any, level: float = 0.95) -> Band:
+    def drift_band(self, x: Any, level: float = 0.95, *, t: Any = None, inputs: Any = None) -> Band:
         """The drift with its pointwise confidence band."""
-        value, width = self._with_width(x, 0, level)
+        value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[0], level)
         return Band(value, value - width, value + width)
 
-    def diffusion_band(self, x: Any, level: float = 0.95) -> Band:
+    def diffusion_band(
+        self, x: Any, level: float = 0.95, *, t: Any = None, inputs: Any = None
+    ) -> Band:
         """Likewise; in one dimension the band is even in log D2, and so stays positive."""
-        value, width = self._with_width(x, 1, level)
+        value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[1], level)
         if self._estimate.process.dim > 1:
             return Band(value, value - width, value + width)
         with np.errstate(all="ignore"):
             return Band(value, value * np.exp(-width / value), value * np.exp(width / value))
 
     @in_float64
-    def stationary_density(self, x: Any) -> np.ndarray:
+    def stationary_density(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+        """The law that the whole state settles to."""
         process = self._estimate.valid
-        return np.asarray(stationary_density(process.model, process.params, x))
+        return np.asarray(stationary_density(process.model, process.params, x, t=t, inputs=inputs))
+
+    @overload
+    def forecast(
+        self, x: Any, x0: Any, t: Any, *, t0: Any = ..., inputs: Any = ...
+    ) -> np.ndarray: ...
+
+    @overload
+    def forecast(
+        self,
+        *,
+        t: Any = ...,
+        n: int | None = ...,
+        inputs: Any = ...,
+        series: int = ...,
+        paths: int = ...,
+        key: Any = ...,
+    ) -> Forecast: ...
 
     @in_float64
-    def forecast(self, x: Any, x0: Any, t: Any) -> np.ndarray:
-        """The density of the state at x, a time t after it was x0."""
-        process = self._estimate.valid
-        return np.exp(np.asarray(log_density(process.model, process.params, x, x0, t)))
+    def forecast(
+        self,
+        x: Any = None,
+        x0: Any = None,
+        t: Any = None,
+        *,
+        n: int | None = None,
+        t0: Any = None,
+        inputs: Any = None,
+        series: int = -1,
+        paths: int = 8192,
+        key: Any = 0,
+    ) -> Any:
+        """What follows the record's last value; or, given x and x0, a transition density.
+
+        Args:
+            x, x0, t0: For the density of the whole state at x, a time t after it was x0 at t0.
+            t: Times after the last value, or after x0.
+            n: In place of t, a number of rows at the record's lag.
+            inputs: By name, one number; or a value at the last row and one at each future time,
+                each of which holds until the next.
+            series: Which series of an ensemble to continue.
+            paths, key: The number of simulated paths, and their seed.
+
+        Returns:
+            A `Forecast`, with `times`, `paths`, `mean`, `quantiles(q)` and `plot()`; or the density.
+        """
+        model, params = self._estimate.valid.model, self._estimate.valid.params
+        if x is None and x0 is None and t0 is None:
+            past, times, draws = forecast(self._estimate, t, n, inputs, series, paths, key)
+            return Forecast(times, draws, past, model)
+        if x is None or x0 is None or t is None or n is not None or (model.time and t0 is None):
+            raise InputError(
+                "From the end of the record, use forecast(n=rows) or forecast(t=times). For a "
+                "density, use forecast(x, x0, t), with t0= if the model depends on time."
+            )
+        t0 = 0.0 if t0 is None else t0
+        return np.exp(np.asarray(log_density(model, params, x, x0, t, t0=t0, inputs=inputs)))
 
     @in_float64
     def simulate(
-        self, key: Any = 0, x0: Any = None, dt: Any = None, n: int | None = None
+        self,
+        key: Any = 0,
+        x0: Any = None,
+        dt: Any = None,
+        n: int | None = None,
+        *,
+        t0: Any = None,
+        inputs: Any = None,
+        steps: int | None = None,
+        whole_state: bool = False,
     ) -> np.ndarray:
-        """n + 1 values of the fitted process; by default from the record's start, at its lag."""
-        from jaxfp.simulate.sample import simulate
+        """n + 1 values of the fitted process, as from `jaxfp.simulate`.
 
+        By default it starts where the record does, with any hidden state drawn given the data, and
+        has the record's lag. A forced model takes the times and inputs of the first series.
+        """
         estimate, process = self._estimate, self._estimate.valid
+        model = process.model
         if x0 is None:
-            x0 = next(estimate.data.chunks()).x0[0]
-            x0 = (
-                x0
-                if process.model.noise is None
-                else self.smooth().mean[next(estimate.data.chunks()).row0[0]]
-            )
+            first = next(estimate.data.chunks()).row0[:1]
+            x0 = draw_states(estimate, first, jax.random.fold_in(as_key(key), 1), 1)[0, 0]
+        if (model.time and t0 is None) or (model.inputs and inputs is None):
+            dt, n, t0, inputs = self._like_first_series(dt, n, t0, inputs)
         if dt is None:
             even = estimate.record is None or estimate.sampling.lags[0] == estimate.sampling.lags[1]
             dt = estimate.sampling.lags[0] if even else np.median(estimate.data.extent.sample.lag)
         n = (np.size(dt) if np.ndim(dt) else estimate.sampling.n_transitions) if n is None else n
-        return np.asarray(simulate(process.model, process.params, key, x0, dt, n))
+        options: Any = {"inputs": inputs, "steps": steps, "whole_state": whole_state}
+        t0 = 0.0 if t0 is None else t0
+        return np.asarray(simulate(model, process.params, key, x0, dt, n, t0=t0, **options))
+
+    def _like_first_series(self, dt: Any, n: Any, t0: Any, inputs: Any) -> tuple[Any, ...]:
+        """Fill in what was not given. Inputs that vary serve only at their own times."""
+        record, names = self._estimate.data, self._estimate.process.model.inputs
+        rows = series_rows(
+            record, record.starts.searchsorted(next(record.chunks()).row0[0], "right") - 1
+        )
+        times, table = record.clock(rows), record.input_table(names, rows)
+        own = dt is None and (n is None or as_count(n, "n") < len(rows))
+        if own:
+            n = len(rows) - 1 if n is None else int(n)
+            dt = np.diff(times)[:n]
+        if inputs is None and (own or not np.ptp(table, axis=0).any()):
+            inputs = dict(zip(names, table[: n + 1].T if own else table[0], strict=True))
+        return dt, n, times[0] if t0 is None else t0, inputs
 
     @in_float64
     def smooth(self, level: float = 0.95) -> Band:
@@ -128,17 +217,26 @@ class FittedProcess:
         return Band(*self._estimate.solver().smooth(process, level))
 
     @in_float64
-    def potential(self, x: Any, origin: float | None = None) -> np.ndarray:
+    def potential(
+        self, x: Any, origin: float | None = None, *, t: Any = None, inputs: Any = None
+    ) -> np.ndarray:
         """V = -∫ D1 dx, which is zero at `origin`: by default the median of the data."""
-        process, x = self._one_dimensional("A potential"), np.asarray(x, dtype=float)
+        process, x = self._one_dimensional("A potential", t, inputs), np.asarray(x, dtype=float)
         if origin is None:
             origin = float(np.median(wrap(process, self._estimate.data.extent.sample.x0)))
         return passage.potential(process, x.ravel(), origin).reshape(x.shape)
 
     @in_float64
-    def fixed_points(self, low: float | None = None, high: float | None = None) -> list[FixedPoint]:
+    def fixed_points(
+        self,
+        low: float | None = None,
+        high: float | None = None,
+        *,
+        t: Any = None,
+        inputs: Any = None,
+    ) -> list[FixedPoint]:
         """The zeros of the drift from `low` to `high`: by default, over the range of the data."""
-        process = self._one_dimensional("The search for fixed points")
+        process = self._one_dimensional("The search for fixed points", t, inputs)
         if process.periodic[0]:
             # A zero on the seam would fall between the two ends of an unshifted turn.
             seen = np.array([process.lower[0], process.upper[0]]) - 1e-9 * np.ptp(
@@ -154,36 +252,34 @@ class FittedProcess:
         x, slope = passage.drift_zeros(process, mesh)
         if not len(x):
             return []
-        errors = stderr_of(lambda at: _evaluate(at, x, 0), self._estimate) / np.abs(slope)
+        errors = stderr_of(lambda at: _evaluate(at, x, t, inputs)[0], self._estimate) / np.abs(
+            slope
+        )
         columns = (x.tolist(), errors.tolist(), slope.tolist(), (slope < 0).tolist())
         return sorted(map(FixedPoint, *columns))
 
     @in_float64
-    def mean_first_passage_time(self, start: float, target: float) -> Quantity:
+    def mean_first_passage_time(
+        self, start: float, target: float, *, t: Any = None, inputs: Any = None
+    ) -> Quantity:
         """The mean time to reach `target` from `start`, with its standard error."""
 
         def time(process: Process) -> float:
-            return passage.passage_time(process, float(start), float(target))
+            return passage.passage_time(freeze(process, t, inputs), float(start), float(target))
 
         return Quantity(
-            time(self._one_dimensional("A passage time")), float(stderr_of(time, self._estimate))
+            time(self._one_dimensional("A passage time", t, inputs)),
+            float(stderr_of(time, self._estimate)),
         )
 
-    def _with_width(self, x: Any, which: int, level: float) -> tuple[np.ndarray, np.ndarray]:
-        errors = stderr_of(lambda at: _evaluate(at, x, which), self._estimate)
-        return _evaluate(self._estimate.valid, x, which), normal_quantile(level) * errors
+    def _with_width(self, curve: Callable[[Process], Any], level: float) -> tuple[Any, Any]:
+        width = normal_quantile(level) * stderr_of(curve, self._estimate)
+        return curve(self._estimate.valid), width
 
-    def _one_dimensional(self, what: str) -> Process:
+    def _one_dimensional(self, what: str, t: Any, inputs: Any) -> Process:
         if self._estimate.process.dim > 1:
             raise InputError(f"{what} is defined for one dimension only.")
-        return self._estimate.valid
+        return freeze(self._estimate.valid, t, inputs)
 
 
-@in_float64
-def _evaluate(process: Process, x: Any, which: int) -> np.ndarray:
-    x, d = as_states(process, x), process.dim
-    shape = x.shape + ((d,) if d > 1 and which else ())
-    if not x.size:
-        return np.zeros(shape)
-    flat = wrap(process, x.ravel()) if d == 1 else x.reshape(-1, d)
-    return in_blocks(_curves, process, flat)[which].reshape(shape)[()]
+_evaluate = in_float64(coefficients_at)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.analysis.frozen import freeze
 from jaxfp.errors import ModelError
 from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.model.model import Model
@@ -39,17 +40,27 @@ class Lamperti:
         return _each(_inverse, self, jnp.asarray(y, dtype=float))
 
     def drift(self, y: Any) -> jax.Array:
-        """D1 of the transformed process."""
+        """D1 of the transformed process, between any jumps."""
         return _each(_drift, self, self.inverse(y))
 
 
-def lamperti(model: Model, params: Any, *, origin: Any = None, diffusion: Any = 1.0) -> Lamperti:
+def lamperti(
+    model: Model,
+    params: Any,
+    *,
+    origin: Any = None,
+    diffusion: Any = 1.0,
+    t: Any = None,
+    inputs: Any = None,
+) -> Lamperti:
     """The unit-noise transformation of a one-dimensional model.
 
     Args:
         model, params: The equation and its parameters.
         origin: The state where y = 0. By default 0 or, if the noise vanishes there, 1.
         diffusion: The constant D2 of y. Use 0.5 for sigma = 1.
+        t, inputs: For a model with time or inputs, the values at which to freeze them. The drift
+            of y is then that of the frozen process, without the term ∂y/∂t.
 
     Returns:
         A pytree with `forward(x)`, `inverse(y)` and `drift(y)`.
@@ -58,7 +69,7 @@ def lamperti(model: Model, params: Any, *, origin: Any = None, diffusion: Any = 
         >>> round(float(jaxfp.lamperti(jaxfp.Model("-x", "D"), {"D": 4}).forward(3.0)), 3)
         1.5
     """
-    process = Process(model, params)
+    process = freeze(Process(model, params), t, inputs)
     if process.dim > 1:
         raise ModelError("The Lamperti transformation is defined for one dimension only.")
     low, high = process.lower[0], process.upper[0]

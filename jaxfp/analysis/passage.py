@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxfp.analysis.frozen import refuse_jumps
 from jaxfp.errors import InputError
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
@@ -55,6 +56,7 @@ def drift_zeros(process: Process, mesh: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def passage_time(process: Process, start: float, target: float) -> float:
     """The mean time from `start` until `target` is first reached; infinite if it may never be."""
+    refuse_jumps(process, "A passage time", "Count the crossings of paths from jaxfp.simulate.")
     if not allowed(process, np.array([start, target], dtype=float)).all():
         raise InputError(
             "The start and the target must lie in the domain, where the diffusion is positive."

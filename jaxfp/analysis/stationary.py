@@ -4,16 +4,23 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from jaxfp.analysis.frozen import freeze, refuse_jumps
 from jaxfp.errors import ModelError
+from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d import stationary
 from jaxfp.likelihood.pointwise import as_states, precision
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import is_traced, namespace
+
+_HISTOGRAM = "Take a histogram of a long path from jaxfp.simulate."
 
 
-def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
+def stationary_density(
+    model: Model, params: Any, x: Any, *, t: Any = None, inputs: Any = None
+) -> jax.Array:
     """The density that the process settles to, elementwise; zero where it cannot be.
 
     A model without one raises `ModelError`, or gives NaN if it is being traced.
@@ -21,6 +28,7 @@ def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
     Args:
         model, params: The equation and its parameters.
         x: States; in two dimensions their last axis holds the variables.
+        t, inputs: For a model with time or inputs, the values at which to freeze them.
 
     Returns:
         The density at each state.
@@ -29,7 +37,8 @@ def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
         >>> round(float(jaxfp.stationary_density(jaxfp.Model("-x", "D"), {"D": 1}, 0.0)), 3)
         0.399
     """
-    process = Process(model, params)
+    process = freeze(Process(model, params), t, inputs)
+    refuse_jumps(process, "The stationary law", _HISTOGRAM)
     x = as_states(process, x)
     if process.dim > 2:
         raise ModelError(
@@ -45,5 +54,20 @@ def stationary_density(model: Model, params: Any, x: Any) -> jax.Array:
     else:
         from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary
 
+        _refuse_singular(process, x.reshape(-1, 2))
         value = log_stationary(process, x.reshape(-1, 2))
     return jnp.asarray(namespace(value).exp(value).reshape(shape))
+
+
+def _refuse_singular(process: Process, x: Any) -> None:
+    """If it is so at these states and beside them; on a line it may vanish."""
+    if is_traced(process, x):
+        return
+    with precision(process, x):
+        matrices = coefficients(process, np.concatenate([x[:64], 1.01 * x[:64] + 0.01]))[1]
+    product = matrices[:, 0, 0] * matrices[:, 1, 1]
+    if matrices.any() and (np.abs(product - matrices[:, 0, 1] ** 2) <= 1e-12 * product).all():
+        raise ModelError(
+            "The stationary law is not computed for a singular diffusion, in which some direction "
+            f"has no noise of its own. {_HISTOGRAM}"
+        )

@@ -1,24 +1,23 @@
 """The parametric bootstrap: fit records simulated from the fit, sampled just as the data were."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.batch import in_batches
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator
+from jaxfp.inference.replicas import simulator
 from jaxfp.inference.run import estimate as run
 from jaxfp.inference.uncertainty import normal_quantile
 from jaxfp.likelihood.selection import solver_type
 from jaxfp.model.process import Process
 from jaxfp.simulate.inputs import as_count, as_key
-from jaxfp.simulate.sample import simulate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,48 +82,20 @@ class Bootstrap:
 def bootstrap(estimate: Estimate, count: int, key: Any, tick: Callable[[], Any]) -> Bootstrap:
     process = estimate.valid
     model = process.model.replace(params=process.params)
-    draw = _simulator(process, estimate.data)
+    if (count := as_count(count, "n")) < 2:
+        raise InputError(f"The bootstrap needs at least 2 replicas; got {count}. Ask for more.")
+    draw = simulator(estimate, jax.random.split(as_key(key), count))
 
-    def replica(key: jax.Array, evaluator: Evaluator) -> np.ndarray | None:
+    def replica(index: int, evaluator: Evaluator) -> np.ndarray | None:
         try:
-            found = run(model, draw(key), estimate.how, evaluator)
+            found = run(model, draw(index), estimate.how, evaluator)
         except InputError:
             return None
         return None if found.failure else found.process.vector
 
-    keys = jax.random.split(as_key(key), as_count(count, "n"))
     together = solver_type(model, estimate.how, estimate.data).concurrent
-    results = in_batches([partial(replica, key) for key in keys], tick, together)
+    results = in_batches([partial(replica, k) for k in range(count)], tick, together)
     vectors = [vector for vector in results if vector is not None]
     if len(vectors) < 2:
         raise InputError(f"Only {len(vectors)} of {count} replicas could be fitted. Ask for more.")
     return Bootstrap(process, np.array(vectors), estimate.stderr, count - len(vectors))
-
-
-def _simulator(process: Process, record: Record) -> Callable[[jax.Array], Record]:
-    """Each series starts at its first value and keeps its times and its gaps."""
-    pairs = record.pairs()
-    series, firsts = pairs.first.cumsum() - 1, np.flatnonzero(pairs.first)
-    place = np.arange(len(series)) - firsts[series]
-    lags = np.full((len(firsts), place.max() + 1), pairs.lag.min())
-    lags[series, place] = pairs.lag
-    starts = pairs.x0[firsts]
-    if process.model.noise is not None and not process.periodic[0]:
-        margin = 1e-3 * np.ptp(pairs.x1)
-        starts = np.clip(starts, process.lower[0] + margin, process.upper[0] - margin)
-
-    @jax.jit
-    def paths(key: jax.Array) -> jax.Array:
-        def one(key: jax.Array, x0: Any, dt: Any) -> jax.Array:
-            return simulate(process.model, process.params, key, x0, dt, lags.shape[1])
-
-        return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags)
-
-    def draw(key: jax.Array) -> Record:
-        drawn, values = np.asarray(paths(key)), np.full(record.values.shape, np.nan)
-        if np.isnan(drawn[series, place + 1]).any():
-            raise InputError("The simulated path failed.")
-        values[pairs.row0], values[pairs.row1] = drawn[series, place], drawn[series, place + 1]
-        return replace(record, values=values)
-
-    return draw

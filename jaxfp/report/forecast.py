@@ -1,0 +1,98 @@
+"""A forecast, as quantiles, a table and a fan plot."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError
+from jaxfp.model.model import Model
+from jaxfp.report.plots import new_figure
+from jaxfp.report.summary import table
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PRINTED = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The values that would be recorded next, if the estimated parameters are the true ones.
+
+    Attributes:
+        times: On the record's clock.
+        paths: The draws, of shape (paths, times) or (paths, times, columns).
+    """
+
+    times: np.ndarray
+    paths: np.ndarray
+    _past: Record
+    _model: Model
+
+    @property
+    def mean(self) -> np.ndarray:
+        return self._unwrapped().mean(axis=0)
+
+    def quantiles(self, q: Any = _PRINTED) -> np.ndarray:
+        """Of shape (q, times) or (q, times, columns). On a ring they may pass its ends."""
+        levels = np.asarray(q)
+        if levels.dtype.kind not in "iuf" or not ((levels >= 0) & (levels <= 1)).all():
+            raise InputError(f"q must be probabilities from 0 to 1, such as 0.05; got {q!r}.")
+        return np.quantile(self._unwrapped(), levels, axis=0)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The end of the record, and the median in bands of 50%, 80% and 95%."""
+        past, names = self._past, self._names
+        figure, panels = new_figure(len(names), 1, (8, 1 + 2.4 * len(names)))
+        clock, values = past.clock(), np.reshape(past.values, (-1, len(names)))
+        shown = clock >= min(clock[-1] - 2 * (self.times[-1] - clock[-1]), clock[-20:][0])
+        levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
+        fans = self.quantiles(levels).reshape(len(levels), -1, len(names))
+        for k, (panel, name) in enumerate(zip(np.ravel(panels), names, strict=True)):
+            kept, times, fan = shown & np.isfinite(values[:, k]), self.times, fans[..., k]
+            panel.plot(clock[kept], values[kept, k], color="0.35", linewidth=0.9, label="record")
+            if kept[-1]:
+                times, fan = np.append(clock[-1], times), np.insert(fan, 0, values[-1, k], axis=1)
+            for j, color in enumerate(("#d6e6f4", "#abcde8", "#79b0da")):
+                label = f"{1 - 2 * levels[j]:.0%}"
+                panel.fill_between(times, fan[j], fan[-1 - j], color=color, lw=0, label=label)
+            panel.plot(times, fan[3], color="C0", label="median")
+            panel.set_ylabel(name)
+        panel.set_xlabel(f"time ({past.time_unit})" if past.time_unit else "time")
+        figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        if path is not None:
+            figure.savefig(path, dpi=110)
+        return figure
+
+    def __repr__(self) -> str:
+        count, names = len(self.times), self._names
+        quantiles = self.quantiles().reshape(len(_PRINTED), count, -1)
+        shown = np.unique(np.linspace(0, count - 1, min(count, 12)).round().astype(int))
+        rows = [["", "time", *(f"{100 * q:g}%" for q in _PRINTED)]]
+        for k, name in enumerate(names):
+            for i in shown:
+                values = quantiles[:, i, k]
+                width = np.ptp(values) or np.inf
+                digits = 3 + int(np.log10(max(np.abs(values).max() / width, 1)))
+                rows.append([name, f"{self.times[i]:.10g}", *(f"{v:.{digits}g}" for v in values)])
+        title = f"Forecast from {len(self.paths):,} paths, at the estimated parameters."
+        return f"{title}\n{table(rows)}"
+
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._model.observe or self._model.state
+
+    def _unwrapped(self) -> np.ndarray:
+        """Each ring is cut opposite to the mean direction at that time."""
+        values, domain = np.atleast_3d(self.paths).copy(), self._model.domain
+        for column, axis in enumerate(self._model.observed):
+            if domain.periodic[axis]:
+                low, radius = domain.lower[axis], (domain.upper[axis] - domain.lower[axis]) / 2
+                turns = np.exp(1j * np.pi * (values[..., column] - low) / radius)
+                centre = turns.mean(axis=0)
+                angles = np.angle(centre) % (2 * np.pi) + np.angle(turns * centre.conj())
+                values[..., column] = low + radius * angles / np.pi
+        return values.reshape(self.paths.shape)
