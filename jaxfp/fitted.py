@@ -147,7 +147,7 @@ class FittedProcess:
             paths, key: The number of simulated paths, and their seed.
 
         Returns:
-            A `Forecast`, with `times`, `paths`, `mean`, `quantiles(q)` and `plot()`; or the density.
+            A `Forecast` (`times`, `paths`, `mean`, `quantiles(q)`, `plot()`), or the density.
         """
         model, params = self._estimate.valid.model, self._estimate.valid.params
         if x is None and x0 is None and t0 is None:

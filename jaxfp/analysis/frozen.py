@@ -26,9 +26,9 @@ def _forcing(model: Model, t: Any, inputs: Any) -> list[Any]:
     given = [t if model.time else 0.0, *input_values(model, inputs)]
     try:
         values = [jnp.asarray(v, float) if is_traced(v) else np.asarray(v, float) for v in given]
-        if all(is_traced(v) or np.isfinite(v).all() for v in values):
-            if not any(getattr(v, "dtype", np.dtype(float)).kind in "mM" for v in given):
-                return values
+        dated = any(str(getattr(v, "dtype", "")).startswith(("date", "time")) for v in given)
+        if not dated and all(is_traced(v) or np.isfinite(v).all() for v in values):
+            return values
     except (TypeError, ValueError):
         pass
     raise InputError(

@@ -61,6 +61,7 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
     add("--plot", metavar="PNG", help="draw the fit and its residuals")
+    add("--forecast", type=int, metavar="N", help="print quantiles of the next N rows")
     add("--save", metavar="JSON", help="save the fit, for jaxfp.load")
     add("--no-checks", action="store_true", help="skip the goodness-of-fit and Markov tests")
     return parser
@@ -147,6 +148,11 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
         parser.error("--jumps and --law name different laws; give one")
     if (args.clock or args.inputs) and not args.drift:
         parser.error("--clock and --inputs name things in formulas; give --drift and --diffusion")
+    if args.forecast is not None and (args.forecast < 1 or args.inputs or args.json):
+        parser.error(
+            "--forecast takes a positive number of rows, and goes with neither --json nor "
+            "--inputs; for future inputs, --save the fit and call forecast(inputs=...) in Python"
+        )
     if args.diffusion and args.sigma:
         parser.error("give --diffusion or --sigma, not both")
     if args.model and (args.drift or spread):

@@ -50,6 +50,8 @@ def fit(args: argparse.Namespace) -> int:
         result.save(args.save)
     if result.converged and not (args.json or args.no_checks):
         _print_verdicts(result)
+    if args.forecast and result.converged:
+        print(f"\n{result.forecast(n=args.forecast)}")
     if args.plot and np.isfinite(result.log_likelihood):
         _plot(result, args.plot)
     return 0 if result.converged else 3

@@ -32,7 +32,11 @@ def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
     process = estimate.valid
     figure, (top, bottom) = new_figure(2, 3, (12, 6.8))
     model = process.model
-    if process.dim == 1:
+    if model.forcing:
+        from jaxfp.report.plots_forcing import draw_forced
+
+        draw_forced(top, estimate)
+    elif process.dim == 1:
         _line(top, estimate)
     elif "hidden" in model.features:
         from jaxfp.report.plots_hidden import draw_hidden

@@ -6,20 +6,25 @@ import numpy as np
 
 from jaxfp.analysis.frozen import coefficients_at
 from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.replicas import draw_states
 from jaxfp.inference.uncertainty import stderr_of
+from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
+from jaxfp.simulate.inputs import as_key
 
 _TITLES = "Drift D1", "Diffusion D2 = σ²/2"
 _POINTS = 400
 
 
-def draw_forced(axes: Any, estimate: Estimate, states: np.ndarray) -> None:
-    """Three panels, for whole states (n, d) that are typical of the record.
+def draw_forced(axes: Any, estimate: Estimate) -> None:
+    """Fill three panels.
 
     What is not on an axis is held at its median. In several dimensions the panels show the
     variable whose coefficients the forcing moves most.
     """
     process, record, model = estimate.valid, estimate.data, estimate.process.model
     rows = record.extent.sample.row0
+    states = draw_states(estimate, record.sample(4000).row0, as_key(0), 1)[:, 0]
+    states = wrap(process, states) if model.dim == 1 else states
     seen = {name: record.inputs[name][rows] for name in model.inputs}
     seen |= {model.time: record.clock(rows)} if model.time else {}
     medians = {name: np.median(values) for name, values in seen.items()}
