@@ -109,6 +109,9 @@ def _stationary(
         label="data",
     )
     axes.set_title("Stationary density" + " (of log x)" * spread)
+    if estimate.process.model.jumps:
+        axes.set_title("Histogram (no stationary law is computed with jumps)", fontsize="medium")
+        return
     try:
         density = np.exp(log_stationary(estimate.valid, x)) * (x if spread else 1)
     except InputError:
