@@ -42,7 +42,7 @@ def accuracy(n=2000):
     for name, lag, steps in [*cases, ("Linear, exponential lags", lags, 1)]:
         x = linear_record(n, lag, steps)
         clock = {"times": np.append(0, lags.cumsum())} if np.ndim(lag) else {"dt": lag}
-        fit = jaxfp.fit(LINEAR, x, **clock)
+        fit = jaxfp.fit(LINEAR, x, solver="fokker-planck", **clock)
         compare(name, steps, fit, lambda x=x, lag=lag, **p: kalman(x, lag, **p).terms)
     for steps in (0.5, 1.5):
         x = with_errors(exact.DoubleWell(1.0, 1.0, 0.3).path(1, n, 0.2), steps * np.sqrt(0.12))
@@ -66,7 +66,7 @@ def timing():
         seconds = []
         for seed in (3, 4):
             x, began = linear_record(n, seed=seed), time.perf_counter()
-            jaxfp.fit(LINEAR, x, dt=0.1)
+            jaxfp.fit(LINEAR, x, dt=0.1, solver="fokker-planck")
             seconds.append(time.perf_counter() - began)
         row = f"{seconds[0]:.1f} | {seconds[1]:.1f} | {1e3 * seconds[1] / n:.2f}"
         print(f"| {n} | {row} |", flush=True)
@@ -76,7 +76,7 @@ def memory():
     """In a process of its own, so that nothing else counts."""
     script = (
         "from benchmarks.noise import LINEAR, jaxfp, linear_record\n"
-        "jaxfp.fit(LINEAR, linear_record(100_000), dt=0.1).smooth()"
+        "jaxfp.fit(LINEAR, linear_record(100_000), dt=0.1, solver='fokker-planck').smooth()"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
     peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss

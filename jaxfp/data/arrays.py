@@ -80,7 +80,7 @@ def _as_series(data: Any, dim: int | None) -> np.ndarray:
         raise DataError(
             f"An array of shape {shape} is ambiguous here. Pass list(data) if each row is a "
             "series, or list(data.T) if each column is. For one series of several variables, "
-            "put time first and give the model as many states."
+            "put time first and give the model as many states, or name as many in observe=."
         )
     if array.ndim == 3:
         raise DataError(

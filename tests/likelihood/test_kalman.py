@@ -195,7 +195,7 @@ def test_linearity_is_read_from_the_equation(drift, diffusion, linear):
         ({"observe": "q"}, 1, "not a state"),
         ({"averaged": 1.5}, 1, "from 0 to 1"),
         ({"noise": ["a", "b"]}, 1, "one for each"),
-        ({}, 2, "observes 1|one variable|columns"),
+        ({}, 2, "observe="),
     ],
 )
 def test_a_wrong_observation_is_refused(options, columns, words):

@@ -28,9 +28,10 @@ def quick_compilation(monkeypatch):
     monkeypatch.setattr(protocol, "_differentiated", _gradient)
 
 
-def test_fit_is_the_kalman_filters(quick_compilation):
+@pytest.mark.parametrize("solver", ["auto", pytest.param("fokker-planck", marks=pytest.mark.slow)])
+def test_fit_is_the_kalman_filters(quick_compilation, solver):
     x = noisy(1, 500, 0.1, 0.5)[1]
-    fit = jaxfp.fit(MODEL, x, dt=0.1)
+    fit = jaxfp.fit(MODEL, x, dt=0.1, solver=solver)
     best, errors, top = exact.maximise(
         lambda **p: kalman(x, 0.1, **p).terms, {"g": 1.0, "D": 1.0, "s": 0.5}
     )
@@ -41,13 +42,14 @@ def test_fit_is_the_kalman_filters(quick_compilation):
     np.testing.assert_allclose(fit.smooth().upper, kalman(x, 0.1, **best).upper, atol=2e-3)
 
 
-def test_without_noise_the_plain_fit_comes_back(quick_compilation):
+@pytest.mark.parametrize("solver", ["auto", pytest.param("fokker-planck", marks=pytest.mark.slow)])
+def test_without_noise_the_plain_fit_comes_back(quick_compilation, solver):
     x = exact.ou_path(6, 500, 0.1, 1.0, 1.0)
     best, errors, top = exact.maximise(
         lambda **p: exact.ou_logpdf(x[1:], x[:-1], 0.1, **p), {"g": 1.0, "D": 1.0}
     )
     assert kalman(x, 0.1, s=0.01, **best).terms.sum() < top
-    fit = jaxfp.fit(MODEL, x, dt=0.1)
+    fit = jaxfp.fit(MODEL, x, dt=0.1, solver=solver)
     assert fit.params["s"] == 0
     assert "at zero" in fit.message
     assert fit.params["D"] == pytest.approx(best["D"], abs=0.01 * errors["D"])

@@ -2,6 +2,7 @@ import json
 import os
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -66,7 +67,7 @@ def test_long_data_are_left_out_and_can_be_given_again(tmp_path, monkeypatch):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("k*(m", "k*(2*m"), "damaged"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
         (lambda text: "[1, 2]", "not a saved fit"),
     ],
 )
@@ -102,3 +103,20 @@ def test_version_1_files_open():
     curves = jaxfp.load(FIXTURES / "spline-v1.json")
     again = np.log(curves.forecast(x[1:], x[:-1], 0.5)).sum()
     assert again == pytest.approx(curves.log_likelihood, abs=0.004)
+
+
+@pytest.mark.slow
+def test_version_2_files_open():
+    """One has everything that a filter can have, and the other has jumps."""
+    fit = jaxfp.load(FIXTURES / "filter-v2.json")
+    model = fit.model
+    assert (model.observe, model.time, model.inputs) == (("y", "x"), "t", ("u",))
+    assert fit.n_transitions == 59 and 0 < fit.params["f"] < 1
+    saved = json.loads((FIXTURES / "filter-v2.json").read_text())["data"]
+    values = np.array(saved["values"], dtype=float)
+    with jax.enable_x64(True):
+        loss = jaxfp.objective(model, values, dt=0.5, t0=3.0, inputs=saved["inputs"])(fit.params)
+        assert -59 * float(loss) == pytest.approx(fit.log_likelihood, abs=1e-3)
+    assert np.isnan(fit.goodness_of_fit().residuals).sum() == np.isnan(values).sum() == 5
+    jumps = jaxfp.load(FIXTURES / "jumps-v2.json")
+    assert jumps.model.jumps.law == "normal" and jumps.jump_probabilities().shape == (150,)

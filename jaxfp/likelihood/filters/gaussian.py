@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from copy import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +11,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError, InputError
+from jaxfp.errors import InputError
 from jaxfp.likelihood.filters import start
+from jaxfp.likelihood.filters.base import Filter, without_error
 from jaxfp.likelihood.filters.coordinates import Link, Links
 from jaxfp.likelihood.filters.identifiability import symmetries
 from jaxfp.likelihood.filters.information import (
@@ -36,7 +36,6 @@ from jaxfp.likelihood.protocol import (
     Likelihood,
     Method,
     Proposal,
-    Solver,
     Submodel,
     Terms,
 )
@@ -45,12 +44,6 @@ from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits, limits_of
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace, on_device
-
-CONDITIONAL = (
-    "Measurement noise, averaging, hidden variables and a singular diffusion need a filter, which "
-    "starts from the stationary law and is conditional on the first value. Leave method, initial "
-    "and solver at their defaults."
-)
 
 
 def free_of(process: Process) -> np.ndarray:
@@ -79,26 +72,23 @@ def _step_sizes(steps: Steps, seen: Any) -> Any:
     return xp.sqrt((moves**2).sum(axis=1) / xp.maximum((moves != 0).sum(axis=1), 1))
 
 
-class GaussianFilter(Solver):
+class GaussianFilter(Filter):
     features = frozenset({"hidden", "averaged", "noise", "forcing"})
     sample = 2048  # rows on which starts are compared and the metric is measured
     rounds = 1  # of the statistical linearisation
     tolerated_share = 0.0  # of partial rows, which a solver for whole rows may drop
 
     def __init__(self, record: Record, *arguments: Any) -> None:
-        if not record.is_local:
-            raise DataError("A filter runs on one host. Gather the data there.")
-        partial = record if record.partial or record.dim == 1 else replace(record, partial=True)
-        super().__init__(partial, *arguments)
+        super().__init__(record, *arguments)
         self._kept: dict[Any, Any] = {}
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
         asked = model.features or model.observe or how.solver != "auto" or is_singular(model)
-        if how.initial == "stationary":
-            return CONDITIONAL if asked else NOT_MINE
         partial = record is not None and record.partial_share > cls.tolerated_share
-        return None if asked or partial else NOT_MINE
+        if asked or (partial and how.initial == "conditional"):
+            return super().refusal(model, how, record)
+        return NOT_MINE
 
     @abstractmethod
     def steps(self, model: Model, record: Record) -> Steps: ...
@@ -180,11 +170,7 @@ class GaussianFilter(Solver):
             terms = self.log_densities(process, 0)
             if np.sum(terms(trial) - terms(process)) > -0.002:
                 pinned[k], silent = True, trial
-        if not pinned.any():
-            return None
-        names = ", ".join(np.array(process.layout.names)[pinned])
-        note = f"The measurement noise {names} is at zero, so this is the fit without noise."
-        return Submodel(self, silent, pinned, note)
+        return without_error(self, silent, pinned) if pinned.any() else None
 
     def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
         """Each has shape (rows,) or (rows, d), and is NaN in a series of fewer than two values."""

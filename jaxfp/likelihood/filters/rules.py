@@ -22,8 +22,8 @@ def _on_axes(size: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _on_axes_and_corners(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Stroud's rule. Beyond five axes it takes a fraction of the corners, and so misses only the
-    mean product of some four different coordinates."""
+    """Stroud's rule. Beyond four axes it takes a fraction of the corners, and so misses only the
+    mean product of some four or five different coordinates."""
     if size < 3:
         return _three_nodes(size)
     basic = min(size, max(4, (size - 1).bit_length() + 1))

@@ -6,10 +6,11 @@ import jax
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.errors import InputError, ModelError
 from jaxfp.likelihood.coefficients import coefficients, in_blocks, tabulate_noise
 from jaxfp.likelihood.euler.scoring import euler_fit
 from jaxfp.likelihood.euler.start import MarkovSolver
+from jaxfp.likelihood.filters.base import Filter, without_error
 from jaxfp.likelihood.filters.grid.discretisation import SIDES, Mesh, make_mesh
 from jaxfp.likelihood.filters.grid.guide import hull
 from jaxfp.likelihood.filters.grid.likelihood import NoisyLikelihood
@@ -21,7 +22,7 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
 from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
-from jaxfp.likelihood.protocol import Method, Proposal, Submodel, Terms
+from jaxfp.likelihood.protocol import NOT_MINE, Method, Proposal, Submodel, Terms
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
@@ -32,7 +33,7 @@ _LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
 _terms = jax.jit(NoisyLikelihood.terms)
 
 
-class GridFilter(MarkovSolver):
+class GridFilter(Filter, MarkovSolver):
     name = "Fokker-Planck filter"
     levels = len(_LEVELS)
     tolerance = (0.02, 2e-4)
@@ -41,10 +42,6 @@ class GridFilter(MarkovSolver):
 
     def __init__(self, record: Record, *arguments: Any) -> None:
         super().__init__(record, *arguments)
-        if not record.is_local:
-            raise DataError(
-                "Measurement noise is fitted on one host. Gather the data there, or drop noise=."
-            )
         self._signal: tuple[Record, float] | None = None
         self._lags = record.extent.shortest, record.extent.longest
         self._rows, self._index = rows_of(record)
@@ -52,14 +49,8 @@ class GridFilter(MarkovSolver):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        if model.noise is None or model.dim > 1:
-            return "The grid filter is for one variable with noise=. Leave solver='auto'."
-        if how.initial == "conditional":
-            return None
-        return (
-            "Measurement noise needs the filter, which starts from the stationary law and is "
-            "conditional on the first value. Leave method, initial and solver at their defaults."
-        )
+        mine = model.noise is not None and model.dim == 1
+        return super().refusal(model, how, record) if mine else NOT_MINE
 
     def signal(self, model: Model) -> Record:
         self._signal = self._signal or without_noise(model, self.record, 0.0)
@@ -107,9 +98,7 @@ class GridFilter(MarkovSolver):
         # The log-likelihood is about n (s / step)⁴ / 2 below its maximum, which is then trifling.
         if np.median(size) > step * (0.002 / extent.count) ** 0.25:
             return None
-        names = ", ".join(np.array(process.layout.names)[pinned])
-        note = f"The measurement noise {names} is at zero, so this is the fit without noise."
-        return Submodel(FokkerPlanck1D(self.record), silent, pinned, note)
+        return without_error(FokkerPlanck1D(self.record), silent, pinned)
 
     def likelihood(self, process: Process, level: int) -> NoisyLikelihood:
         found, (cells, count, depth) = self._pilot(process, self._lags), _LEVELS[level]
