@@ -59,7 +59,7 @@ def test_rolling_windows():
 
 
 def launch(code, *arguments, **variables):
-    preamble = "import json, sys, jax, jaxfp\nfrom tests.test_scale import OU, SERIES\n"
+    preamble = "import json, sys, jax, jaxfp\nfrom tests.inference.test_scale import OU, SERIES\n"
     return subprocess.Popen(
         [sys.executable, "-c", preamble + code, *map(str, arguments)],
         cwd=Path(__file__).parent.parent.parent,

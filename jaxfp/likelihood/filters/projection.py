@@ -202,10 +202,19 @@ def step(
     away = both - mean_of(both)[:, None]
     joint = Normal(mean_of(both), mean_of(away[:, None] * away))
     found = Innovations(log_p, mean_of(a), mean_of(log_scales), jnp.stack(uniform))
-    return _moments(plan, mean_of, jnp.stack(z), moments.mean), found, joint
+
+    def excess_of(e: Any) -> Any:
+        """The kurtosis beyond what this rule would find in a normal law along the same line."""
+        others = points[plan.tensor :]
+        slopes = mean_of(e[:, None] * others)
+        line = (slopes[:, :, None] * others).sum(axis=1)
+        spurious = (weights[:, None] * line**4).sum(axis=1) - 3 * (slopes**2).sum(axis=1) ** 2
+        return mean_of(e**4) - 3 - spurious
+
+    return _moments(plan, mean_of, excess_of, jnp.stack(z), moments.mean), found, joint
 
 
-def _moments(plan: Plan, mean_of: Any, z: Any, earlier: Any) -> Moments:
+def _moments(plan: Plan, mean_of: Any, excess_of: Any, z: Any, earlier: Any) -> Moments:
     mean, some = mean_of(z), np.array(plan.uncertain, dtype=int)
     away = (z - mean[:, None])[some]
     covariance = mean_of(away[:, None] * away)
@@ -216,7 +225,7 @@ def _moments(plan: Plan, mean_of: Any, z: Any, earlier: Any) -> Moments:
     for k in range(plan.shaped):
         whitened.append((away[k] - sum(root[k, j] * whitened[j] for j in range(k))) / root[k, k])
     e = jnp.stack(whitened) if whitened else away[:0]
-    skewness, excess = mean_of(e**3), mean_of(e**4) - 3
+    skewness, excess = mean_of(e**3), excess_of(e)
     two, three = skewness / 6, (excess - 4 / 3 * skewness**2) / 24
     cubic = jnp.stack([0.3 * jnp.tanh(two / 0.3), 0.08 * jnp.tanh(three / 0.08)])
     return Moments(mean, root, cubic)
