@@ -13,6 +13,7 @@ from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
 from jaxfp.report.goodness import GoodnessOfFit, p_text
+from jaxfp.report.plots_jumps import mark_jumps
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -175,6 +176,8 @@ def _record(axes: "Axes", estimate: Estimate) -> None:
         axes.plot(
             time[np.isfinite(values)], values[np.isfinite(values)], color=_DATA, linewidth=0.7
         )
+        if process.model.jumps is not None:
+            mark_jumps(axes, estimate, record.stretch(rows), time)
     else:
         shown = record.stretch(rows)
         mean, lower, upper = estimate.solver(shown).smooth(process)

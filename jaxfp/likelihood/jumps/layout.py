@@ -17,7 +17,7 @@ from jaxfp.numerics.interpolation import POINTS, Stencil, lagrange_weights
 
 SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)  # of a window, to compile few programs
 _SHARED = 8  # starts in a window, if it has more than one
-_MOST_STEPS = 128  # on the first level
+_MOST_STEPS = 1024  # on the first level
 _NOISE = 6.0  # steps up to this many times the noise are scaled with it
 
 
@@ -163,7 +163,7 @@ def _windows(
     route, jumps, fineness = s.route, process.model.jumps, 2 ** (level / 2)
     if jumps is None or not all(np.isfinite(a).all() for a in route):
         raise Unresolved
-    if np.median(route.count) > _MOST_STEPS / 2:
+    if np.median(route.steps) > _MOST_STEPS:
         raise Unresolved
     ends = np.stack([route.centre, route.centre], axis=1)
     np.minimum.at(ends[:, 0], s.start, target)
@@ -173,7 +173,8 @@ def _windows(
     beyond = np.clip((ends - route.core) * outward + width / 6, 0, 3 * width)
     bare = route.chances * route.count[:, None] < 1e-4
     core = route.core + outward * (bare * beyond + width * (reach - 1) / 8)
-    need = int(np.clip(route.steps.max(), 4, _MOST_STEPS))
+    # One start far out in a steep drift soon leaves it, and should not slow all the others.
+    need = int(np.clip(route.steps.max(), 4, max(128, np.median(route.steps))))
     steps = 1 << ((need - 1).bit_length() + level)
 
     groups = _groups(core)

@@ -70,6 +70,15 @@ def _scores(process: Process, *pairs: jax.Array) -> tuple[jax.Array, jax.Array]:
 _scored = quick_jit(_scores)
 
 
+def approximate_total(process: Process, pairs: tuple[np.ndarray, ...]) -> float:
+    """The log-likelihood of any number of transitions, but for a constant."""
+    total, count = 0.0, len(pairs[0])
+    for first in range(0, count, SIZE):
+        part = (np.resize(column[first : first + SIZE], SIZE) for column in pairs)
+        total += np.asarray(_scored(process, *part)[0])[: count - first].sum()
+    return total
+
+
 class Mixture(NamedTuple):
     """`SIZE` weighted transitions that stand for a record."""
 
@@ -120,11 +129,12 @@ class Mixture(NamedTuple):
 
 def mixture_of(pairs: tuple[np.ndarray, ...], surprise: np.ndarray, probes: np.ndarray) -> Mixture:
     """The most surprising steps are all kept, since they may be the only jumps."""
-    count, order = len(surprise), np.argsort(-surprise)
+    count, order = len(surprise), np.argsort(-np.abs(surprise))
     chosen, weights = np.resize(order, SIZE), (np.arange(SIZE) < count) / count
     if count > SIZE:
         kept = SIZE // 4
         stride = (count - kept) / (SIZE - kept)
-        chosen[kept:] = order[kept + ((np.arange(SIZE - kept) + 0.5) * stride).astype(int)]
+        rest = order[kept:][np.argsort(surprise[order[kept:]])]
+        chosen[kept:] = rest[((np.arange(SIZE - kept) + 0.5) * stride).astype(int)]
         weights[kept:] *= stride
     return Mixture(tuple(column[chosen] for column in pairs), weights, probes)

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.transitions import Pairs
-from jaxfp.errors import ModelError
+from jaxfp.errors import DataError, ModelError
 from jaxfp.likelihood.jumps.grid import terms_at
 from jaxfp.model.process import Process
 
+REPEATS = 0.002  # the share of steps of zero from which values count as rounded
 UNRESOLVED = (
-    "The density with jumps cannot be resolved for these parameters: a lag holds more than 64 "
-    "jumps, or the drift carries the state over hundreds of times its noise. Use a shorter lag."
+    "The density with jumps cannot be resolved for these parameters: a lag holds hundreds of "
+    "jumps or of relaxation times, or the drift carries the state over hundreds of times its "
+    "noise. Use a shorter lag, or split the series at its longest gaps."
 )
 
 
@@ -75,12 +77,11 @@ def check_wall(process: Process, x0: np.ndarray, lag: np.ndarray) -> None:
         )
 
 
-def no_maximum(pairs: Pairs) -> str:
-    repeats = np.mean(pairs.x0 == pairs.x1)
-    cause = (
-        f"{repeats:.0%} of the steps are exactly zero. Use a longer lag, at which the noise "
-        "exceeds the rounding, or mark repeated values as missing."
-        if repeats > 0.002
-        else "Give more data, or a lower bound for the noise with bounds=."
-    )
-    return f"With jumps the likelihood grows without bound as the diffusion shrinks. {cause}"
+def check_repeats(pairs: Pairs) -> None:
+    """For a search in which the diffusion has collapsed."""
+    if (repeats := np.mean(pairs.x0 == pairs.x1)) >= REPEATS:
+        raise DataError(
+            f"{repeats:.1%} of the steps are exactly zero, so with jumps the likelihood grows "
+            "without bound as the diffusion shrinks. Use a longer lag, at which the noise exceeds "
+            "the rounding, or mark repeated values as missing."
+        )

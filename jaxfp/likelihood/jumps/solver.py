@@ -6,34 +6,36 @@ from typing import Any
 
 import jax
 import numpy as np
-from scipy import optimize, special, stats
+from scipy import special
 
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Transitions
-from jaxfp.errors import DataError, ModelError
+from jaxfp.errors import ModelError
 from jaxfp.likelihood.euler.solver import EulerSolver
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
-from jaxfp.likelihood.jumps.grid import chart_for, terms_at
+from jaxfp.likelihood.jumps.absence import NoJumps, without_jumps
+from jaxfp.likelihood.jumps.grid import chart_for, jump_moments, terms_at
 from jaxfp.likelihood.jumps.layout import Layout, Unresolved, lay_out
 from jaxfp.likelihood.jumps.likelihood import JumpLikelihood, allowed, distribution, parts
 from jaxfp.likelihood.jumps.mixture import Mixture, mixture_of
 from jaxfp.likelihood.jumps.refusals import (
+    REPEATS,
     UNRESOLVED,
+    check_repeats,
     check_terms,
     check_wall,
-    no_maximum,
     refusal_of,
 )
 from jaxfp.likelihood.jumps.splitting import LEAK
 from jaxfp.likelihood.jumps.start import Split, jump_guesses, split_steps, with_jump_terms
-from jaxfp.likelihood.protocol import NOT_MINE, Method, Proposal, Submodel, Terms
+from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Proposal, Submodel, Terms
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import on_device
 
+_DENSEST = 24  # jumps in a typical lag, beyond which their sum is as good as normal
 _LONGEST = 4_000_000  # transitions, each of which keeps 36 weights or more
 
 
@@ -44,6 +46,7 @@ class JumpSolver(MarkovSolver):
     features = frozenset({"jumps"})
     _split: Split | None = None
     _mixture: Mixture | None = None
+    _absent: Submodel | None = None  # set if the record plainly has no jumps
     _others: tuple[Process, ...] = ()
     _last: tuple[Any, JumpLikelihood] | None = None
 
@@ -107,8 +110,13 @@ class JumpSolver(MarkovSolver):
         found = sorted((mixture.fit(start, limits, gain) for start in starts), key=lambda f: f[0])
         (least, best), metric = found[0], self.metric(found[0][1])
         if np.isinf(least) and given is None:
-            raise DataError(no_maximum(self.record.extent.sample))
-        options = [best if np.isfinite(least) else process]
+            check_repeats(self.record.extent.sample)
+        null = self._null(best, limits) if np.isfinite(least) else None
+        if null is not None and null.rough_gain < null.chance / 2:
+            # The search would wander among jumps that change nothing, so it is not begun.
+            self._absent = null.submodel()
+            return Proposal([null.process], given, None)
+        options = [best if np.isfinite(least) else starts[0]]
         for loss, option in found[1:]:
             apart = min(np.linalg.norm(metric @ (option.vector - o.vector)) for o in options)
             options += [option] if apart > 0.3 and loss < least + 0.01 else []
@@ -119,6 +127,8 @@ class JumpSolver(MarkovSolver):
         return list(self._others)
 
     def metric(self, process: Process) -> np.ndarray:
+        if self._absent is not None:
+            return self._absent.solver.metric(process)
         return self.mixture(process.model).metric(process)
 
     def admits(self, process: Process) -> bool:
@@ -130,12 +140,17 @@ class JumpSolver(MarkovSolver):
     def surrogate(self, process: Process) -> Any:
         return None
 
-    def likelihood(self, process: Process, level: int) -> JumpLikelihood:
+    def likelihood(self, process: Process, level: int) -> Likelihood:
+        if self._absent is not None:
+            return self._absent.solver.likelihood(process, level)
+        return self._likelihood(process, level)
+
+    def _likelihood(self, process: Process, level: int) -> JumpLikelihood:
         key = np.asarray(process.vector).tobytes(), level, np.dtype(jax.numpy.result_type(float))
         if self._last is None or self._last[0] != key:
             chart, layout = chart_for(process, self.probes), None
             with suppress(Unresolved), np.errstate(all="ignore"):
-                if self._mixture is None or not self._mixture.collapsed(process):
+                if not self._astray(process):
                     layout = lay_out(process, chart, self.pairs, level, self.reach)
             lag, pilot = np.median(self.record.extent.sample.lag), terms_at(process, self.probes)
             self._last = key, JumpLikelihood(layout, self.probes, pilot, lag, int(level == 0))
@@ -143,7 +158,7 @@ class JumpSolver(MarkovSolver):
 
     def log_densities(self, process: Process, level: int) -> Terms:
         self._layout(process, level)
-        return self.likelihood(process, level).log_densities
+        return self._likelihood(process, level).log_densities
 
     def residuals(self, process: Process) -> np.ndarray:
         if not terms_at(process, self.probes)[:, 2].any():
@@ -158,31 +173,31 @@ class JumpSolver(MarkovSolver):
 
     def submodel(self, process: Process, limits: Limits) -> Submodel | None:
         """The fit without jumps, if they gain no more than chance would give them."""
-        pinned, count = limits.free & self._of_jumps(process), self.record.n_transitions
-        silent = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
-        if not pinned.any() or terms_at(silent, self.probes)[:, 2].any():
+        if self._absent is not None:
+            return self._absent
+        null = self._null(process, limits)
+        if null is None or null.rough_gain > 5 * null.chance + 0.02 * self.record.n_transitions:
             return None
-        # Without jumps their sizes mean nothing, which adds about one degree of freedom.
-        chance = stats.chi2.isf(0.01, pinned.sum() + 1) / 2
-        plain, held = FokkerPlanck1D(self.record), limits.pin(pinned, silent.vector[pinned])
-        mixture, gain = self.mixture(process.model), 0.03 / count
-        if not plain.admits(silent):
-            return None
-        loss, silent = mixture.fit(plain.euler(silent).fit(silent, held), held, gain)
-        if loss - mixture.evaluate(process)[0] > 0.02 + 5 * chance / count:
-            return None
-        without, silent = _minimise(plain, silent, held)
-        gained = count * (without - self.likelihood(process, 0).value_and_gradient(process)[0])
-        if not gained < chance:
-            return None
-        note = (
-            f"The record shows no jumps: they raise the log-likelihood by {max(gained, 0):.1f}, "
-            f"where chance alone gives up to {chance:.1f}. This is the fit without them."
-        )
-        return Submodel(plain, silent, pinned, note)
+        loss = self.likelihood(process, 0).value_and_gradient(process)[0]
+        return null.submodel() if null.exact_gain(loss) < null.chance else None
+
+    def _null(self, process: Process, limits: Limits) -> NoJumps | None:
+        mixture, pinned = self.mixture(process.model), limits.free & self._of_jumps(process)
+        return without_jumps(self.record, mixture, process, limits, pinned)
+
+    def _astray(self, process: Process) -> bool:
+        """Whether a search is on its way to a limit in which the grids grow without end."""
+        if self._mixture is None or not self._mixture.floor:
+            return False
+        model: Any = process.model
+        rate, *sizes = np.median(terms_at(process, self.probes), axis=0)[2:]
+        mean, variance = jump_moments(model.jumps.law, sizes)
+        huge = mean**2 + variance > 400 * np.abs(self.split(model).excess).max() ** 2
+        dense = rate * np.median(self.record.extent.sample.lag) > _DENSEST
+        return huge or dense or self._mixture.collapsed(process)
 
     def _layout(self, process: Process, level: int) -> Layout:
-        if (layout := self.likelihood(process, level).layout) is None:
+        if (layout := self._likelihood(process, level).layout) is None:
             raise ModelError(UNRESOLVED)
         return layout
 
@@ -197,7 +212,7 @@ class JumpSolver(MarkovSolver):
         """The least D2 that means anything: where values repeat, that of their rounding."""
         x0, x1, lag = self.record.extent.sample[:3]
         least = 1e-5 * np.median(terms_at(calm, self.probes)[:, 1])
-        if np.mean(x0 == x1) < 0.002:
+        if np.mean(x0 == x1) < REPEATS:
             return least
         return max(least, np.abs(x1 - x0)[x0 != x1].min(initial=np.inf) ** 2 / 24 / np.median(lag))
 
@@ -209,24 +224,3 @@ class JumpSolver(MarkovSolver):
         ]
         idle = ~self.euler(process).metric(process).any(axis=0)
         return idle & ~np.isin(process.layout.names, shared)
-
-
-def _minimise(solver: FokkerPlanck1D, process: Process, limits: Limits) -> tuple[float, Process]:
-    """The least loss of the model without jumps, from a start near it."""
-    free = limits.free
-    _, values, rows = np.linalg.svd(solver.metric(process)[:, free], full_matrices=False)
-    basis = np.zeros((len(free), len(values)))
-    basis[free] = rows.T / np.maximum(values, 1e-14 * values.max(initial=0))
-    likelihood = on_device(solver.likelihood(process, 0))
-
-    def at(z: np.ndarray) -> Process:
-        return process.at(limits.clip(process.vector + basis @ z / 10))
-
-    def loss(z: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = map(np.asarray, likelihood.value_and_gradient(at(z)))
-        return (100 * value, 10 * gradient @ basis) if np.isfinite(value) else (1e10, 0 * z)
-
-    z = np.zeros(len(values))
-    if len(z):
-        z = optimize.minimize(loss, z, jac=True, options={"gtol": 1e-3, "maxiter": 30}).x
-    return float(solver.likelihood(at(z), 1).value_and_gradient(at(z))[0]), at(z)

@@ -20,11 +20,11 @@ _ORDINARY = 3.0  # robust standard deviations
 
 class Split(NamedTuple):
     excess: np.ndarray  # of each step over the usual one, in x or in log x
-    surprise: np.ndarray  # the same in robust standard deviations, without its sign
+    surprise: np.ndarray  # the same in robust standard deviations
 
     @property
     def ordinary(self) -> np.ndarray:
-        return self.surprise < _ORDINARY
+        return np.abs(self.surprise) < _ORDINARY
 
 
 def split_steps(pairs: Pairs, relative: bool) -> Split:
@@ -41,7 +41,7 @@ def split_steps(pairs: Pairs, relative: bool) -> Split:
             size = np.quantile(np.abs(rest), 0.6) / 0.84 or np.abs(rest).mean() or 1.0
             weights = 1 / np.hypot(1, rest / size)
         excess[group], scale[group] = rest * root[group], size * root[group]
-    return Split(excess, np.abs(excess) / scale)
+    return Split(excess, excess / scale)
 
 
 def jump_guesses(law: str, split: Split, lag: float) -> list[np.ndarray]:
@@ -51,7 +51,7 @@ def jump_guesses(law: str, split: Split, lag: float) -> list[np.ndarray]:
     guesses = []
     for count in (rare / len(excess), max(0.3, 3 * rare / len(excess)), 2.0):
         share = min(count / (1 + count), 0.5)
-        large = excess[np.argsort(-split.surprise)[: max(int(share * len(excess)), 3)]]
+        large = excess[np.argsort(-np.abs(split.surprise))[: max(int(share * len(excess)), 3)]]
         size = np.sqrt((large**2).sum() / len(excess) / count)
         upward = np.clip(np.mean(large > 0), 0.1, 0.9)
         mean = np.clip(large.mean() / np.sqrt(np.mean(large**2)), -0.95, 0.95) * size
