@@ -1,17 +1,126 @@
-"""Time and inputs: refused by name."""
+"""The likelihood of a record in which each transition has a density of its own."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.likelihood.protocol import NOT_MINE, Method, Solver
+from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.euler.start import MarkovSolver
+from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
+from jaxfp.likelihood.forced.routing import (
+    MARGIN,
+    Block,
+    Group,
+    Rule,
+    assign,
+    differentiate,
+    lay_out,
+)
+from jaxfp.likelihood.forced.transitions import Gaps, Transition, ends_of, transitions_of
+from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Terms
 from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import constant
 
 
-class ForcedSolver(Solver):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class ForcedLikelihood(Likelihood):
+    ends: Ends
+    blocks: list[list[Block]]  # for each rule; the weights add up to minus one
+    nodes: Any
+    pilot: Any  # D2 at the nodes, as it was for the layout
+    reach: Any  # if not None, the guides are laid anew with it for every evaluation
+
+    def loss(self, process: Process) -> jax.Array:
+        @jax.checkpoint
+        def total(block: Block) -> jax.Array:
+            if self.reach is not None and not block.rule.pieces:
+                fresh = constant(lay_out(block, process, self.ends, self.reach))
+                block = replace(block, layout=fresh)
+            return block.total(process, self.ends)[0]
+
+        stacks = (jax.tree.map(lambda *a: jnp.stack(a), *blocks) for blocks in self.blocks)
+        return jnp.stack([jax.lax.map(total, stack).sum() for stack in stacks]).sum()
+
+    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+        process = jax.device_put(process)
+        parts = [differentiate(b, process, self.ends)[:2] for blocks in self.blocks for b in blocks]
+        return tuple(np.sum([np.asarray(part[k]) for part in parts], axis=0) for k in (0, 1))
+
+    def outgrown(self, process: Process) -> bool:
+        growth = coefficients(process, np.asarray(self.nodes))[1] / np.asarray(self.pilot)
+        low, high = np.quantile(growth, [0.02, 0.98])
+        return not (low > 0.25 and high < 1.2 * MARGIN**2)
+
+
+class ForcedSolver(MarkovSolver):
+    name = "Fokker-Planck solver, for each transition"
+    levels = 4
+    tolerance = (0.01, 1e-4)
     features = frozenset({"forcing"})
+    _steps: tuple[Transition, Gaps] | None = None
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        return (
-            "Time and inputs: this solver is not available. Leave solver='auto'."
-            if model.features
-            else NOT_MINE
-        )
+        if model.dim > 1 or not model.forcing:
+            return NOT_MINE
+        if how.initial != "conditional":
+            return "With time or inputs there is no stationary law. Use initial='conditional'."
+        if record is not None and not record.is_local:
+            return "With time or inputs the data must be on one host. Drop distributed=True."
+        return None
+
+    def likelihood(self, process: Process, level: int) -> ForcedLikelihood:
+        ends, groups = self._groups(process, level)
+        share = -1 / self.record.n_transitions
+        blocks = [[replace(b, weights=share * b.weights) for b in g.blocks()] for g in groups]
+        nodes = self.euler(process).moments.nodes[:512]
+        reach = None if self.reach == 1 else np.float64(1.0)
+        return ForcedLikelihood(ends, blocks, nodes, coefficients(process, nodes)[1], reach)
+
+    def log_densities(self, process: Process, level: int) -> Terms:
+        ends, groups = self._groups(process, level)
+
+        def terms(at: Process) -> np.ndarray:
+            values = np.empty(self.record.n_transitions)
+            for group in groups:
+                values[group.index] = group.run(lambda block: _values(block, at, ends))[0]
+            return values
+
+        return terms
+
+    def residuals(self, process: Process) -> np.ndarray:
+        steps, gaps = self.transitions(process.model)
+        with jax.enable_x64(True):
+            found = assign(process, ends_of(process, steps), steps, Rule(0, 0, True), gaps=gaps)
+        return np.clip(found[1], 1e-15, 1 - 1e-15)
+
+    def transitions(self, model: Model) -> tuple[Transition, Gaps]:
+        if self._steps is None:
+            record, pairs = self.record, self.record.pairs()
+            forcing = (
+                record.clock(pairs.row0),
+                pairs.lag,
+                record.input_table(model.inputs, pairs.row0),
+            )
+            self._steps = (
+                transitions_of(pairs.x0, pairs.x1, *forcing),
+                Gaps(record, model.inputs, pairs),
+            )
+        return self._steps
+
+    def _groups(self, process: Process, level: int) -> tuple[Ends, list[Group]]:
+        steps, gaps = self.transitions(process.model)
+        ends = jax.tree.map(np.asarray, ends_of(process, steps))
+        widening = MARGIN * self.reach**0.4
+        slack = 0.002 * len(steps.x0) ** 0.5 / 4**level
+        return ends, assign(process, ends, steps, Rule(level), widening, gaps, _values, slack)[0]
+
+
+def _values(block: Block, process: Process, ends: Ends) -> Any:
+    return differentiate(block, process, ends)[2]
