@@ -9,6 +9,7 @@ where the tail follows the coefficients without delay. Everything is of second o
 extrapolated from half as many cells and steps.
 """
 
+import re
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.interpolation import even_stencil, invert, richardson_correction
 
 _GAMMA = 1 - 0.5**0.5
+_SAMPLES = 24  # between two centres, to place a jump of the coefficients
 
 
 class Solution(NamedTuple):
@@ -84,13 +86,21 @@ def _solve(
     x, stretch = state_at(ends, centres)
     index = jnp.arange(cells)
     passable = (index < cells - 1) | window.closed
+    between = None
+    if _may_jump(process, step):
+        shares = (jnp.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
+        between = state_at(ends, (centres + shares * gaps * passable).ravel())
 
     def advance(state: Any, when: Any) -> Any:
-        drift, diffusion = (a[0] for a in step.table(process, x, (when[0] + when[1])[None] / 2))
+        middle = (when[0] + when[1])[None] / 2
+        drift, diffusion = (a[0] for a in step.table(process, x, middle))
         pull, spread = drift * stretch / diffusion, jnp.sqrt(diffusion) / stretch
         weight = jnp.log(diffusion / stretch)
-        rise = gaps * (pull + jnp.roll(pull, -1)) / 2 + weight - jnp.roll(weight, -1)
-        rise = jnp.where(passable, rise, 0)
+        pull = (pull + jnp.roll(pull, -1)) / 2
+        if between is not None:
+            pull = jnp.divide(*step.table(process, between[0], middle)) * between[1]
+            pull = pull.reshape(_SAMPLES, cells).mean(axis=0)
+        rise = jnp.where(passable, gaps * pull + weight - jnp.roll(weight, -1), 0)
         decay = jnp.stack([rise[0] / gaps[0], -rise[-2] / gaps[-2]])
         decay = jnp.maximum(decay * jnp.stack([widths[0], widths[-1]]), 1e-9)
         hidden = jnp.where(window.tails, jnp.exp(-decay / 2) / decay, 0)
@@ -121,6 +131,12 @@ def _solve(
     inside = mass * widths / room
     below = (mass - inside)[0] + jnp.append(0, jnp.cumsum(inside))
     return Solution(value, even_stencil(places[1] * cells, cells + 1).apply(below))
+
+
+def _may_jump(process: Process, step: Transition) -> bool:
+    """Whether the coefficients hold a sign or a comparison, as dry friction does."""
+    program = jax.make_jaxpr(lambda p, s: p.frozen(s.t0, s.inputs[0]).coefficients(s.x0))
+    return bool(re.search(r"= (sign|[lg][te])\b", str(program(process, step))))
 
 
 def _scharfetter_gummel(rise: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.errors import ModelError
+from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.forced.routing import Rule, assign, either
 from jaxfp.likelihood.forced.transitions import Transition, ends_of, transitions_of
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import constant, is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
 
 _LEVEL = 2
@@ -19,23 +20,42 @@ _BLOCK = 64
 
 def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: Any) -> Any:
     """x1, x0 and t0 have shape (n,), dt that or none, and inputs (n, names)."""
-    if process.dim > 1:
-        raise ModelError("With time or inputs the density is computed in one dimension only.")
-    xp, traced = namespace(x1, x0), is_traced(process, x1, x0, dt, t0, inputs)
-    low, high = (-np.inf, np.inf) if process.periodic[0] else (process.lower[0], process.upper[0])
-    starts = xp.isfinite(x0) & (x0 >= low) & (x0 <= high)
-    stops = xp.isfinite(x1) & (x1 >= low) & (x1 <= high)
-    known = starts & ~xp.isnan(x1)
-    x0 = xp.where(starts, x0, x0[xp.argmax(starts)])
+    traced = is_traced(process, x1, x0, dt, t0, inputs)
+    xp = jnp if traced else np
+    x0, x1, starts, stops = _inside(process, transitions_of(x0, x1, t0, dt, inputs))
     steps = transitions_of(x0, xp.where(stops, x1, x0), t0, dt, inputs)
+    steps = jax.tree.map(xp.asarray, steps)
+    # What cannot be solved gives its place to a transition that can.
+    steps = steps.take(xp.where(starts, xp.arange(len(x0)), xp.argmax(starts)))
     if traced:
         values = _traced(process, steps)
     elif starts.any():
-        values = assign(process, ends_of(process, steps), steps, Rule(_LEVEL))[1]
+        values = assign(process, ends_of(process, steps), steps, Rule(_LEVEL))[1][:, 0]
     else:
         return np.full(len(x0), np.nan)
-    xp = namespace(values)
-    return xp.where(known, xp.where(stops, values, -np.inf), np.nan)
+    return xp.where(starts & ~xp.isnan(x1), xp.where(stops, values, -np.inf), np.nan)
+
+
+def _inside(process: Process, steps: Transition) -> tuple[Any, Any, Any, Any]:
+    """x0 and x1, moved just off a zero of the diffusion, and whether the process can be there."""
+    xp, count = namespace(process, steps), len(steps.x0)
+    x, when = xp.append(steps.x0, steps.x1), xp.append(steps.t0, steps.t0 + steps.lag)
+    forcing = [when] * bool(process.model.time) + list(xp.tile(steps.inputs[:, 0].T, 2))
+    low, high = (-np.inf, np.inf) if process.periodic[0] else (process.lower[0], process.upper[0])
+    finite = xp.isfinite(x)
+
+    def valid(x: Any) -> Any:
+        points = xp.stack([wrap(process, xp.where(finite, x, 0)), *forcing], axis=1)
+        return (
+            finite & (x >= low) & (x <= high) & (coefficients(*constant((process, points)))[1] > 0)
+        )
+
+    good, precision = valid(x), float(jnp.finfo(jnp.result_type(float)).eps)
+    plain = xp.where(finite, constant(x), 0)
+    inward = plain[xp.argmax(good)] - plain
+    moved = x + ~good * 64 * precision * (inward + xp.sign(inward) * xp.abs(plain))
+    good = valid(moved)
+    return moved[:count], moved[count:], good[:count], good[count:]
 
 
 @quick_jit

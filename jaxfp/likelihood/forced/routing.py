@@ -31,7 +31,8 @@ class Rule(NamedTuple):
 
     @property
     def block(self) -> int:
-        return {0: 128, 1: 32, 4: 8}.get(self.pieces, 2)
+        """So many transitions at once stay within the processor's cache."""
+        return max({0: 128, 1: 32, 4: 8}.get(self.pieces, 2) >> self.level, 1)
 
     def lay_out(self, process: Process, ends: Ends, step: Transition, reach: Any) -> Any:
         process, step = constant((process, step))
@@ -69,11 +70,18 @@ class Block:
     optimised: bool = field(default=False, metadata={"static": True})  # repays a slow compilation
 
     def values(self, process: Process, ends: Ends) -> tuple[jax.Array, jax.Array]:
+        """The value of each, and its estimated error."""
         return jax.vmap(lambda *one: self.rule.apply(process, ends, *one))(self.steps, self.layout)
 
-    def total(self, process: Process, ends: Ends) -> tuple[jax.Array, Any]:
-        values, errors = self.values(process, ends)
-        return (self.weights * values).sum(), (values, errors)
+    def slopes(self, process: Process, ends: Ends) -> tuple[jax.Array, jax.Array]:
+        """The same, with the gradient in the parameters after each value in its row."""
+
+        def one(step: Transition, layout: Any) -> Any:
+            function = jax.value_and_grad(self.rule.apply, has_aux=True)
+            (value, error), gradient = function(process, ends, step, layout)
+            return jnp.append(value, gradient.vector), error
+
+        return jax.vmap(one)(self.steps, self.layout)
 
 
 class Group(NamedTuple):
@@ -105,18 +113,16 @@ def _lay_out(block: Block, process: Process, ends: Ends, reach: Any) -> Any:
     return jax.vmap(lambda step: block.rule.lay_out(process, ends, step, reach))(block.steps)
 
 
-def _differentiate(block: Block, process: Process, ends: Ends) -> tuple[Any, Any, Any]:
-    (total, each), gradient = jax.value_and_grad(block.total, has_aux=True)(process, ends)
-    return total, gradient.vector, each
+lay_out = quick_jit(_lay_out, effort=1)
+_values, _slopes = ([quick_jit(f, effort=k) for k in (0, 1)] for f in (Block.values, Block.slopes))
 
 
-lay_out, evaluate = quick_jit(_lay_out, effort=1), quick_jit(Block.values, effort=1)
-_quickly, _optimised = (quick_jit(_differentiate, effort=effort) for effort in (0, 1))
+def evaluate(block: Block, process: Process, ends: Ends) -> tuple[Any, Any]:
+    return _values[block.optimised](block, process, ends)
 
 
-def differentiate(block: Block, process: Process, ends: Ends) -> tuple[Any, Any, Any]:
-    """The weighted sum, its gradient, and what `evaluate` gives."""
-    return (_optimised if block.optimised else _quickly)(block, process, ends)
+def differentiate(block: Block, process: Process, ends: Ends) -> tuple[Any, Any]:
+    return _slopes[block.optimised](block, process, ends)
 
 
 def assign(
@@ -131,11 +137,12 @@ def assign(
 ) -> tuple[list[Group], np.ndarray, np.ndarray]:
     """The groups, and the value and the estimated error of each transition.
 
-    `run` stands in for `evaluate`, so that a fit compiles only the program that it needs anyway.
+    `run` is `evaluate` or `differentiate`, and there is a row of values for each transition.
     No further rule is compiled for transitions whose errors add up to less than `slack`.
     """
     count = len(steps.x0)
-    values, errors = np.full(count, np.nan), np.full(count, np.inf)
+    width = 1 + len(process.vector) * (run is differentiate)
+    values, errors = np.full((count, width), np.nan), np.full(count, np.inf)
     owner, pending = np.full(count, -1), np.ones(count, dtype=bool)
     tried: list[Group] = []
 
@@ -154,7 +161,8 @@ def assign(
         if not len(index := group.index):
             return
         value, error = group.run(lambda block: run(block, process, ends))
-        error = np.where(np.isfinite(value + error), error, np.inf)
+        value = value.reshape(len(index), width)
+        error = np.where(np.isfinite(value.sum(axis=1) + error), error, np.inf)
         better = (error < errors[index]) | (owner[index] < 0)
         won = index[better]
         values[won], errors[won], owner[won] = value[better], error[better], len(tried)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.errors import ModelError
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
@@ -35,6 +36,8 @@ class ForcedLikelihood(Likelihood):
     nodes: Any
     pilot: Any  # D2 at the nodes, as it was for the layout
     reach: Any  # if not None, the guides are laid anew with it for every evaluation
+    vector: Any  # the parameters of the layout
+    known: Any  # the loss there, and then its gradient
 
     def loss(self, process: Process) -> jax.Array:
         @jax.checkpoint
@@ -42,15 +45,18 @@ class ForcedLikelihood(Likelihood):
             if self.reach is not None and not block.rule.pieces:
                 fresh = constant(lay_out(block, process, self.ends, self.reach))
                 block = replace(block, layout=fresh)
-            return block.total(process, self.ends)[0]
+            return (block.weights * block.values(process, self.ends)[0]).sum()
 
         stacks = (jax.tree.map(lambda *a: jnp.stack(a), *blocks) for blocks in self.blocks)
         return jnp.stack([jax.lax.map(total, stack).sum() for stack in stacks]).sum()
 
     def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
-        process = jax.device_put(process)
-        parts = [differentiate(b, process, self.ends)[:2] for blocks in self.blocks for b in blocks]
-        return tuple(np.sum([np.asarray(part[k]) for part in parts], axis=0) for k in (0, 1))
+        total = np.asarray(self.known)
+        if not np.array_equal(process.vector, self.vector):
+            process, blocks = jax.device_put(process), [b for group in self.blocks for b in group]
+            rows = [differentiate(block, process, self.ends)[0] for block in blocks]
+            total = np.concatenate([block.weights for block in blocks]) @ np.concatenate(rows)
+        return total[0], total[1:]
 
     def outgrown(self, process: Process) -> bool:
         growth = coefficients(process, np.asarray(self.nodes))[1] / np.asarray(self.pilot)
@@ -61,35 +67,42 @@ class ForcedLikelihood(Likelihood):
 class ForcedSolver(MarkovSolver):
     name = "Fokker-Planck solver, for each transition"
     levels = 4
-    tolerance = (0.01, 1e-4)
+    tolerance = (0.03, 1e-4)
     features = frozenset({"forcing"})
     _steps: tuple[Transition, Gaps] | None = None
+
+    def __init__(self, record: Record, *arguments: Any, **options: Any) -> None:
+        super().__init__(record, *arguments, **options)
+        if self.how.initial != "conditional":
+            raise ModelError(
+                "With time or inputs there is no stationary law. Use initial='conditional'."
+            )
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
         if model.dim > 1 or not model.forcing:
             return NOT_MINE
-        if how.initial != "conditional":
-            return "With time or inputs there is no stationary law. Use initial='conditional'."
         if record is not None and not record.is_local:
             return "With time or inputs the data must be on one host. Drop distributed=True."
         return None
 
     def likelihood(self, process: Process, level: int) -> ForcedLikelihood:
-        ends, groups = self._groups(process, level)
+        ends, groups, rows = self._groups(process, level)
         share = -1 / self.record.n_transitions
         blocks = [[replace(b, weights=share * b.weights) for b in g.blocks()] for g in groups]
-        nodes = self.euler(process).moments.nodes[:512]
+        nodes = self.euler(process).moments.nodes
+        nodes = nodes[:: 1 + len(nodes) // 513]
         reach = None if self.reach == 1 else np.float64(1.0)
-        return ForcedLikelihood(ends, blocks, nodes, coefficients(process, nodes)[1], reach)
+        pilot, known = coefficients(process, nodes)[1], share * rows.sum(axis=0)
+        return ForcedLikelihood(ends, blocks, nodes, pilot, reach, process.vector, known)
 
     def log_densities(self, process: Process, level: int) -> Terms:
-        ends, groups = self._groups(process, level)
+        ends, groups, rows = self._groups(process, level)
 
         def terms(at: Process) -> np.ndarray:
-            values = np.empty(self.record.n_transitions)
-            for group in groups:
-                values[group.index] = group.run(lambda block: _values(block, at, ends))[0]
+            values = rows[:, 0].copy()
+            for group in () if np.array_equal(at.vector, process.vector) else groups:
+                values[group.index] = group.run(lambda b: differentiate(b, at, ends))[0][:, 0]
             return values
 
         return terms
@@ -98,7 +111,7 @@ class ForcedSolver(MarkovSolver):
         steps, gaps = self.transitions(process.model)
         with jax.enable_x64(True):
             found = assign(process, ends_of(process, steps), steps, Rule(0, 0, True), gaps=gaps)
-        return np.clip(found[1], 1e-15, 1 - 1e-15)
+        return np.clip(found[1][:, 0], 1e-15, 1 - 1e-15)
 
     def transitions(self, model: Model) -> tuple[Transition, Gaps]:
         if self._steps is None:
@@ -114,13 +127,11 @@ class ForcedSolver(MarkovSolver):
             )
         return self._steps
 
-    def _groups(self, process: Process, level: int) -> tuple[Ends, list[Group]]:
+    def _groups(self, process: Process, level: int) -> tuple[Ends, list[Group], np.ndarray]:
+        """Gradients come with the values, so that a fit compiles one program for each rule."""
         steps, gaps = self.transitions(process.model)
-        ends = jax.tree.map(np.asarray, ends_of(process, steps))
-        widening = MARGIN * self.reach**0.4
-        slack = 0.002 * len(steps.x0) ** 0.5 / 4**level
-        return ends, assign(process, ends, steps, Rule(level), widening, gaps, _values, slack)[0]
-
-
-def _values(block: Block, process: Process, ends: Ends) -> Any:
-    return differentiate(block, process, ends)[2]
+        widening, slack = MARGIN * self.reach**0.4, 0.002 * len(steps.x0) ** 0.5 / 4**level
+        with jax.enable_x64(True):
+            ends = jax.tree.map(np.asarray, ends_of(process, steps))
+            found = assign(process, ends, steps, Rule(level), widening, gaps, differentiate, slack)
+        return ends, *found[:2]
