@@ -77,6 +77,8 @@ def draw_forced(axes: Any, estimate: Estimate) -> None:
     axes[2].set(title=f"{_TITLES[which]}{of} over {name}", xlabel=name)
     axes[0].axhline(0, color="0.8", linewidth=0.8, zorder=0)
     axes[1].set_ylim(0, 1.1 * axes[1].get_ylim()[1] if axes[1].dataLim.y1 > 0 else 1)
+    low, high = axes[2].get_ylim()
+    axes[2].set_ylim(low, high + 0.4 * (high - low))  # room for the legend
     for panel in axes[::2]:
         panel.legend(
             title="with 95% bands", frameon=False, fontsize="small", title_fontsize="small"

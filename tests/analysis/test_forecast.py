@@ -10,11 +10,14 @@ from scipy import integrate, special, stats
 
 import jaxfp
 from jaxfp import Jumps, Model
+from jaxfp.cli import commands
+from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.inference.replicas import simulator
 from jaxfp.likelihood.protocol import Method
 from jaxfp.model.process import Process
+from tests import exact
 
 slow = pytest.mark.slow
 DRIVEN = Model("a*t + u - x", "D", time="t", inputs="u")
@@ -161,3 +164,13 @@ def test_a_forced_fit_with_exposure_plots_simulates_and_bootstraps():
     curve = fit.plot().axes[2].lines[0]
     np.testing.assert_allclose(np.diff(curve.get_ydata()) / np.diff(curve.get_xdata()), 1)
     pyplot.close("all")
+
+
+@slow
+def test_the_command_prints_a_forecast(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(commands, "use_cache", lambda: None)
+    np.savetxt(tmp_path / "x.txt", exact.ou_path(0, 2000, 0.5, 1.0, 1.0))
+    model = "--dt 0.5 --drift=-x --diffusion D --no-checks --forecast 20"
+    assert main(["fit", str(tmp_path / "x.txt"), *model.split()]) == 0
+    last = np.array(capsys.readouterr().out.split()[-6:], dtype=float)
+    np.testing.assert_allclose(last, [1010, -1.96, -0.674, 0, 0.674, 1.96], atol=0.2)
