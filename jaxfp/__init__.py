@@ -27,6 +27,7 @@ _HOMES = {
     "report.markov": "markov_test",
     "fitting": "fit fit_many fit_rolling",
     "result": "Fit load compare",
+    "discovery": "discover Discovery",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
     from jaxfp.data.reading.read import read as read
     from jaxfp.data.table import Table as Table
     from jaxfp.data.transitions import Transitions as Transitions
+    from jaxfp.discovery import Discovery as Discovery
+    from jaxfp.discovery import discover as discover
     from jaxfp.errors import ConvergenceWarning as ConvergenceWarning
     from jaxfp.errors import DataError as DataError
     from jaxfp.errors import FitWarning as FitWarning

@@ -1,0 +1,1 @@
+"""The models that `discover` chooses among, and the record of those it has fitted."""

@@ -1,0 +1,209 @@
+"""The terms that suit a record, the model that a candidate stands for, and its penalty."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import ModelError
+from jaxfp.inference.discovery.candidate import Candidate, Terms, Wave
+from jaxfp.model.formula import parse
+from jaxfp.model.jumps import Jumps
+from jaxfp.model.model import Model
+from jaxfp.model.spline import spline
+
+_FAR = 10  # standard deviations: data this far from zero say nothing of it, and are centred
+_MOST_TERMS = 14  # every subset of the drift's terms is ranked
+_RESERVED = {*"t v h g f s D P q lam j w p up down tau Dh".split()}
+# In log-likelihood, for the choice of a feature. A fast inertia imitates averaging, so they differ.
+_FEATURE_COST = {"averaged": 1.5, "noise": 2, "inertia": 3, "jumps": 2, "volatility": 2}
+
+
+@dataclass(frozen=True)
+class Library:
+    x: str  # the state, or the state less a round number
+    linear: Terms  # of the drift: the simplest model has these,
+    polynomial: Terms  # a cubic has these,
+    drift: Terms  # and these are all
+    diffusions: tuple[Terms, ...]
+    positive: frozenset[str]  # the terms that need x > 0
+    centre: str  # the state less a round number near its mean
+    inputs: tuple[str, ...]
+    domain: Any
+    boundary: str
+
+    def is_linear(self, candidate: Candidate) -> bool:
+        simple = set(candidate.drift) <= set(self.linear) and candidate.diffusion == ("1",)
+        return simple and not candidate.spline
+
+    def ordered(self, terms: Any) -> Terms:
+        return tuple(term for term in self.drift if term in terms)
+
+    def coefficient(self, term: str) -> str:
+        return f"a{self.drift.index(term)}"
+
+    def own_parameters(self, term: str) -> set[str]:
+        return set(parse(term).names) - {"x", *self.inputs}
+
+    def penalty(self, candidate: Candidate, parameters: float, count: int) -> float:
+        """Schwarz's, and the logarithm of the number of choices behind each part of the model."""
+        cost = parameters * np.log(count) / 2
+        cost += sum(_FEATURE_COST.get(name, 0) for name in candidate.features)
+        cost += np.log(count) * len({wave.period for wave in candidate.season})
+        if candidate.spline:
+            return cost
+        cost += np.log(len(self.diffusions)) * (candidate.diffusion != ("1",))
+        # The usual powers are chosen among themselves; any other term, among all.
+        for term in set(candidate.drift) - set(self.linear):
+            cost += np.log(2 if term in self.polynomial else len(self.drift))
+        return cost
+
+    def model(self, c: Candidate) -> Model:
+        vanishes = c.diffusion in (("x",), ("x^2",), ("x*(1 - x)",))
+        positive = vanishes or bool(self.positive & {*c.drift, *c.diffusion})
+        domain: Any = (0, None) if positive else None
+        domain = self.domain or ((0, 1) if c.diffusion == ("x*(1 - x)",) else domain)
+        options: dict[str, Any] = {"domain": domain, "boundary": self.boundary}
+        options |= {"averaged": c.averaged, "noise": "s" if c.noise else None}
+        if c.jumps:
+            relative = domain is not None and domain[0] == 0 and c.jumps != "exponential"
+            options["jumps"] = Jumps(law=c.jumps, relative=relative)
+        if c.spline:
+            return spline(inertia=c.inertia, **options)
+        drift, diffusion = self._formulas(c)
+        used = {name for term in (*c.drift, *c.diffusion) for name in parse(term).names}
+        options |= {"inputs": [name for name in self.inputs if name in used]}
+        options |= {"time": "t" if c.season else None}
+        options |= {"params": {"P": c.season[0].period} if c.fitted_period else None}
+        rows = {"x": (drift, diffusion)}
+        if c.inertia:
+            force = "-g*v" if drift == "0" else f"{drift} - g*v"
+            rows = {"x": ("v", "0"), "v": (force, diffusion)}
+        if c.volatility:
+            rows["h"] = ("-h/tau", "Dh")
+        if len(rows) == 1:
+            return Model(drift, diffusion, **options)
+        hidden = len(rows) - 1
+        options["domain"] = [domain or (None, None), *[(None, None)] * hidden]
+        options["boundary"] = [self.boundary, *["reflecting"] * hidden]
+        return Model(*map(list, zip(*rows.values())), state=tuple(rows), observe="x", **options)
+
+    def _formulas(self, c: Candidate) -> tuple[str, str]:
+        waves: dict[str, list[str]] = {"level": [], "rate": [], "diffusion": []}
+        for k, wave in enumerate(c.season, 1):
+            angle = _angle(wave, c.fitted_period and wave.period == c.season[0].period)
+            waves[wave.acts_on].append(f"c{k}*cos({angle}) + s{k}*sin({angle})")
+        drift = [_times(self.coefficient(term), term) for term in c.drift] + waves["level"]
+        drift += [f"({' + '.join(waves['rate'])})*{self.centre}"] if waves["rate"] else []
+        names = ["D"] if len(c.diffusion) == 1 else [f"D{k}" for k in range(len(c.diffusion))]
+        diffusion = " + ".join(map(_times, names, c.diffusion))
+        if exponent := " + ".join(waves["diffusion"] + ["h"] * c.volatility):
+            diffusion = f"{diffusion if len(names) == 1 else f'({diffusion})'}*exp({exponent})"
+        return " + ".join(drift) or "0", diffusion
+
+
+def _angle(wave: Wave, fitted: bool) -> str:
+    return f"{2 * wave.harmonic}*pi*t/{'P' if fitted else f'{wave.period:.10g}'}"
+
+
+def _times(coefficient: str, term: str) -> str:
+    if term == "1" or term.startswith("1/"):
+        return coefficient + term[1:]
+    return f"{coefficient}*{term}"
+
+
+def library_for(
+    record: Record, drift: Any, diffusion: Any, domain: Any = None, boundary: str = "reflecting"
+) -> Library:
+    """`drift` and `diffusion` are the user's further terms."""
+    ends = Model("0", "1", domain=domain, boundary=boundary).domain
+    (low,), (high,) = ends.lower, ends.upper
+    domain = tuple(float(e) if np.isfinite(e) else None for e in (low, high))
+    values = record.extent.sample.x0
+    mean, spread = float(values.mean()), float(values.std())
+    inputs, centre = tuple(record.inputs), _less(mean, spread)
+    x = centre if abs(mean) > _FAR * spread else "x"
+    positive: Terms = ()
+    if ends.periodic[0]:
+        rate = 2 * np.pi / (high - low)
+        one, two = ("x", "2*x") if np.isclose(rate, 1) else (f"{k * rate!r}*x" for k in (1, 2))
+        linear: Terms = ("1", f"sin({one})", f"cos({one})")
+        powers = others = (*linear, f"sin({two})", f"cos({two})")
+        diffusions: list[Terms] = [("1",), linear]
+        centre = linear[1]
+    else:
+        linear, powers = ("1", x), ("1", x, f"{x}^2", f"{x}^3")
+        others, diffusions = powers, [("1",), ("1", f"{x}^2"), powers[:3], (f"exp(q*{x})",)]
+        if x == "x" and record.extent.low > 0:
+            others, positive = (*powers, "x*log(x)", "1/x"), ("x*log(x)", "1/x", "x^q")
+            diffusions[1:1] = [("x",), ("x^2",), ("x^q",)]
+            diffusions += [("x*(1 - x)",)] if record.extent.high < 1 else []
+    mine = [
+        _checked(terms, name, record) for name, terms in (("", drift), ("diffusion_", diffusion))
+    ]
+    known = {parse(term).tree for term in (*others, *inputs)}
+    added = tuple(term for term in mine[0] if parse(term).tree not in known)
+    if len(others + inputs + added) > _MOST_TERMS:
+        raise ModelError(
+            f"The library would have {len(others + inputs + added)} terms for the drift, and the "
+            f"limit is {_MOST_TERMS}. Give fewer terms or inputs."
+        )
+    if taken := [name for name in inputs if _is_reserved(name) or name == "x"]:
+        raise ModelError(f"discover uses the name {taken[0]} itself. Rename that input.")
+    diffusions += [form for term in mine[1] for form in ((term,), ("1", term))]
+    positive += tuple(t for t in mine[0] + mine[1] if not np.isfinite(_values(t, record, -1)).all())
+    return Library(
+        x,
+        linear + inputs,
+        powers + inputs,
+        others + inputs + added,
+        tuple(dict.fromkeys(diffusions)),
+        frozenset(positive if record.extent.low > 0 else ()),
+        centre,
+        inputs,
+        domain if domain != (None, None) else None,
+        "periodic" if ends.periodic[0] else "reflecting",
+    )
+
+
+def _less(mean: float, spread: float) -> str:
+    centre = round(mean, -int(np.floor(np.log10(spread or 1.0))))
+    return f"(x {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else "x"
+
+
+def _is_reserved(name: str) -> bool:
+    return name in _RESERVED or (name[0] in "acsD" and name[1:].isdigit())
+
+
+def _values(term: str, record: Record, sign: int = 1) -> np.ndarray:
+    formula, pairs = parse(term), record.extent.sample
+    values: dict[str, Any] = dict.fromkeys(formula.names, 0.7)
+    values |= {name: np.nanmean(column) for name, column in record.inputs.items()}
+    with np.errstate(all="ignore"):
+        return np.asarray(formula.evaluate(values | {"x": sign * pairs.x0}, np))
+
+
+def _checked(terms: Any, prefix: str, record: Record) -> Terms:
+    terms = [terms] if isinstance(terms, str) else () if terms is None else terms
+    if not isinstance(terms, Sequence) or not all(isinstance(term, str) for term in terms):
+        raise ModelError(
+            f"{prefix}terms is a list of formulas, such as ['tanh(x)']; got {terms!r}."
+        )
+    found = []
+    for term in terms:
+        formula = parse(term)
+        own = set(formula.names) - {"x", *record.inputs}
+        if len(own) == len(formula.names):
+            raise ModelError(f"The term {term!r} does not hold x. Call the state x.")
+        if taken := sorted(filter(_is_reserved, own)):
+            raise ModelError(
+                f"discover uses the name {taken[0]} itself. In {term!r}, call it K, for example."
+            )
+        if not own and not np.isfinite(_values(term, record)).all():
+            raise ModelError(f"The term {term!r} is not finite over the data. Leave it out.")
+        added = isinstance(formula.tree, tuple) and formula.tree[0] in ("add", "sub", "neg")
+        added |= formula.text.startswith("-")
+        found.append(f"({formula.text})" if added else formula.text)
+    return tuple(dict.fromkeys(found))

@@ -1,0 +1,109 @@
+"""A search in words: what won and why, what was tried, and how to fit the winner again."""
+
+from collections.abc import Sequence
+
+from jaxfp.inference.discovery.candidate import FEATURES, Candidate
+from jaxfp.inference.discovery.trials import Trial
+from jaxfp.model.model import Model
+from jaxfp.report.causes import as_code, as_options
+
+_SHOWN = 12
+_NAMES = {
+    "averaged": "averaging",
+    "inertia": "inertia",
+    "noise": "measurement noise",
+    "jumps": "jumps",
+    "season": "a season",
+    "volatility": "a hidden volatility",
+}
+
+
+def structure(candidate: Candidate) -> str:
+    names = [_NAMES[name] for name in FEATURES if name in candidate.features]
+    listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+    return f"a diffusion with {listed}" if names else "a plain diffusion"
+
+
+def label(c: Candidate) -> str:
+    """The terms of the drift, those of the diffusion, and the features."""
+    parts = ["splines" if c.spline else f"{', '.join(c.drift) or 0} | {', '.join(c.diffusion)}"]
+    periods = ", ".join(dict.fromkeys(f"{wave.period:.6g}" for wave in c.season))
+    places = ", ".join(dict.fromkeys(wave.acts_on for wave in c.season))
+    details = {
+        "averaged": " in part" * (c.averaged == "f"),
+        "jumps": f" ({c.jumps})" * (c.jumps != "normal"),
+        "season": f" {'near ' * c.fitted_period}{periods} ({places})",
+    }
+    return " + ".join(parts + [n + details.get(n, "") for n in FEATURES if n in c.features])
+
+
+def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list[str]:
+    """Why it won: its lead over the best model that lacks each of its features."""
+    here, fitted = best.candidate, [trial for trial in ranked if not trial.failure]
+    lines = []
+    if best is not fitted[0]:
+        lines.append("No short formula passed, so the drift and the diffusion are splines.")
+    leads = []
+    for name in (name for name in FEATURES if name in here.features):
+        other = next((t for t in fitted if name not in t.candidate.features), None)
+        if other and best.score > other.score:
+            leads.append(f"{best.score - other.score:.1f} above the best without {_NAMES[name]}")
+    rival = next(
+        (t for t in fitted if t.candidate.features == here.features and t is not best), None
+    )
+    if rival and best.score > rival.score:
+        leads.append(f"{best.score - rival.score:.1f} above the next of its kind")
+    if leads:
+        lines.append(f"Its score is {', and '.join(leads)}.")
+    if not here.features and (other := next((t for t in fitted if t.candidate.features), None)):
+        lines.append(
+            f"No further feature repaid its penalty; the nearest was {label(other.candidate)}."
+        )
+    lines += [
+        f"The data do not tell it from {structure(trial.candidate)}, whose score is only "
+        f"{best.score - trial.score:.1f} lower. Choose by what you know of the measurement."
+        for trial in tied
+    ]
+    return lines
+
+
+def ranking(ranked: Sequence[Trial], verdicts: dict[Candidate, float]) -> list[list[str]]:
+    rows = [["drift | diffusion + features", "parameters", "log-likelihood", "score", "test"]]
+    for trial in ranked[:_SHOWN]:
+        if trial.estimate is not None and not trial.failure:
+            p = verdicts.get(trial.candidate)
+            rows.append(
+                [
+                    label(trial.candidate),
+                    f"{trial.estimate.information.n_parameters:.3g}",
+                    f"{trial.estimate.log_likelihood:.1f}",
+                    f"{trial.score - ranked[0].score:.1f}",
+                    "" if p is None else "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}",
+                ]
+            )
+    return rows
+
+
+def omissions(ranked: Sequence[Trial]) -> list[str]:
+    """What the table leaves out. A failure with features may hide the answer, so it is named."""
+    failed = [trial for trial in ranked if trial.failure]
+    rest = max(len(ranked) - len(failed) - _SHOWN, 0)
+    lines = [f"{rest} more scored lower, and {len(failed)} could not be fitted."] * bool(
+        rest or failed
+    )
+    named = [trial for trial in failed if trial.candidate.features or trial.candidate.spline]
+    for trial in named[:4]:
+        lines.append(f"Not fitted: {label(trial.candidate)}: {str(trial.failure).split('. ')[0]}.")
+    return lines
+
+
+def code(model: Model) -> str:
+    call = as_code(model, None)
+    if model.symbolic and model.params:
+        call = f"{call[:-1]}, params={dict(model.params)!r})"
+    return call
+
+
+def options(model: Model) -> str:
+    starts = (model.params or {}).items() if model.symbolic else ()
+    return " ".join([as_options(model), *(f"--start {name}={value!r}" for name, value in starts)])
