@@ -132,7 +132,7 @@ class Discovery:
             summary.wrap(" ".join(self._opening())),
             self.best.summary(),
             summary.wrap(self.best.goodness_of_fit()._text(flags)),
-            "Tried, by score (the log-likelihood less a penalty for parameters and for the search):",
+            "Tried, by score (the log-likelihood less a penalty for parameters and the search):",
             summary.table(words.ranking(self._ranked, self._p_values)),
             summary.wrap("\n".join(words.omissions(self._ranked))),
             f"To fit it again:\n{summary.CODE}model = {self.code}\n{summary.CODE}{command}",

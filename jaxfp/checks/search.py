@@ -82,7 +82,10 @@ class Search:
         self._prune(trials.fit(self.linear), 1)
         cubic = Candidate(library.polynomial)
         start = self.linear if trials.fit(cubic).failure else cubic
-        forms = [trials.fit(replace(start, diffusion=form)) for form in library.diffusions]
+        forms = [trials.fit(replace(start, diffusion=f)) for f in library.diffusions if len(f) < 3]
+        # Three free terms are slow to fit where the diffusion is nearly constant.
+        if len(forms) == 1 or max(trial.score for trial in forms[1:]) > forms[0].score:
+            forms = [trials.fit(replace(start, diffusion=form)) for form in library.diffusions]
         forms.sort(key=lambda trial: -trial.score)
         for trial in forms[:2]:
             if trial.score > forms[0].score - TIE:
@@ -125,10 +128,10 @@ class Search:
             # A hidden volatility is slow to fit, so it waits for whatever is quick.
             if cause.name != "volatility" and not (cause.name in _SHAPE and cause.strength < 20):
                 yield from self._remedies(leader, cause)
-        if self.library.is_linear(here) and not here.jumps and not here.volatility:
-            # A filter's other parameters absorb most signs of a second kind of memory.
-            if here.features & set(_MEMORY) or not verdict.passed:
-                yield from ([here.having(name)] for name in _MEMORY if name not in here.features)
+        # A filter's other parameters absorb most signs of a second kind of memory.
+        quick = self.library.is_linear(here) and not here.jumps and not here.volatility
+        if quick and (here.features & set(_MEMORY) or not verdict.passed):
+            yield from ([here.having(name)] for name in _MEMORY if name not in here.features)
         if here.averaged == "f" and leader.wald(f=1.0) < 2 * TIE:
             yield [replace(here, averaged=True)]
         if verdict.blames("diffusion"):  # which may pass for a volatility
@@ -149,7 +152,7 @@ class Search:
         if "jumps" in names and here.features:  # with which they do not combine
             names |= {"volatility"}
         if "memory" in names:
-            names |= set(_MEMORY)
+            names |= set(_MEMORY) - ({"noise"} if (cause.value or 0) > 0.1 else set())
         wanted = [name for name in FEATURES if name in names - here.features - {"season"}]
 
         def extended(base: Candidate) -> Group:

@@ -1,4 +1,4 @@
-"""The flags of `jaxfp fit`."""
+"""The flags of `jaxfp fit` and `jaxfp discover`."""
 
 import argparse
 import math
@@ -26,6 +26,7 @@ JUMP_TERMS = {
 # Flags whose values may begin with a minus sign, and how many each takes.
 _SIGNED = dict.fromkeys(("--drift", "--diffusion", "--sigma", "--noise", "--missing", "--dt"), 1)
 _SIGNED |= {"--domain": 2, "--t0": 1} | {f"--{name}": 1 for name in JUMP_TERMS}
+_SIGNED |= {"--term": 1, "--diffusion-term": 1}
 _FLAG = re.compile(r"--([a-z-]{2,}|t0|p)(=.*)?")
 _SOLVERS = ("auto", "fokker-planck", "kalman", "cubature", "simulation", "kernel")
 _EXAMPLES = """examples:
@@ -64,6 +65,29 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
     add("--forecast", type=int, metavar="N", help="print quantiles of the next N rows")
     add("--save", metavar="JSON", help="save the fit, for jaxfp.load")
     add("--no-checks", action="store_true", help="skip the goodness-of-fit and Markov tests")
+    return parser
+
+
+def add_discover(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "discover",
+        help="search for a model of a file",
+        description="Search for the structure, the drift and the diffusion of one variable.",
+        usage="jaxfp discover FILE (--dt DT | --time C) [options]",
+    )
+    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5, 1/12 or 15min")
+    add, terms = parser.add_argument_group("search").add_argument, {"action": "append"}
+    add("--budget", type=float, metavar="SECONDS", help="then report the best so far")
+    add("--term", **terms, metavar="F", help="a further term for the drift, such as tanh(x)")
+    add("--diffusion-term", **terms, metavar="F", help="a further term for the diffusion")
+    add("--domain", nargs=2, type=_end, metavar=("LO", "HI"), help="ends such as 0 inf or -pi pi")
+    add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
+    add("--t0", type=_number, default=0.0, metavar="T", help="with --dt, the time of the first row")
+    source.add_arguments(parser)
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object in place of the report")
+    add("--plot", metavar="PNG", help="draw the best fit and its residuals")
+    add("--save", metavar="JSON", help="save the best fit, for jaxfp.load")
     return parser
 
 
@@ -138,12 +162,8 @@ def protect(words: Sequence[str]) -> list[str]:
 
 
 def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
-    args.missing = args.missing and [code.strip() for code in args.missing]
+    check_files(parser, args)
     spread = args.diffusion or args.sigma
-    if (args.dt is None) == (args.time is None):
-        parser.error("give exactly one of --dt, the time between rows, and --time, their column")
-    if args.t0 and args.time:
-        parser.error("--t0 goes with --dt; the times in a column are used as they stand")
     if args.law and args.jumps not in (None, True, args.law):
         parser.error("--jumps and --law name different laws; give one")
     if (args.clock or args.inputs) and not args.drift:
@@ -161,6 +181,14 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
         parser.error("give both --drift and one of --diffusion and --sigma, or none for splines")
     if spread and len(spread) not in (1, len(args.drift), len(args.drift) ** 2):
         parser.error("give one --diffusion or --sigma, one for each --drift, or a matrix by rows")
+
+
+def check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
+    args.missing = args.missing and [code.strip() for code in args.missing]
+    if (args.dt is None) == (args.time is None):
+        parser.error("give exactly one of --dt, the time between rows, and --time, their column")
+    if args.t0 and args.time:
+        parser.error("--t0 goes with --dt; the times in a column are used as they stand")
     for path in (Path(name).expanduser() for name in (args.plot, args.save) if name):
         if not path.parent.is_dir() or path.is_dir():
             parser.error(f"cannot write {path}: name a file in a folder that exists")

@@ -1,4 +1,4 @@
-"""What `jaxfp fit` and `jaxfp demo` do."""
+"""What `jaxfp fit`, `jaxfp discover` and `jaxfp demo` do."""
 
 import argparse
 import json
@@ -15,12 +15,13 @@ import jaxfp
 from jaxfp import models
 from jaxfp.cli.arguments import JUMP_TERMS
 from jaxfp.cli.cache import use_cache
-from jaxfp.cli.source import input_columns, read_table
+from jaxfp.cli.source import as_flags, input_columns, read_table
 from jaxfp.data.table import Table
 from jaxfp.errors import ConvergenceWarning, InputError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
+from jaxfp.report.discovery import options as model_flags
 from jaxfp.report.markov import one_verdict
 from jaxfp.report.saving import plain
 from jaxfp.report.summary import wrap
@@ -55,6 +56,37 @@ def fit(args: argparse.Namespace) -> int:
     if args.plot and np.isfinite(result.log_likelihood):
         _plot(result, args.plot)
     return 0 if result.converged else 3
+
+
+def discover(args: argparse.Namespace) -> int:
+    use_cache()
+    options = {name: getattr(args, name) for name in ("dt", "t0", "time_unit", "budget", "domain")}
+    if args.periodic:
+        options |= {"domain": args.domain or (-math.pi, math.pi), "boundary": "periodic"}
+    table = read_table(args)
+    found = jaxfp.discover(table, terms=args.term, diffusion_terms=args.diffusion_term, **options)
+    flags = as_flags(args, found.model.inputs), model_flags(found.model, inputs=False)
+    command = f"jaxfp fit {' '.join(flags)}"
+    if args.json:
+        keys = "terms", "period", "passed", "stopped", "code"
+        report = {key: getattr(found, key) for key in keys} | {
+            "features": sorted(found.features),
+            "alternatives": [sorted(features) for features in found.alternatives],
+            "command": command,
+            "best": {key: getattr(found.best, key) for key in _KEYS},
+            "tried": [
+                {"model": t.label, "score": t.score, "failure": t.failure} for t in found.tried
+            ],
+        }
+        print(json.dumps(plain(report, lambda _: None)))
+        print(*table.notes, sep="\n", file=sys.stderr)
+    else:
+        print(found._text(command, flags=True), flush=True)
+    if args.save:
+        found.best.save(args.save)
+    if args.plot:
+        _plot(found.best, args.plot)
+    return 130 if found.stopped == "interrupted" else 0
 
 
 def demo(args: argparse.Namespace) -> int:

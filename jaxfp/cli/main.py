@@ -22,16 +22,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"jaxfp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     fitting = arguments.add_fit(commands)
+    searching = arguments.add_discover(commands)
     demo = commands.add_parser("demo", help="fit the paper's example and a real record")
     demo.add_argument("--plot", metavar="PNG", help="draw the fit of the paper's example")
     args = parser.parse_args(arguments.protect(sys.argv[1:] if argv is None else argv))
     if args.command == "fit":
         arguments.check(fitting, args)
+    elif args.command == "discover":
+        arguments.check_files(searching, args)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
     try:
-        return _work().fit(args) if args.command == "fit" else _work().demo(args)
+        return getattr(_work(), args.command)(args)
     except (InputError, OSError) as error:
         print(f"jaxfp: error: {error}", file=sys.stderr)
         return 2

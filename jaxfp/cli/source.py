@@ -1,6 +1,8 @@
 """The command's flags for reading a file. pandas is imported only when one is read."""
 
 import argparse
+import shlex
+from collections.abc import Sequence
 from typing import Any
 
 from jaxfp.data.table import Table
@@ -90,3 +92,20 @@ def input_columns(args: argparse.Namespace) -> dict[str, str]:
     """The column of each input, by its name in the formulas."""
     parts = (text.partition("=") for text in args.inputs or ())
     return {name.strip(): column or name for name, _, column in parts}
+
+
+def as_flags(args: argparse.Namespace, inputs: Sequence[str]) -> str:
+    """The file and the flags that read it again, with only these of its inputs."""
+    parser = argparse.ArgumentParser()
+    add_arguments(parser)
+    words = [args.file]
+    for name in ("dt", "t0", "column", *_OPTIONS):
+        value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
+        if value == (0.0 if name == "t0" else parser.get_default(name)):
+            continue
+        if isinstance(value, bool):
+            words.append(flag if value else f"--no-{name}")
+        else:
+            words += [f"{flag}={one}" for one in (value if isinstance(value, list) else [value])]
+    columns = input_columns(args)
+    return shlex.join(words + [f"--inputs={name}={columns[name]}" for name in inputs])

@@ -1,5 +1,6 @@
 """A search in words: what won and why, what was tried, and how to fit the winner again."""
 
+import re
 from collections.abc import Sequence
 
 from jaxfp.inference.discovery.candidate import FEATURES, Candidate
@@ -98,12 +99,20 @@ def omissions(ranked: Sequence[Trial]) -> list[str]:
 
 
 def code(model: Model) -> str:
-    call = as_code(model, None)
-    if model.symbolic and model.params:
-        call = f"{call[:-1]}, params={dict(model.params)!r})"
-    return call
+    given = {"params": model.symbolic and model.params, "bounds": _lower_bounds(model)}
+    more = "".join(f", {name}={value!r}" for name, value in given.items() if value)
+    return f"{as_code(model, None)[:-1]}{more})"
 
 
-def options(model: Model) -> str:
+def options(model: Model, inputs: bool = True) -> str:
+    """The flags of `jaxfp fit`. The command adds the inputs itself, with their columns."""
     starts = (model.params or {}).items() if model.symbolic else ()
-    return " ".join([as_options(model), *(f"--start {name}={value!r}" for name, value in starts)])
+    flags = as_options(model)
+    words = [flags if inputs else re.sub(r" --inputs \S+", "", flags)]
+    words += [f"--start {name}={value!r}" for name, value in starts]
+    words += [f"--bound {name}={low:g}:" for name, (low, _) in _lower_bounds(model).items()]
+    return " ".join(words)
+
+
+def _lower_bounds(model: Model) -> dict[str, tuple[float, None]]:
+    return {name: (low, None) for name, (low, _) in model.bounds.items()}

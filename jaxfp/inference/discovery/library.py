@@ -1,5 +1,6 @@
 """The terms that suit a record, the model that a candidate stands for, and its penalty."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +17,7 @@ from jaxfp.model.spline import spline
 
 _FAR = 10  # standard deviations: data this far from zero say nothing of it, and are centred
 _MOST_TERMS = 14  # every subset of the drift's terms is ranked
-_RESERVED = {*"t v h g f s D P q lam j w p up down tau Dh".split()}
+_RESERVED = re.compile(r"[tvhgfsDPqjwp]|lam|up|down|tau|Dh|[acsD]\d+")
 # In log-likelihood, for the choice of a feature. A fast inertia imitates averaging, so they differ.
 _FEATURE_COST = {"averaged": 1.5, "noise": 2, "inertia": 3, "jumps": 2, "volatility": 2}
 
@@ -77,6 +78,8 @@ class Library:
         options |= {"inputs": [name for name in self.inputs if name in used]}
         options |= {"time": "t" if c.season else None}
         options |= {"params": {"P": c.season[0].period} if c.fitted_period else None}
+        if len(c.diffusion) == 2:  # or it could vanish just beyond the data
+            options["bounds"] = {"D0": (0, None), "D1": (0, None)}
         rows = {"x": (drift, diffusion)}
         if c.inertia:
             force = "-g*v" if drift == "0" else f"{drift} - g*v"
@@ -88,7 +91,8 @@ class Library:
         hidden = len(rows) - 1
         options["domain"] = [domain or (None, None), *[(None, None)] * hidden]
         options["boundary"] = [self.boundary, *["reflecting"] * hidden]
-        return Model(*map(list, zip(*rows.values())), state=tuple(rows), observe="x", **options)
+        drifts, diffusions = map(list, zip(*rows.values(), strict=True))
+        return Model(drifts, diffusions, state=tuple(rows), observe="x", **options)
 
     def _formulas(self, c: Candidate) -> tuple[str, str]:
         waves: dict[str, list[str]] = {"level": [], "rate": [], "diffusion": []}
@@ -150,7 +154,7 @@ def library_for(
             f"The library would have {len(others + inputs + added)} terms for the drift, and the "
             f"limit is {_MOST_TERMS}. Give fewer terms or inputs."
         )
-    if taken := [name for name in inputs if _is_reserved(name) or name == "x"]:
+    if taken := [name for name in inputs if _RESERVED.fullmatch(name) or name == "x"]:
         raise ModelError(f"discover uses the name {taken[0]} itself. Rename that input.")
     diffusions += [form for term in mine[1] for form in ((term,), ("1", term))]
     positive += tuple(t for t in mine[0] + mine[1] if not np.isfinite(_values(t, record, -1)).all())
@@ -173,10 +177,6 @@ def _less(mean: float, spread: float) -> str:
     return f"(x {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else "x"
 
 
-def _is_reserved(name: str) -> bool:
-    return name in _RESERVED or (name[0] in "acsD" and name[1:].isdigit())
-
-
 def _values(term: str, record: Record, sign: int = 1) -> np.ndarray:
     formula, pairs = parse(term), record.extent.sample
     values: dict[str, Any] = dict.fromkeys(formula.names, 0.7)
@@ -197,7 +197,7 @@ def _checked(terms: Any, prefix: str, record: Record) -> Terms:
         own = set(formula.names) - {"x", *record.inputs}
         if len(own) == len(formula.names):
             raise ModelError(f"The term {term!r} does not hold x. Call the state x.")
-        if taken := sorted(filter(_is_reserved, own)):
+        if taken := sorted(filter(_RESERVED.fullmatch, own)):
             raise ModelError(
                 f"discover uses the name {taken[0]} itself. In {term!r}, call it K, for example."
             )

@@ -99,7 +99,7 @@ class Trials:
         return self.library.penalty(candidate, parameters, self.record.n_transitions)
 
     def subsets(self, trial: Trial) -> list[tuple[float, Candidate]]:
-        """The trial with each subset of its drift's terms and the score foreseen, the best first."""
+        """Each subset of the trial's drift, with the score foreseen for it; the best first."""
         if trial.failure or trial.estimate is None or trial.candidate.spline:
             return []
         terms, library, found = trial.candidate.drift, self.library, []

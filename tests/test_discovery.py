@@ -1,0 +1,150 @@
+import json
+import shlex
+
+import numpy as np
+import pytest
+
+import jaxfp
+from jaxfp import DataError, InputError, ModelError
+from jaxfp.cli import commands
+from jaxfp.cli.main import main
+from jaxfp.data.convert import as_record
+from jaxfp.inference.discovery import trials
+from jaxfp.inference.discovery.candidate import Candidate, Wave
+from jaxfp.inference.discovery.library import library_for
+from jaxfp.report import discovery as words
+from tests import exact
+
+X = exact.ou_path(0, 1000, 0.5, g=1, D=1)
+
+
+def euler_path(drift, dt, n, D, seed=0, steps=50):
+    """Twenty series by fine Euler steps, so that the product makes none of the data."""
+    rng, h = np.random.default_rng(seed), dt / steps
+    x, rows = rng.normal(size=20), []
+    for _ in range(n // 20 + 5):
+        for _ in range(steps):
+            x = x + drift(x) * h + np.sqrt(2 * D * h) * rng.normal(size=20)
+        rows.append(x)
+    return list(np.transpose(rows[5:]))
+
+
+@pytest.fixture(scope="module")
+def well():
+    data = euler_path(lambda x: x - x**3, 0.7, 2000, 0.3)
+    return data, jaxfp.discover(data, dt=0.7)
+
+
+def test_a_double_well_at_a_long_lag_gets_its_terms_and_no_feature(well):
+    found = well[1]
+    assert found.terms == {"drift": ("x", "x^3"), "diffusion": ("1",)}
+    assert found.features == set() and found.passed and found.stopped is None
+    for name, truth in {"a1": 1, "a3": -1, "D": 0.3}.items():
+        assert abs(found.best.params[name] - truth) < 3 * found.best.stderr[name]
+    scores = [tried.score for tried in found.tried]
+    assert scores == sorted(scores, reverse=True) and len(scores) > 4
+
+
+def test_the_printed_call_gives_the_fit_again(well):
+    data, found = well
+    assert str(found).startswith("Found a plain diffusion") and found.code in str(found)
+    assert "<table" in found._repr_html_()
+    again = jaxfp.fit(eval(found.code), data, dt=0.7)
+    assert again.log_likelihood == pytest.approx(found.best.log_likelihood, abs=1e-6)
+
+
+def test_a_budget_that_has_ended_gives_the_first_fit():
+    found = jaxfp.discover(X, dt=0.5, budget=1e-3)
+    assert found.stopped == "budget" and len(found.tried) == 1 and found.best.converged
+    assert "time ran out" in str(found)
+
+
+def test_the_search_outlives_a_failure_and_returns_when_interrupted(monkeypatch, capsys):
+    real, troubles = trials.estimate, iter([None, RuntimeError("broken"), KeyboardInterrupt()])
+
+    def estimate(*arguments):
+        if trouble := next(troubles):
+            raise trouble
+        return real(*arguments)
+
+    monkeypatch.setattr(trials, "estimate", estimate)
+    found = jaxfp.discover(X, dt=0.5, progress=True)
+    assert [tried.failure for tried in found.tried] == [None, "broken"]
+    assert found.stopped == "interrupted" and found.best.converged
+    assert "Trying 2" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "error", "message"),
+    [
+        (np.column_stack([X, X]), {}, DataError, "one variable"),
+        (X[:20], {}, DataError, "at least 30"),
+        (np.ones(100), {}, DataError, "constant|same|vary"),
+        (X, {"budget": 0}, InputError, "positive number of seconds"),
+        (X, {"terms": ["y^2"]}, ModelError, "does not hold x"),
+        (X, {"terms": ["log(x)"]}, ModelError, "not finite"),
+        (X, {"terms": ["tanh(g*x)"]}, ModelError, "uses the name g"),
+        (X, {"terms": [np.tanh]}, ModelError, "list of formulas"),
+        (X, {"inputs": {"t": X}}, ModelError, "Rename that input"),
+    ],
+)
+def test_bad_input_is_refused_by_name(data, options, error, message):
+    with pytest.raises(error, match=message):
+        jaxfp.discover(data, dt=0.5, **options)
+
+
+@pytest.mark.parametrize(
+    "candidate",
+    [
+        Candidate(("1", "x"), ("1", "x^2"), jumps="normal"),
+        Candidate(("x", "x*log(x)"), ("x^q",), averaged=True, noise=True),
+        Candidate((), inertia=True, volatility=True, averaged="f"),
+        Candidate(
+            ("x",), season=(Wave(7.0, "rate"), Wave(7.0, "diffusion", 2)), fitted_period=True
+        ),
+    ],
+)
+def test_the_call_and_the_command_name_the_same_model(candidate, monkeypatch):
+    model = library_for(as_record(np.exp(X), 0.5), (), ()).model(candidate)
+    assert eval(words.code(model)).arguments() == model.arguments()
+    built = []
+    monkeypatch.setattr(commands, "fit", lambda args: built.append(commands._model(args)))
+    main(["fit", "x.csv", "--dt", "1", *shlex.split(words.options(model))])
+    assert built[0].arguments() == model.arguments()
+
+
+@pytest.mark.slow
+def test_the_command_finds_an_input_and_prints_one_that_repeats_it(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(commands, "use_cache", lambda: None)
+    rain, idle = np.random.default_rng(1).normal(size=(2, len(X)))
+    response, kept = np.zeros(len(X)), np.exp(-0.5)
+    for k in range(1, len(X)):
+        response[k] = kept * response[k - 1] + (1 - kept) * 2 * rain[k - 1]
+    table = np.column_stack([X + response, rain, idle])
+    np.savetxt("x.csv", table, delimiter=",", header="flow,rain,idle", comments="")
+    given = "x.csv --dt 1/2 --column flow --inputs u=rain,idle --json --save best.json"
+    assert main(["discover", *given.split()]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["features"] == [] and report["terms"]["drift"] == ["x", "u"]
+    assert main([*shlex.split(report["command"])[1:], "--json"]) == 0
+    again = json.loads(capsys.readouterr().out)
+    assert again["log_likelihood"] == pytest.approx(jaxfp.load("best.json").log_likelihood)
+
+
+@pytest.mark.slow
+def test_noise_and_a_season_are_found_together():
+    t, rng = 0.2 * np.arange(2001), np.random.default_rng(1)
+    x = exact.ou_path(1, 2000, 0.2, g=1, D=1)[:2001]
+    x = x + np.sin(2 * np.pi * t[: len(x)] / 7) + 0.6 * rng.normal(size=len(x))
+    found = jaxfp.discover(x, dt=0.2, budget=np.inf)
+    assert found.features == {"noise", "season"}
+    assert found.period == pytest.approx(7, rel=0.005)
+    assert abs(found.best.params["s"] - 0.6) < 3 * found.best.stderr["s"]
+
+
+@pytest.mark.slow
+def test_a_term_of_the_user_is_found():
+    data = euler_path(lambda x: -2 * np.tanh(3 * x), 0.3, 3000, 1.0)
+    found = jaxfp.discover(data, dt=0.3, terms=["tanh(3*x)"], budget=np.inf)
+    assert found.terms == {"drift": ("tanh(3*x)",), "diffusion": ("1",)} and not found.features
