@@ -87,7 +87,7 @@ def main():
             added += [] if case.features else [bool(found.features)]
             print(
                 f"{name:20}{len(x)} rows, lag {case.dt:.2f}: {'right' if exact[-1] else 'WRONG'}, "
-                f"{found.tried[0].label}; {seconds[-1]:.0f} s{', out of time' * bool(found.stopped)}",
+                f"{found.tried[0].label}; {seconds[-1]:.0f} s; {found.stopped or 'complete'}",
                 flush=True,
             )
             if case.drift:

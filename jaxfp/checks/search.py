@@ -83,8 +83,9 @@ class Search:
         cubic = Candidate(library.polynomial)
         start = self.linear if trials.fit(cubic).failure else cubic
         forms = [trials.fit(replace(start, diffusion=f)) for f in library.diffusions if len(f) < 3]
-        # Three free terms are slow to fit where the diffusion is nearly constant.
-        if len(forms) == 1 or max(trial.score for trial in forms[1:]) > forms[0].score:
+        # Three free terms are slow to fit where one would do.
+        leading = max(forms, key=lambda trial: trial.score).candidate.diffusion
+        if len(forms) == 1 or leading not in (("1",), ("x",), ("x^2",)):
             forms = [trials.fit(replace(start, diffusion=form)) for form in library.diffusions]
         forms.sort(key=lambda trial: -trial.score)
         for trial in forms[:2]:

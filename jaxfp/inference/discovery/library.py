@@ -142,7 +142,7 @@ def library_for(
         others, diffusions = powers, [("1",), ("1", f"{x}^2"), powers[:3], (f"exp(q*{x})",)]
         if x == "x" and record.extent.low > 0:
             others, positive = (*powers, "x*log(x)", "1/x"), ("x*log(x)", "1/x", "x^q")
-            diffusions[1:1] = [("x",), ("x^2",), ("x^q",)]
+            diffusions[3:] = [("x",), ("x^2",), ("x^q",)]
             diffusions += [("x*(1 - x)",)] if record.extent.high < 1 else []
     mine = [
         _checked(terms, name, record) for name, terms in (("", drift), ("diffusion_", diffusion))

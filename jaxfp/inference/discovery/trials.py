@@ -4,7 +4,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, count
 
 import numpy as np
 
@@ -16,6 +16,12 @@ from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.run import estimate
 from jaxfp.likelihood.protocol import Method
+
+_MOST_EVALUATIONS = 500  # a model that needs more is seldom the right one
+
+
+class _GivenUp(Exception):
+    """Not an `InputError`, which a fit may catch and try again."""
 
 
 class OutOfTime(Exception):
@@ -83,9 +89,16 @@ class Trials:
         model = self.library.model(candidate)
         inputs = {name: self.record.inputs[name] for name in model.inputs}
         record = replace(self.record, inputs=inputs) if self.record.inputs else self.record
+        calls = count()
+
+        def tick() -> None:
+            self._check_time()
+            if next(calls) > _MOST_EVALUATIONS and self.done and not candidate.spline:
+                raise _GivenUp(f"it was given up after {_MOST_EVALUATIONS} evaluations")
+
         # No start is carried over, so that the model alone reproduces the fit.
         with warnings.catch_warnings(action="ignore"):
-            found = estimate(model, record, Method(), Evaluator(self._check_time))
+            found = estimate(model, record, Method(), Evaluator(tick))
         if found.failure or not np.isfinite(found.log_likelihood):
             return Trial(candidate, found, -np.inf, found.failure or "it has no likelihood")
         cost = self.penalty(candidate, found.information.n_parameters)
