@@ -51,7 +51,11 @@ def _names(process: Process) -> str | None:
     model = process.model
     used = {name for formula in model.formulas for name in formula.names}
     own = [n for term in model.terms[:2] for f in getattr(term, "entries", ()) for n in f.names]
-    if model.symbolic and len(set(own) if model.jumps else model.names) > 2 and not used & set(model.state):
+    if (
+        model.symbolic
+        and len(set(own) if model.jumps else model.names) > 2
+        and not used & set(model.state)
+    ):
         return (
             f"No formula contains the state {', '.join(model.state)}, so every name was fitted as "
             "a parameter. If one of them is the state, say so with state=."

@@ -57,7 +57,8 @@ def without_jumps(
     # Euler's estimate has seen all the data, and the mixture's allows for the lag.
     options = [euler, mixture.fit(euler, held, 0.03 / record.n_transitions)[1]]
     totals = np.nan_to_num([approximate_total(p, pairs) for p in options], nan=-np.inf)
-    gain = approximate_total(process, pairs) - totals.max()
+    gains = approximate_total(process, pairs) - totals
+    gain = gains.min()
     if record.n_transitions > len(mixture.weights):  # the jumps were fitted to a part only
         excess = mixture.evaluate(options[1])[0] - mixture.evaluate(process)[0]
         gain = max(
