@@ -20,7 +20,7 @@ def linear():
 
 @pytest.fixture(scope="module")
 def well():
-    return jaxfp.fit(models.double_well(), exact.DoubleWell(1, 1, 0.5).path(1, 3000, 0.3), dt=0.3)
+    return jaxfp.fit(models.double_well(), exact.DoubleWell(1, 1, 0.5).path(2, 3000, 0.3), dt=0.3)
 
 
 @pytest.mark.parametrize("lag", [1e-5, 0.5])
@@ -41,7 +41,7 @@ def test_p_values_are_uniform_under_the_true_model():
 
 
 def test_a_double_well_is_not_linear(well):
-    wrong = jaxfp.fit(OU, exact.DoubleWell(1, 1, 0.5).path(1, 3000, 0.3), dt=0.3)
+    wrong = jaxfp.fit(OU, exact.DoubleWell(1, 1, 0.5).path(2, 3000, 0.3), dt=0.3)
     assert well.goodness_of_fit().passed
     assert wrong.goodness_of_fit().p_value < 1e-3
     assert "another drift" in str(wrong.goodness_of_fit())
