@@ -55,10 +55,20 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
     elif name in ("drift", "diffusion") and model.dim == 1:
         if not spline_kind(model) and not model.forcing:
             yield spline(**_kept(model))
+    elif _wants_a_spline_force(model, name):
+        seen = {key: _kept(model)[key] for key in ("noise", "averaged")}
+        yield spline(inertia=True, **seen)
     elif name in ("season", "trend"):
         yield _forced(_in_formulas(model), record, cause, name)
     elif name in _HIDDEN and model.dim == 1 and not model.domain.periodic[0]:
         yield from _with_hidden(_in_formulas(model), name)
+
+
+def _wants_a_spline_force(model: Model, name: str) -> bool:
+    if name == "inertia":
+        return bool(spline_kind(model)) and model.dim == 1 and not model.domain.periodic[0]
+    inertial = model.symbolic and model.dim == 2 and model.drift.given[0] == model.state[1]
+    return name == "drift" and inertial and model.observed == (0,) and not model.forcing
 
 
 def _fresh(model: Model, *wanted: str) -> list[str]:

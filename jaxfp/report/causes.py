@@ -109,6 +109,11 @@ def _stated(model: Model) -> dict[str, Any]:
     """The arguments that are not at their defaults."""
     names = ("x", "y", "z")[: model.dim] if model.dim < 4 else model.state
     given = _differences(model, Model(["a*_"] * model.dim, "b*_", state=names))
+    if spline_kind(model):
+        given = {key: value for key, value in given.items() if not callable(value)}
+        if model.dim > 1:
+            seen = {key: given[key] for key in ("noise", "averaged") if key in given}
+            return {"inertia": True, **seen}
     if "domain" in given:
         ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]
         given["domain"] = ends[0] if model.dim == 1 else ends
@@ -117,9 +122,8 @@ def _stated(model: Model) -> dict[str, Any]:
 
 def as_code(model: Model, old: Model | None) -> str:
     """A Python expression for the model, in which the old one is called `model`."""
-    if spline_kind(model) and not (old and spline_kind(old)):
-        call = "jaxfp.models.spline"
-        given = {key: value for key, value in _stated(model).items() if not callable(value)}
+    if spline_kind(model) and not (old and spline_kind(old) and old.dim == model.dim):
+        call, given = "jaxfp.models.spline", _stated(model)
     elif old and (old.dim, old.symbolic) == (model.dim, model.symbolic):
         call, given = "model.replace", _differences(model, old)
     else:
@@ -145,9 +149,9 @@ def as_options(model: Model) -> str:
         elif key == "domain":
             for low, high in zip(model.domain.lower, model.domain.upper, strict=True):
                 words += ["--domain", repr(low), repr(high)]
-        elif key == "boundary":
-            words.append("--periodic")
-        elif not callable(value):
+        elif key in ("boundary", "inertia"):
+            words.append("--periodic" if key == "boundary" else "--inertia")
+        else:
             flag = "--clock" if key == "time" else f"--{key}"
             words += [word for text in np.ravel(value).tolist() for word in (flag, text)]
     for name in model.fixed if model.symbolic else ():

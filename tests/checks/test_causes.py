@@ -140,6 +140,15 @@ def test_printed_remedies_build_the_model_that_was_meant(model):
             assert set(model.names) <= set(built.names) and built.fixed == model.fixed
 
 
+@pytest.mark.slow
+def test_splines_are_advised_inertia_as_splines():
+    x = faulty("inertia", 600)
+    before = jaxfp.fit(models.spline(), x, dt=1)
+    code = remedies(before.goodness_of_fit().message)[0]
+    assert code == "jaxfp.models.spline(inertia=True)"
+    assert jaxfp.fit(eval(code), x, dt=1).aic < before.aic
+
+
 def test_wrapping_leaves_a_remedy_whole():
     lines = advice([Cause("volatility", 1)], models.ckls(), as_record(np.arange(1.0, 9), 1.0))
     assert len(lines[1]) > 100 and lines[1] in wrap("\n".join(lines)).splitlines()

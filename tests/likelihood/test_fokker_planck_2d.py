@@ -103,7 +103,7 @@ def test_a_faulty_diffusion_is_named(matrix, fault):
 
 def test_an_embedding_that_repeats_a_coordinate_is_refused():
     x = ROTATING.path(0, 100, 0.5)[:, 0]
-    with pytest.raises(jaxfp.DataError, match=r"singular.*longer lag"):
+    with pytest.raises(jaxfp.DataError, match=r"singular.*observe="):
         FokkerPlanck2D(as_record(np.stack([x[1:], x[:-1]], axis=1), 0.5))
 
 

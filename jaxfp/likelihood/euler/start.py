@@ -227,7 +227,7 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
         return ModelError(
             "The diffusion matrix is singular: some combination of the variables has no noise of "
             "its own, as when noise drives one variable only or a delay embedding repeats a "
-            "coordinate. Give every variable a noise term, or embed with a lag longer than a step."
+            "coordinate. Give every variable a noise term, or name those measured in observe=."
         )
     state = nodes[np.argmin(values[:, 0])]
     names = process.model.state + process.model.forcing

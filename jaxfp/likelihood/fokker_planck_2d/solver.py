@@ -108,8 +108,8 @@ def _require_noise(pairs: Pairs) -> None:
     if np.linalg.norm(unexplained, -2) < 1e-6:
         raise DataError(
             "The diffusion of these data is singular: a variable, or a combination of the two, "
-            "follows exactly from the row before, as in a delay embedding by one step. Embed "
-            "with a longer lag, keep every second row, or fit one variable alone."
+            "follows exactly from the row before, as in a delay embedding by one step. Fit one "
+            "variable alone, with the other hidden (observe=), as in jaxfp.models.oscillator()."
         )
 
 
