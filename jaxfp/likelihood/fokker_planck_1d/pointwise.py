@@ -13,6 +13,7 @@ from jaxfp.likelihood.coefficients import coefficients, tabulate
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Span, span_of, wrap
 from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, design_grid, lag_grid_for, locate
 from jaxfp.likelihood.fokker_planck_1d.kernel import Kernel, solve
+from jaxfp.likelihood.fokker_planck_1d.kinks import mollified, samples_for
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
@@ -50,6 +51,8 @@ _solve, _interpolate = quick_jit(solve), quick_jit(interpolate)
 
 
 def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
+    if (samples := samples_for(process, grid)) is not None:
+        return _solve(mollified(process, samples), grid, lag_grid)
     return _solve(tabulate(process, grid.nodes), grid, lag_grid)
 
 

@@ -22,6 +22,13 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import find_ends, record_span
 from jaxfp.likelihood.fokker_planck_1d.chart import make_chart
 from jaxfp.likelihood.fokker_planck_1d.grid import Grid, LagGrid, design_grid, lag_grid_for
 from jaxfp.likelihood.fokker_planck_1d.kernel import solve
+from jaxfp.likelihood.fokker_planck_1d.kinks import (
+    Samples,
+    jump_sensitivities,
+    mollified,
+    pull_back_mollified,
+    samples_for,
+)
 from jaxfp.likelihood.fokker_planck_1d.pointwise import kernel_of, on_grid
 from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
@@ -78,6 +85,25 @@ class GridLikelihood(TabulatedLikelihood):
         return self.constant + spread / 4 - jnp.sum(self.weights * table)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KinkedLikelihood(Likelihood):
+    """The same, with the same compiled solver, for a drift that has to be mollified."""
+
+    smooth: GridLikelihood
+    samples: Samples
+
+    def outgrown(self, process: Process) -> bool:
+        return self.smooth.outgrown(process)
+
+    def loss(self, process: Process) -> jax.Array:
+        return self.smooth.loss_from(mollified(process, self.samples))
+
+    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+        value, cotangent = self.smooth.program(self.smooth, mollified(process, self.samples))
+        return value, pull_back_mollified(process, self.samples, cotangent)
+
+
 class FokkerPlanck1D(MarkovSolver):
     name = "Fokker-Planck solver"
     levels = 4
@@ -96,7 +122,7 @@ class FokkerPlanck1D(MarkovSolver):
     def precompile(self, process: Process) -> None:
         """The second level always follows the first, to measure its error."""
         if self.record.is_local and (kind := (process.periodic, self.lag_grid.octaves)) not in _met:
-            both = (on_device(self.likelihood(process, level)) for level in (0, 1))
+            both = (on_device(self._tabulated(process, level)) for level in (0, 1))
             compile_together((p.program, (p, tabulate(process, p.nodes))) for p in both)
             _met.add(kind)
 
@@ -105,7 +131,21 @@ class FokkerPlanck1D(MarkovSolver):
             process, record_span(process, self.record), 64 << level, self.reach + level / 3
         )
 
-    def likelihood(self, process: Process, level: int) -> GridLikelihood:
+    def metric(self, process: Process) -> np.ndarray:
+        rows, moments = super().metric(process), self.euler(process).moments
+        # One Gaussian step has no slope in the place of a jump, but a path crosses it on its way.
+        step = np.sqrt(moments.second.sum() * moments.time.sum())
+        if (slopes := jump_sensitivities(process, moments.nodes, step / 2)) is not None:
+            weights = np.sqrt(moments.time / (2 * coefficients(process, moments.nodes)[1]))
+            rows[::2] = np.where(slopes.any(axis=0), slopes * weights[:, None], rows[::2])
+        return rows
+
+    def likelihood(self, process: Process, level: int) -> Likelihood:
+        smooth = self._tabulated(process, level)
+        samples = samples_for(process, smooth.grid)
+        return smooth if samples is None else KinkedLikelihood(smooth, samples)
+
+    def _tabulated(self, process: Process, level: int) -> GridLikelihood:
         grid, count = self.grid(process, level), self.record.n_transitions
         if count <= _DIRECT and self.record.is_local:
             sums = reduce(process, self.record.chunks(), grid.chart, grid.cells, self.lag_grid)
