@@ -1,25 +1,61 @@
-"""A progress bar for long work in a terminal."""
+"""Signs of life during long work: a bar in a terminal, and elsewhere a line now and then."""
 
+import itertools
 import sys
+import threading
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
+
+_QUIET = 45.0  # seconds between two lines in a log or a notebook
 
 
 @contextmanager
 def progress_bar(
     wanted: bool | None, unit: str, total: int | None = None
 ) -> Iterator[Callable[[], Any]]:
-    """Gives a function that counts one unit. By default the bar waits for the work to be long."""
-    if not _is_shown(wanted):
+    """Gives a function that counts one unit. By default nothing shows until the work is long."""
+    if sys.stderr is None or not (wanted is None or wanted):
         yield lambda: None
-        return
-    from tqdm import tqdm
+    elif wanted or sys.stderr.isatty():
+        from tqdm import tqdm
 
-    with tqdm(
-        total=total, desc="Fitting", unit=f" {unit}", delay=0 if wanted else 1.5, leave=False
-    ) as bar:
-        yield bar.update
+        options = {"delay": 0 if wanted else 1.5, "leave": False, "miniters": 0}
+        bar = tqdm(total=total, desc="Fitting", unit=f" {unit}", **options)
+        with bar, _every(1.0, lambda: bar.update(0)):
+            yield bar.update
+    else:
+        began, counter, done = time.monotonic(), itertools.count(1), 0
+
+        def tick() -> None:
+            nonlocal done
+            done = next(counter)
+
+        def report() -> None:
+            count = f"{done}{'' if total is None else f' of {total}'} {unit}"
+            print(f"Still fitting: {count} in {time.monotonic() - began:.0f} s.", file=sys.stderr)
+
+        with _every(_QUIET, report):
+            yield tick
+
+
+@contextmanager
+def _every(seconds: float, act: Callable[[], Any]) -> Iterator[None]:
+    """From another thread, since one compilation or evaluation can take minutes."""
+    finished = threading.Event()
+
+    def repeat() -> None:
+        while not finished.wait(seconds):
+            act()
+
+    thread = threading.Thread(target=repeat, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        finished.set()
+        thread.join()
 
 
 @contextmanager
