@@ -86,7 +86,8 @@ def converge(
         # The coordinates know nothing of the bounds of an amplitude.
         blocked = straight is not loss and reason in ("stalled", "bound")
         straighten = straighten and not blocked
-        if moved > 0.6 * radius or loss.outgrown(point.vector):
+        steep = anchor.value - point.value > max(2 * moved, 0.02)  # more than any maximum nearby
+        if moved > 0.6 * radius or steep or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked, travelled = fresh(point.vector), 0.0
             if _is_progress(problem, anchor, point, checked, level):
@@ -144,13 +145,15 @@ def _is_progress(problem: Problem, anchor: Point, old: Point, new: Point, level:
     gain, negligible = anchor.value - new.value, problem.solver.tolerance[1]
     if not gain > -0.1 * negligible:
         return False
-    agree = abs(new.value - old.value) < max(30 * negligible, 0.02 * min(gain, 1))
-    if agree or level + 1 == problem.solver.levels:
+    change = abs(new.value - old.value)
+    # A layout that does not depend on the parameters, as on a ring, cannot check itself.
+    agree = 1e-3 * negligible < change < max(30 * negligible, 0.02 * gain) and gain < 0.5
+    if agree or gain < 30 * negligible or level + 1 == problem.solver.levels:
         return True
     after = problem.loss(new.vector, level + 1)(new.vector).value
     if abs(after - new.value) < gain / 2:
         return True
-    return problem.loss(anchor.vector, level + 1)(anchor.vector).value - after > gain / 10
+    return problem.loss(anchor.vector, level + 1)(anchor.vector).value - after > gain / 2
 
 
 def _frame(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:

@@ -14,9 +14,9 @@ from jaxfp.inference.maximise import REMEDY, Optimum, converge, refine
 from jaxfp.inference.multistart import other_maxima, rival_note
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
-from jaxfp.inference.smoothing import effective_parameters, smooth, with_penalty
+from jaxfp.inference.smoothing import effective_parameters, exploitable_ties, smooth, with_penalty
 from jaxfp.inference.start import Start, set_up
-from jaxfp.inference.validation import check_length
+from jaxfp.inference.validation import check_length, describe_ties
 from jaxfp.likelihood.protocol import Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import first_process
@@ -94,6 +94,12 @@ def _collect(
     failure, remarks = _judge(problem, optimum)
     if np.isfinite(optimum.point.value):
         remarks += problem.solver.remarks(problem.process.at(vector), limits)
+    stiffened = spline_kind(problem.process.model) and exploitable_ties(problem).any()
+    if (failure or stiffened) and (ties := describe_ties(record)):
+        if failure:
+            failure = f"{failure.split('. ')[0]}. The likely cause is that {ties}"
+        else:
+            remarks += (f"The splines were kept stiff where values repeat: {ties}.",)
     signs = _signs(problem, vector)
     covariance = np.full((size, size), np.nan) if problem.dense else None
     if known is not None and not optimum.failure:

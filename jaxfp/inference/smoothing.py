@@ -6,9 +6,10 @@ import numpy as np
 
 from jaxfp.inference.maximise import Optimum, converge
 from jaxfp.inference.problem import Problem
-from jaxfp.model.spline import roughness
+from jaxfp.model.spline import roughness, ties_near_knots
 
 _RANGE = (1e-7, 1e4)  # of a penalty's weight, relative to the information in one coefficient
+_STIFF = 200  # the weight that is added by a knot, for each share of the steps that are zero there
 
 
 def with_penalty(problem: Problem, weights: np.ndarray | float = 0.05) -> Problem:
@@ -17,19 +18,37 @@ def with_penalty(problem: Problem, weights: np.ndarray | float = 0.05) -> Proble
         np.sqrt(w) * root
         for w, root in zip(np.broadcast_to(weights, len(roots)), roots, strict=True)
     ]
+    if (ties := exploitable_ties(problem)).any():
+        local = np.zeros(len(problem.process.vector))
+        for name in ("drift", "log_diffusion"):
+            local[problem.process.layout.select(name)] = _STIFF * ties
+        scaled += [
+            root * np.sqrt((root != 0) @ local / (root != 0).sum(1))[:, None] for root in roots
+        ]
     return replace(problem, penalty=np.concatenate(scaled))
+
+
+def exploitable_ties(problem: Problem) -> np.ndarray:
+    """See `ties_near_knots`. A filter's model of the observation explains them otherwise."""
+    model, pairs = problem.process.model, problem.record.extent.sample
+    plain = model.dim == 1 and not model.features
+    return ties_near_knots(model, pairs.x0, pairs.x1) if plain else np.zeros(1)
 
 
 def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Problem, Optimum]:
     """Alternate between the fit for given weights and the weights for a given fit."""
     roots = _roots(problem)
     weights, used, freedom = np.full(len(roots), 0.05), 0, np.inf
+    last: tuple[Problem, Optimum] | None = None
     for _ in range(8):
         problem = with_penalty(problem, weights)
         optimum = converge(problem, vector, 0, max_steps)
         vector, used = optimum.point.vector, used + optimum.steps
         if optimum.failure or optimum.curvature is None:
+            # Curves too rough for the solver give way to the smoother ones before them.
+            problem, optimum = last or (problem, optimum)
             break
+        last = problem, optimum
         before, freedom = freedom, effective_parameters(problem, optimum)
         if abs(freedom - before) < 0.3:
             break

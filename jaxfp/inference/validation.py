@@ -68,6 +68,29 @@ def check_length(record: Record, parameters: int) -> None:
         )
 
 
+def describe_ties(record: Record) -> str | None:
+    """A clause on rounding, if so many steps are exactly zero that no density describes them."""
+    pairs = record.extent.sample
+    x0, x1 = (x.reshape(len(x), -1) for x in (pairs.x0, pairs.x1))
+    column = (x0 == x1).sum(axis=0).argmax()
+    x0, x1 = x0[:, column], x1[:, column]
+    if (share := np.mean(x0 == x1)) < 0.03:
+        return None
+    values, counts = np.unique(x0[x0 == x1], return_counts=True)
+    spacing = np.median(np.diff(distinct)) if len(distinct := np.unique(x0)) > 1 else 0
+    if counts.max() > 3 * np.sort(np.append(counts, 0))[-2]:
+        cause = (
+            f"most often at {values[counts.argmax()]:g}, as from rounding or a limit of the sensor"
+        )
+        remedy = (
+            "Mark that value as missing, or spread it at random over the range that it stands for"
+        )
+    else:
+        cause = f"as from rounding to {spacing:.3g}"
+        remedy = "Allow for the rounding with noise='s', or keep only every few rows"
+    return f"{share:.0%} of the steps are exactly zero, {cause}. {remedy}"
+
+
 def _first(record: Record, offends: Callable[[Any], np.ndarray]) -> str:
     for pairs in record.chunks():
         rows, x = np.append(pairs.row0, pairs.row1), np.concatenate([pairs.x0, pairs.x1])

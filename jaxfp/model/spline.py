@@ -21,6 +21,8 @@ from jaxfp.model.terms import Function
 _ROUGHNESS = {"drift": (2, 3), "log_diffusion": (1, 2)}
 _ROLES = ("drift", "diffusion")
 INERTIAL = "inertial"
+_QUADRATURE = 96
+_GAP = 0.2  # of a ring: if so much is empty, the knots cover only the rest
 
 
 @dataclass(frozen=True)
@@ -28,7 +30,7 @@ class Spline:
     """A term of a model. `params["frame"]` holds origin, scale, low, high and rate."""
 
     role: str  # "drift" or "diffusion"
-    kind: str  # of the coordinate, or "ring", or INERTIAL
+    kind: str  # of the coordinate; "ring"; "arc", for a ring that is covered in part; or INERTIAL
 
     def __repr__(self) -> str:
         return "spline"
@@ -38,19 +40,31 @@ class Spline:
             raise ModelError("A spline model gets its knots from a fit. Use fit.model here.")
         if self.kind == INERTIAL:
             return _inertial(self.role, x, params)
-        origin, scale, low, high, rate = params["frame"]
-        coordinate = Coordinate("linear" if self.kind == "ring" else self.kind, origin, scale)
-        place = (coordinate(x, jnp) - low) / (high - low)
-        slope, bend = coordinate.derivatives(x, jnp)
-        diffusion = jnp.exp(self._curve(params["log_diffusion"], place))
+        origin, scale, _, high, _ = params["frame"]
+        u, slope, bend = _coordinate(self.kind, origin, scale, x, jnp)
+        drift, diffusion = self._in_coordinate(u, params)
         if self.role == "diffusion":
             return diffusion * slope**2
-        drift = self._curve(params["drift"], place)
+        if self.kind == "arc":
+            # The data show no current round the ring, so the potential is closed across the gap.
+            turn = (jnp.arange(_QUADRATURE) + 0.5) / _QUADRATURE - 0.5
+            rise = jnp.divide(*jax.vmap(self._in_coordinate, (0, None))(turn, params)).sum()
+            drift -= diffusion * rise * _in_gap(u, high) / _in_gap(turn, high).sum()
+        return drift * slope + diffusion * bend
+
+    def _in_coordinate(self, u: jax.Array, params: Any) -> tuple[jax.Array, jax.Array]:
+        """The drift and the diffusion of u."""
+        *_, low, high, rate = params["frame"]
+        place = (u - low) / (high - low)
+        drift, level = (self._curve(params[name], place) for name in ("drift", "log_diffusion"))
         if self.kind != "ring":
             # Beyond the data the process is drawn back, so that it has a stationary law.
             beyond = place - jnp.clip(place, 0, 1)
             drift -= rate * (high - low) * beyond * jnp.tanh(8 * jnp.abs(beyond))
-        return drift * slope + diffusion * bend
+        if self.kind == "arc":  # the two sides meet opposite the data
+            gap = _in_gap(u, high)
+            drift, level = drift * (1 - gap), level + gap * (params["log_diffusion"].mean() - level)
+        return drift, jnp.exp(level)
 
     def _curve(self, values: jax.Array, place: jax.Array) -> jax.Array:
         size = len(values)
@@ -61,6 +75,19 @@ class Spline:
         value = jnp.sum(values * _bell(within * (size - 3) + 1 - np.arange(size)))
         slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) / 2
         return value + slope * (size - 3) / 8 * jnp.tanh(8 * (place - within))
+
+
+def _coordinate(kind: str, origin: Any, scale: Any, x: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+    """u, dx/du and d²x/du². On an arc u counts turns from its middle."""
+    coordinate = Coordinate("linear" if kind in ("ring", "arc") else kind, origin, scale)
+    u = coordinate(x, xp)
+    return u - xp.round(u) if kind == "arc" else u, *coordinate.derivatives(x, xp)
+
+
+def _in_gap(u: jax.Array, edge: jax.Array) -> jax.Array:
+    """Rises smoothly from 0 at the ends of an arc to 1 opposite its middle."""
+    way = jnp.clip((jnp.abs(u) - edge) / (0.5 - edge), 0, 1)
+    return way**3 * (10 - 15 * way + 6 * way**2)
 
 
 def _bell(offset: jax.Array) -> jax.Array:
@@ -163,7 +190,14 @@ def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, s
     if spline_kind(model) == INERTIAL:
         return _place_force_knots(model, x0, x1, lag)
     domain, ring = (model.domain.lower[0], model.domain.upper[0]), model.domain.periodic[0]
-    coordinate = Coordinate() if ring else best_coordinate(x0, x1, lag, seen, domain)
+    if ring and (middle := _middle_of_arc(x0, x1, period := domain[1] - domain[0])) is not None:
+        turns = period * np.round((x0 - middle) / period)
+        x0, x1, ring, kind = x0 - turns, x1 - turns, False, "arc"
+        coordinate = Coordinate("linear", middle, period)
+        seen = min(x0.min(), x1.min()), max(x0.max(), x1.max())
+    else:
+        coordinate = Coordinate() if ring else best_coordinate(x0, x1, lag, seen, domain)
+        kind = "ring" if ring else coordinate.kind
     u0, step = coordinate(x0), coordinate(x1) - coordinate(x0)
     low, high = np.quantile(u0, [0.002, 0.998])
     extremes = np.sort(coordinate(np.array(seen)))
@@ -171,6 +205,8 @@ def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, s
         domain if ring else np.clip(extremes, 1.2 * low - 0.2 * high, 1.2 * high - 0.2 * low)
     )
     low, high = (low, high) if low < high else extremes
+    if kind == "arc":  # which is symmetric about its middle
+        low, high = -max(-low, high), max(-low, high)
     trend = step.sum() / lag.sum()
     pull = (
         0.0
@@ -193,13 +229,41 @@ def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, s
         "drift": trend - pull * (knots - u0.mean()),
         "log_diffusion": np.full(size, np.log(diffusion or 1.0)),
     }
-    kind = "ring" if ring else coordinate.kind
     return model.replace(
         drift=spline_term("drift", kind),
         diffusion=spline_term("diffusion", kind),
         params={**model.params, **curves, "frame": frame},
         fixed={**model.fixed, "frame": frame},
     )
+
+
+def _middle_of_arc(x0: np.ndarray, x1: np.ndarray, period: float) -> float | None:
+    """None unless the data leave a good part of the ring empty, and no step crosses that."""
+    states = np.sort(np.append(x0, x1) % period)
+    gaps = np.diff(states, append=states[0] + period)
+    middle = states[gaps.argmax()] + (gaps.max() + period) / 2
+    crossed = np.round((x0 - middle) / period) != np.round((x1 - middle) / period)
+    return None if gaps.max() < _GAP * period or crossed.any() else float(middle)
+
+
+def ties_near_knots(model: Model, x0: np.ndarray, x1: np.ndarray) -> np.ndarray:
+    """For each knot, the share of all steps that are zero there and that a spline could exploit.
+
+    A narrow well or a small diffusion makes such steps as likely as one likes. Fine rounding is
+    harmless, since its values are alike and the knots cannot tell them apart.
+    """
+    origin, scale, low, high, _ = model.params["frame"]
+    size, kind = len(model.params["log_diffusion"]), str(spline_kind(model))
+    values, index = np.unique(x0, return_inverse=True)
+    ties = np.bincount(index, x0 == x1)
+    place = (_coordinate(kind, origin, scale, values)[0] - low) / (high - low)
+    place = place * size if kind == "ring" else np.clip(place, 0, 1) * (size - 3) + 1
+    gaps, beside = np.pad(np.abs(np.diff(place)), 1), np.pad(ties, 1)
+    coarse = np.clip(2 * np.maximum(gaps[1:], gaps[:-1]) - 1, 0, 1)
+    heaped = ties > 3 * np.maximum(beside[2:], beside[:-2]) + 8
+    offset = place - np.arange(size)[:, None]
+    offset = (offset + size / 2) % size - size / 2 if kind == "ring" else offset
+    return np.exp(-(offset**2) / 8) @ (ties * (ties > 4) * np.maximum(coarse, heaped)) / len(x0)
 
 
 def roughness(model: Model, layout: Layout) -> list[np.ndarray]:
@@ -210,6 +274,6 @@ def roughness(model: Model, layout: Layout) -> list[np.ndarray]:
             continue
         rows = np.eye(len(layout.names))[layout.select(name)]
         for order in orders:
-            ring = np.concatenate([rows, rows[:order]]) if model.domain.periodic[0] else rows
+            ring = np.concatenate([rows, rows[:order]]) if spline_kind(model) == "ring" else rows
             matrices.append(np.diff(ring, order, axis=0))
     return matrices

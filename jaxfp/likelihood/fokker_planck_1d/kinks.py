@@ -71,11 +71,16 @@ def pull_back_mollified(process: Process, samples: Samples, cotangent: Coefficie
     return jax.vjp(lambda p: mollified(p, samples), process)[1](cotangent)[0].vector
 
 
+def moving_jumps(model: Model) -> set[str]:
+    """The free parameters that move a jump of the drift."""
+    inside = {name for kind, part in _kinks(model) if kind == "sign" for name in part.names}
+    return inside.intersection(model.names).difference(model.fixed)
+
+
 def jump_sensitivities(process: Process, x: np.ndarray, width: float) -> np.ndarray | None:
     """The slopes of D1 in the parameters that move a jump, once that is spread over `width`."""
     model, names = process.model, process.layout.names
-    moving = {name for kind, u in _kinks(model) if kind == "sign" for name in u.names} & set(names)
-    if not moving:
+    if not (moving := moving_jumps(model)):
         return None
 
     def drift(vector: np.ndarray) -> np.ndarray:

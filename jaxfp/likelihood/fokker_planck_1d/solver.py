@@ -1,6 +1,6 @@
 """The one-dimensional likelihood of a record."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -26,6 +26,7 @@ from jaxfp.likelihood.fokker_planck_1d.kinks import (
     Samples,
     jump_sensitivities,
     mollified,
+    moving_jumps,
     pull_back_mollified,
     samples_for,
 )
@@ -35,13 +36,16 @@ from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
 from jaxfp.likelihood.protocol import (
     Likelihood,
     Method,
+    Proposal,
     TabulatedLikelihood,
     Terms,
     loss_and_cotangent,
 )
 from jaxfp.likelihood.traced import traced_pairs, with_first_values
 from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import on_device
 from jaxfp.numerics.compilation import compile_together, quick_jit
 from jaxfp.numerics.matrices import matmul
@@ -110,6 +114,7 @@ class FokkerPlanck1D(MarkovSolver):
     tolerance = (0.01, 1e-4)
     concurrent = True
     _master: Reduction | None = None
+    _line: "tuple[FokkerPlanck1D, Process] | None" = None
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
@@ -121,7 +126,11 @@ class FokkerPlanck1D(MarkovSolver):
 
     def precompile(self, process: Process) -> None:
         """The second level always follows the first, to measure its error."""
-        if self.record.is_local and (kind := (process.periodic, self.lag_grid.octaves)) not in _met:
+        if opened := self._opened(process):
+            opened[0].precompile(opened[1])
+        elif (
+            self.record.is_local and (kind := (process.periodic, self.lag_grid.octaves)) not in _met
+        ):
             both = (on_device(self._tabulated(process, level)) for level in (0, 1))
             compile_together((p.program, (p, tabulate(process, p.nodes))) for p in both)
             _met.add(kind)
@@ -130,6 +139,13 @@ class FokkerPlanck1D(MarkovSolver):
         return design_grid(
             process, record_span(process, self.record), 64 << level, self.reach + level / 3
         )
+
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        if moving_jumps(process.model):
+            # The likelihood then has a kink at every datum, as a median's does, and these put its
+            # very top anywhere within a tenth of a standard error.
+            self.tolerance = (0.15, 1e-3)
+        return super().propose(process, limits)
 
     def metric(self, process: Process) -> np.ndarray:
         rows, moments = super().metric(process), self.euler(process).moments
@@ -141,6 +157,8 @@ class FokkerPlanck1D(MarkovSolver):
         return rows
 
     def likelihood(self, process: Process, level: int) -> Likelihood:
+        if opened := self._opened(process):
+            return opened[0].likelihood(opened[1], level)
         smooth = self._tabulated(process, level)
         samples = samples_for(process, smooth.grid)
         return smooth if samples is None else KinkedLikelihood(smooth, samples)
@@ -165,10 +183,15 @@ class FokkerPlanck1D(MarkovSolver):
         return with_first_values(TracedLikelihood(pairs, self.lag_grid, 64 << level), self, pairs)
 
     def log_densities(self, process: Process, level: int) -> Terms:
+        if opened := self._opened(process):
+            line, terms = opened[1], opened[0].log_densities(opened[1], level)
+            return lambda at: terms(line.at(at.vector))
         grid, pairs = self.grid(process, level), self.record.pairs()
         return lambda at: on_grid(at, grid, self.lag_grid, pairs.x1, pairs.x0, pairs.lag)
 
     def residuals(self, process: Process) -> np.ndarray:
+        if opened := self._opened(process):
+            return opened[0].residuals(opened[1])
         grid = self.grid(process, 0)
         kernel = kernel_of(process, grid, self.lag_grid)
         return uniforms(process, kernel, grid, self.lag_grid, self.record.pairs())
@@ -178,6 +201,18 @@ class FokkerPlanck1D(MarkovSolver):
         level = int(record.n_transitions > 100_000)
         table = BinnedSolver(record, self.how).likelihood(process, level)
         return table.counts, table.expected(process)
+
+    def _opened(self, process: Process) -> "tuple[FokkerPlanck1D, Process] | None":
+        """Splines on an arc, as a problem on the line: a ring's even grid would be mostly idle."""
+        if not process.periodic[0] or spline_kind(process.model) != "arc":
+            return None
+        if self._line is None:
+            middle, period = map(float, process.model.fixed["frame"][:2])
+            ends = middle - period / 2, middle + period / 2
+            record = replace(self.record, values=ends[0] + (self.record.values - ends[0]) % period)
+            model = process.model.replace(domain=ends, boundary="reflecting")
+            self._line = FokkerPlanck1D(record, self.how, self.reach), Process(model, model.params)
+        return self._line[0], self._line[1].at(process.vector)
 
     def _reduced(self, process: Process) -> Reduction:
         """One pass over a long record, onto a grid as fine as any that the solver will use."""
