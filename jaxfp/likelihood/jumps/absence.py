@@ -61,9 +61,7 @@ def without_jumps(
     gain = gains.min()
     if record.n_transitions > len(mixture.weights):  # the jumps were fitted to a part only
         excess = mixture.evaluate(options[1])[0] - mixture.evaluate(process)[0]
-        gain = max(
-            gain, excess * len(mixture.weights), approximate_total(process, pairs) - totals[1]
-        )
+        gain = max(gains[1], excess * len(mixture.weights))
     return NoJumps(plain, options[int(totals.argmax())], held, pinned, gain)
 
 

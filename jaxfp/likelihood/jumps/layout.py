@@ -57,7 +57,7 @@ def lay_out(
         share = across.weights[place, chosen]
         lags.append(_starts(process, chart, x0, chosen, share, roots[k] ** 4, fineness))
 
-    def interpolated(values: Any) -> np.ndarray:
+    def interpolated(values: Any) -> Any:
         return sum(np.bincount(s.transition, s.weight * values(s)[s.start], size) for s in lags)
 
     end = chart.forward(x1)
@@ -179,10 +179,12 @@ def _windows(
 
     groups = _groups(core)
     hull = np.array([[core[g, 0].min(), core[g, 1].max()] for g in groups])
-    least = (np.array([a[g].min(axis=0) for g in groups]) for a in (route.sizes, route.spread))
+    sizes, spread = (
+        np.array([a[g].min(axis=0) for g in groups]) for a in (route.sizes, route.spread)
+    )
     same = np.ones(len(groups))
     time = 0.8 * s.lag / (2 * steps) / reach**0.5
-    spacing = Spacing(hull, time * same, *least, fineness * reach**0.25 * same)
+    spacing = Spacing(hull, time * same, sizes, spread, fineness * reach**0.25 * same)
     # A path may also overshoot its end, and jump back.
     margin = (route.reach - route.core) * outward
     back = margin[:, ::-1].clip(max=margin) / 2

@@ -41,7 +41,8 @@ def parts(layout: Layout, process: Process, effort: int = 0) -> Any:
     kinds: dict[Any, list[int]] = {}
     for k, window in enumerate(layout.windows):
         kinds.setdefault((window.steps, window.starts.shape), []).append(k)
-    solve, tables = jax.checkpoint(lambda w: log_parts(w, tabulate(process, w.nodes))), {}
+    solve = jax.checkpoint(lambda w: log_parts(w, tabulate(process, w.nodes)))
+    tables: dict[int, jax.Array] = {}
     for members in kinds.values():
         stack = jax.tree.map(lambda *a: jnp.stack(a), *(layout.windows[k] for k in members))
         tables.update(zip(members, jax.lax.map(solve, stack), strict=True))

@@ -65,8 +65,8 @@ def _matrices(window: Window, terms: jax.Array, times: jax.Array) -> list[jax.Ar
     """
     size, count = len(terms), len(window.starts)
     diffusion = jnp.maximum(terms[:, 1], 1e-4 * window.pilot)  # it may vanish beyond the data
-    y, cells, *drift = _unit_noise(terms[:, 0], jnp.sqrt(2 * diffusion), window.widths)
-    shift, sd = _linearised(*drift, times[:, None])
+    y, cells, pull, slope, bend = _unit_noise(terms[:, 0], jnp.sqrt(2 * diffusion), window.widths)
+    shift, sd = _linearised(pull, slope, bend, times[:, None])
     laws = [jnp.stack([y, y]), jnp.stack([cells, cells])]
     laws += [jnp.hstack([v, matmul(v, window.starts.T)]) for v in (y + shift, sd)]
     nodes, widths, sizes = window.nodes, window.widths, terms[:, 3:].T

@@ -67,7 +67,10 @@ def exponential_rows(nodes: jax.Array, widths: jax.Array, mean: jax.Array, sign:
     steepness = widths[:, None] / scale
     ends = jnp.polyval(jnp.asarray(_end_weights(), nodes.dtype), steepness)
     band = share * ends * jnp.exp(-bend) * widths[near] / scale + (1 - share) * (_NEAR == 0)
-    return _add_band(sampled, near, band)
+    # The corrections leave a slight defect of mass, which is known if none falls off the grid.
+    whole = jax.nn.sigmoid(distance[:, [-1 if sign > 0 else 0]] / scale - 20) * inner
+    defect = 1 - sampled.sum(axis=1, keepdims=True) - band.sum(axis=1, keepdims=True)
+    return _add_band(sampled, near, band + whole * defect * (_NEAR == 0))
 
 
 def _inverse(stencil: jax.Array, points: jax.Array) -> jax.Array:
