@@ -39,8 +39,8 @@ def causes_in_data(record: Record, periods: np.ndarray) -> tuple[Cause, ...]:
     """What keeps the record from being a diffusion of any drift and any spread."""
     record = record.excerpt(ROWS)
     pairs = record.pairs()
-    ends = (x.reshape(len(x), -1) for x in (pairs.x0, pairs.x1))
-    causes = _by_column(standardised_steps(*ends, pairs.lag, periods), record, periods, True)
+    start, end = (x.reshape(len(x), -1) for x in (pairs.x0, pairs.x1))
+    causes = _by_column(standardised_steps(start, end, pairs.lag, periods), record, periods, True)
     return tuple(cause for cause in causes if cause.name not in ("drift", "diffusion"))
 
 

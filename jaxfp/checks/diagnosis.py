@@ -136,7 +136,7 @@ def _merged(equals: list[Cause]) -> Cause:
     if set(names) <= set(_MEMORY):  # the simplest model first
         names.sort(key=_MEMORY.index)
     values = {k: v for cause in equals[::-1] for k, v in vars(cause).items() if v is not None}
-    return Cause(**values | {"name": names[0], "alternatives": tuple(names[1:])})
+    return replace(Cause(**values), name=names[0], alternatives=tuple(names[1:]))
 
 
 def _regression(

@@ -119,7 +119,8 @@ def _with_hidden(model: Model, name: str) -> Iterator[Model]:
         terms = [_plus(drift, hidden), f"-{hidden}/{tau}"], ["0", scaled]
     else:
         terms = [drift, f"-{hidden}/{tau}"], [_times(spread, f"exp({hidden})"), size]
-    changes = {"drift": terms[0], model.spread_name: terms[1], "boundary": "reflecting"}
+    changes: dict[str, Any] = {"drift": terms[0], model.spread_name: terms[1]}
+    changes |= {"boundary": "reflecting"}
     changes |= {"state": (*model.state, hidden), "observe": model.state[0], "params": None}
     # A filter may not take the walls, which a velocity would have to bounce from.
     yield model.replace(**changes, domain=[*model.arguments()["domain"], (None, None)])
@@ -152,7 +153,7 @@ def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
     return model.replace(drift=drift if model.dim > 1 else drift[0], time=t)
 
 
-def _less(name: str, centre: float, scale: float) -> str:
+def _less(name: str, centre: Any, scale: Any) -> str:
     """The name less a round number near the centre."""
     centre = round(centre, -int(np.floor(np.log10(scale / 3))))
     return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else name

@@ -110,6 +110,7 @@ def _add_model(group: Any) -> None:
         metavar=("LO", "HI"),
         help="ends such as 0 inf or -pi pi; repeat for each variable",
     )
+    add("--inertia", action="store_true", help="make the splines the force on a hidden velocity")
     add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
     add("--state", **source.NAMES, help="the names of the variables in the formulas")
     add("--start", type=_setting, action="append", metavar="P=V", help="a starting value")
@@ -177,6 +178,8 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
         parser.error("give --diffusion or --sigma, not both")
     if args.model and (args.drift or spread):
         parser.error("give --model or formulas, not both")
+    if args.inertia and (args.drift or args.model not in (None, "spline")):
+        parser.error("--inertia is for splines; with formulas, hide a velocity by --observe")
     if bool(args.drift) != bool(spread):
         parser.error("give both --drift and one of --diffusion and --sigma, or none for splines")
     if spread and len(spread) not in (1, len(args.drift), len(args.drift) ** 2):

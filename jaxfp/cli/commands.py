@@ -144,7 +144,9 @@ def _model(args: argparse.Namespace) -> Model:
     name, _, degrees = (args.model or "spline").partition(":")
     if name == "polynomial":
         return models.polynomial(*map(int, filter(None, degrees.split(","))), **options)
-    return models.spline(**options) if name == "spline" else Model(**named | options)
+    if name == "spline":
+        return models.spline(inertia=args.inertia, **options)
+    return Model(**named | options)
 
 
 def _jumps(args: argparse.Namespace, named: Jumps | None) -> Jumps | None:

@@ -48,8 +48,8 @@ def advice(
         found = f"in column {cause.column}, {found}" if record.dim > 1 else found
         found = f"Also, {found}" if k else found[0].upper() + found[1:]
         tie = "; these data do not tell which" if cause.alternatives else ""
-        codes = [_remedy(model, record, cause, name, command) for name in cause.names]
-        codes = [CODE + code for code in dict.fromkeys(codes) if code]
+        options = [_remedy(model, record, cause, name, command) for name in cause.names]
+        codes = [CODE + code for code in dict.fromkeys(options) if code]
         if codes and set(codes) <= set(lines):
             lines.append(f"{found}, which that model allows for too.")
             continue
@@ -96,7 +96,9 @@ def _remedy(
     if model is None and record.dim > 1:
         return None
     better = remedy(model or Model(**NAMED["ou"]), record, cause, name)
-    return better and (as_options(better) if command else as_code(better, model))
+    if better is None:
+        return None
+    return as_options(better) if command else as_code(better, model)
 
 
 def _differences(model: Model, other: Model) -> dict[str, Any]:
@@ -112,7 +114,9 @@ def _stated(model: Model) -> dict[str, Any]:
     if spline_kind(model):
         given = {key: value for key, value in given.items() if not callable(value)}
         if model.dim > 1:
-            seen = {key: given[key] for key in ("noise", "averaged") if key in given}
+            seen: dict[str, Any] = {
+                key: given[key] for key in ("noise", "averaged") if key in given
+            }
             return {"inertia": True, **seen}
     if "domain" in given:
         ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]

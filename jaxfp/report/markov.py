@@ -111,7 +111,7 @@ def one_verdict(goodness: GoodnessOfFit, record: Record | None) -> str:
         return text
     period = [None if np.isnan(p) else p for p in periods_of(goodness._model)]
     # Longer lags are of use only if the sampling lag fails.
-    strides = [] if goodness.passed or goodness.markov_p_value >= LEVEL else None
+    strides = () if goodness.passed or goodness.markov_p_value >= LEVEL else None
     return f"{text}\n{markov_test(record, period=period, strides=strides)._after(goodness)}"
 
 

@@ -3,7 +3,6 @@
 import math
 import re
 import textwrap
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -108,7 +107,7 @@ def notes(estimate: Estimate) -> list[str]:
 
 def wrap(text: str) -> str:
     options: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
-    fill = partial(textwrap.fill, width=_WIDTH, subsequent_indent="  ", **options)
+    fill = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", **options).fill
     return "\n".join(line if line.startswith(CODE) else fill(line) for line in text.splitlines())
 
 

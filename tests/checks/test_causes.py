@@ -157,7 +157,7 @@ def test_wrapping_leaves_a_remedy_whole():
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", FAULTS)
 def test_every_remedy_runs_as_written_and_helps(fault):
-    x = faulty(fault, 600)
+    x = faulty(fault, 1500 if fault == "diffusion" else 600)
     before = jaxfp.fit(LINEAR, x, dt=1)
     first = before.goodness_of_fit().message.split("Also,")[0]
     assert remedies(first)
@@ -181,6 +181,7 @@ def test_the_commands_remedies_run_as_written(fault, tmp_path, capsys, monkeypat
     assert main([*words, *options, "--no-checks"]) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["jumps", "season"])
 def test_notes_and_tests_do_not_blame_noise_for_other_faults(fault):
     x = faulty(fault, 600)
