@@ -50,7 +50,7 @@ def draw_forced(axes: Any, estimate: Estimate) -> None:
     k, name = max(effects, key=lambda pair: effects[pair].max())
     which, along = (
         int(effects[k, name].argmax()),
-        np.linspace(*np.sort(seen[name])[[0, -1]], _POINTS),
+        np.linspace(seen[name].min(), seen[name].max(), _POINTS),
     )
     if name == model.time:
         along = _few_periods(along, lambda t: curves(process, k, states[0, k], name, t)[which])
@@ -64,7 +64,8 @@ def draw_forced(axes: Any, estimate: Estimate) -> None:
             horizontal, mean - error, mean + error, color=style["color"], alpha=0.2, lw=0
         )
 
-    x, typical = np.linspace(*np.quantile(states[:, k], [0.002, 0.998]), 200), states[:, k]
+    typical = states[:, k]
+    x = np.linspace(np.quantile(typical, 0.002), np.quantile(typical, 0.998), 200)
     profile = curves(process, k, np.quantile(typical, 0.9), name, along)[which]
     chosen = np.argsort(profile)[[0, _POINTS // 2, -1]]  # the extremes, and one between
     for term, title in enumerate(_TITLES):

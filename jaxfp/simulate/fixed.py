@@ -70,5 +70,6 @@ def _stretch(
         return (wrap(process, moved), area), rate
 
     counts = jnp.arange(steps, dtype=x.dtype)
+    rates: jax.Array
     (x, area), rates = jax.lax.scan(step, (x, jnp.zeros_like(x)), (counts, normals, bits))
     return x, area, jax.lax.stop_gradient(h) * rates.mean()

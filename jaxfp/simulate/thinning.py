@@ -58,7 +58,7 @@ def next_interval(
         x = here.x + time * here.drift + offset * jnp.sqrt(length) * here.spread
         return _terms(lag.process(process, elapsed + time), mirror(process, x))["rate"]
 
-    offsets = _OFFSETS.astype(length.dtype)
+    offsets = jnp.asarray(_OFFSETS, length.dtype)
     shares = (0, 0.5, 1) if process.model.time else (0, 1)
     rates = jnp.concatenate([jax.vmap(rate, (0, None))(offsets, share) for share in shares])
     rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, 0)

@@ -42,3 +42,13 @@ def test_time_and_inputs_that_change_across_missing_rows():
     kept = np.isfinite(x)
     exact_values = stats.norm.cdf(np.diff(brownian[kept]) / np.sqrt(np.diff(t[kept])))
     assert np.abs(found - exact_values).mean() < 0.04
+
+
+@pytest.mark.slow
+def test_jumps_against_mertons_distribution_function():
+    rng, counts = np.random.default_rng(0), np.arange(20)[:, None]
+    steps = rng.normal(size=300) * np.sqrt(0.02 + rng.poisson(1, 300))
+    model = jaxfp.Model(0, "0.01", jumps=jaxfp.Jumps(1, mean=0, sd=1))
+    found = uniforms(Process(model, {}), as_record(np.append(0, steps.cumsum()), 1.0))
+    parts = stats.poisson.pmf(counts, 1) * stats.norm.cdf(steps / np.sqrt(0.02 + counts))
+    assert np.abs(found - parts.sum(axis=0)).mean() < 0.04
