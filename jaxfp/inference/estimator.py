@@ -170,7 +170,9 @@ class _Solve:
     def search(self, values: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         """As `fit` does: on a coarse level, and then on the next, whose shift shows the error."""
         process, solver, bounds = self.problem.process, self.problem.solver, self.bounds
-        starts, scales = jnp.array(process.vector)[None], jnp.array(self.scales)[None]
+        starts, scales = (
+            jnp.array([a.astype(values.dtype)]) for a in (process.vector, self.scales)
+        )
         coarse, fine = (self.likelihood(k, values) for k in (self.level - 1, self.level))
         if (cheap := coarse.approximation()) is not None:
             guess, _ = newton.minimise(self.function(cheap, values), starts, scales, bounds, 200)

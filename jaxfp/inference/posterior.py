@@ -28,7 +28,7 @@ from jaxfp.numerics.arrays import on_device
 from jaxfp.numerics.compilation import inherited_settings, quick_jit
 from jaxfp.simulate.inputs import as_key
 
-_WARMUP = 100, 400  # for a narrow posterior, and for one whose shape must be learnt
+_WARMUP = 100, 400  # for a posterior that is nearly normal, and for one whose shape must be learnt
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +45,7 @@ class _Normal(NamedTuple):
 
     mode: np.ndarray
     root: np.ndarray
+    holds: bool  # out to three standard deviations along each axis
 
 
 def sample_posterior(
@@ -74,7 +75,7 @@ def sample_posterior(
         loss = sum(part.loss(problem.process.at(vector)) for part in parts)
         return problem.count * loss - log_prior
 
-    run = partial(_chain, potential, len(normal.mode), draws, narrow)
+    run = partial(_chain, potential, len(normal.mode), draws, normal.holds)
     z, energy, diverging = _side_by_side(quick_jit(run, effort=1), on_device(parts), keys)
     u = normal.mode + z.reshape(chains * draws, -1) @ normal.root.T
     vectors, log_prior = map(np.asarray, constrain(u))
@@ -140,19 +141,20 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
         hessian = (slopes[:-1] - slopes[-1]) / 0.05
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
-    return _Normal(u, root)
+    rises = np.array([energy(u + 3 * axis)[0] for axis in (*root.T, *-root.T)]) - energy(u)[0]
+    return _Normal(u, root, bool((np.abs(rises - 4.5) < 1.5).all()))
 
 
-def _chain(potential: Any, size: int, draws: int, narrow: bool, parts: Any, key: Any) -> Any:
+def _chain(potential: Any, size: int, draws: int, normal: bool, parts: Any, key: Any) -> Any:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
-    warmup, (first, key) = _WARMUP[not narrow], jax.random.split(key)
+    warmup, (first, key) = _WARMUP[not normal], jax.random.split(key)
     begin, advance = hmc(partial(potential, parts))
     # From this height the first valid step is taken, so the likelihood is compiled only once.
     start = ParamInfo(jax.random.normal(first, (size,)), jnp.array(1e100), jnp.zeros(size))
-    options = {"adapt_mass_matrix": not narrow, "dense_mass": not narrow, "rng_key": key}
-    accept = 0.75 if narrow else 0.9
+    options = {"adapt_mass_matrix": not normal, "dense_mass": not normal, "rng_key": key}
+    accept = 0.75 if normal else 0.95
     state = begin(start, warmup, step_size=0.5, target_accept_prob=accept, **options)
 
     def step(state: Any, _: None) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
 from jaxfp.likelihood.coefficients import Coefficients, pull_back, tabulate
-from jaxfp.model.model import Model
+from jaxfp.model.model import FEATURES, Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
@@ -165,9 +165,10 @@ class Solver(ABC):
 
         Unless it `needs_typical_values`, the record's own and the process's are mere stand-ins.
         """
+        has = "".join(f", with {FEATURES[name]}" for name in sorted(process.model.features))
         raise ModelError(
-            f"The {self.name} lays out its work from the values themselves, so JAX cannot trace "
-            "them. Pass concrete data to objective, fit or fit_many."
+            f"The solver for this model{has} ({self.name}) lays out its work from the values, so "
+            "JAX cannot trace them. Pass concrete data to objective, fit or fit_many."
         )
 
     def restarts(self, process: Process, limits: Limits) -> list[Process]:

@@ -27,7 +27,7 @@ class TracedPairs(NamedTuple):
     first: Any  # whether this is the first transition of its series
 
 
-def traced_pairs(model: Model, record: Record, values: Any) -> TracedPairs:
+def traced_pairs(model: Model, record: Record, values: Any, gaps: bool = True) -> TracedPairs:
     """As `Record.chunks`, in shapes that do not depend on which values are missing."""
     rows = np.arange(len(record.values))
     ends = np.setdiff1d(rows, record.starts)
@@ -44,6 +44,7 @@ def traced_pairs(model: Model, record: Record, values: Any) -> TracedPairs:
         lag = (parts[:, row1] - parts[:, row0]).sum(axis=0)
     shortest, longest = record.extent.shortest, record.extent.longest
     served = (lag > shortest * (1 - 1e-5)) & (lag < longest * (1 + 1e-5))
+    served &= gaps | (row1 - row0 == 1)
     weights = jnp.where(served, counted / counted.sum().astype(values.dtype), np.nan)
     tally = jnp.append(0, jnp.cumsum(present))
     first = counted & (tally[ends] - tally[begins] == 1)
@@ -97,29 +98,25 @@ class DensitySum(Likelihood):
 
     pairs: TracedPairs
     lag: Any  # one number if all are equal, which is far cheaper
-    key: Any
-    grid: int | None = field(metadata={"static": True})
+    grid: int = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
         from jaxfp.likelihood.pointwise import log_density
 
-        inputs = dict(zip(process.model.forcing, self.pairs.forcing.T, strict=True))
-        t0 = inputs.pop(process.model.time or "", 0.0)
-        options = {"grid": self.grid, "key": self.key, "t0": t0, "inputs": inputs}
         ends = self.pairs.x1, self.pairs.x0
-        terms = log_density(process.model, process.params, *ends, self.lag, **options)
+        terms = log_density(process.model, process.params, *ends, self.lag, grid=self.grid)
         return -jnp.sum(self.pairs.weights * terms)
 
     def approximation(self) -> Likelihood:
         return EulerSteps(self.pairs)
 
 
-def density_sum(solver: Solver, model: Model, values: Any, grid: int | None = None) -> Likelihood:
+def density_sum(solver: Solver, model: Model, values: Any, grid: int) -> Likelihood:
     """`Solver.with_values` for a solver that `log_density` uses too."""
     record, pairs = solver.record, traced_pairs(model, solver.record, values)
     even = record.extent.longest <= record.extent.shortest * (1 + 1e-9)
     lag = np.float64(record.extent.longest) if even else pairs.lag
-    return with_first_values(DensitySum(pairs, lag, solver.how.key, grid), solver, pairs)
+    return with_first_values(DensitySum(pairs, lag, grid), solver, pairs)
 
 
 @jax.tree_util.register_dataclass

@@ -113,6 +113,21 @@ def test_a_linear_filter_is_differentiable_in_the_data(x64):
     assert np.isnan(found(np.where(np.arange(40) == 7, np.nan, x))[0])
 
 
+@pytest.mark.slow
+def test_a_forced_process_is_differentiable_in_the_data(x64):
+    """log x is a linear process that relaxes to the input."""
+    model, u = Model("x*(D + g*(u - log(x)))", "D*x**2", inputs="u"), np.sin(np.arange(30.0))
+
+    def found(y):
+        return jaxfp.objective(model, jnp.exp(y), dt=0.2, inputs={"u": u}, level=0)(TRUE)
+
+    def wanted(y):
+        return jnp.mean(ou_loss(TRUE, y[1:] - u[:-1], y[:-1] - u[:-1], 0.2) + y[1:])
+
+    found, wanted = map(jax.value_and_grad, (found, wanted))
+    assert_close(quick_jit(found)(X[:30] / 2), wanted(X[:30] / 2), 1e-3)
+
+
 def test_traced_series_may_have_gaps_and_padding(x64):
     like = [np.array([np.nan, 0.3, np.nan, 0.1, 0.5]), np.array([1.0, 0.4, np.nan])]
     x0, x1, lag = np.array([[0.3, 0.1, 1.0], [0.1, 0.5, 0.4], [1.0, 0.5, 0.5]])
@@ -136,6 +151,7 @@ def test_traced_series_may_have_gaps_and_padding(x64):
             DataError,
             "like=",
         ),
+        (OU.replace(jumps=jaxfp.Jumps()), {}, ModelError, "with jumps"),
         (OU, {"like": X[:50]}, DataError, "50"),
     ],
 )

@@ -16,15 +16,21 @@ OU = Model("-g*x", "D")
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("n", "prior", "law"),
+    ("n", "solver", "prior", "law"),
     [
-        (25, dist.LogNormal(0.0, 1.0), stats.lognorm(1.0)),  # wide and skewed
-        (1000, dist.Uniform(1.3, 3.0), stats.uniform(1.3, 1.7)),  # narrow, and without the fit
+        (25, "kalman", dist.LogNormal(0.0, 1.0), stats.lognorm(1.0)),  # wide and skewed
+        (
+            1000,
+            "auto",
+            dist.Uniform(1.3, 3.0),
+            stats.uniform(1.3, 1.7),
+        ),  # narrow, and without the fit
     ],
 )
-def test_against_a_grid(n, prior, law):
+def test_against_a_grid(n, solver, prior, law):
     x = exact.ou_path(3, n, 0.5, 1.0, 1.0)
-    found = jaxfp.fit(OU, x, dt=0.5).posterior({"g": prior, "D": dist.Exponential(1.0)}, chains=2)
+    fit = jaxfp.fit(OU, x, dt=0.5, solver=solver)
+    found = fit.posterior({"g": prior, "D": dist.Exponential(1.0)}, chains=2)
     axes = {
         "g": np.linspace(0, 10, 301) if n < 100 else np.linspace(1.3, 1.7, 201),
         "D": np.linspace(0, 8, 301) if n < 100 else np.linspace(0.8, 1.6, 101),

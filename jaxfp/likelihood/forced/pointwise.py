@@ -1,5 +1,7 @@
 """The transition density with time or inputs, at any points."""
 
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,6 +12,8 @@ from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.forced.routing import Rule, assign, either
 from jaxfp.likelihood.forced.transitions import Transition, ends_of, transitions_of
+from jaxfp.likelihood.protocol import Likelihood
+from jaxfp.likelihood.traced import EulerSteps, TracedPairs
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import constant, is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
@@ -28,7 +32,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: An
     # What cannot be solved gives its place to a transition that can.
     steps = steps.take(xp.where(starts, xp.arange(len(x0)), xp.argmax(starts)))
     if traced:
-        values = _traced(process, steps)
+        values = _traced(process, steps, _LEVEL)
     elif starts.any():
         values = assign(process, ends_of(process, steps), steps, Rule(_LEVEL))[1][:, 0]
     else:
@@ -58,10 +62,31 @@ def _inside(process: Process, steps: Transition) -> tuple[Any, Any, Any, Any]:
     return moved[:count], moved[count:], good[:count], good[count:]
 
 
-@quick_jit
-def _traced(process: Process, steps: Transition) -> jax.Array:
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedLikelihood(Likelihood):
+    """For values that JAX traces: each transition is laid out as the code runs."""
+
+    pairs: TracedPairs
+    level: int = field(metadata={"static": True})
+
+    def loss(self, process: Process) -> jax.Array:
+        x0, x1, lag, weights, forcing = self.pairs[:5]
+        timed = bool(process.model.time)
+        steps = transitions_of(x0, x1, forcing[:, 0] * timed, lag, forcing[:, int(timed) :])
+        states = jnp.stack([x0, x1])
+        inside = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
+        total = -jnp.sum(weights * _traced(process, steps, self.level))
+        return total * jnp.where(inside | process.periodic[0], 1, np.nan)
+
+    def approximation(self) -> Likelihood:
+        return EulerSteps(self.pairs)
+
+
+@partial(quick_jit, static=(2,))
+def _traced(process: Process, steps: Transition, level: int) -> jax.Array:
     count, ends = len(steps.x0), ends_of(process, steps)
     size = min(count, _BLOCK)
     rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    one = jax.checkpoint(lambda block: either(process, ends, block, _LEVEL, 1.0))
+    one = jax.checkpoint(lambda block: either(process, ends, block, level, 1.0))
     return jnp.ravel(jax.lax.map(one, steps.take(rows)))[:count]

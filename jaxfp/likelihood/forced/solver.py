@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import ModelError
+from jaxfp.errors import DataError, ModelError
 from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
+from jaxfp.likelihood.forced.pointwise import TracedLikelihood
 from jaxfp.likelihood.forced.routing import (
     MARGIN,
     Block,
@@ -23,6 +24,7 @@ from jaxfp.likelihood.forced.routing import (
 )
 from jaxfp.likelihood.forced.transitions import Gaps, Transition, ends_of, transitions_of
 from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Terms
+from jaxfp.likelihood.traced import traced_pairs
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import constant
@@ -95,6 +97,16 @@ class ForcedSolver(MarkovSolver):
         reach = None if self.reach == 1 else np.float64(1.0)
         pilot, known = coefficients(process, nodes)[1], share * rows.sum(axis=0)
         return ForcedLikelihood(ends, blocks, nodes, pilot, reach, process.vector, known)
+
+    def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
+        model, pairs = process.model, self.record.pairs()
+        if model.inputs and (pairs.row1 - pairs.row0 > 1).any():
+            raise DataError(
+                "Traced data cannot have gaps across which an input changes. Split the series at "
+                "its gaps, and pass a list."
+            )
+        traced = traced_pairs(model, self.record, values, gaps=not model.inputs)
+        return TracedLikelihood(traced, level)
 
     def log_densities(self, process: Process, level: int) -> Terms:
         ends, groups, rows = self._groups(process, level)
