@@ -118,6 +118,16 @@ def test_points_on_and_beyond_a_singular_end_spoil_no_others():
 
 
 @slow
+def test_a_steep_start_from_a_wall():
+    model = jaxfp.Model("u", 0.5, inputs="u", domain=(0, None))
+    x1 = 60 + np.array([-2.0, 0, 1, 2])
+    found = np.asarray(jaxfp.log_density(model, {}, x1, 0.0, 1.0, inputs={"u": 60.0}))
+    # Reflected Brownian motion with drift.
+    exact = 2 * stats.norm.pdf(x1 - 60) - 120 * np.exp(120 * x1 + stats.norm.logsf(x1 + 60))
+    assert found == pytest.approx(np.log(exact), abs=5e-4)
+
+
+@slow
 def test_dry_friction_on_a_clock_of_its_own():
     model = jaxfp.Model("-(1 + cos(t)/2)*sign(x)", "(1 + cos(t)/2)/2", time="t")
     x1, elapsed = np.array([-0.8, -0.3, 0.2, 1.2]), 0.5 + np.sin(0.5) / 2

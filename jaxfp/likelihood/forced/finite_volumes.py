@@ -38,7 +38,7 @@ def log_density(
     fine, coarse = _solutions(process, ends, step, window, level)
     change = richardson_correction(fine.log_density, coarse.log_density, 2)
     # Where the two disagree altogether, the coarse one has nothing to add.
-    return fine.log_density + change / (1 + change**4), change**2 + jnp.abs(change) / 100
+    return fine.log_density + change / (1 + change**4), _error(change, window)
 
 
 def cumulative(
@@ -50,7 +50,12 @@ def cumulative(
         for solution in _solutions(process, ends, step, window, level)
     )
     change = richardson_correction(fine, coarse, 2)
-    return jax.nn.sigmoid(fine + change / (1 + change**4)), change**2 + jnp.abs(change) / 100
+    return jax.nn.sigmoid(fine + change / (1 + change**4)), _error(change, window)
+
+
+def _error(change: jax.Array, window: Window) -> jax.Array:
+    """Cells that are wider than a step may agree, and yet be wrong."""
+    return change**2 + jnp.abs(change) / 100 + 0.1 * ~window.fine
 
 
 def _solutions(

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
-from jaxfp.likelihood.forced.guide import Guide, room
+from jaxfp.likelihood.forced.guide import Guide, pushed, room
 from jaxfp.likelihood.forced.transitions import Transition
 from jaxfp.model.process import Process
 from jaxfp.numerics.matrices import matmul
@@ -124,6 +124,7 @@ def _propagate(
 
     Last comes the error that the chains share, and that their differences cannot show.
     """
+    step, neglected = pushed(process, ends, step, guide)
     drift, doubt = _drift(process, ends, step, guide, plan)
     middle, h = len(plan.z) // 2, _like(drift, plan.lengths)[:, None]
     rise = matmul(drift, _like(drift, plan.integral.T))
@@ -154,7 +155,7 @@ def _propagate(
     # Substeps that last a relaxation time may agree by chance.
     doubt += (jnp.abs(slope[:, middle]).max() * float(plan.lengths[-1])) ** 6 / 10
     doubt += jnp.abs(jnp.diff(scales)).sum() ** 3 / (30 + jnp.abs(lost.sum()) ** 3)
-    return scales, final, doubt
+    return scales, final, doubt + neglected
 
 
 def _drift(
@@ -163,7 +164,7 @@ def _drift(
     """b at each substep and node, and by how much the frame has jumped, which b does not hold."""
     centre, speed = guide.path(step, plan.times)
     s, z, half = _like(centre, plan.times), _like(centre, plan.z), len(plan.z) // 2
-    low, high = room(ends, centre)
+    low, high = room(ends, centre, guide.leaves)
 
     def terms(x: Any, s: Any) -> tuple[Any, Any]:
         drift, diffusion = step.coefficients(process, x, s)

@@ -12,19 +12,21 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import Legendre
 
-from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
+from jaxfp.likelihood.fokker_planck_1d.boundaries import OUTWARD, Ends
 from jaxfp.likelihood.forced.transitions import Transition, nearest_turn, route
 from jaxfp.model.process import Process
 from jaxfp.numerics.quadrature import gauss_panels
 
 _TERMS = 8
 _POINTS, _WEIGHTS = (a.ravel() for a in gauss_panels(np.array([0.0, 1.0]), 14))
+_SWEPT = 8  # times the noise, in one lag
 _PROBES = 10  # steps from the guide to the edge of the room that it needs
 
 
 class Guide(NamedTuple):
     bends: Any  # the c_k
     shift: Any  # whole turns of a ring, added to x1
+    leaves: Any  # for each end, whether it is a wall from which the drift at once sweeps the state
     action: Any  # infinite if a wall, a singular state or another turn of a ring is within reach
 
     def path(self, step: Transition, s: np.ndarray) -> tuple[jax.Array, jax.Array]:
@@ -41,13 +43,25 @@ def _basis(s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.transpose([t(s) for t in terms]), np.transpose([t.deriv()(s) for t in terms])
 
 
-def room(ends: Ends, centre: Any) -> tuple[Any, Any]:
+def room(ends: Ends, centre: Any, leaves: Any) -> tuple[Any, Any]:
     """The states that paths around a guide may take."""
-    low, high = ends.limits
+    low, high = (jnp.where(leaves[k], (2 * k - 1) * jnp.inf, ends.limits[k]) for k in range(2))
     return (
         jnp.where(ends.singular[0], low + 0.01 * (centre - low), low),
         jnp.where(ends.singular[1], high + 0.01 * (centre - high), high),
     )
+
+
+def pushed(process: Process, ends: Ends, step: Transition, guide: Guide) -> tuple[Transition, Any]:
+    """The transition without the wall that it leaves, and the error of log p that this makes.
+
+    The wall acts only in the first instant, and moves the start by its mean local time.
+    """
+    drift, diffusion = step.coefficients(process, step.x0, 1e-7)
+    leaves, wall = guide.leaves.any(), jnp.where(guide.leaves[0], *ends.limits)
+    layer = diffusion / jnp.where(leaves, drift, 1)
+    met = leaves * jnp.exp(-jnp.where(leaves, step.x0 - wall, 0) / layer)
+    return step._replace(x0=step.x0 + met * layer), met * layer**2 / (diffusion * step.lag)
 
 
 def find_guide(process: Process, ends: Ends, step: Transition, reach: Any) -> Guide:
@@ -58,7 +72,9 @@ def find_guide(process: Process, ends: Ends, step: Transition, reach: Any) -> Gu
         path, variance = route(process, ends, step)
         shift, odds = nearest_turn(process, step, path[-1], variance)
         alone = odds > 1.5 * reach**2
-    guide = Guide(jnp.zeros(_TERMS, zero.dtype), shift, zero)
+    drift, diffusion = step.coefficients(process, step.x0, 1e-7)
+    leaves = ends.wall & (-OUTWARD * drift * step.lag > _SWEPT * jnp.sqrt(2 * diffusion * step.lag))
+    guide = Guide(jnp.zeros(_TERMS, zero.dtype), shift, leaves, zero)
     s, root, values, slopes = (
         jnp.array(a, zero.dtype) for a in (_POINTS, _WEIGHTS**0.5, *_basis(_POINTS))
     )
@@ -95,7 +111,7 @@ def find_guide(process: Process, ends: Ends, step: Transition, reach: Any) -> Gu
     curved = near + (step.x0 - near) * ((step.x1 - near) / (step.x0 - near)) ** s
     bulge = jnp.where(ends.singular.sum() == 1, curved - guide.path(step, _POINTS)[0], 0)
     bends = (jnp.array(np.linalg.pinv(_basis(_POINTS)[0]), zero.dtype) * bulge).sum(1)
-    first = Guide(bends, shift, zero + jnp.inf), 0 * bends, zero + 1, zero + 1, 0
+    first = Guide(bends, shift, leaves, zero + jnp.inf), 0 * bends, zero + 1, zero + 1, 0
     guide = jax.lax.while_loop(lambda v: (v[3] > 0.02) & (v[4] < 30), improve, first)[0]
     clear = alone & _has_room(process, ends, step, guide, reach)
     return guide._replace(action=jnp.where(clear, guide.action, jnp.inf))
@@ -105,7 +121,7 @@ def _has_room(process: Process, ends: Ends, step: Transition, guide: Guide, reac
     """Whether the noise stays regular that far out, and changes slowly on the way."""
     when = np.tile([0.02, 0.25, 0.5, 0.75, 0.98], 2)
     centre = guide.path(step, when)[0]
-    low, high = room(ends, centre)
+    low, high = room(ends, centre, guide.leaves[:, None] & (when < 0.1))
     s, sign = jnp.array(when, centre.dtype), jnp.repeat(jnp.array([-1, 1], centre.dtype), 5)
 
     def stride(x: Any) -> Any:
