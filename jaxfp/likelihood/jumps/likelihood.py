@@ -67,8 +67,18 @@ def _split_terms(layout: Layout, process: Process) -> list[np.ndarray]:
     return np.split(terms_at(process, np.concatenate(nodes)), ends)
 
 
+def _efforts(layout: Layout, effort: int) -> list[int]:
+    """Only the commonest kind of window gets the effort, and not those of a few gaps."""
+    kinds = [(window.steps, window.starts.shape) for window in layout.windows]
+    commonest = max(kinds, key=kinds.count)
+    return [effort * (kind == commonest) for kind in kinds]
+
+
 def _tables(layout: Layout, process: Process, effort: int = 0) -> list[np.ndarray]:
-    solved = list(map(_SOLVE[effort], layout.windows, _split_terms(layout, process)))
+    calls = zip(
+        _efforts(layout, effort), layout.windows, _split_terms(layout, process), strict=True
+    )
+    solved = [_SOLVE[own](window, terms) for own, window, terms in calls]
     return [np.asarray(table).reshape(-1, 2) for table in solved]
 
 
@@ -112,10 +122,11 @@ class JumpLikelihood(Likelihood):
             log_p = np.logaddexp(*logs.T)
             weights = _matrix(layout).T @ np.exp(logs - log_p[:, None]) / -len(log_p)
         ends = np.cumsum([window.starts.size for window in layout.windows])[:-1]
+        efforts, terms = _efforts(layout, self.effort), _split_terms(layout, process)
         cotangents = [
-            _REVERSE[self.effort](window, terms, part.reshape(*window.starts.shape, 2))
-            for window, terms, part in zip(
-                layout.windows, _split_terms(layout, process), np.split(weights, ends), strict=True
+            _REVERSE[efforts[k]](window, terms[k], part.reshape(*window.starts.shape, 2))
+            for k, (window, part) in enumerate(
+                zip(layout.windows, np.split(weights, ends), strict=True)
             )
         ]
         nodes, cotangent = np.concatenate([w.nodes for w in layout.windows]), np.vstack(cotangents)
