@@ -45,6 +45,13 @@ def test_the_smoothed_velocity_and_its_band(oscillator, tmp_path):
     assert band.upper - band.mean == pytest.approx(stats.norm.ppf(0.95) * spread, abs=1e-5)
 
 
+def test_padding_changes_nothing_but_is_smoothed(oscillator):
+    x, fit = oscillator
+    padded = jaxfp.fit(OSCILLATOR, np.pad(x, 3, constant_values=np.nan), dt=0.5)
+    assert padded.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-6)
+    assert np.isfinite(padded.smooth().mean).all()
+
+
 def test_a_filtered_fit_is_judged_and_drawn(oscillator):
     fit = oscillator[1]
     assert fit.goodness_of_fit().passed and fit.goodness_of_fit().residuals.shape == (599,)

@@ -172,8 +172,9 @@ class CubatureFilter(GaussianFilter):
             )
         return super().refusal(model, how, record)
 
-    def steps(self, model: Model, record: Record) -> Steps:
-        steps = steps_of(model, record, divide=True, leading=False)
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
+        """It cannot begin without a value, nor be trusted long after the last."""
+        steps = steps_of(model, record, divide=True, ends=False)
         for value, k in zip(steps.value, model.observed, strict=True):
             if model.domain.periodic[k]:
                 value[:] = np.unwrap(value, period=model.domain.upper[k] - model.domain.lower[k])
@@ -234,7 +235,7 @@ class CubatureFilter(GaussianFilter):
         """They only ever grow, since each new plan must be compiled."""
         if is_traced(self._steps(process)):
             return self._kept["features"]
-        found = features_of(self, process, rough=level < 0)
+        found = features_of(self, process, self._steps(process), rough=level < 0)
         if level >= 0:
             found = self._kept["features"] = self._kept.get("features", found).joined(found)
         return found

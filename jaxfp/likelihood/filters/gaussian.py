@@ -91,7 +91,7 @@ class GaussianFilter(Filter):
         return NOT_MINE
 
     @abstractmethod
-    def steps(self, model: Model, record: Record) -> Steps: ...
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps: ...
 
     @abstractmethod
     def lay_out(self, process: Process, steps: Steps, level: int) -> FilterLikelihood:
@@ -203,7 +203,7 @@ class GaussianFilter(Filter):
     def sampled(self, process: Process, size: int = 0) -> Innovations:
         """The innovations of a part of the record, on the roughest level."""
         if (key := ("sampled", size)) not in self._kept:
-            steps = self.steps(process.model, self.record.excerpt(size or self.sample))
+            steps = self._steps(process).excerpt(size or self.sample)
             self._kept[key] = on_device(self.lay_out(process, steps, -1))
         return self._kept[key].in_order(process)
 
@@ -244,8 +244,8 @@ class GaussianFilter(Filter):
 
     def _smoothed(self, process: Process) -> Normal:
         """For each row of the record, with the rows first."""
-        steps, d = self._steps(process), process.dim
-        law = smoothed(self.likelihood(process, 1).in_order(process, joint=True), steps.first)
+        steps, d = self.steps(process.model, self.record, ends=True), process.dim
+        law = smoothed(self.lay_out(process, steps, 1).in_order(process, joint=True), steps.first)
         rows, real = len(self.record.values), steps.row >= 0
         result = Normal(np.full((rows, d), np.nan), np.full((rows, d, d), np.nan))
         for whole, part in zip(result, law, strict=True):

@@ -255,8 +255,8 @@ class KalmanFilter(GaussianFilter):
             "that do not depend on it, and no domain. Leave solver='auto'."
         )
 
-    def steps(self, model: Model, record: Record) -> Steps:
-        return steps_of(model, record, divide=bool(model.time), leading=True)
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
+        return steps_of(model, record, divide=bool(model.time), ends=ends)
 
     def lay_out(self, process: Process, steps: Steps, level: int) -> KalmanLikelihood:
         model, n = process.model, len(steps.lag)

@@ -10,6 +10,7 @@ from scipy.linalg import solve_discrete_are
 from jaxfp.likelihood.filters.information import Sensitivity, error_rows
 from jaxfp.likelihood.filters.linearisation import hidden_variables
 from jaxfp.likelihood.filters.projection import Plan
+from jaxfp.likelihood.filters.steps import Steps
 from jaxfp.likelihood.filters.structure import generic, state_degrees
 from jaxfp.likelihood.filters.wong_zakai import (
     Scheme,
@@ -92,10 +93,9 @@ def plan_for(process: Process, found: Features, level: int) -> Plan:
     )
 
 
-def features_of(solver: Any, process: Process, rough: bool) -> Features:
+def features_of(solver: Any, process: Process, steps: Steps, rough: bool) -> Features:
     """The rough ones hold for any parameters."""
     model, probes, links = process.model, solver.probes(process), solver.links(process)
-    steps = solver.steps(model, solver.record)
     states = np.array(
         np.broadcast_to(
             np.linspace(0.1, 0.9, len(probes.forcing.T)), (model.dim, len(probes.forcing.T))

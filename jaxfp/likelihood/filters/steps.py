@@ -24,17 +24,29 @@ class Steps(NamedTuple):
     def take(self, index: Any) -> "Steps":
         return Steps(*(column[..., index] for column in self))
 
+    def excerpt(self, size: int) -> "Steps":
+        """At most `size` steps, in unbroken stretches from all over the record."""
+        if len(self.lag) <= size:
+            return self
+        read, length = np.flatnonzero(self.present.any(axis=0)), size // 16
+        wanted = np.linspace(0, len(self.lag) - length, 16)
+        begins = read[np.searchsorted(read, wanted, side="right") - 1]
+        index = np.unique(np.add.outer(begins, range(length)))
+        part = self.take(index)
+        first = part.first | (np.diff(index, prepend=-2) > 1)
+        return part._replace(first=first, counted=part.counted & ~first)
 
-def steps_of(model: Model, record: Record, *, divide: bool, leading: bool) -> Steps:
-    """`divide` cuts unusually long lags; `leading` keeps the missing rows before a first value."""
+
+def steps_of(model: Model, record: Record, *, divide: bool, ends: bool) -> Steps:
+    """`divide` cuts unusually long lags; `ends` keeps missing rows at the ends of a series."""
     values = np.asarray(record.values, dtype=float).reshape(len(record.values), -1)
     rows, time = np.arange(len(values)), np.asarray(record.clock(), dtype=float)
     series = np.searchsorted(record.starts, rows, side="right") - 1
     filled = ~np.isnan(values).all(axis=1)
     before = np.cumsum(filled) - filled
     before -= before[record.starts][series]
-    kept = np.isfinite(time) & (np.bincount(series, filled)[series] > 1)
-    kept &= leading | filled | (before > 0)
+    total = np.bincount(series, filled)[series]
+    kept = np.isfinite(time) & (total > 1) & (ends | filled | ((before > 0) & (before < total)))
     if ((np.diff(time[kept]) <= 0) & (np.diff(series[kept]) == 0)).any():
         kept &= filled  # only the times of rows with a value are known to be in order
     rows = rows[kept]
