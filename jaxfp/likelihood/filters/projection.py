@@ -164,17 +164,20 @@ def step(
 
     def newton(carry: Any, _: Any) -> Any:
         a = carry[0]
-        units = [[jnp.full_like(v, i == j) for i, v in enumerate(a)] for j in range(c)]
-        (y, z), change = jax.linearize(
-            lambda a: _outcome(process, plan, box, moments, row, u_at(a)), a
-        )
-        dy, dz = zip(*map(change, units), strict=True)
+
+        def outcome(a: State) -> tuple[State, State]:
+            return _outcome(process, plan, box, moments, row, u_at(a))
+
+        def change(unit: Any) -> Any:
+            return jax.jvp(outcome, (a,), ([jnp.full_like(a[0], entry) for entry in unit],))
+
+        (y, z), (dy, dz) = jax.vmap(change, out_axes=(None, 0))(jnp.eye(c, dtype=dtype))
         misses = [value - found for value, found in zip(row.value, y, strict=True)]
         moves, pivots = _solve(
-            list(zip(*dy, strict=True)), misses, row.present, [1e-4 * s for s in scales]
+            dy, misses, row.present, [1e-4 * s for s in scales]
         )
-        for move, slope in zip(moves, dz, strict=True):
-            z = [value + _limited(move, 30) * s for value, s in zip(z, slope, strict=True)]
+        for j, move in enumerate(moves):
+            z = [value + _limited(move, 30) * s[j] for value, s in zip(z, dz, strict=True)]
         pairs = list(zip(a, moves, strict=True))
         return (
             [v + _limited(m, 3) for v, m in pairs],
