@@ -95,12 +95,12 @@ class Search:
             for candidate in group:
                 self._prune(trials.fit(candidate), 3)
         verdict = self.verdict(trials.best())
-        # No shape explains strong memory or a strong season.
-        elsewhere = [
-            c for c in verdict.causes[:1] if c.name not in (*_SHAPE, "jumps", "volatility")
+        # No shape explains a misfit that is nearly all memory or season.
+        shape = [
+            c.strength for c in verdict.causes if {*_SHAPE, "jumps", "volatility"} & {*c.names}
         ]
-        obvious = elsewhere and elsewhere[0].strength > 50 and not verdict.blames(*_SHAPE)
-        if not verdict.passed and not obvious:
+        strongest = max((cause.strength for cause in verdict.causes), default=0)
+        if not verdict.passed and strongest < 50 + 5 * max(shape, default=0):
             self.verdict(trials.fit(self._splines(self.linear)))
 
     def _prune(self, trial: Trial, most: int) -> None:
@@ -125,14 +125,18 @@ class Search:
         if self.trials.done[here].failure:
             yield from self._neighbours(best) if not (best := self.trials.best()).failure else ()
             return
+        # A volatility is slow to fit, and a new shape slows all that follows it. So both wait,
+        # unless the shape is the main fault.
+        others = [c.strength for c in verdict.causes if c.name not in (*_SHAPE, "volatility")]
         for cause in verdict.causes:
-            # A hidden volatility is slow to fit, so it waits for whatever is quick.
-            if cause.name != "volatility" and not (cause.name in _SHAPE and cause.strength < 20):
+            minor = cause.name in _SHAPE and cause.strength < 2 * max([10, *others])
+            if cause.name != "volatility" and not minor:
                 yield from self._remedies(leader, cause)
         # A filter's other parameters absorb most signs of a second kind of memory.
         quick = self.library.is_linear(here) and not here.jumps and not here.volatility
-        if quick and (here.features & set(_MEMORY) or not verdict.passed):
-            yield from ([here.having(name)] for name in _MEMORY if name not in here.features)
+        if quick and (len(here.features & set(_MEMORY)) == 1 or not verdict.passed):
+            known = {c.features for c in self.trials.done if self.library.is_linear(c)}
+            yield from ([c] for c in map(here.having, _MEMORY) if c.features not in known)
         if here.averaged == "f" and leader.wald(f=1.0) < 2 * TIE:
             yield [replace(here, averaged=True)]
         if verdict.blames("diffusion"):  # which may pass for a volatility
@@ -172,7 +176,16 @@ class Search:
             yield [self._lean(c) if c.volatility else c for c in group]
         if not self.library.is_linear(here):
             formulas = here.shaped_like(self._formulas(here.features)) if here.spline else here
-            yield from ([candidate] for candidate in extended(formulas))
+            margin = TIE + max(leader.score - known.score, 0) / 2 if known else np.inf
+            yield from ([c] for c in self._promising(extended(formulas), margin))
+
+    def _promising(self, rivals: Group, margin: float) -> Group:
+        """Without those whose linear counterpart is further than this behind another's."""
+        linear = {c: self.trials.done.get(c.shaped_like(self.linear)) for c in rivals}
+        scores = {c: trial.score for c, trial in linear.items() if trial and not trial.failure}
+        top = max(scores.values(), default=0.0)
+        rivals = sorted(rivals, key=lambda c: -scores.get(c, top))
+        return [c for c in rivals if scores.get(c, top) >= top - margin]
 
     def _lean(self, candidate: Candidate) -> Candidate:
         """Without the linear terms that are not needed, which spares a second slow fit."""
@@ -185,14 +198,19 @@ class Search:
         """The best that has no splines, and no features but these."""
         return self.trials.best(lambda c: not c.spline and c.features <= features).candidate
 
-    def _waves(self, here: Candidate, cause: Cause) -> list[Wave]:
-        period, acts_on = cause.period or np.inf, cause.acts_on or "level"
-        span = np.ptp(self.trials.record.clock())
-        for known in here.season:
-            multiple = round(known.period / period)
-            if 1 <= multiple <= 6 and abs(multiple / known.period - 1 / period) * span < 1:
-                return [Wave(known.period, acts_on, multiple)]
-        return [Wave(period, acts_on, k + 1) for k in range(cause.harmonics or 1)]
+    def _waves(self, here: Candidate, first: Cause) -> list[Wave]:
+        """Those of this cause and of any weaker ones, since each new formula is compiled anew."""
+        span, found = np.ptp(self.trials.record.clock()), list[Wave]()
+        for cause in self.verdicts[here].causes:
+            if cause.period and (cause is first or (found and cause.name == "season")):
+                period, multiple = cause.period, 1
+                for known in (*here.season, *found):
+                    k = round(known.period / cause.period)
+                    if 1 <= k <= 6 and abs(k / known.period - 1 / cause.period) * span < 1:
+                        period, multiple = known.period, k
+                harmonics = range(1, (cause.harmonics or 1) + 1)
+                found += [Wave(period, cause.acts_on or "level", multiple * k) for k in harmonics]
+        return found[: max(_MOST_WAVES - len(here.season), 1)]
 
     def _reshaped(self, here: Candidate, curve: str) -> Iterator[Group]:
         """The terms of a plain diffusion have been searched already; under a feature, not."""

@@ -55,7 +55,7 @@ def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list
     if rival and best.score > rival.score:
         leads.append(f"{best.score - rival.score:.1f} above the next of its kind")
     if leads:
-        lines.append(f"Its score is {', and '.join(leads)}.")
+        lines.append(f"Its score is {'; '.join(leads)}.")
     if not here.features and (other := next((t for t in fitted if t.candidate.features), None)):
         lines.append(
             f"No further feature repaid its penalty; the nearest was {label(other.candidate)}."
