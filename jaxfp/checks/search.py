@@ -168,7 +168,9 @@ class Search:
         # What the model lacks may have bent its drift and diffusion, and a linear one is quick.
         straight = here.shaped_like(self.linear)
         known = self.trials.done.get(straight)
-        if not known or leader.score - known.score < 3 * cause.strength + 10:
+        # Heavy tails pass for a diffusion that grows away from the middle.
+        tails = {"jumps", "volatility"} & set(wanted) and len(self._formulas().diffusion) > 1
+        if tails or not known or leader.score - known.score < 3 * cause.strength + 10:
             group = extended(straight)
             if {"averaged", "inertia"} & set(wanted):  # each imitates the other
                 rivals = {"averaged", "inertia"} - here.features - set(wanted)

@@ -139,7 +139,7 @@ def library_for(
         centre = linear[1]
     else:
         linear, powers = ("1", x), ("1", x, f"{x}^2", f"{x}^3")
-        others, diffusions = powers, [("1",), ("1", f"{x}^2"), powers[:3], (f"exp(q*{x})",)]
+        others, diffusions = powers, [("1",), ("1", f"{centre}^2"), powers[:3], (f"exp(q*{x})",)]
         if x == "x" and record.extent.low > 0:
             others, positive = (*powers, "x*log(x)", "1/x"), ("x*log(x)", "1/x", "x^q")
             diffusions[3:] = [("x",), ("x^2",), ("x^q",)]
@@ -174,7 +174,8 @@ def library_for(
 
 def _less(mean: float, spread: float) -> str:
     centre = round(mean, -int(np.floor(np.log10(spread or 1.0))))
-    return f"(x {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else "x"
+    far = centre and abs(mean) > spread / 2
+    return f"(x {'-' if centre > 0 else '+'} {abs(centre):.12g})" if far else "x"
 
 
 def _values(term: str, record: Record, sign: int = 1) -> np.ndarray:
