@@ -27,7 +27,7 @@ class Row(NamedTuple):
 
 # The first that does not refuse is used.
 SOLVERS = [
-    Row("forced.steep:TransientSolver", "fokker-planck"),
+    Row("forced.solver:TransientSolver", "fokker-planck"),
     Row("fokker_planck_1d.solver:FokkerPlanck1D", "fokker-planck"),
     Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.grid.solver:GridFilter", "fokker-planck"),

@@ -22,12 +22,17 @@ from jaxfp.likelihood.forced.routing import (
     differentiate,
     lay_out,
 )
+from jaxfp.likelihood.forced.steep import at_midpoints, is_steep
 from jaxfp.likelihood.forced.transitions import Gaps, Transition, ends_of, transitions_of
-from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Terms
+from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Proposal, Terms
 from jaxfp.likelihood.traced import traced_pairs
 from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import constant
+
+_LONGEST = 100_000  # transitions of a steep record; each costs a quadrature of its own
 
 
 @jax.tree_util.register_dataclass
@@ -88,6 +93,17 @@ class ForcedSolver(MarkovSolver):
             return "With time or inputs the data must be on one host. Drop distributed=True."
         return None
 
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        proposal = super().propose(process, limits)
+        naive = self.euler(process)
+        drift, diffusion = coefficients(proposal.candidates[0], naive.moments.nodes)
+        # The mean square of the steps that the drift makes, over that of the noise's.
+        if proposal.naive is None or (drift**2 / (2 * diffusion + 1e-300)) @ naive.moments.time < 4:
+            return proposal
+        rule = at_midpoints(process, naive)
+        better = [rule.fit(option, limits) for option in proposal.candidates]
+        return proposal._replace(candidates=[*filter(self.admits, better), *proposal.candidates])
+
     def likelihood(self, process: Process, level: int) -> ForcedLikelihood:
         ends, groups, rows = self._groups(process, level)
         share = -1 / self.record.n_transitions
@@ -147,3 +163,17 @@ class ForcedSolver(MarkovSolver):
             ends = jax.tree.map(np.asarray, ends_of(process, steps))
             found = assign(process, ends, steps, Rule(level), widening, gaps, differentiate, slack)
         return ends, *found[:2]
+
+
+class TransientSolver(ForcedSolver):
+    """Steep transients without forcing, which a grid over all the states cannot resolve."""
+
+    features = frozenset()
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        plain = model.dim == 1 and not model.domain.periodic[0] and not spline_kind(model)
+        if not plain or how.initial != "conditional" or record is None or record.dim != 1:
+            return NOT_MINE
+        small = record.is_local and record.n_transitions <= _LONGEST
+        return None if small and is_steep(record) else NOT_MINE

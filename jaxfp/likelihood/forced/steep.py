@@ -1,27 +1,14 @@
-"""Steep transients without forcing, whose steps a grid over all the states cannot resolve."""
+"""Recognise steep transients, whose steps are many times the noise, and start their fit."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.likelihood.forced.solver import ForcedSolver
-from jaxfp.likelihood.protocol import NOT_MINE, Method
-from jaxfp.model.model import Model
-from jaxfp.model.spline import spline_kind
+from jaxfp.likelihood.euler.scoring import EulerFit
+from jaxfp.model.process import Process
 
-_LONGEST = 100_000  # transitions; each costs a quadrature of its own
 _STEEP = 6.0  # times the noise
-
-
-class TransientSolver(ForcedSolver):
-    features = frozenset()
-
-    @classmethod
-    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        plain = model.dim == 1 and not model.domain.periodic[0] and not spline_kind(model)
-        if not plain or how.initial != "conditional" or record is None or record.dim != 1:
-            return NOT_MINE
-        small = record.is_local and record.n_transitions <= _LONGEST
-        return None if small and is_steep(record) else NOT_MINE
 
 
 def is_steep(record: Record) -> bool:
@@ -41,3 +28,13 @@ def is_steep(record: Record) -> bool:
     foretold = design @ slopes
     noise = np.sum((steps - foretold) ** 2) / max(len(z) - rank, 1e-300)
     return bool(np.mean(foretold**2) > 2 * noise and np.max(foretold**2) > _STEEP**2 * noise)
+
+
+def at_midpoints(process: Process, naive: EulerFit) -> EulerFit:
+    """The midpoint rule in place of Euler's, whose error would here be many times the noise."""
+    moments = naive.moments
+    share, nodes = moments.share + 1e-300, np.array(moments.nodes).reshape(len(moments.share), -1)
+    nodes[:, 0] += moments.first[:, 0] / share / 2
+    if process.model.time:
+        nodes[:, 1] += moments.time / share / 2
+    return replace(naive, moments=replace(moments, nodes=nodes.reshape(moments.nodes.shape)))
