@@ -111,7 +111,7 @@ def _stationary(
     )
     axes.set_title("Stationary density" + " (of log x)" * spread)
     if estimate.process.model.jumps:
-        axes.set_title("Histogram (no stationary law is computed with jumps)", fontsize="medium")
+        axes.set_title("Histogram of the data")
         return
     try:
         density = np.exp(log_stationary(estimate.valid, x)) * (x if spread else 1)
