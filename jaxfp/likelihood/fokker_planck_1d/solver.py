@@ -30,6 +30,7 @@ from jaxfp.likelihood.fokker_planck_1d.kinks import (
     pull_back_mollified,
     samples_for,
 )
+from jaxfp.likelihood.fokker_planck_1d.moving_end import Follower, MovingEndLikelihood, moving_ends
 from jaxfp.likelihood.fokker_planck_1d.pointwise import kernel_of, on_grid
 from jaxfp.likelihood.fokker_planck_1d.reduction import Reduction, reduce
 from jaxfp.likelihood.fokker_planck_1d.residuals import uniforms
@@ -131,7 +132,9 @@ class FokkerPlanck1D(MarkovSolver):
         elif (
             self.record.is_local and (kind := (process.periodic, self.lag_grid.octaves)) not in _met
         ):
-            both = (on_device(self._tabulated(process, level)) for level in (0, 1))
+            both = (
+                on_device(self._tabulated(process, self.grid(process, level))) for level in (0, 1)
+            )
             compile_together((p.program, (p, tabulate(process, p.nodes))) for p in both)
             _met.add(kind)
 
@@ -159,12 +162,19 @@ class FokkerPlanck1D(MarkovSolver):
     def likelihood(self, process: Process, level: int) -> Likelihood:
         if opened := self._opened(process):
             return opened[0].likelihood(opened[1], level)
-        smooth = self._tabulated(process, level)
-        samples = samples_for(process, smooth.grid)
+        grid = self.grid(process, level)
+        fixed, moving = self._on_grid(process, grid), moving_ends(process, grid)
+        if not moving.any() or self.record.n_transitions > _DIRECT or not self.record.is_local:
+            return fixed
+        span = record_span(process, self.record)
+        return MovingEndLikelihood(fixed, Follower(grid, span, moving, self._on_grid))
+
+    def _on_grid(self, process: Process, grid: Grid) -> Likelihood:
+        smooth, samples = self._tabulated(process, grid), samples_for(process, grid)
         return smooth if samples is None else KinkedLikelihood(smooth, samples)
 
-    def _tabulated(self, process: Process, level: int) -> GridLikelihood:
-        grid, count = self.grid(process, level), self.record.n_transitions
+    def _tabulated(self, process: Process, grid: Grid) -> GridLikelihood:
+        count = self.record.n_transitions
         if count <= _DIRECT and self.record.is_local:
             sums = reduce(process, self.record.chunks(), grid.chart, grid.cells, self.lag_grid)
         else:

@@ -1,0 +1,33 @@
+"""A square-root process above an unknown floor, against its noncentral chi-square density."""
+
+import numpy as np
+import pytest
+from scipy import optimize, stats
+
+import jaxfp
+
+DT = 0.2
+MODEL = jaxfp.Model("k*(m - x)", sigma="s*sqrt(x - c)")
+
+
+def law(x0, k, mean, s):
+    scale = s**2 * -np.expm1(-k * DT) / (4 * k)
+    return {"df": 4 * k * mean / s**2, "nc": x0 * np.exp(-k * DT) / scale, "scale": scale}
+
+
+@pytest.mark.slow
+def test_the_estimate_is_the_exact_one_though_the_data_come_close_to_the_zero():
+    rng, x = np.random.default_rng(1), [0.8]
+    for _ in range(800):
+        x.append(stats.ncx2.rvs(**law(x[-1], 1, 0.8, 1), random_state=rng))
+    x = np.array(x) + 5
+
+    def loss(v):
+        k, m, s, c = *v[:3], x.min() - np.exp(v[3])
+        return -stats.ncx2.logpdf(x[1:] - c, **law(x[:-1] - c, k, m - c, s)).sum()
+
+    best = optimize.minimize(loss, [1, 5.8, 1, np.log(x.min() - 5)], method="Nelder-Mead")
+    found = jaxfp.fit(MODEL, x, dt=DT)
+    assert found.converged and found.log_likelihood == pytest.approx(-best.fun, abs=0.05)
+    for name, value in zip("kmsc", [*best.x[:3], x.min() - np.exp(best.x[3])], strict=True):
+        assert abs(found.params[name] - value) < 0.05 * found.stderr[name]
