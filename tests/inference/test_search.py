@@ -109,3 +109,13 @@ def test_no_start_does_as_well_as_the_true_one(name):
     blind, informed = compare(MODELS[name], 1)
     assert blind.converged and informed.converged
     assert blind.log_likelihood > informed.log_likelihood - 0.05
+
+
+def test_a_diffusion_that_vanishes_on_a_rim_starts_positive_at_every_state():
+    rng = np.random.default_rng(0)
+    x = np.clip(np.cumsum(0.05 * rng.normal(size=(300, 2)), axis=0), -0.6, 0.6)
+    x[-1] = 0.9, 0.8  # outside the unit disc, and the start of no transition
+    model = jaxfp.Model(["-a*x", "-a*y"], ["b - c*(x^2 + y^2)"] * 2)
+    with jax.enable_x64(True):
+        params = set_up(model, as_record(x, 0.1, None, None, 2), Method()).problem.process.params
+    assert params["b"] - params["c"] * 1.45 > 0

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs
 from jaxfp.likelihood.coefficients import Coefficients, coefficients, in_blocks, sensitivities
 from jaxfp.likelihood.euler.moments import (
     Moments,
@@ -166,7 +167,10 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
         return EulerFit(moments, None, np.count_nonzero(moments.share))
     if record.dim > 1:
         pairs = record.sample(_SAMPLE)
-        return EulerFit(single_moments(process, record, pairs), None, len(pairs.lag))
+        moments = single_moments(process, record, pairs)
+        if not any(process.periodic):
+            moments = with_nodes(moments, np.vstack([moments.nodes, _outermost(pairs)]))
+        return EulerFit(moments, None, len(pairs.lag))
     if record.n_transitions <= _NODES and coordinate is None:
         moments = single_moments(process, record, record.sample(_NODES))
     else:
@@ -177,6 +181,14 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
         roots = [root for root in (0.0, 1.0, -1.0) if low < root < high]
         moments = with_nodes(moments, np.concatenate([moments.nodes, [low, high], roots]))
     return EulerFit(replace(moments, constant=0.0), coordinate, record.n_transitions)
+
+
+def _outermost(pairs: Pairs) -> np.ndarray:
+    """States on the convex hull of the data, where a diffusion most often fails to be positive."""
+    states = np.vstack([pairs.x0, pairs.x1])
+    scaled = (states - states.mean(axis=0)) / (states.std(axis=0) + 1e-300)
+    directions = np.random.default_rng(0).normal(size=(256, states.shape[1]))
+    return states[np.unique((directions @ scaled.T).argmax(axis=1))]
 
 
 def _forced_moments(process: Process, record: Record) -> Moments:

@@ -249,6 +249,7 @@ def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
     filled, empty = np.flatnonzero(moments.share), np.flatnonzero(moments.share == 0)
     if nodes.shape[1] > 1:
         some = np.random.default_rng(0).permutation(filled)[:_SAMPLE]
+        some = np.append(some, empty[-64:])
         return nodes[some], *(values[some] / sums[0][some].sum() for values in sums)
     order = filled[np.argsort(nodes[filled, 0])]
     # Groups are narrow both where the data are dense and where they are rare.
