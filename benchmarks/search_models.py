@@ -1,4 +1,5 @@
 """Nonlinear models in the units of their fields, and a simulator that shares no code with jaxfp."""
+# ruff: noqa: E501
 
 import math
 from typing import NamedTuple
