@@ -123,7 +123,6 @@ CAUSES = [
         models.spline(),
         models.oscillator(),
     ],
-    ids=repr,
 )
 def test_printed_remedies_build_the_model_that_was_meant(model):
     record = as_record(5 + linear(np.random.default_rng(0), 50), 1.0)

@@ -128,3 +128,11 @@ def test_a_value_on_a_wall_is_refused():
     model = Model("-k*x", "D", domain=(0, None), averaged=True)
     with pytest.raises(jaxfp.DataError, match="strictly inside"):
         jaxfp.fit(model, np.maximum(np.random.default_rng(0).normal(size=50), 0), dt=1.0)
+
+
+@pytest.mark.slow
+def test_a_wild_value_does_not_upset_the_filter():
+    x = exact.oscillator_path(*TRUE.values(), 0.3, 200, seed=0)[:, 0]
+    x[100] += 0.6  # some twenty standard deviations
+    expected = exact.oscillator_log_likelihood(*TRUE.values(), 0.3, x) - x[1:].sum()
+    assert 199 * mean_log_p(DISGUISED, TRUE, np.exp(x), dt=0.3) == pytest.approx(expected, abs=1)

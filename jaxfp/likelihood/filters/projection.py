@@ -2,7 +2,8 @@
 
 The row is a smooth function G(u) of a standard normal vector u: the state before the step, the
 modes of the noise over it, and the measurement errors. Let the rows of E be orthonormal, and span
-the gradients of G at u = 0. Cubature points v are projected off them, and Newton's method solves
+the gradients of G at the likeliest u that gives the row y; at u = 0 under a hidden volatility, which
+has nodes of its own. Cubature points v are projected off them, and Newton's method solves
 G(v + E'a) = y for a. The weight of a point is the normal density of a over the Jacobian in a. The
 weights sum to p(y | past), and give the moments of the state after the step.
 
@@ -38,6 +39,7 @@ class Plan(NamedTuple):
     nodes: int
     degree: int
     iterations: int
+    volatile: bool = False  # whether a hidden variable sets the size of a seen one's noise
 
 
 class Moments(NamedTuple):
@@ -76,7 +78,9 @@ def _state_from(plan: Plan, moments: Moments, u: State) -> State:
     for k in range(plan.shaped):
         two, three = moments.cubic[:, k]
         one = jnp.sqrt(1 - 2 * two**2 - 6 * three**2)
-        draws[k] = (one + three * (u[k] ** 2 - 3)) * u[k] + two * (u[k] ** 2 - 1)
+        # Moments say nothing of the far tails, where a wild value would take the cubic.
+        bend = three * (u[k] ** 2 - 3) * u[k] + two * (u[k] ** 2 - 1)
+        draws[k] = one * u[k] + bend / (1 + (u[k] / 5) ** 6)
     for i, k in enumerate(plan.uncertain):
         z[k] += sum(moments.root[i, j] * draws[j] for j in range(i + 1))
     return z
@@ -148,13 +152,23 @@ def step(
 
     plain = plan._replace(scheme=plan.scheme._replace(curved=()))
     axes = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
-    centre, jacobian = jax.jvp(
-        lambda u: jnp.stack(_outcome(process, plain, box, moments, row, u)[0]),
-        (list(jnp.zeros_like(axes)),),
-        (list(axes),),
-    )
-    across, slopes = _directions(jacobian, row.present)
-    guess, scales = _solve(slopes, row.value - centre[:, 0], row.present, [0.0] * c)
+
+    def linearised(carry: Any, _: Any) -> Any:
+        centre = carry[0]
+        y, jacobian = jax.jvp(
+            lambda u: jnp.stack(_outcome(process, plain, box, moments, row, u)[0]),
+            (list(jnp.broadcast_to(centre[:, None], axes.shape)),),
+            (list(axes),),
+        )
+        across, slopes = _directions(jacobian, row.present)
+        misses = row.value - y[:, 0] + (jacobian * centre).sum(axis=1)
+        guess, scales = map(jnp.stack, _solve(slopes, misses, row.present, [0.0] * c))
+        guess = _limited(guess, 8 if plan.volatile else 40)
+        return ((across * guess[:, None]).sum(axis=0), across, guess, scales), None
+
+    unknown = [jnp.zeros((*shape, lanes), dtype) for shape in ((size,), (c, size), (c,), (c,))]
+    turns = 1 if plan.volatile else 2
+    _, across, guess, scales = jax.lax.scan(linearised, tuple(unknown), length=turns)[0]
     along = sum(across[:, n, None] * points[n] for n in range(size))
 
     def u_at(a: State) -> State:
@@ -173,9 +187,7 @@ def step(
 
         (y, z), (dy, dz) = jax.vmap(change, out_axes=(None, 0))(jnp.eye(c, dtype=dtype))
         misses = [value - found for value, found in zip(row.value, y, strict=True)]
-        moves, pivots = _solve(
-            dy, misses, row.present, [1e-4 * s for s in scales]
-        )
+        moves, pivots = _solve(dy, misses, row.present, [1e-4 * s for s in scales])
         for j, move in enumerate(moves):
             z = [value + _limited(move, 30) * s[j] for value, s in zip(z, dz, strict=True)]
         pairs = list(zip(a, moves, strict=True))
@@ -186,7 +198,7 @@ def step(
             pivots,
         ), None
 
-    start = [jnp.broadcast_to(_limited(value, 8), along.shape[1:]) for value in guess]
+    start = [jnp.broadcast_to(value, along.shape[1:]) for value in guess]
     blank = start, start, [start[0]] * process.dim, start
     _, a, z, pivots = jax.lax.scan(newton, blank, length=plan.iterations)[0]
 

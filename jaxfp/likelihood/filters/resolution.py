@@ -90,6 +90,7 @@ def plan_for(process: Process, found: Features, level: int) -> Plan:
         nodes if tensor < 2 else nodes // 2 + 1,
         degree,
         effort.iterations,
+        found.volatile,
     )
 
 
