@@ -68,10 +68,10 @@ def pymle(equation, density, x, t):
     from pymle.fit.AnalyticalMLE import AnalyticalMLE
 
     methods = {name: lambda self, x, t, f=f: f(x, t, *self.params) for name, f in equation.items()}
-    chosen = getattr(TransitionDensity, f"{density}Density")(type("Forced", (Model1D,), methods)())
-    start = np.array(list(TRUTH.values()))
-    estimator = AnalyticalMLE(x, [(v / 20, v * 20) for v in start], DT, chosen, t0=t)
+    model, start = type("Forced", (Model1D,), methods)(), np.array(list(TRUTH.values()))
     with contextlib.redirect_stdout(io.StringIO()):
+        chosen = getattr(TransitionDensity, f"{density}Density")(model)
+        estimator = AnalyticalMLE(x, [(v / 20, v * 20) for v in start], DT, chosen, t0=t)
         return estimator.estimate_params(start).params
 
 

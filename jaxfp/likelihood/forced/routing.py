@@ -87,22 +87,22 @@ class Block:
 class Group(NamedTuple):
     """All the transitions of one rule, with their places among the rest."""
 
-    index: np.ndarray
+    places: np.ndarray
     members: Block
 
     def blocks(self) -> Iterator[Block]:
-        count, size = len(self.index), self.members.rule.block
+        count, size = len(self.places), self.members.rule.block
         for begin in range(0, count, size):
             rows = np.arange(begin, begin + size)
             block = _take(self.members, np.minimum(rows, count - 1))
             yield replace(block, weights=block.weights * (rows < count))
 
     def take(self, chosen: np.ndarray) -> "Group":
-        return Group(self.index[chosen], _take(self.members, chosen))
+        return Group(self.places[chosen], _take(self.members, chosen))
 
     def run(self, function: Callable[[Block], Any]) -> Any:
         parts = [function(block) for block in self.blocks()]
-        return jax.tree.map(lambda *a: np.concatenate(a)[: len(self.index)], *parts)
+        return jax.tree.map(lambda *a: np.concatenate(a)[: len(self.places)], *parts)
 
 
 def _take(block: Block, rows: np.ndarray) -> Block:
@@ -158,7 +158,7 @@ def assign(
         return Group(index, replace(members, rule=rule, layout=layout, optimised=busy))
 
     def attempt(group: Group) -> None:
-        if not len(index := group.index):
+        if not len(index := group.places):
             return
         value, error = group.run(lambda block: run(block, process, ends))
         value = value.reshape(len(index), width)
@@ -176,11 +176,11 @@ def assign(
     if (changes == 1).any():
         guided = laid_out(first, np.flatnonzero(changes == 1))
         attempt(guided := guided.take(np.isfinite(guided.members.layout.action)))
-        again = guided.take(pending[guided.index] & np.isfinite(errors[guided.index]))
-        if worth(again.index):
+        again = guided.take(pending[guided.places] & np.isfinite(errors[guided.places]))
+        if worth(again.places):
             finer = first._replace(level=first.level + 1)
-            attempt(Group(again.index, replace(again.members, rule=finer)))
-            pending[again.index] = errors[again.index] > first.tolerance(again.members.layout)
+            attempt(Group(again.places, replace(again.members, rule=finer)))
+            pending[again.places] = errors[again.places] > first.tolerance(again.members.layout)
     needed = np.maximum(changes, np.minimum(steps.lag / (4 * np.median(steps.lag)), _MOST_PIECES))
     for pieces in (4**k for k in range(10)):
         index = np.flatnonzero(pending & (needed <= pieces))
@@ -188,8 +188,8 @@ def assign(
             attempt(laid_out(first._replace(pieces=pieces), index))
         if pieces >= 16:
             pending[index] = False
-    groups = [group.take(owner[group.index] == k) for k, group in enumerate(tried)]
-    return [group for group in groups if len(group.index)], values, errors
+    groups = [group.take(owner[group.places] == k) for k, group in enumerate(tried)]
+    return [group for group in groups if len(group.places)], values, errors
 
 
 def either(process: Process, ends: Ends, steps: Transition, level: int, widening: float) -> Any:

@@ -130,7 +130,7 @@ class ForcedSolver(MarkovSolver):
         def terms(at: Process) -> np.ndarray:
             values = rows[:, 0].copy()
             for group in () if np.array_equal(at.vector, process.vector) else groups:
-                values[group.index] = group.run(lambda b: differentiate(b, at, ends))[0][:, 0]
+                values[group.places] = group.run(lambda b: differentiate(b, at, ends))[0][:, 0]
             return values
 
         return terms
