@@ -24,7 +24,7 @@ REMEDY = (
     "outliers; for a steep transient or growth, use solver='simulation'"
 )
 UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
-_MOVING_END = (
+MOVING_END = (
     "a parameter moves the state where the diffusion vanishes, and the process reaches that state, "
     "so the likelihood has no regular maximum. Fix that parameter, or declare a domain"
 )
@@ -107,7 +107,7 @@ def converge(
         if isinstance(straight, Reparametrised):
             nearby = np.array([found[0] for v in nearby if (found := straight.change(v))])
         if any(loss.outgrown(limits.clip(vector)) for vector in nearby):
-            return Optimum(point, None, _MOVING_END, used, level)
+            return Optimum(point, None, MOVING_END, used, level)
         known = measure(straight, point, frame, limits, problem.count)
         if known.distance(point.gradient) > tolerance * (1 if reason == "done" else 5):
             if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
@@ -204,7 +204,7 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         loss, left = problem.loss(vector, level), min(max_steps - optimum.steps, 120 >> level)
         if optimum.failure or known is None:
             # What stopped the optimiser may have been the error of the coarse level.
-            if left <= 0 or level > 1 + (optimum.failure != _MOVING_END):
+            if left <= 0 or level > 1 + (optimum.failure != MOVING_END):
                 return optimum
             again = converge(problem, vector, level, left, loss=loss)
             optimum, previous = replace(again, steps=optimum.steps + again.steps), None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfp.inference.maximise import Optimum, converge
+from jaxfp.inference.maximise import MOVING_END, Optimum, converge
 from jaxfp.inference.problem import Problem
 
 # In units of the log-likelihood:
@@ -15,10 +15,12 @@ _STEPS = 150
 def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
     """`first` and the maxima reached from the solver's other starts, the best first."""
     solver, limits, found = problem.solver, problem.limits, [first]
-    searched = not problem.process.model.unknown  # the user's start chooses its own maximum
+    if first.failure == MOVING_END:  # no other maximum can be higher
+        return found
+    given = not problem.process.model.unknown  # the user's start chooses its own maximum
     for wide in (False, True, True):
         best = found[0]
-        if _is_sound(best) if wide else searched:
+        if _is_sound(best) if wide else given:
             continue
         near = problem.process.at(best.point.vector) if not best.failure else problem.process
         starts = solver.rivals(near, limits, wide)

@@ -40,7 +40,10 @@ class Follower:
             return None
         with np.errstate(all="ignore"):
             ends = find_ends(process, self.span)
-        return _poles(ends.axis) if ends.singular[self.moving].all() else None
+        zeros = _poles(ends.axis)
+        # Only a likelihood that grows without bound draws an end so close to the data.
+        apart = np.abs(zeros - self.span.edges) > 1e-7 * np.ptp(self.span.edges)
+        return zeros if (ends.singular & apart)[self.moving].all() else None
 
     def evaluate(self, process: Process) -> tuple[Any, Any]:
         if (zeros := self.zeros(process)) is None:
