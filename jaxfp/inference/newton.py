@@ -108,7 +108,7 @@ def minimise(
     zero, infinite = jnp.zeros_like(starts[0]), jnp.array(jnp.inf, starts.dtype)
     blank = Iterate(starts[0], infinite, jnp.diag(zero), zero, infinite, jnp.array(False))
     best, _, count = jax.lax.while_loop(going, advance, (blank, jnp.ones_like(infinite), 0))
-    return best, count
+    return best, jnp.asarray(count)
 
 
 def refine(function: Function, rough: Iterate, bounds: Bounds) -> tuple[Iterate, jax.Array]:

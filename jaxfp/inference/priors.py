@@ -28,7 +28,7 @@ class Priors:
     @property
     def bounded(self) -> np.ndarray:
         """Whether each coordinate is a logarithm or a logit, and so has no unit."""
-        return np.isfinite([_support(law) for law in self.laws]).any(axis=1)
+        return np.array([np.isfinite(_support(law)).any() for law in self.laws])
 
     def constrain(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The whole vector of parameters, and the log prior density of u."""
