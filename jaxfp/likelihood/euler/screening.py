@@ -214,7 +214,7 @@ class _Batch:
         points = np.concatenate(parts, axis=1).reshape(len(order), -1)
         gram = points @ points.T
         close = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram < apart
-        chosen, left = [], np.ones(len(order), dtype=bool)
+        chosen, left = list[int](), np.ones(len(order), dtype=bool)
         while left.any() and len(chosen) < most:
             chosen.append(order[k := left.argmax()])
             left &= ~close[k]

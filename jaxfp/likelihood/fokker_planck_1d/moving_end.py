@@ -57,7 +57,8 @@ class Follower:
         def mapped(x: Any) -> Any:
             return new[side] + scale * (x - old[side])
 
-        chart = self.grid.chart._replace(axis=Axis(*map(mapped, axis[:3]), scale * axis.width))
+        centre, low, high = map(mapped, axis[:3])
+        chart = self.grid.chart._replace(axis=Axis(centre, low, high, scale * axis.width))
         nodes, stretch = mapped(self.grid.nodes), scale * self.grid.stretch
         grid = replace(self.grid, chart=chart, nodes=nodes, stretch=stretch)
         return self.on_grid(process, grid).value_and_gradient(process)
