@@ -117,7 +117,7 @@ class Draws:
     def _magnitude(self, values: np.ndarray) -> np.ndarray:
         return np.sqrt(self._full(values) ** 2 @ self.share)[:, None]
 
-    def _spread(self, values: np.ndarray) -> np.ndarray:
+    def _spread(self, values: Any) -> np.ndarray:
         """The standard deviation over the data; of a constant, its size."""
         spread = self._magnitude(values - (self._full(values) @ self.share)[:, None])
         return np.where(spread > 1e-12 * self._magnitude(values), spread, self._magnitude(values))

@@ -86,7 +86,7 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
     group = np.arange(count) * min(count, 48) // count
     last = np.flatnonzero(np.diff(group, append=count))
     # Nodes without data lie where the diffusion may fail; with forcing there are many.
-    spare = max(5, np.count_nonzero(moments.share == 0))
+    spare = max(5, int(np.count_nonzero(moments.share == 0)))
     # The last nodes are the extremes, where a diffusion most often fails to be positive.
     nodes = np.concatenate([moments.nodes[last], moments.nodes[-spare:]])
     states = dict(zip(model.state + model.forcing, nodes.reshape(len(nodes), -1).T, strict=True))

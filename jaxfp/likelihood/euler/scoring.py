@@ -164,7 +164,7 @@ class EulerFit:
 def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
     if process.model.forcing:
         moments = _forced_moments(process, record)
-        return EulerFit(moments, None, np.count_nonzero(moments.share))
+        return EulerFit(moments, None, int(np.count_nonzero(moments.share)))
     if record.dim > 1:
         pairs = record.sample(_SAMPLE)
         moments = single_moments(process, record, pairs)

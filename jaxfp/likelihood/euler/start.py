@@ -139,7 +139,7 @@ def _from_periodogram(
         start = process.at(limits.clip(Process(model, base | values).vector))
         fitted = _outer_fit(start, naive, limits)
         # Half a turn changes the sign of an amplitude and nothing else.
-        return np.round(naive.loss(fitted), 7), np.count_nonzero(fitted.vector < 0)
+        return np.round(naive.loss(fitted), 7), int(np.count_nonzero(fitted.vector < 0))
 
     for wave in found:
         options = [tuned]

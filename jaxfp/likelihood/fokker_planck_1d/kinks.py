@@ -58,7 +58,9 @@ def mollified(process: Process, samples: Samples) -> Coefficients:
     model, (drift, diffusion) = process.model, tabulate(process, samples.nodes)
     if _kinks(model):
         values = {**process.params, model.state[0]: samples.states}
-        fine = _drift(model).evaluate(values, _Rounded(jnp, lambda u: jnp.abs(jnp.gradient(u))))
+        fine = _drift(model).evaluate(
+            values, _Rounded(jnp, lambda u: jnp.abs(jnp.asarray(jnp.gradient(u))))
+        )
     else:
         fine = tabulate(process, samples.states)[0]
     mean = ((fine * samples.weights)[samples.index] * samples.kernel).sum(axis=1)
