@@ -63,7 +63,7 @@ def fit(
         key: Fixes the random numbers of a simulated likelihood.
         bins: Along each axis, for `method="binned"`.
         distributed: The data are this process's share; see `jax.distributed.initialize`.
-        progress: Whether to show a bar; by default, for long work in a terminal.
+        progress: Whether to show it; by default, for long work.
 
     Returns:
         A `Fit`. If it has not converged it says why, and a `ConvergenceWarning` is given.

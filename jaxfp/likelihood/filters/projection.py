@@ -2,8 +2,8 @@
 
 The row is a smooth function G(u) of a standard normal vector u: the state before the step, the
 modes of the noise over it, and the measurement errors. Let the rows of E be orthonormal, and span
-the gradients of G at the likeliest u that gives the row y; at u = 0 under a hidden volatility, which
-has nodes of its own. Cubature points v are projected off them, and Newton's method solves
+the gradients of G at the likeliest u that gives the row y; at u = 0 under a hidden volatility,
+which has nodes of its own. Cubature points v are projected off them, and Newton's method solves
 G(v + E'a) = y for a. The weight of a point is the normal density of a over the Jacobian in a. The
 weights sum to p(y | past), and give the moments of the state after the step.
 
