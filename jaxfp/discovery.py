@@ -24,7 +24,7 @@ from jaxfp.result import Fit
 
 _SEARCHED = 20_000  # rows; of a longer record only the winner sees all
 _FEWEST = 30  # transitions
-_SECONDS, _PER_ROWS, _LONGEST = 160.0, 5000, 900.0  # the default budget
+_SECONDS, _PER_ROWS, _LONGEST = 170.0, 5000, 900.0  # the default budget
 
 
 class Tried(NamedTuple):
@@ -181,7 +181,7 @@ def discover(
             a coefficient, and any other name in it is a parameter.
         domain, boundary: As for `Model`; for an angle, `(-pi, pi)` and "periodic".
         budget: Seconds, after which the best so far is returned, as it is on Ctrl-C. By default
-            160 for each 5,000 rows, from 160 to 900. A compilation under way is not cut short.
+            170 for each 5,000 rows, from 170 to 900. A compilation under way is not cut short.
         progress: Whether to show what is being fitted; by default, in a terminal.
 
     Returns:

@@ -220,6 +220,8 @@ class Search:
             return
         library, plain = self.library, self._formulas()
         if curve == "drift":
+            if set(here.drift) <= set(library.linear) and set(plain.drift) - set(library.linear):
+                yield [replace(here, drift=plain.drift)]  # if right, it spares a slow fit
             terms = library.ordered({*library.polynomial, *here.drift, *plain.drift})
             yield [replace(here, drift=terms)]
             return
