@@ -90,7 +90,7 @@ class Discovery:
                 words.label(t.candidate),
                 t.candidate.features,
                 t.score,
-                t.estimate and Fit(t.estimate),
+                None if t.estimate is None else Fit(t.estimate),
                 t.failure,
             )
             for t in self._ranked

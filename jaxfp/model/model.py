@@ -204,7 +204,7 @@ class Model:
     def _repr_html_(self) -> str:
         given = self.arguments() | {"params": None, "parameters": ", ".join(self.names)}
         given |= {"state": ", ".join(self.state)}
-        if not np.isfinite(given["domain"]).any():
+        if not np.isfinite([self.domain.lower, self.domain.upper]).any():
             del given["domain"], given["boundary"]
         rows = [[key, str(value)] for key, value in given.items() if callable(value) or value]
         return markup.document(markup.table([["Model", ""], *rows], numbers=False))

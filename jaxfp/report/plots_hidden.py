@@ -43,7 +43,8 @@ def _drift(axes: Any, estimate: Estimate, frozen: Process, middle: np.ndarray) -
     model, seen = frozen.model, frozen.model.observed[0]
     values = estimate.data.extent.sample.x0.reshape(-1, model.columns)[:, 0]
     ends = frozen.lower[seen], frozen.upper[seen]
-    x = np.linspace(*(ends if frozen.periodic[seen] else np.quantile(values, [0.001, 0.999])), 200)
+    low, high = ends if frozen.periodic[seen] else np.quantile(values, [0.001, 0.999])
+    x = np.linspace(low, high, 200)
     states = np.where(np.arange(model.dim) == seen, x[:, None], middle)
 
     def drift(at: Process) -> np.ndarray:

@@ -181,7 +181,7 @@ class GaussianFilter(Filter):
         law = self._smoothed(process)
         spread = np.sqrt(np.maximum(np.diagonal(law.covariance, axis1=1, axis2=2), 0))
         nodes, weights = np.polynomial.hermite_e.hermegauss(9)
-        mean = sum(
+        mean: Any = sum(
             self._states(process, law.mean + spread * node) * weight / weights.sum()
             for node, weight in zip(nodes, weights, strict=True)
         )

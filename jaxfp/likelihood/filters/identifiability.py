@@ -50,7 +50,7 @@ def symmetries(
                     "make up for any change of it. Set it by fixing one of them with fixed=."
                 )
         reversed_, here = terms(k, -1, 0), terms(k, 1, 0)
-        free = np.flatnonzero(limits.free)[:12] if not links[k].bounded else []
+        free = np.flatnonzero(limits.free)[: 0 if links[k].bounded else 12]
         sets = (itertools.combinations(free, count) for count in range(_MOST_FLIPS + 1))
         for flipped in itertools.chain(*sets):
             vector = np.where(np.isin(range(len(names)), flipped), -1, 1) * process.vector

@@ -141,7 +141,7 @@ def information(
     (basis, inverse), here = whitened(known, free), run(vector)
     columns, score = np.zeros((2 * here.z.size, len(inverse))), np.zeros(len(inverse))
     for k, direction in enumerate(basis.T):
-        changes = []
+        changes: list[Any] = []
         for step in (_STEP, -_STEP):  # one side may lie beyond a bound
             if (central or not changes) and np.isfinite(
                 (there := run(vector + step * direction)).log_p
@@ -150,5 +150,5 @@ def information(
         if changes:
             log_p, z, scale = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
             columns[:, k], score[k] = np.append(z + here.z * scale, 2**0.5 * scale), log_p.mean()
-    root = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
+    root: Any = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
     return Information(basis, inverse, root, score)

@@ -281,9 +281,13 @@ class KalmanFilter(GaussianFilter):
             1 << max(level, 0) if model.time else 0,
         )
         columns = steps.value, steps.present, steps.first, steps.counted, fresh, step_place, series
-        value, present, first, counted, *places = (column[..., index] for column in columns)
+        value, present, first, counted, fresh, place, owner = (
+            column[..., index] for column in columns
+        )
         read = range(model.dim, model.dim + model.columns) if model.averaged else model.observed
-        chunks = Chunks(value, present, first, counted & inside, *places, index, tuple(read))
+        chunks = Chunks(
+            value, present, first, counted & inside, fresh, place, owner, index, tuple(read)
+        )
         return KalmanLikelihood(
             design, chunks, np.arange(n) % length * count + np.arange(n) // length
         )

@@ -100,7 +100,7 @@ def _outcome(
         z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box)
         forcing[0] += share * row.lag
     links = [scheme.links[k] for k in plan.observed]
-    if not plan.noisy:
+    if not plan.noisy or model.noise is None:
         read = [link(mean) for link, mean in zip(links, means, strict=False)]
         return read or [z[k] for k in plan.observed], z
     read = means or [
@@ -147,8 +147,8 @@ def step(
     c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
     size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
     size += c * plan.noisy
-    points, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
-    points, log_weights = jnp.asarray(points, dtype)[..., None], np.log(weights)[:, None]
+    nodes, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
+    points, log_weights = jnp.asarray(nodes, dtype)[..., None], np.log(weights)[:, None]
 
     plain = plan._replace(scheme=plan.scheme._replace(curved=()))
     axes = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
@@ -169,7 +169,7 @@ def step(
     unknown = [jnp.zeros((*shape, lanes), dtype) for shape in ((size,), (c, size), (c,), (c,))]
     turns = 1 if plan.volatile else 2
     _, across, guess, scales = jax.lax.scan(linearised, tuple(unknown), length=turns)[0]
-    along = sum(across[:, n, None] * points[n] for n in range(size))
+    along: Any = sum(across[:, n, None] * points[n] for n in range(size))
 
     def u_at(a: State) -> State:
         return [

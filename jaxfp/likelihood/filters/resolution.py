@@ -75,7 +75,7 @@ def plan_for(process: Process, found: Features, level: int) -> Plan:
     uncertain += model.observed if found.gaps or model.noise or model.averaged else ()
     modes = effort.modes + int(np.log2(np.clip(found.stiffness / 0.8, 1, 8)))
     wanted = max(effort.substeps, modes - 1, found.stiffness / effort.turn)
-    substeps = int(_SUBSTEPS[min(np.searchsorted(_SUBSTEPS, wanted), len(_SUBSTEPS) - 1)])
+    substeps = int(_SUBSTEPS[np.searchsorted(_SUBSTEPS[:-1], wanted)])
     nodes, degree = effort.nodes[found.volatile], effort.degree[found.volatile]
     tensor = min(leading, 2) if nodes else 0
     return Plan(

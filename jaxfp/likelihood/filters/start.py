@@ -157,9 +157,9 @@ def _bases(
         yield process.vector
     for turn, span in enumerate(_SPANS if model.formulas else ()):
         moved = np.minimum(steps * span**0.75, spread)
-        sizes = [dict(zip(seen, column, strict=True)) for column in (moved, steps)]
+        far, near = (dict(zip(seen, column, strict=True)) for column in (moved, steps))
         mine = given if model.unknown else {}
-        found = sizes_of(model, known | mine, *sizes, time=span * lag, lag=lag)
+        found = sizes_of(model, known | mine, far, near, time=span * lag, lag=lag)
         found |= {name: options[0] for name, options in special.items() if name not in mine}
         vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
         yield vector
@@ -176,7 +176,8 @@ def _bases(
 def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
     """For the parameters that no size describes: a level of a variable, or a frequency."""
     model, pairs = process.model, record.extent.sample
-    x, special = pairs.x0.reshape(len(pairs.lag), -1), {}
+    x = pairs.x0.reshape(len(pairs.lag), -1)
+    special: dict[str, list[float]] = {}
     rate = np.mean((pairs.x1.reshape(x.shape)[:, 0] - x[:, 0]) ** 2 / pairs.lag)
     for formula in model.formulas:
         for k, state in enumerate(model.state):

@@ -59,12 +59,14 @@ def sigma_columns(
 
 def _cholesky(diffusion: np.ndarray) -> list[State]:
     d = len(diffusion)
-    rest = [[v if v is None else 2 * v for v in row] for row in diffusion]
+    rest: list[State] = [[v if v is None else 2 * v for v in row] for row in diffusion]
     columns = []
     for k in (k for k in range(d) if rest[k][k] is not None):
         pivot = rest[k][k]
         root = jnp.sqrt(pivot + 1e2 * jnp.finfo(jnp.result_type(pivot)).eps * diffusion[k, k])
-        column = [None if i < k or rest[i][k] is None else rest[i][k] / root for i in range(d)]
+        column: State = [
+            None if i < k or rest[i][k] is None else rest[i][k] / root for i in range(d)
+        ]
         for i, j in np.ndindex(d, d):
             if column[i] is not None and column[j] is not None:
                 rest[i][j] = (0 if rest[i][j] is None else rest[i][j]) - column[i] * column[j]
