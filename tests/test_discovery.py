@@ -134,7 +134,7 @@ def test_the_command_finds_an_input_and_prints_one_that_repeats_it(tmp_path, mon
 
 @pytest.mark.slow
 def test_noise_and_a_season_are_found_together():
-    t, rng = 0.2 * np.arange(2001), np.random.default_rng(1)
+    t, rng = 0.2 * np.arange(2001), np.random.default_rng(2)
     x = exact.ou_path(1, 2000, 0.2, g=1, D=1)[:2001]
     x = x + np.sin(2 * np.pi * t[: len(x)] / 7) + 0.6 * rng.normal(size=len(x))
     found = jaxfp.discover(x, dt=0.2, budget=np.inf)

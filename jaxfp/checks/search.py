@@ -238,7 +238,7 @@ class Search:
         for foreseen, smaller in sorted(subsets, key=lambda pair: -pair[0]):
             if foreseen > leader.score + 0.5:
                 yield [smaller]
-        if here.features and not here.spline:
+        if not here.spline:
             yield from ([replace(here, diffusion=form)] for form in self._nested(leader))
         for k, wave in enumerate(here.season, 1):
             if len(here.season) > 1 and leader.wald(**{f"c{k}": 0.0, f"s{k}": 0.0}) < 15:
