@@ -86,7 +86,7 @@ class Chart(NamedTuple):
     def _spline(self, fraction: Any) -> tuple[Any, Any]:
         xp = namespace(self, fraction)
         piece = xp.clip(xp.floor(fraction * KNOTS), 0, KNOTS - 1)
-        u, index = fraction * KNOTS - piece, piece.astype(int)
+        u, index = fraction * KNOTS - piece, xp.nan_to_num(piece).astype(int)
         a, b, c, d = (xp.take(row, index) for row in self.pieces)
         return a + u * (b + u * (c + u * d)), KNOTS * (b + u * (2 * c + 3 * u * d))
 
