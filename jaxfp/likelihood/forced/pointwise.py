@@ -34,7 +34,8 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: An
     if traced:
         values = _traced(process, steps, _LEVEL)
     elif starts.any():
-        values = assign(process, ends_of(process, steps), steps, Rule(_LEVEL))[1][:, 0]
+        rule = Rule(_LEVEL + process.periodic[0])  # a ring's cells must span the whole turn
+        values = assign(process, ends_of(process, steps), steps, rule)[1][:, 0]
     else:
         return np.full(len(x0), np.nan)
     return xp.where(starts & ~xp.isnan(x1), xp.where(stops, values, -np.inf), np.nan)
