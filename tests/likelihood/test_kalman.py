@@ -173,6 +173,21 @@ def test_a_hidden_variable_needs_a_law(oscillator):
         jaxfp.fit(OSCILLATOR.replace(drift=["v", "0"]), oscillator[0], dt=0.5)
 
 
+@pytest.mark.slow
+def test_a_singular_diffusion_that_is_seen_whole():
+    path = exact.oscillator_path(1.0, 0.6, 0.3, 0.5, 200, seed=0)
+
+    def log_likelihood(k, g, D):
+        a, t = [[0, 1], [-k, -g]], np.arange(200) / 2
+        return exact.dense_log_likelihood(
+            exact.joint_normal(a, [0, 0], np.diag([0, D]), t, [0, 1]), path
+        )
+
+    fit = jaxfp.fit(OSCILLATOR.replace(observe=None), path, dt=0.5)
+    distance, ratios, _ = exact.distance_from_maximum(log_likelihood, fit, "kgD")
+    assert distance < 0.02 and ratios == pytest.approx(1, abs=0.03)
+
+
 def test_the_density_of_a_singular_diffusion():
     model, ends = Model(["v", "0"], [0, "D"], state=("x", "v")), np.array([[1.4, 0.5], [2.0, 1.5]])
     expected = stats.multivariate_normal.logpdf(ends, [1.5, 1], [[1 / 3, 1 / 2], [1 / 2, 1]])

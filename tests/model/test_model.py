@@ -74,14 +74,12 @@ def test_bad_arguments_name_their_cause(options, cause):
 def test_two_dimensional_models_are_checked():
     with pytest.raises(jaxfp.ModelError, match="not symmetric"):
         Model(["-x", "-y"], [["p", "r"], ["s", "q"]])
-    with pytest.raises(jaxfp.ModelError, match="one dimension only"):
-        Model(["-x", "-y"], "D", noise="s")
+    with pytest.raises(jaxfp.ModelError, match="one for each"):
+        Model(["-x", "-y"], "D", noise=["s", "t", "u"])
     lopsided = Model(lambda x, p: -x, lambda x, p: p * jnp.tri(2), params=1.0, state=("x", "y"))
     data = np.random.default_rng(0).normal(size=(50, 2))
     with pytest.raises(jaxfp.ModelError, match="not symmetric"):
         jaxfp.fit(lopsided, data, dt=1)
-    with pytest.raises(jaxfp.ModelError, match="singular"):
-        jaxfp.fit(Model(["y", "-k*x"], ["0", "D"]), data, dt=1)
 
 
 @pytest.mark.parametrize(
