@@ -57,6 +57,7 @@ def test_help_does_not_import_jax():
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.slow
 def test_docstring_names_the_arguments_and_its_example_runs(name, tmp_path, monkeypatch):
     text = inspect.getdoc(PUBLIC[name])
     arguments, rest = text.split("Args:")[1].split("Returns:")

@@ -24,6 +24,7 @@ def second_order(n):
         *("Student noise, 2 degrees", "AR(2), embedded"),
     ],
 )
+@pytest.mark.slow
 def test_p_values_of_markov_processes_are_uniform(name):
     series = MARKOV[name](np.random.default_rng(1), 150, 300)
     p = np.array([markov_test(x, strides=[]).p_value for x in series])

@@ -32,6 +32,7 @@ def test_residuals_are_the_exact_transform(lag):
     np.testing.assert_allclose(fit.goodness_of_fit().residuals, wanted, atol=5e-4)
 
 
+@pytest.mark.slow
 def test_p_values_are_uniform_under_the_true_model():
     fits = [jaxfp.fit(OU, exact.ou_path(seed, 300, 0.5, g=1, D=1), dt=0.5) for seed in range(50)]
     tests = [fit.goodness_of_fit() for fit in fits]
@@ -82,6 +83,7 @@ def test_robust_errors_allow_for_heavy_tailed_steps():
     assert wanted > 1.4 * fit.stderr["D"]
 
 
+@pytest.mark.slow
 def test_bootstrap_finds_the_known_bias_of_a_short_series():
     fit = jaxfp.fit(models.ou(), exact.ou_path(2, 60, 0.1, g=1, D=1), dt=0.1)
     replicas = fit.bootstrap(60)

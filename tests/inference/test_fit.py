@@ -108,6 +108,7 @@ def test_a_model_with_nothing_to_fit_gives_its_likelihood():
     assert jaxfp.fit(Model("-x", 1), X, dt=0.5).log_likelihood == pytest.approx(wanted, abs=0.01)
 
 
+@pytest.mark.slow
 def test_undetermined_parameters_are_named():
     fit = jaxfp.fit(Model("-a*b*x", "D"), X, dt=0.5)
     assert "do not determine a, b:" in fit.message
@@ -192,6 +193,7 @@ def test_splines_beat_the_direct_estimate_and_hold_the_process_in():
     assert fit.diffusion([-100, 100]) == pytest.approx(0.5, rel=0.5)
 
 
+@pytest.mark.slow
 def test_splines_on_a_ring_are_periodic():
     ring = exact.Fourier(lambda x: 1 - np.sin(x), lambda x: 0.5, 0, 2 * np.pi, modes=24)
     model = models.spline(domain=(0, 2 * np.pi), boundary="periodic")
@@ -199,6 +201,7 @@ def test_splines_on_a_ring_are_periodic():
     np.testing.assert_allclose(fit.drift(x), 1 - np.sin(x), atol=0.25)
 
 
+@pytest.mark.slow
 def test_a_network_with_thousands_of_weights():
     network = equinox.nn.MLP("scalar", "scalar", 48, 2, jnp.tanh, key=jax.random.key(0))
     model = Model(lambda x, p: p[0](x), lambda x, p: jnp.exp(p[1]), params=(network, 0.0))

@@ -26,6 +26,7 @@ def closed_form(*series):
     return {"g": g, "D": g * np.mean((x1 - rho * x0) ** 2) / (1 - rho**2)}
 
 
+@pytest.mark.slow
 def test_a_memory_map_is_reduced_in_bounded_memory(tmp_path):
     x = exact.ou_path(0, 4_000_000, 0.5, g=1, D=1)
     np.save(tmp_path / "x.npy", x)
@@ -38,6 +39,7 @@ def test_a_memory_map_is_reduced_in_bounded_memory(tmp_path):
     assert fit.params == pytest.approx(closed_form(x), abs=0.02 * fit.stderr["D"])
 
 
+@pytest.mark.slow
 def test_a_batch_gives_each_answer_and_a_bad_series_fails_alone(compilations):
     with pytest.warns(jaxfp.ConvergenceWarning, match="1 of 7") as seen:
         *fits, bad = jaxfp.fit_many(OU, [*SERIES, np.ones(50)], dt=0.5)
@@ -76,6 +78,7 @@ def answer(process):
         process.kill()
 
 
+@pytest.mark.slow
 def test_a_batch_is_sharded_over_devices():
     code = """
 assert jax.device_count() == 2
@@ -86,6 +89,7 @@ print(json.dumps([fit.params for fit in jaxfp.fit_many(OU, SERIES, dt=0.5)]))
         assert params == pytest.approx(jaxfp.fit(OU, x, dt=0.5).params, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_combine_their_sums():
     code = """
 address, rank = f"127.0.0.1:{sys.argv[1]}", int(sys.argv[2])

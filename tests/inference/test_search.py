@@ -35,6 +35,7 @@ def test_thresholds_and_scales_are_drawn_from_the_range_of_the_data(unit):
 
 
 @pytest.mark.parametrize("name", ["washboard", "ice-albedo", "spruce budworm"])
+@pytest.mark.slow
 def test_the_screen_finds_what_scipy_finds_from_the_true_values(name):
     case = MODELS[name]
     (x,), truth = simulate(case, 3, n=450, substeps=10), case.truth

@@ -31,11 +31,13 @@ def check(model, x, lag, logpdf, guess):
 @pytest.mark.parametrize(
     ("lag", "n"), [(0.001, 5000), (0.05, 5000), (0.5, 39), (0.5, 10**6), (3, 5000)]
 )
+@pytest.mark.slow
 def test_the_papers_example(lag, n):
     check(PAPER, np.exp(exact.ou_path(1, n, lag, **TRUE)), lag, exact.paper_logpdf, TRUE)
 
 
 @pytest.mark.parametrize(("lag", "s"), [(1 / 252, 0.5), (0.5, 0.5), (1 / 252, 1.8), (0.3, 2.8)])
+@pytest.mark.slow
 def test_square_root_process_also_reaching_zero(lag, s):
     true = {"k": 1, "m": 1, "s": s}
     model = Model("k*(m - x)", sigma="s*sqrt(x)")
@@ -82,6 +84,7 @@ def test_a_saturating_drift_is_found_in_any_units():
         assert abs(fit.params[name] - value) < 3 * fit.stderr[name] < value
 
 
+@pytest.mark.slow
 def test_a_parameter_in_a_divisor_does_not_run_away():
     true = {"u": 5e-3, "V": 1e-2, "K": 2e-3, "s": 0.03}
     model = Model("u - V*x/(K + x)", sigma="s*sqrt(x)", domain=(0, None))
@@ -118,6 +121,7 @@ def test_a_ring_with_a_current(unwrap):
     check(model, x, 0.4, lambda *s, **p: ring(**p).logpdf(*s), true)
 
 
+@pytest.mark.slow
 def test_every_lag_different():
     lags = 10 ** np.random.default_rng(0).uniform(-2.5, 0.5, 4000)
     x = np.exp(exact.ou_path(4, 4000, lags, **TRUE))
@@ -125,6 +129,7 @@ def test_every_lag_different():
     assert_exact(fit, lambda **p: exact.paper_logpdf(x[1:], x[:-1], lags, **p), TRUE)
 
 
+@pytest.mark.slow
 def test_missing_values_lengthen_the_transition():
     x = np.exp(exact.ou_path(5, 4000, 0.3, **TRUE))
     rows = np.flatnonzero(np.random.default_rng(0).random(len(x)) > 0.15)
@@ -158,6 +163,7 @@ def test_euler_is_least_squares():
 
 
 @pytest.mark.parametrize("lag", [0.01, 0.5])
+@pytest.mark.slow
 def test_coarse_bins_do_not_bias_the_binned_estimate(lag):
     x = np.exp(exact.ou_path(8, 100_000, lag, **TRUE))
     fit = jaxfp.fit(PAPER, x, dt=lag, method="binned", bins=6)
@@ -166,6 +172,7 @@ def test_coarse_bins_do_not_bias_the_binned_estimate(lag):
         assert abs(fit.params[name] - value) < 3 * fit.stderr[name] < 0.2 * value
 
 
+@pytest.mark.slow
 def test_binned_distance_matches_the_closed_form(x64):
     x = np.exp(exact.ou_path(9, 2_000_000, 0.5, **TRUE))
     distance = jaxfp.objective(PAPER, x, dt=0.5, method="binned")
@@ -182,6 +189,7 @@ def test_relaxation_from_far_away(start, lag):
     )
 
 
+@pytest.mark.slow
 def test_a_steep_transient_that_is_not_linear():
     true = {"k": 1, "m": 1, "s": 0.1}
     x = exact.cir_path(0, 500, 0.3, **true, x0=20)

@@ -74,6 +74,7 @@ def on_level(model, params, record, level=0, solver=SimulationSolver):
     return np.asarray(solver(record).log_densities(process, level)(process))
 
 
+@pytest.mark.slow
 def test_full_state_dependent_diffusion_in_an_ensemble_with_uneven_lags_and_gaps():
     lags = np.geomspace(0.002, 0.5, 40)
     (first, one), (second, other) = (warped_path(seed, lags) for seed in (0, 1))
@@ -94,6 +95,7 @@ def test_pointwise_density_and_impossible_states():
 
 
 @pytest.mark.usefixtures("quick_compilation")
+@pytest.mark.slow
 def test_a_wall_and_a_ring_with_a_current():
     model = jaxfp.Model(
         ["-x", "v - sin(y)"],
@@ -113,6 +115,7 @@ def well():
     return exact.DoubleWell(**TRUTH).path(0, 300, 0.5)
 
 
+@pytest.mark.slow
 def test_fit_of_a_double_well_is_within_its_solver_error(well):
     fit = jaxfp.fit(WELL, well, dt=0.5, solver="simulation", key=1)
 
@@ -140,6 +143,7 @@ def test_sampling_error_is_the_scatter_of_the_gradient_over_keys(well):
     np.testing.assert_allclose(np.log(claimed), np.log(scatter), atol=0.6)
 
 
+@pytest.mark.slow
 def test_kernel_estimate_approaches_the_density(well):
     logs = exact.DoubleWell(**TRUTH).logpdf(well[1:], well[:-1], 0.5)
     error = on_level(WELL, TRUTH, as_record(well, 0.5), 1, KernelSolver) - logs

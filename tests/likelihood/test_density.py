@@ -38,6 +38,7 @@ def test_log_density_from_a_start_far_from_equilibrium(x0, lag):
     np.testing.assert_allclose(found, exact.ou_logpdf(x1, x0, lag, 1, 0.5), atol=0.01)
 
 
+@pytest.mark.slow
 def test_log_density_refines_itself_or_warns():
     params, x1 = {"k": 1, "m": 1, "s": 0.3}, np.array([1.0, 1.2])
     found = jaxfp.log_density(models.cir(), params, x1, 12.0, 5)
@@ -95,6 +96,7 @@ def assert_trees_close(found, wanted, tolerance):
 
 
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-4), (False, 5e-3)])
+@pytest.mark.slow
 def test_log_density_is_differentiable_in_everything(double, tolerance):
     def total(density):
         return jax.value_and_grad(lambda *a: density(*a).mean(), argnums=(0, 1, 2, 3))
@@ -107,6 +109,7 @@ def test_log_density_is_differentiable_in_everything(double, tolerance):
 
 
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-4), (False, 5e-3)])
+@pytest.mark.slow
 def test_objective_composes_with_jit_vmap_and_hessian(double, tolerance):
     def everything(loss):
         return jax.vmap(lambda p: (jax.value_and_grad(loss)(p), jax.hessian(loss)(p)))
@@ -120,6 +123,7 @@ def test_objective_composes_with_jit_vmap_and_hessian(double, tolerance):
 
 
 @pytest.mark.parametrize("options", [{"initial": "stationary"}, {"method": "binned"}])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(x64, options):
     x = exact.DoubleWell(**WELL).path(0, 500, 0.5)
     loss = jaxfp.objective(models.double_well(), x, dt=0.5, level=0, **options)
@@ -161,6 +165,7 @@ def test_stationary_density_on_a_ring_with_a_current(x64):
 
 
 @pytest.mark.parametrize("double", [True, False])
+@pytest.mark.slow
 def test_stationary_density_is_differentiable(double):
     with jax.enable_x64(double):
         x = jnp.array([0.3, 1.0, 4.0])
@@ -207,6 +212,7 @@ LINEAR = Model(["-g*x", "-g*y"], "D")
         (LINEAR, np.log(PAIRS), {"solver": "simulation"}),
     ],
 )
+@pytest.mark.slow
 def test_objectives_lower_for_cuda_without_callbacks(x64, model, data, options):
     loss = jaxfp.objective(model, data, dt=0.5, level=0, **options)
     export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])

@@ -23,6 +23,7 @@ def slope_along(function, arguments, direction):
 
 
 @pytest.mark.parametrize("lag", [0.05, 1.0])
+@pytest.mark.slow
 def test_everything_may_be_traced_in_float32(lag):
     case = CASES["bistable"]
     x = case.path(1, 40, lag)
@@ -50,6 +51,7 @@ def test_states_that_cannot_be_reached(x64):
         jaxfp.log_density(case.model, case.truth, x0, -x0, 0.01)
 
 
+@pytest.mark.slow
 def test_stationary_law_and_its_derivative(x64):
     x, direction = ROTATING.path(0, 50, 1.0), dict.fromkeys(ROTATING.truth, 1.0)
     value, slope = jax.jvp(
@@ -85,6 +87,7 @@ def test_the_pictures_show_the_model(x64):
 
 
 @pytest.mark.parametrize("change", [{"g": 0.0, "w": 0.0}, {"g": 0.0}, {"g": -0.5}])
+@pytest.mark.slow
 def test_a_model_without_a_stationary_law(x64, change):
     with pytest.raises(jaxfp.ModelError, match="no stationary law"):
         jaxfp.stationary_density(ROTATING.model, ROTATING.truth | change, [0.0, 0.0])

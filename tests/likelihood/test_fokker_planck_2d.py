@@ -38,12 +38,14 @@ def errors_of(case, record):
         ("torus", [0.03, 1.0]),
     ],
 )
+@pytest.mark.slow
 def test_density_is_exact(name, lags):
     for lag in lags:
         record = as_record(CASES[name].path(0, 500, lag), lag)
         assert errors_of(CASES[name], record).mean() < 1e-3, lag
 
 
+@pytest.mark.slow
 def test_uneven_lags_from_short_to_long():
     case, rng = CASES["bistable"], np.random.default_rng(1)
     rows = np.cumsum(np.round(np.exp(rng.uniform(0, 4, 200)))).astype(int)
@@ -55,7 +57,7 @@ def test_uneven_lags_from_short_to_long():
 def test_fit_of_an_ensemble_with_missing_rows():
     series = [ROTATING.path(seed, 250, 0.5) for seed in range(2)]
     series[0][[7, 40, 41]] = series[1][100, 0] = np.nan
-    fit = jaxfp.fit(ROTATING.model, series, dt=0.5)
+    fit = jaxfp.fit(ROTATING.model, series, dt=0.5, solver="fokker-planck")
     pairs = as_record(series, 0.5).pairs()
     shift, errors = distance(ROTATING, pairs, fit.params, fit.stderr)
     assert fit.converged
@@ -119,10 +121,15 @@ def two_methods_on(devices):
     return np.append(*likelihood.value_and_gradient(process)), record.pairs()
 
 
+@pytest.mark.slow
 def test_two_devices_give_the_exact_gradient_as_one_does():
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2", "JAX_ENABLE_X64": "1"}
     output = subprocess.check_output(
-        [sys.executable, "-c", "from tests.test_plane import *; print(*two_methods_on(2)[0])"],
+        [
+            sys.executable,
+            "-c",
+            "from tests.likelihood.test_fokker_planck_2d import *; print(*two_methods_on(2)[0])",
+        ],
         env=os.environ | flags | {"JAX_PLATFORMS": "cpu"},
         cwd=Path(__file__).parent.parents[1],
     )

@@ -53,12 +53,14 @@ def rows_normalised(weights):
 
 
 @pytest.mark.parametrize(("lag", "steps"), [(0.1, 0.01), (0.1, 3), (2.0, 1), (1e-4, 10)])
+@pytest.mark.slow
 def test_linear_process(lag, steps):
     s = steps * np.sqrt(2 * lag)
     x = exact.ou_path(1, N, lag, 1.0, 1.0) + s * ERRORS
     assert_agrees(GridFilter(as_record(x, lag)), linear(s=s), kalman(x, lag, 1.0, 1.0, s))
 
 
+@pytest.mark.slow
 def test_very_uneven_times_and_missing_values():
     lags = np.random.default_rng(2).exponential(0.1, N)
     x = exact.ou_path(1, N, lags, 1.0, 1.0) + 0.5 * ERRORS
@@ -122,6 +124,7 @@ def test_double_well(D, lag, s):
 
 
 @pytest.mark.parametrize(("s", "r"), [(0.5, 0.0), (0.1, 0.3)])
+@pytest.mark.slow
 def test_values_beyond_a_wall_and_errors_that_follow_the_state(s, r):
     hidden, mesh = np.abs(exact.ou_path(2, N, 0.1, 1.0, 1.0)), (np.arange(900) + 0.5) / 150
     x = hidden + (s + r * hidden) * ERRORS
@@ -145,6 +148,7 @@ def test_square_root_process(shape):
     assert_agrees(GridFilter(as_record(x, 0.1)), process, known, terms=3e-4, band=0.05)
 
 
+@pytest.mark.slow
 def test_ring_with_a_current():
     ring = exact.Fourier(lambda x: 1.5 - np.sin(x), lambda x: 0.3, -np.pi, np.pi)
     x = np.unwrap(ring.path(1, N, 0.2, 0.0)) + 0.4 * ERRORS

@@ -16,6 +16,7 @@ SOURCES = np.stack([exact.ou_path(seed, 600, 0.2, 1.0, 1.0) for seed in (0, 1)],
 RECORD = as_record(SOURCES @ np.array([[1.0, 0.8], [0.0, 0.6]]), 0.2)
 
 
+@pytest.mark.slow
 def test_uniform_under_the_true_model_and_close_to_rosenblatts_transform():
     u = uniforms(Process(MODEL, {"D": 1.0}), RECORD)
     cells = np.histogram2d(*u.T, bins=5, range=[(0, 1), (0, 1)])[0]

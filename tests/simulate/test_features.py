@@ -36,6 +36,7 @@ def linear_step(A, D, h):
 
 
 @pytest.mark.parametrize(("w", "steps"), [(0.7, None), (32 * np.pi, None), (3.0, 16)])
+@pytest.mark.slow
 def test_time_runs_within_the_lag_and_inputs_hold(x64, w, steps):
     rng = np.random.default_rng(0)
     n = 300 if w > 10 else N
@@ -114,6 +115,7 @@ def test_a_hidden_variable_is_left_out():
 
 
 @pytest.mark.parametrize("rate", [0.05, 6.0])
+@pytest.mark.slow
 def test_spikes_relax_within_the_lag(rate):
     """The characteristic function of a linear process with exponential jumps."""
     x = path(SPIKES, {"g": 2.0, "D": 0.01, "lam": rate, "j": 1.5}, 4, 0.0, 0.7, N)

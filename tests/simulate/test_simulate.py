@@ -44,6 +44,7 @@ def test_linear_process_in_single_precision(lag, size):
     assert_standard_normal((x[1:] - mean) / np.sqrt(variance))
 
 
+@pytest.mark.slow
 def test_stiff_drift_from_far_away_at_a_long_lag():
     x = path(GENERAL, {"a": 1.0, "b": 1.0, "D": 0.5, "E": 0.0}, 2, 300.0, 5.0, 20_000)[1:]
     mesh = np.linspace(-4, 4, 4001)
@@ -51,6 +52,7 @@ def test_stiff_drift_from_far_away_at_a_long_lag():
     assert_uniform(np.interp(x[::2], mesh, mass / mass[-1]))
 
 
+@pytest.mark.slow
 def test_heavy_tails():
     """The stationary law is Student's t with three degrees of freedom."""
     x = path(GENERAL, {"a": -2.0, "b": 0.0, "D": 3.0, "E": 1.0}, 3, 0.0, 3.0, 20_000)[1:]
@@ -61,6 +63,7 @@ def test_heavy_tails():
 
 
 @pytest.mark.parametrize(("s", "lag"), [(0.5, 0.5), (2.0, 0.02), (2.0, 1.0)])
+@pytest.mark.slow
 def test_square_root_process_also_when_it_reaches_zero(x64, s, lag):
     x = path(ROOT, {"k": 1.0, "m": 1.0, "s": s}, 4, 1.0, lag, 20_000)
     assert (x > 0).all()
@@ -71,6 +74,7 @@ def test_square_root_process_also_when_it_reaches_zero(x64, s, lag):
     assert all(abs(found[name] - truth[name]) < 3.5 * errors[name] for name in truth)
 
 
+@pytest.mark.slow
 def test_a_wall_and_a_ring():
     model = jaxfp.Model(
         ["-x", "v"], "D", domain=[(0, None), (0, 1)], boundary=["reflecting", "periodic"]
@@ -82,6 +86,7 @@ def test_a_wall_and_a_ring():
     assert_standard_normal(((np.diff(y) - 0.175 + 0.5) % 1 - 0.5) / 0.1)
 
 
+@pytest.mark.slow
 def test_endpoints_of_a_rotating_process_with_correlated_noise():
     A = np.array([[-1.0, 2.0, 0.0], [-2.0, -0.5, 0.3], [0.5, 0.0, -1.5]])
     D = np.array([[1.0, -0.4, 0.1], [-0.4, 0.5, 0.2], [0.1, 0.2, 0.8]])

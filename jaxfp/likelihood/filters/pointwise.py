@@ -54,6 +54,11 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any) -> An
             for m, k in _RESOLUTIONS
         )
         rough, fine = (_nonlinear(process, x1, x0, table, plan) for plan in plans)
+    if not is_traced(fine) and np.isnan(fine).all() and np.isfinite([x0, x1]).all():
+        raise ModelError(
+            "There is no density here: the diffusion is not positive, or it is so singular that "
+            "no noise reaches some combination of the variables. Give that one a noise term."
+        )
     resolved = jnp.abs(fine - rough) < 0.02 + 0.02 * (jnp.nanmax(fine) - fine)
     if not is_traced(fine) and not (resolved | jnp.isnan(fine)).all():
         raise ModelError(
