@@ -42,8 +42,8 @@ def propose(solver: Any, process: Process, limits: Limits) -> Proposal:
         raise ModelError(
             "No parameters were found at which this model has a likelihood. Every variable that "
             "is seen needs noise, of its own or through another, and every hidden one needs a "
-            "stationary law: give it a restoring term such as -g*v. The diffusion must not be "
-            "negative. If all that holds, give starting values with params=."
+            "stationary law: give it a restoring term such as -g*v. The diffusion must be "
+            "symmetric and not negative. If all that holds, give starting values with params=."
         )
     return Proposal(found[:1], given, None if naive is None else naive.vector)
 

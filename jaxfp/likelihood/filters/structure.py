@@ -109,5 +109,5 @@ def is_singular(model: Model) -> bool:
     diffusion = diffusion[diffusion.any(axis=(1, 2))]
     size = np.sqrt(np.abs(np.diagonal(diffusion, axis1=1, axis2=2)))
     size[size == 0] = 1
-    least = np.abs(np.linalg.eigvalsh(diffusion / size[:, None] / size[..., None])).min(axis=1)
+    least = np.linalg.svd(diffusion / size[:, None] / size[..., None], compute_uv=False)[:, -1]
     return bool(len(least) and (least < 1e-12).all())
