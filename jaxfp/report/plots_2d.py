@@ -75,7 +75,7 @@ def _draw_ellipses(ax: Any, process: Process, states: np.ndarray, view: np.ndarr
     circle = np.stack([np.cos(angles), np.sin(angles)])
     outlines = (vectors * np.sqrt(2 * time * np.abs(values))[:, None]) @ circle
     for centre, outline in zip(centres[shown], outlines, strict=True):
-        ax.fill(*(centre + outline.T * cell).T, facecolor=("C1", 0.3), edgecolor="C1")
+        ax.fill(*(centre + outline.T * cell).T, facecolor=("tab:orange", 0.3), edgecolor="C1")
     ax.set_title(f"Diffusion $D_2$: noise over a time {time:g}")
 
 
