@@ -1,20 +1,18 @@
-"""L-BFGS in whitened coordinates: optax gives the direction, and the host searches along it.
+"""L-BFGS in whitened coordinates, on the host.
 
-The search is ours because it must step back from invalid parameters and stop at bounds.
+The search is ours because it must step back from invalid parameters and stop at bounds. The
+direction takes a few lines of NumPy, which spare every fit a compilation.
 """
 
-from functools import cache
+from collections import deque
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-import optax
 
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.model.parameters import Limits
-from jaxfp.numerics.compilation import quick_jit
 
-_LBFGS = optax.scale_by_lbfgs(memory_size=15)
+_MEMORY = 15
 _ROUNDING = 2e-12  # of the loss, after a few thousand implicit steps
 
 
@@ -24,15 +22,19 @@ class Descent(NamedTuple):
     steps: int
 
 
-@quick_jit
-def _direction(gradient: jax.Array, state: Any, position: jax.Array) -> tuple[Any, Any]:
-    return _LBFGS.update(gradient, state, position)
-
-
-@cache
-def _no_memory(size: int) -> Any:
-    shapes = jax.eval_shape(_LBFGS.init, np.zeros(size))
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+def _direction(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Nocedal's two loops, over pairs of a step and the change of the gradient along it."""
+    if not memory:
+        return -gradient / max(1.0, float(np.linalg.norm(gradient)))
+    direction, shares = -gradient, []
+    for step, change in reversed(memory):
+        shares.append(step @ direction / (step @ change))
+        direction = direction - shares[-1] * change
+    step, change = memory[-1]
+    direction *= step @ change / (change @ change)
+    for (step, change), share in zip(memory, reversed(shares), strict=True):
+        direction += (share - change @ direction / (step @ change)) * step
+    return direction
 
 
 def descend(
@@ -49,20 +51,16 @@ def descend(
 
     The basis should make the Hessian about the identity.
     """
-    size = basis.shape[1]
-    spare = -size % 8  # models with a few parameters share one compiled update
-    state, z = _no_memory(size + spare), np.zeros(size)
+    z, memory = np.zeros(basis.shape[1]), deque[tuple[np.ndarray, np.ndarray]](maxlen=_MEMORY)
     last_call = loss.calls + 3 * steps + 6
     for step in range(steps):
         if loss.calls > last_call:  # the searches are floundering
             break
-        gradient = basis.T @ point.gradient
-        fresh = state is _no_memory(size + spare)
-        update, state = _direction(np.pad(gradient, (0, spare)), state, np.pad(z, (0, spare)))
-        direction = -np.asarray(update)[:size]
+        gradient, fresh = basis.T @ point.gradient, not memory
+        direction = _direction(gradient, memory)
         slope = direction @ gradient
         if not slope < 0 and not fresh:
-            state = _no_memory(size + spare)
+            memory.clear()
             continue
         if not -slope > tolerance**2:
             return Descent(point, "done", step)
@@ -73,10 +71,13 @@ def descend(
         if length == 0:
             if fresh or room == 0:
                 return Descent(point, "bound" if room == 0 else "stalled", step + 1)
-            state = _no_memory(size + spare)
+            memory.clear()
             continue
-        if reached.gradient @ move <= slope:  # no curvature to learn from
-            state = _no_memory(size + spare)
+        change = basis.T @ reached.gradient - gradient
+        if change @ direction > 0:
+            memory.append((length * direction, change))
+        else:  # no curvature to learn from
+            memory.clear()
         point, z = reached, z + length * direction
         if length == room or np.linalg.norm(z) >= 0.99 * radius or loss.outgrown(point.vector):
             return Descent(point, "bound" if length == room else "far", step + 1)
