@@ -81,3 +81,17 @@ def test_mypy_reveals_every_public_name(tmp_path):
     for name, found in zip(PUBLIC, types, strict=True):
         assert found.startswith("def ("), name
         assert not found.endswith("-> Any"), name
+
+
+@pytest.mark.slow
+def test_a_plain_fit_imports_no_library_that_it_does_not_use():
+    """Each takes a good part of a second. `import scipy` loads a subpackage at its first use."""
+    script = (
+        "import sys, numpy, jaxfp\n"
+        "x = numpy.random.default_rng(0).normal(size=500).cumsum()\n"
+        "print(jaxfp.fit(jaxfp.Model('-g*x', 'D'), x, dt=1), *sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert "Converged" in done.stdout, done.stderr
+    heavy = {"optax", "pandas", "matplotlib", "scipy.stats", "scipy.optimize", "scipy.special"}
+    assert not heavy & set(done.stdout.split())

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from jaxfp.checks.diagnosis import Cause, Column, diagnose
 from jaxfp.checks.markov.score import standardised_steps
@@ -20,7 +20,7 @@ _EDGE = 1e-10  # residuals are not computed further into the tails than this
 
 def causes_in_residuals(model: Model, record: Record, u: np.ndarray) -> tuple[Cause, ...]:
     """What the model lacks, the strongest first, from the transform `u` of each transition."""
-    z = ndtri(np.clip(u, _EDGE, 1 - _EDGE)).reshape(len(u), -1)
+    z = scipy.special.ndtri(np.clip(u, _EDGE, 1 - _EDGE)).reshape(len(u), -1)
     has, found = features_of(model), []
     for cause in _by_column(z, record, periods_of(model), model.is_markov):
         if cause.name == "memory" and not model.is_markov:

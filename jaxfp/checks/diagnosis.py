@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from jaxfp.checks.memory import kinds_of_memory
 from jaxfp.checks.residual_tests import before, legendre, ranks
@@ -84,7 +84,7 @@ def diagnose(data: Column, markov: bool = True) -> list[Cause]:
 
 
 def _normal_scores(values: np.ndarray) -> np.ndarray:
-    return ndtri(ranks(values))
+    return scipy.special.ndtri(ranks(values))
 
 
 def _fitted(y: np.ndarray, terms: list[np.ndarray]) -> np.ndarray:

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import chdtrc, xlogy
+import scipy
 
 from jaxfp.checks import residual_tests as smooth
 from jaxfp.checks.causes import ROWS, causes_in_residuals, periods_of
@@ -193,7 +193,7 @@ def _absorbed(cells: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 
 def _deviance(counts: np.ndarray, expected: np.ndarray) -> Any:
-    terms = xlogy(counts, counts / np.maximum(expected, 1e-300)) - counts + expected
+    terms = scipy.special.xlogy(counts, counts / np.maximum(expected, 1e-300)) - counts + expected
     return 2 * np.maximum(terms, 0).sum(axis=(-2, -1))
 
 
@@ -209,4 +209,4 @@ def _null_deviance(
     # A chi-square of weight 1 - a has the variance 2 (1 - a)².
     variance = max(null.var() - 2 * np.sum(1 - (1 - absorbed) ** 2), mean / 2)
     scale = variance / (2 * mean)
-    return mean, float(chdtrc(mean / scale, statistic / scale))
+    return mean, float(scipy.special.chdtrc(mean / scale, statistic / scale))

@@ -16,7 +16,7 @@ from itertools import product
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, signal
+import scipy
 
 from jaxfp.checks.residual_tests import before
 
@@ -70,7 +70,7 @@ def kinds_of_memory(z: np.ndarray, first: np.ndarray, retained: float) -> dict[s
     gram = lagged.T @ lagged
 
     def taps(arma: Arma) -> np.ndarray:
-        return signal.lfilter(arma[0], np.convolve([1, -retained], [1, arma[1]]), _IMPULSE)
+        return scipy.signal.lfilter(arma[0], np.convolve([1, -retained], [1, arma[1]]), _IMPULSE)
 
     def best(kind: Callable[..., Arma], bounds: list[tuple[float, float]]) -> np.ndarray:
         def loss(point: np.ndarray) -> float:
@@ -78,7 +78,7 @@ def kinds_of_memory(z: np.ndarray, first: np.ndarray, retained: float) -> dict[s
             return np.log(found @ gram @ found + 1e-300)
 
         start = min(product(*(np.linspace(*ends, 7) for ends in bounds)), key=loss)  # type: ignore[arg-type]
-        return taps(kind(*optimize.minimize(loss, start, bounds=bounds).x))
+        return taps(kind(*scipy.optimize.minimize(loss, start, bounds=bounds).x))
 
     white = {name: lagged @ best(*kind) for name, kind in _KINDS.items()}
     plain = min(np.sum(white.pop("markov") ** 2), np.sum(z**2))

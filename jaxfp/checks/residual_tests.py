@@ -7,15 +7,14 @@ has a known covariance, and its squared length is a weighted sum of chi-squares.
 """
 
 import numpy as np
-from scipy.special import chdtrc, eval_legendre, ndtr
-from scipy.stats import rankdata
+import scipy
 
 _RECENT = 20  # transitions over which a slowly changing noise level is averaged
 
 
 def legendre(u: np.ndarray, degree: int) -> np.ndarray:
     """Of mean zero and variance one if u is uniform; zero where it is missing."""
-    return np.nan_to_num(np.sqrt(2 * degree + 1) * eval_legendre(degree, 2 * u - 1))
+    return np.nan_to_num(np.sqrt(2 * degree + 1) * scipy.special.eval_legendre(degree, 2 * u - 1))
 
 
 def before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
@@ -27,7 +26,7 @@ def before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """From 0 to 1 down each column; equal values share theirs."""
-    return (rankdata(values, axis=0) - 0.5) / len(values)
+    return (scipy.stats.rankdata(values, axis=0) - 0.5) / len(values)
 
 
 def _terms(u: np.ndarray, degree: int, weights: np.ndarray | float = 1.0) -> np.ndarray:
@@ -60,7 +59,7 @@ def dependence_on_state(u: np.ndarray, start: np.ndarray) -> np.ndarray:
     # Measured against the past alone: the middle of a random walk's range tells of its future.
     mean = rank.cumsum(axis=0) / count
     spread = np.sqrt(np.maximum((rank**2).cumsum(axis=0) / count - mean**2, 1e-12))
-    where = ndtr((rank - mean) / spread)
+    where = scipy.special.ndtr((rank - mean) / spread)
     weights = [legendre(where, degree) for degree in (1, 2, 3)]
     if u.shape[1] > 1:
         weights += [np.roll(w, 1, axis=1) for w in weights]
@@ -99,7 +98,9 @@ def weighted_chi_square(statistic: float, weights: np.ndarray) -> float:
     if not first > 1e-9:
         return 1.0
     freedom = second**3 / third**2
-    return float(chdtrc(freedom, max(freedom + (statistic - first) * third**-1 * second, 0)))
+    return float(
+        scipy.special.chdtrc(freedom, max(freedom + (statistic - first) * third**-1 * second, 0))
+    )
 
 
 def sidak(least: float, tests: float) -> float:

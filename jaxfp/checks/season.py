@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft, optimize
+import scipy
 
 from jaxfp.checks.residual_tests import sidak
 
@@ -24,9 +24,9 @@ def periodogram(
     size = fineness * (slots.max() + 1)
     values = values - values.mean(axis=0)
     sums = np.stack([np.bincount(slots, column, size) for column in values.T], axis=1)
-    power = np.abs(fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + 1e-300)
+    power = np.abs(scipy.fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + 1e-300)
     inner = slice(1, (size + 1) // 2)
-    return fft.rfftfreq(size, lag)[inner], power[inner]
+    return scipy.fft.rfftfreq(size, lag)[inner], power[inner]
 
 
 def periodicity_p_value(values: np.ndarray, times: np.ndarray, lag: float) -> float:
@@ -51,7 +51,7 @@ def strongest_period(
         return None
     peaks, step = set(frequencies[fast][power[fast].argmax(axis=0)]), frequencies[0]
     peak = max(sorted(peaks), key=lambda frequency: gain(1 / frequency))
-    best = optimize.minimize_scalar(
+    best = scipy.optimize.minimize_scalar(
         lambda shift: -gain(1 / (peak + shift * step)), bounds=(-2, 2), options={"xatol": 0.003}
     )
     period = 1 / (peak + best.x * step)

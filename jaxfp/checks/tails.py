@@ -7,7 +7,7 @@ where h is autoregressive. Either fattens the tails, so only their likelihoods t
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy
 
 _LEVELS = np.linspace(-3.5, 3.5, 21)  # of h, in its standard deviations
 _STRETCH, _STRETCHES = 128, 64  # the filter forgets, so stretches run side by side
@@ -31,7 +31,7 @@ def mixture(z: np.ndarray) -> tuple[float, float]:
         narrow, broad = (w @ squares / (w.sum() + 1e-300) + 1e-12 for w in (1 - wide, wide))
         calm = np.log1p(-share) - (np.log(narrow) + squares / narrow) / 2
         jump = np.log(share) - (np.log(broad) + squares / broad) / 2
-        wide = special.expit(jump - calm)
+        wide = scipy.special.expit(jump - calm)
     return float(np.logaddexp(calm, jump).sum() + len(z) / 2), float(share)
 
 
@@ -42,9 +42,11 @@ def jumps_and_volatility(z: np.ndarray) -> Tails:
     part = z[np.add.outer(np.arange(length), firsts)]
     part, scale = part / np.sqrt(np.mean(part**2)), len(z) / part.size
 
-    def best(start: list[float], bounds: list[tuple[float, float]]) -> optimize.OptimizeResult:
+    def best(
+        start: list[float], bounds: list[tuple[float, float]]
+    ) -> "scipy.optimize.OptimizeResult":
         options = {"ftol": 1e-5, "maxiter": 30}
-        return optimize.minimize(_loss, start, (part**2,), bounds=bounds, options=options)
+        return scipy.optimize.minimize(_loss, start, (part**2,), bounds=bounds, options=options)
 
     limits = [(-6.0, 1.0), (0.02, 3.0), (0.0, 3.5)]
     calm = best([np.log(np.median(np.abs(part)) / 0.67 + 1e-3), 0.5, 1.5], limits)
@@ -52,7 +54,7 @@ def jumps_and_volatility(z: np.ndarray) -> Tails:
     both = best([level, 0.8 * spread, memory + 0.3, -4, 1.2], [*limits, (-9, -1), (0.7, 6)])
     volatility, together = (float((0.5 - fit.fun) * len(z)) for fit in (calm, both))
     jumps = mixture(part.ravel())[0] * scale
-    return Tails(jumps, volatility, together, float(special.expit(both.x[3])))
+    return Tails(jumps, volatility, together, float(scipy.special.expit(both.x[3])))
 
 
 def _loss(point: np.ndarray, squares: np.ndarray) -> float:
@@ -60,7 +62,9 @@ def _loss(point: np.ndarray, squares: np.ndarray) -> float:
     log odds of one and the log of its size against the typical residual."""
     level, spread, memory, *jumps = point
     kept, variance = np.tanh(memory), np.exp(2 * (level + spread * _LEVELS))
-    moves = special.softmax(-((_LEVELS - kept * _LEVELS[:, None]) ** 2) / (2 - 2 * kept**2), axis=1)
+    moves = scipy.special.softmax(
+        -((_LEVELS - kept * _LEVELS[:, None]) ** 2) / (2 - 2 * kept**2), axis=1
+    )
 
     def normal(variance: np.ndarray) -> np.ndarray:
         return np.exp(-np.minimum(squares[..., None] / (2 * variance), 80)) / np.sqrt(variance)
@@ -68,8 +72,8 @@ def _loss(point: np.ndarray, squares: np.ndarray) -> float:
     density = normal(variance)
     if jumps:
         wide = normal(variance + np.exp(2 * (level + jumps[1])))
-        density += special.expit(jumps[0]) * (wide - density)
-    belief, totals = special.softmax(-(_LEVELS**2) / 2), []
+        density += scipy.special.expit(jumps[0]) * (wide - density)
+    belief, totals = scipy.special.softmax(-(_LEVELS**2) / 2), []
     for row in density:
         belief = belief * row
         totals.append(belief.sum(axis=1, keepdims=True))

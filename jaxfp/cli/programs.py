@@ -17,7 +17,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
@@ -101,7 +100,7 @@ def _setting() -> str:
     for path in sorted(Path(jaxfp.__file__).parent.rglob("*.py")):
         source.update(path.read_bytes())
     flags = {k: v for k, v in os.environ.items() if k.startswith(("JAX_", "XLA_"))}
-    versions = platform.python_version(), jax.__version__, jax.lib.__version__, optax.__version__
+    versions = platform.python_version(), jax.__version__, jax.lib.__version__
     return repr((source.hexdigest(), sorted(flags.items()), versions, _processor()))
 
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import optax
 
 from jaxfp.errors import InputError
 from jaxfp.inference.curvature import measure, whiten
@@ -84,6 +83,8 @@ def _step(optimizer: Any, z: Any, state: Any, point: Point, fixed: tuple) -> tup
         vector = unbounded(z).clip(*bounds)
         rough = 0 if penalty is None else ((penalty @ vector) ** 2).sum() / 2
         return sum(part.loss(process.at(vector)) for part in parts) + rough
+
+    import optax
 
     # A gradient that pushes a parameter further past its bound is dropped.
     (gradient,) = jax.vjp(unbounded, z)[1](point.gradient * ~point.held(*bounds))

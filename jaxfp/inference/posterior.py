@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from jaxfp.errors import InputError, ModelError
 from jaxfp.inference.estimate import Estimate
@@ -134,7 +134,7 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
 
         with np.errstate(all="ignore"):
             options = {"gtol": 0.03, "maxiter": 60}
-            z = minimize(whitened, 0 * u, jac=True, method="BFGS", options=options).x
+            z = scipy.optimize.minimize(whitened, 0 * u, jac=True, method="BFGS", options=options).x
         u = u + root @ z
         loss = problem.loss(np.asarray(local(u)[0][0]), level)
         slopes = np.array([whitened(z + d, loss)[1] for d in 0.05 * np.eye(len(u) + 1, len(u))])

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
@@ -19,7 +19,7 @@ _ROWS = 1 << 18
 def normal_quantile(level: float) -> float:
     if not 0 < level < 1:
         raise InputError(f"level is a probability such as 0.95; got {level!r}.")
-    return float(ndtri((1 + level) / 2))
+    return float(scipy.special.ndtri((1 + level) / 2))
 
 
 def directions(estimate: Estimate) -> np.ndarray | None:

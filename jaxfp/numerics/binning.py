@@ -1,7 +1,7 @@
 """How many bins a histogram of transitions gets, and where their edges lie."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+import scipy
 
 
 def bin_count(transitions: int) -> int:
@@ -10,4 +10,4 @@ def bin_count(transitions: int) -> int:
 
 def bin_levels(bins: int) -> np.ndarray:
     """Inner edges as probabilities; finer in the tails, where bins of equal mass lose most."""
-    return ndtr(np.sqrt(2) * ndtri(np.arange(1, bins) / bins))
+    return scipy.special.ndtr(np.sqrt(2) * scipy.special.ndtri(np.arange(1, bins) / bins))

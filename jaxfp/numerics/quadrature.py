@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import special
+import scipy
 
 from jaxfp.numerics.arrays import constant, namespace
 from jaxfp.numerics.matrices import matmul
@@ -27,8 +27,8 @@ def integrate_cells(values: Any) -> Any:
 @cache
 def stretched_lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Lobatto's rule on [0, 1], stretched so that less of it crowds at the ends."""
-    points = np.concatenate([[-1], special.roots_jacobi(count - 2, 1, 1)[0], [1]])
-    weights = 1 / special.eval_legendre(count - 1, points) ** 2
+    points = np.concatenate([[-1], scipy.special.roots_jacobi(count - 2, 1, 1)[0], [1]])
+    weights = 1 / scipy.special.eval_legendre(count - 1, points) ** 2
     stretch = 1 / np.cosh(6.5 / count)
     weights /= np.sqrt(1 - (stretch * points) ** 2)
     return (1 + np.arcsin(stretch * points) / np.arcsin(stretch)) / 2, weights / weights.sum()

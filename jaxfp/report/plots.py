@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
@@ -190,7 +190,7 @@ def _record(axes: "Axes", estimate: Estimate) -> None:
 def _residuals(axes: Any, goodness: GoodnessOfFit, names: tuple[str, ...]) -> None:
     u = goodness.residuals.reshape(len(goodness.residuals), -1)
     count, bins = len(u), int(np.clip(len(u) ** 0.4, 5, 25))
-    z = ndtri(np.clip(u, 1e-6, 1 - 1e-6))
+    z = scipy.special.ndtri(np.clip(u, 1e-6, 1 - 1e-6))
     z = np.nan_to_num((z - np.nanmean(z, axis=0)) / np.nanstd(z, axis=0))
     lags = np.arange(1, min(21, count))
     for k, name in enumerate(names):

@@ -12,7 +12,7 @@ does not bias it, and its terms are martingale differences, so their squares giv
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from jaxfp.checks.markov.basis import Regression, basis
 from jaxfp.checks.markov.triples import Triples
@@ -137,4 +137,4 @@ def _p_value(products: np.ndarray, fitted_terms: int) -> float:
     kept = variances > 1e-10 * variances[-1]
     statistic = np.sum((products.sum(axis=1) @ axes[:, kept]) ** 2 / variances[kept])
     statistic *= max(1 - fitted_terms / products.shape[1], 0)  # Residuals are smaller than errors.
-    return float(chdtrc(kept.sum(), statistic)) if kept.any() else 1.0
+    return float(scipy.special.chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

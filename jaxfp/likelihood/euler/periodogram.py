@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from jaxfp.data.record import Record
 from jaxfp.likelihood.euler.moments import nodes_of, start_and_step
@@ -114,12 +114,12 @@ def peak_rates(process: Process, record: Record, wave: Wave) -> list[float]:
     even = wave.driver == model.time and record.times is None and not np.ndim(record.t0)
     spacing = max(lag if even else lag / 4, 4 * np.ptp(driver) / _LONGEST)
     index = np.round((driver - driver.min()) / spacing).astype(int)
-    size = fft.next_fast_len(4 * int(index.max() + 16))
+    size = scipy.fft.next_fast_len(4 * int(index.max() + 16))
     power = np.zeros(size)
     for signal in signals.T:
         table = np.bincount(index, signal.real) + 1j * np.bincount(index, signal.imag)
-        power = np.maximum(power, np.abs(fft.fft(table, size)) ** 2 / len(index))
-    rates = 2 * np.pi * fft.fftfreq(size, spacing)
+        power = np.maximum(power, np.abs(scipy.fft.fft(table, size)) ** 2 / len(index))
+    rates = 2 * np.pi * scipy.fft.fftfreq(size, spacing)
     peak = (power >= np.roll(power, 1)) & (power > np.roll(power, -1)) & (rates != 0)
     peak &= (np.abs(rates) <= np.pi / lag) & ((rates > 0) | bool(turning))
     order = np.flatnonzero(peak)[np.argsort(-power[peak])]
