@@ -1,7 +1,8 @@
-"""Every example in the manual runs: the blocks of a page in order, in an empty folder."""
+"""Every example in the manual runs: the blocks of a page in order, in a new folder."""
 
 import re
 import shlex
+import shutil
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,7 @@ from jaxfp.cli.main import main
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
+RECORDS = "jaxfp/data/records"
 
 
 @pytest.mark.parametrize(
@@ -20,6 +22,7 @@ EXAMPLE = re.compile(r"^```(python|sh)\n(.*?)^```", re.M | re.S)
 )
 @pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / RECORDS, tmp_path / RECORDS)  # the README names one, as in a clone
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(commands, "use_cache", lambda: None)
     names = {}
@@ -33,7 +36,24 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert "Not converged" not in capsys.readouterr().out
 
 
+def prose(page):
+    return EXAMPLE.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
 def test_links_lead_somewhere(page):
-    links = re.findall(r"\]\(([^)#:]+)[)#]", EXAMPLE.sub("", page.read_text("utf-8")))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", prose(page)):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+
+
+def test_readme_lists_every_page():
+    manual = prose(PAGES[0]).partition("## Manual")[2]
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in manual] == []
