@@ -8,6 +8,8 @@ from scipy import linalg, stats
 from jaxfp import Model
 from jaxfp.data.convert import as_record
 from jaxfp.errors import InputError, ModelError
+from jaxfp.likelihood.filters.grid.fixed import FixedNodesLikelihood, on_fixed_nodes
+from jaxfp.likelihood.filters.grid.observations import rows_of
 from jaxfp.likelihood.filters.grid.solver import GridFilter
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
@@ -34,12 +36,14 @@ def positive(**params):
 
 
 def mean_term(solver, process):
-    return -float(loss(solver.likelihood(process, 0), process))
+    return -float(loss(solver.adaptive(process, 0), process))
 
 
 def assert_agrees(solver, process, known, *, terms=1e-4, band=0.01, period=np.inf):
     """`band` is in standard deviations of the hidden state."""
     assert mean_term(solver, process) == pytest.approx(known.terms.mean(), abs=terms)
+    if isinstance(shared := solver.likelihood(process, 0), FixedNodesLikelihood):
+        assert -float(loss(shared, process)) == pytest.approx(known.terms.mean(), abs=terms)
     np.testing.assert_allclose(solver.residuals(process), known.uniforms, atol=3e-4)
     spread = np.median(known.upper - known.lower) / 4
     for found, wanted in zip(solver.smooth(process), known[2:], strict=True):
@@ -69,6 +73,33 @@ def test_very_uneven_times_and_missing_values():
     assert_agrees(solver, linear(s=0.5), kalman(x, lags, 1.0, 1.0, 0.5), band=0.05)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("lag", "s", "gaps"), [(0.1, 0.4, True), (0.01, 0.8, False)])
+def test_stretches_on_fixed_nodes(monkeypatch, lag, s, gaps):
+    monkeypatch.setattr("jaxfp.likelihood.filters.grid.fixed._GROUP", 100_000)
+    x = exact.ou_path(3, 4000, lag, 1.0, 1.0) + s * np.random.default_rng(8).normal(size=4001)
+    x[[7, 500, 501, 3000] if gaps else []] = np.nan
+    likelihood = GridFilter(as_record(x, lag)).likelihood(linear(s=s), 1)
+    assert isinstance(likelihood, FixedNodesLikelihood) and len(likelihood.rows.value) > 1
+    assert likelihood.outgrown(linear(s=s / 50)) and not likelihood.outgrown(linear(s=s))
+
+    def wanted(D):
+        return -kalman(x, lag, 1.0, D, s).terms.mean()
+
+    value, gradient = likelihood.value_and_gradient(process := linear(s=s))
+    assert value == pytest.approx(wanted(1.0), abs=1e-5)
+    slope = gradient[process.layout.names.index("D")]
+    assert slope == pytest.approx((wanted(1.001) - wanted(0.999)) / 0.002, abs=2e-5)
+
+
+def test_fixed_nodes_give_way_to_windows_for_a_small_error_or_a_wild_value():
+    x = exact.ou_path(1, N, 0.1, 1.0, 1.0) + 0.4 * ERRORS
+    rows, wild = (rows_of(as_record(v, 0.1))[0] for v in (x, np.append(x, [25.0, 0.0])))
+    assert on_fixed_nodes(linear(s=0.4), rows, 0) is not None
+    assert on_fixed_nodes(linear(s=0.01), rows, 0) is None
+    assert on_fixed_nodes(linear(s=0.4), wild, 0) is None
+
+
 @pytest.mark.parametrize("g", [1.0, 0.0])
 def test_short_members_start_stationary_or_else_flat(g):
     members = [exact.ou_path(k, 2, 0.3, 1.0, 1.0) + ERRORS[3 * k : 3 * k + 3] for k in range(100)]
@@ -79,7 +110,7 @@ def test_short_members_start_stationary_or_else_flat(g):
 
 def test_one_layout_serves_other_parameters_down_to_no_noise():
     x = exact.ou_path(1, N, 0.1, 1.0, 1.0) + 0.1 * ERRORS
-    likelihood = GridFilter(as_record(x, 0.1)).likelihood(linear(s=0.15), 0)
+    likelihood = GridFilter(as_record(x, 0.1)).adaptive(linear(s=0.15), 0)
     for g, D, s in [(0.5, 2.0, 0.3), (2.0, 0.7, 1e-3), (1.0, 1.0, -0.1)]:
         known = kalman(x, 0.1, g, D, s).terms.mean()
         assert -loss(likelihood, linear(g, D, s)) == pytest.approx(known, abs=2e-5)
@@ -90,7 +121,7 @@ def test_one_layout_serves_other_parameters_down_to_no_noise():
 
 def test_single_precision():
     x = exact.ou_path(1, N, 0.1, 1.0, 1.0) + 0.4 * ERRORS
-    likelihood = GridFilter(as_record(x, 0.1)).likelihood(linear(s=0.4), 0)
+    likelihood = GridFilter(as_record(x, 0.1)).adaptive(linear(s=0.4), 0)
     with jax.enable_x64(False):
         found = loss(likelihood, linear(s=0.4))
     assert found.dtype == np.float32

@@ -22,7 +22,7 @@ from jaxfp.likelihood.filters.linear import pick
 from jaxfp.likelihood.filters.linearisation import hidden_variables, linearise
 from jaxfp.likelihood.filters.projection import Moments, Plan, Row, cholesky, step
 from jaxfp.likelihood.filters.resolution import LEVELS, Features, burn_in, features_of, plan_for
-from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of
+from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of, stretches
 from jaxfp.likelihood.protocol import Method, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -205,7 +205,8 @@ class CubatureFilter(GaussianFilter):
     def lay_out(self, process: Process, steps: Steps, level: int) -> CubatureLikelihood:
         model, links, seen = process.model, self.links(process), self.linked(process, steps)
         features = self._features(process, level)
-        index, first, owned = _stretches(steps, burn_in(features, level))
+        index, owned = stretches(steps.first, steps.present.any(axis=0), burn_in(features, level))
+        first = steps.first[index] | (index == index[0])
         begins, beginning = np.unique(index[first], return_inverse=True)
         latest = np.zeros(index.shape, dtype=int)
         latest[first] = beginning
@@ -239,18 +240,3 @@ class CubatureFilter(GaussianFilter):
         if level >= 0:
             found = self._kept["features"] = self._kept.get("features", found).joined(found)
         return found
-
-
-def _stretches(steps: Steps, burn: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The step at each place, whether the filter begins there, and whether its result is used."""
-    n = len(steps.lag)
-    count = rounded(max(n // max(3 * burn, 64), 1))
-    edges = np.arange(count + 1) * n // count
-    read, firsts = np.flatnonzero(steps.present.any(axis=0)), np.flatnonzero(steps.first)
-    earliest = firsts[np.searchsorted(firsts, edges[:-1], side="right") - 1]
-    wanted = np.maximum(edges[:-1] - max(burn, 1), earliest)
-    begins = read[np.searchsorted(read, wanted, side="right") - 1]
-    index = begins + np.arange(rounded((edges[1:] - begins).max()))[:, None]
-    owned, padding = (index >= edges[:-1]) & (index < edges[1:]), index >= edges[1:]
-    index = np.where(padding, begins, index)
-    return index, steps.first[index] | (index == begins), owned

@@ -110,6 +110,23 @@ def distinct(model: Model, lag: np.ndarray, forcing: np.ndarray) -> tuple[np.nda
     return table[:, np.minimum(np.arange(rounded(table.shape[1])), table.shape[1] - 1)], place
 
 
+def stretches(first: np.ndarray, read: np.ndarray, burn: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut steps into stretches that run side by side, each after a burn-in on those before it.
+
+    A stretch begins at a step that is `read`, and is padded with that step. Gives the step at each
+    place and whether its result is used, both of shape (length of a stretch, stretches).
+    """
+    count = rounded(max(len(first) // max(3 * burn, 64), 1))
+    edges = np.arange(count + 1) * len(first) // count
+    read, firsts = np.flatnonzero(read), np.flatnonzero(first)
+    earliest = firsts[np.searchsorted(firsts, edges[:-1], side="right") - 1]
+    wanted = np.maximum(edges[:-1] - max(burn, 1), earliest)
+    begins = read[np.searchsorted(read, wanted, side="right") - 1]
+    index = begins + np.arange(rounded((edges[1:] - begins).max()))[:, None]
+    owned = (index >= edges[:-1]) & (index < edges[1:])
+    return np.where(index >= edges[1:], begins, index), owned
+
+
 def rounded(size: int) -> int:
     """One of four sizes in each octave, so that records of like length share compiled code."""
     unit = 1 << max(int(size).bit_length() - 3, 0)

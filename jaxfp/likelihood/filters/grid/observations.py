@@ -77,14 +77,18 @@ def _sizes(process: Process, x: jax.Array) -> jax.Array:
 
 def log_errors(process: Process, x: Any, value: Any, finest: Any) -> Any:
     """log of the density of each row's value, given each of its states."""
-    xp = namespace(process, x)
-    size, miss = error_size(process, x, finest[:, None]), value[:, None] - x
+    period = process.upper[0] - process.lower[0] if process.periodic[0] else None
+    return log_normal(value[:, None] - x, error_size(process, x, finest[:, None]), period)
+
+
+def log_normal(miss: Any, size: Any, period: Any) -> Any:
+    """log of the normal density, which is wrapped round a ring unless the period is None."""
+    xp = namespace(miss, size)
     scale = -xp.log(size * (2 * np.pi) ** 0.5)
-    if not process.periodic[0]:
-        return scale - (miss / size) ** 2 / 2
-    period = process.upper[0] - process.lower[0]
+    if period is None:
+        return scale - (miss * (1 / size)) ** 2 / 2
     miss -= period * xp.round(miss / period)
-    turns = (period * _TURNS).astype(miss.dtype)
+    turns = (period * _TURNS.reshape(-1, *[1] * miss.ndim)).astype(miss.dtype)
     images = xp.exp(-turns * (miss + turns / 2) / size**2).sum(axis=0)
     return scale - (miss / size) ** 2 / 2 + xp.log(images)
 

@@ -12,9 +12,10 @@ from jaxfp.likelihood.euler.scoring import euler_fit
 from jaxfp.likelihood.euler.start import MarkovSolver
 from jaxfp.likelihood.filters.base import Filter, without_error
 from jaxfp.likelihood.filters.grid.discretisation import SIDES, Mesh, make_mesh
+from jaxfp.likelihood.filters.grid.fixed import on_fixed_nodes
 from jaxfp.likelihood.filters.grid.guide import hull
 from jaxfp.likelihood.filters.grid.likelihood import NoisyLikelihood
-from jaxfp.likelihood.filters.grid.observations import rows_of
+from jaxfp.likelihood.filters.grid.observations import Rows, rows_of
 from jaxfp.likelihood.filters.grid.pilot import PilotRun, linearised_about, pilot_run, tables_on
 from jaxfp.likelihood.filters.grid.smoother import Marginals, chances_below, fill_gaps, find_gaps
 from jaxfp.likelihood.filters.grid.start import noise_names, with_noise, without_noise
@@ -22,7 +23,7 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.fokker_planck_1d.grid import design_grid
 from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.likelihood.fokker_planck_1d.solver import FokkerPlanck1D
-from jaxfp.likelihood.protocol import NOT_MINE, Method, Proposal, Submodel, Terms
+from jaxfp.likelihood.protocol import NOT_MINE, Likelihood, Method, Proposal, Submodel, Terms
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
@@ -100,7 +101,12 @@ class GridFilter(Filter, MarkovSolver):
             return None
         return without_error(FokkerPlanck1D(self.record), silent, pinned)
 
-    def likelihood(self, process: Process, level: int) -> NoisyLikelihood:
+    def likelihood(self, process: Process, level: int) -> Likelihood:
+        with np.errstate(all="ignore"):
+            fixed = on_fixed_nodes(process, self._wrapped(process), level)
+        return fixed or self.adaptive(process, level)
+
+    def adaptive(self, process: Process, level: int) -> NoisyLikelihood:
         found, (cells, count, depth) = self._pilot(process, self._lags), _LEVELS[level]
         return _lay_out(found, found.laws.smoothed.extent(depth), cells, count, depth)
 
@@ -149,10 +155,12 @@ class GridFilter(Filter, MarkovSolver):
         key = (jax.tree.structure(process), np.asarray(process.vector).tobytes(), lags, cells)
         if self._latest is None or self._latest[0] != key:
             self._latest = None  # frees the old one first
-            rows = self._rows._replace(value=wrap(process, self._rows.value))
             with np.errstate(all="ignore"):  # an invalid model shows in the loss
-                self._latest = key, pilot_run(process, rows, lags, cells)
+                self._latest = key, pilot_run(process, self._wrapped(process), lags, cells)
         return self._latest[1]
+
+    def _wrapped(self, process: Process) -> Rows:
+        return self._rows._replace(value=wrap(process, self._rows.value))
 
 
 def _lay_out(
