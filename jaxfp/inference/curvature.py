@@ -53,6 +53,12 @@ class Curvature:
         vector = limits.clip(point.vector + self.directions @ pull)
         return Point(vector, point.value - pull @ pull / (2 * self.count), 0 * point.gradient)
 
+    def plus(self, hessian: np.ndarray) -> "Curvature":
+        """After a term with this Hessian is added to the loss, as a guide for the next search."""
+        change = self.count * self.directions.T @ hessian @ self.directions
+        turn, positive = _principal(np.eye(len(change)) + change)
+        return Curvature(self.directions @ turn, positive, ~positive, self.idle, self.count)
+
     def undetermined(self) -> np.ndarray:
         return self.idle | self._led_by(self.weak | ~self.positive)
 

@@ -11,6 +11,8 @@ from jaxfp.inference.problem import Problem
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
+# Over so short a step the curvature is constant: in units of the metric, and in standard errors.
+_NEWTON = 1e-3, 0.3
 INVALID = (
     "the likelihood is not finite near these parameters. Check that the model is defined and its "
     "diffusion positive over the data, or give starting values with params="
@@ -21,7 +23,7 @@ OUT_OF_STEPS = (
 )
 REMEDY = (
     "That happens where steps are tens of times what the noise alone would make. Remove any "
-    "outliers; for a steep transient or growth, use solver='simulation'"
+    "outliers, or model them as jumps; for smooth but steep steps, try solver='simulation'"
 )
 UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
 MOVING_END = (
@@ -60,6 +62,8 @@ def converge(
     loss = loss or problem.loss(vector, level)
     point = anchor = loss(vector)  # where the solver was laid out
     radius, travelled, straighten = _RADIUS, 0.0, True
+    # Newton's step finishes the work. With many parameters, stopping too soon costs more.
+    rough = max(tolerance, min(_NEWTON[0] * root, _NEWTON[1]) / max(1, limits.free.sum() / 4))
     for _ in range(_ROUNDS):
         if not np.isfinite(point.value):
             return Optimum(point, None, INVALID, used, level)
@@ -75,7 +79,7 @@ def converge(
             point,
             basis / np.maximum(lengths / 30, 1),
             limits,
-            tolerance=0.5 * tolerance / root,
+            tolerance=0.5 * (rough if straight is loss else tolerance) / root,
             radius=radius,
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
@@ -101,22 +105,39 @@ def converge(
             continue
         if blocked or reason in ("bound", "far"):
             continue
-        frame = _frame(problem, problem.metric(point.vector), point)
-        nearby = point.vector + 0.01 / root * np.concatenate([frame.basis.T, -frame.basis.T])
+        metric = problem.metric(point.vector)
+        frame = _frame(problem, metric, point)
+        probes = frame.basis.T
+        if len(probes) > 8:  # a few mixtures of them move whatever any one does
+            probes = np.random.default_rng(0).normal(size=(3, len(probes))) @ probes
+        nearby = point.vector + 0.01 / root * np.concatenate([probes, -probes])
         straight = _straightened(problem, loss, point)
         if isinstance(straight, Reparametrised):
             nearby = np.array([found[0] for v in nearby if (found := straight.change(v))])
         if any(loss.outgrown(limits.clip(vector)) for vector in nearby):
             return Optimum(point, None, MOVING_END, used, level)
         known = measure(straight, point, frame, limits, problem.count)
-        if known.distance(point.gradient) > tolerance * (1 if reason == "done" else 5):
+        near = known.distance(point.gradient) <= tolerance * (1 if reason == "done" else 5)
+        if not near and not (straight is loss and _is_quadratic(problem, point, known, metric)):
             if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
                 return Optimum(point, known, _STALLED, used, level)
+            rough = tolerance
         elif (lower := _leave_saddle(problem, loss, point, known)) is not None:
             point, known, used = lower, None, used + 1
         else:
             return Optimum(*_last_step(problem, point, known), None, used, level)
     return Optimum(point, known, OUT_OF_STEPS, used, level)
+
+
+def _is_quadratic(problem: Problem, point: Point, known: Curvature, metric: np.ndarray) -> bool:
+    """Whether one step of Newton's reaches the maximum, within the bounds."""
+    step = known.directions @ known.pull(point.gradient)
+    return bool(
+        (known.positive & ~known.weak).all()
+        and known.distance(point.gradient) <= _NEWTON[1]
+        and np.linalg.norm(metric @ step) <= _NEWTON[0]
+        and np.array_equal(problem.limits.clip(point.vector + step), point.vector + step)
+    )
 
 
 def _straightened(problem: Problem, loss: Loss, point: Point) -> Loss:
@@ -221,7 +242,10 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             error = np.sqrt(min(error, shift) ** 2 + spread)
         if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
             return replace(optimum, failure=UNRESOLVED, solver_error=error)
-        if shift <= min(5 * close, 0.5):
+        if shift <= min(5 * close, 0.5) or (
+            _straightened(problem, loss, point) is loss
+            and _is_quadratic(problem, point, known, problem.metric(vector))
+        ):
             reached = Optimum(*_last_step(problem, point, known), None, 0, level)
         else:
             reached = converge(problem, vector, level, left, loss=loss, known=known)

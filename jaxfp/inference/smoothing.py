@@ -4,20 +4,24 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxfp.inference.curvature import Curvature
 from jaxfp.inference.maximise import Optimum, converge
 from jaxfp.inference.problem import Problem
 from jaxfp.model.spline import roughness, ties_near_knots
 
 _RANGE = (1e-7, 1e4)  # of a penalty's weight, relative to the information in one coefficient
+_FIRST = 0.05
 _STIFF = 200  # the weight that is added by a knot, for each share of the steps that are zero there
 
 
-def with_penalty(problem: Problem, weights: np.ndarray | float = 0.05) -> Problem:
+def with_penalty(problem: Problem) -> Problem:
+    """The one that `smooth` begins with."""
     roots = _roots(problem)
-    scaled = [
-        np.sqrt(w) * root
-        for w, root in zip(np.broadcast_to(weights, len(roots)), roots, strict=True)
-    ]
+    return _weighted(problem, roots, np.full(len(roots), _FIRST))
+
+
+def _weighted(problem: Problem, roots: list[np.ndarray], weights: np.ndarray) -> Problem:
+    scaled = [np.sqrt(w) * root for w, root in zip(weights, roots, strict=True)]
     if (ties := exploitable_ties(problem)).any():
         local = np.zeros(len(problem.process.vector))
         for name in ("drift", "log_diffusion"):
@@ -38,32 +42,44 @@ def exploitable_ties(problem: Problem) -> np.ndarray:
 def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Problem, Optimum]:
     """Alternate between the fit for given weights and the weights for a given fit."""
     roots = _roots(problem)
-    weights, used, freedom = np.full(len(roots), 0.05), 0, np.inf
+    weights, used, known = np.full(len(roots), _FIRST), 0, None
     last: tuple[Problem, Optimum] | None = None
+    trial = _weighted(problem, roots, weights)
     for _ in range(8):
-        problem = with_penalty(problem, weights)
-        optimum = converge(problem, vector, 0, max_steps)
+        problem, optimum = trial, converge(trial, vector, 0, max_steps, known=known)
         vector, used = optimum.point.vector, used + optimum.steps
-        if optimum.failure or optimum.curvature is None:
+        if optimum.failure or (known := optimum.curvature) is None:
             # Curves too rough for the solver give way to the smoother ones before them.
             problem, optimum = last or (problem, optimum)
             break
         last = problem, optimum
-        before, freedom = freedom, effective_parameters(problem, optimum)
-        if abs(freedom - before) < 0.3:
-            break
         # In these directions the penalised information is the identity.
-        basis = optimum.curvature.directions * np.sqrt(problem.count)
-        basis = basis[:, optimum.curvature.positive]
+        basis = known.directions[:, known.positive] * np.sqrt(problem.count)
         weights = _update(weights, [(r @ basis, r @ vector) for r in roots], problem.count)
+        trial = _weighted(problem, roots, weights)
+        known = known.plus(added := _stiffness(trial) - _stiffness(problem))
+        if abs(gained := _freedom(trial, known) - _freedom(problem, optimum.curvature)) < 0.3:
+            break
+        # A step to smoother curves is safe. Any other is left to the search, which checks it.
+        if gained < 0 and known.positive.all():
+            vector = problem.limits.clip(vector + known.directions @ known.pull(added @ vector))
     return problem, replace(optimum, steps=used)
 
 
 def effective_parameters(problem: Problem, optimum: Optimum) -> float:
-    if problem.penalty is None or optimum.curvature is None:
+    return _freedom(problem, optimum.curvature)
+
+
+def _freedom(problem: Problem, known: Curvature | None) -> float:
+    if problem.penalty is None or known is None:
         return float(problem.limits.free.sum())
-    shrunk = np.linalg.svd(problem.penalty @ optimum.curvature.directions, compute_uv=False)
-    return optimum.curvature.directions.shape[1] - np.minimum(problem.count * shrunk**2, 1).sum()
+    shrunk = np.linalg.svd(problem.penalty @ known.directions, compute_uv=False)
+    return known.directions.shape[1] - np.minimum(problem.count * shrunk**2, 1).sum()
+
+
+def _stiffness(problem: Problem) -> np.ndarray:
+    assert problem.penalty is not None
+    return problem.penalty.T @ problem.penalty
 
 
 def _roots(problem: Problem) -> list[np.ndarray]:
@@ -95,6 +111,8 @@ def _update(
         prior = np.array([part.sum() for part in np.split(leverage, edges)])
         used = np.maximum(prior - weights * np.einsum("ij,kij->k", inverse, squares), 1e-9)
         rough = np.array([np.sum((offset + root @ move) ** 2) for root, offset in terms])
-        weights = np.clip(used / (count * rough + 1e-300), *_RANGE)
-        weights = np.clip(weights, first / 100, first * 100)
+        before, weights = weights, np.clip(used / (count * rough + 1e-300), *_RANGE)
+        weights = np.clip(weights, first / 100, first * 1e4)  # smoother curves are the safer
+        if np.allclose(weights, before, rtol=0.01, atol=0):
+            break
     return weights

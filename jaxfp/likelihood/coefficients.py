@@ -58,9 +58,9 @@ def coefficients(process: Process, x: Any) -> Coefficients:
 
 
 def in_blocks(function: Any, process: Process, x: Any) -> Any:
-    """Apply a `quick_jit` function of points in blocks of one size, so that it is compiled once."""
+    """Apply a `quick_jit` function of points in blocks of two sizes, so that little is compiled."""
     points = np.asarray(x, dtype=float)
-    size = _BLOCK if len(points) <= 128 * _BLOCK else 128 * _BLOCK
+    size = _BLOCK if len(points) <= 8 * _BLOCK else 8 * _BLOCK
     points = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)])
     blocks = [function(process, points[i : i + size]) for i in range(0, len(points), size)]
     return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(x)], *blocks)

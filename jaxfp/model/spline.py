@@ -69,10 +69,9 @@ class Spline:
     def _curve(self, values: jax.Array, place: jax.Array) -> jax.Array:
         size = len(values)
         if self.kind == "ring":
-            offset = (place * size - np.arange(size) + size / 2) % size - size / 2
-            return jnp.sum(values * _bell(offset))
+            return _cubic(values, (place * size - 1) % size, size)
         within = jnp.clip(place, 0, 1)
-        value = jnp.sum(values * _bell(within * (size - 3) + 1 - np.arange(size)))
+        value = _cubic(values, within * (size - 3), size - 3)
         slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) / 2
         return value + slope * (size - 3) / 8 * jnp.tanh(8 * (place - within))
 
@@ -90,26 +89,25 @@ def _in_gap(u: jax.Array, edge: jax.Array) -> jax.Array:
     return way**3 * (10 - 15 * way + 6 * way**2)
 
 
-def _bell(offset: jax.Array) -> jax.Array:
-    r = jnp.abs(offset)
-    return (jnp.maximum(2 - r, 0) ** 3 - 4 * jnp.maximum(1 - r, 0) ** 3) / 6
+def _cubic(values: jax.Array, position: jax.Array, cells: Any) -> jax.Array:
+    """The B-spline between the four coefficients that begin at the position's cell."""
+    cell = jnp.minimum(jnp.floor(position), cells - 1)
+    near = jnp.stack([jnp.roll(values, -k) for k in range(4)], axis=1)
+    s, (a, b, c, d) = position - cell, near[cell.astype(int)]
+    return (
+        a + 4 * b + c + s * (3 * (c - a) + s * (3 * (a - 2 * b + c) + s * (d - a + 3 * (b - c))))
+    ) / 6
 
 
 def _inertial(role: str, state: jax.Array, params: Any) -> jax.Array:
-    """The first entry of the frame is 1 on a ring. A filter evaluates this so often that it pays
-    to look up the four coefficients that matter."""
+    """The first entry of the frame is 1 on a ring."""
     if role == "diffusion":
         return jnp.stack([0.0, params["D"]])
     (x, v), (ring, _, low, high, stiffness), values = state, params["frame"], params["drift"]
     place, size = (x - low) / (high - low), len(values)
     within = jnp.clip(place, 0, 1)
-    position = within * jnp.where(ring, size, size - 3)
-    cell = jnp.minimum(jnp.floor(position), jnp.where(ring, size - 1, size - 4))
-    s = position - cell
-    a, b, c, d = (jnp.roll(values, -k)[cell.astype(int)] for k in range(4))
-    force = (
-        a + 4 * b + c + s * (3 * (c - a) + s * (3 * (a - 2 * b + c) + s * (d - a + 3 * (b - c))))
-    ) / 6
+    cells = jnp.where(ring, size, size - 3)
+    force = _cubic(values, within * cells, cells)
     slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) * (size - 3) / 2
     beyond = place - within
     force += beyond * (
