@@ -1,6 +1,7 @@
 """A record: one or more series with their times, read a chunk at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
@@ -106,6 +107,18 @@ class Record:
                 first = np.diff(series, prepend=open_series) > 0
                 open_series = series[-1]
                 yield Pairs(x0, x1, self._lags(row0, row1), row0, row1, first)
+
+    def mapped(self, function: Callable[[Pairs], Any]) -> Iterator[Any]:
+        """The function of each chunk. Another core prepares the next while this one is used."""
+        results = map(function, self.chunks())
+        if len(self.values) <= CHUNK:
+            yield from results
+            return
+        with ThreadPoolExecutor(1) as pool:
+            coming = pool.submit(next, results, None)
+            while (result := coming.result()) is not None:
+                coming = pool.submit(next, results, None)
+                yield result
 
     def pairs(self) -> Pairs:
         return join(list(self.chunks()))

@@ -1,5 +1,9 @@
-"""Many fits at once. Each runs in a thread, and their evaluations are gathered into batches."""
+"""Many fits at once. Each runs in a thread, so that one is laid out while another is evaluated.
 
+For an accelerator, or several devices, their evaluations are gathered into batches.
+"""
+
+import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -18,6 +22,7 @@ from jaxfp.numerics.compilation import inherited_settings, quick_jit
 
 Result = TypeVar("Result")
 Request = tuple[Any, Future[Any]]
+_THREADS = 5  # on one CPU; more would only wait for Python's lock
 
 
 @cache
@@ -32,16 +37,16 @@ def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
 class _Gatherer(Evaluator):
     """Runs a batch when it is full, or when every thread is waiting."""
 
-    batched = True
-
     def __init__(self, devices: tuple[Any, ...], width: int, threads: int) -> None:
         super().__init__()
         self.devices, self.width, self.threads = devices, width, threads
+        # One CPU gains nothing by stacking, and shares the programs of a single fit.
+        self.batched = len(devices) > 1 or devices[0].platform != "cpu"
         self.waiting: dict[Any, list[Request]] = {}
         self.lock = threading.Lock()
 
     def __call__(self, part: Likelihood, process: Process) -> tuple[Any, Any]:
-        if not part.stacks:
+        if not (self.batched and part.stacks):
             return part.value_and_gradient(process)
         leaves, structure = jax.tree.flatten((part, process))
         future: Future[Any] = Future()
@@ -86,10 +91,15 @@ def in_batches(
     named = isinstance(chosen, str | None)  # a platform, or one device
     devices = tuple(jax.local_devices(backend=chosen)) if named else (chosen,)
     width = len(devices) * (2 if devices[0].platform == "cpu" else 32)
-    threads = min(len(jobs), 3 * width if together else 1)
+    most = 3 * width if width > 2 else min((os.cpu_count() or 1) + 1, _THREADS)
+    threads = min(len(jobs), most if together else 1)
     gatherer, results = _Gatherer(devices, width, threads), dict[int, Result]()
     queue, stop = SimpleQueue[int](), threading.Event()
-    for index in range(len(jobs)):
+    if jobs and not gatherer.batched:  # or every thread would compile the same programs
+        with jax.enable_x64(True):
+            results[0] = jobs[0](gatherer)
+        tick()
+    for index in range(len(results), len(jobs)):
         queue.put(index)
 
     def work() -> None:

@@ -24,7 +24,7 @@ class Point(NamedTuple):
 class Evaluator:
     """Evaluates likelihoods for one fit, and counts. A batch of fits has a subclass."""
 
-    batched = False
+    batched: bool = False
 
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self.tick = tick

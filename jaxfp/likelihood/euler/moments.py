@@ -110,16 +110,17 @@ def binned_moments(
     )
     edges = np.arcsinh((link(np.array([low, high])) - middle) / spread)
     sums, log_lags = np.zeros((5, bins)), 0.0
-    for pairs in record.chunks():
+
+    def located(pairs: Pairs) -> tuple[np.ndarray, ...]:
         x0, step = (column[:, 0] for column in start_and_step(process, record, pairs))
         step = step if coordinate is None else coordinate(pairs.x1) - coordinate(x0)
         place = (np.arcsinh((link(x0) - middle) / spread) - edges[0]) * (bins / np.ptp(edges))
-        index = np.minimum(place.astype(int), bins - 1)
-        for total, weights in zip(
-            sums, (None, x0, pairs.lag, step, step**2 / pairs.lag), strict=True
-        ):
+        return np.minimum(place.astype(int), bins - 1), x0, pairs.lag, step
+
+    for index, x0, lag, step in record.mapped(located):
+        for total, weights in zip(sums, (None, x0, lag, step, step**2 / lag), strict=True):
             total += np.bincount(index, weights, bins)
-        log_lags += np.log(4 * np.pi * pairs.lag).sum()
+        log_lags += np.log(4 * np.pi * lag).sum()
     sums, log_lags = record.total(sums), record.total(log_lags)
     count, place, time, first, second = sums[:, sums[0] > 0] / record.n_transitions
     nodes, constant = np.clip(place / count, low, high), log_lags / (2 * record.n_transitions)

@@ -4,11 +4,12 @@ Interpolation is linear in the table, so the summed log-likelihood is an inner p
 summed interpolation weights. This is a histogram without its binning bias.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
+from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.likelihood.fokker_planck_1d.chart import Chart
 from jaxfp.likelihood.fokker_planck_1d.grid import LagGrid, locate, overhang, vertex_count
@@ -16,7 +17,7 @@ from jaxfp.likelihood.fokker_planck_1d.pointwise import nearest_turn
 from jaxfp.model.process import Process
 from jaxfp.numerics.interpolation import POINTS, Stencil
 
-_BLOCK = 1 << 13  # small enough for the work arrays to stay in the cache
+_BLOCK = 1 << 14  # small enough for the work arrays to stay in the cache
 
 
 @dataclass(frozen=True)
@@ -48,26 +49,28 @@ def vertices(chart: Chart, cells: int, periodic: bool) -> np.ndarray:
 
 
 def reduce(
-    process: Process, chunks: Iterable[Pairs], chart: Chart, cells: int, lag_grid: LagGrid
+    process: Process, record: Record, chart: Chart, cells: int, lag_grid: LagGrid
 ) -> Reduction:
     ring = process.periodic[0]
     size = vertex_count(cells, ring)
     weights = np.zeros((len(lag_grid.factors), size, size))
     across, bands = np.zeros((size, size)), np.zeros((POINTS, size))
     log_lags = 0.0
-    for chunk in chunks:
-        for begin in range(0, len(chunk.lag), _BLOCK):
-            pairs = chunk.take(slice(begin, begin + _BLOCK))
-            start, end, visited, visits = _stencils(process, pairs, chart, cells)
-            log_lags += np.log(4 * np.pi * pairs.lag).sum()
-            if lag_grid.octaves:
-                _add_pairs(weights, start, end, lag_grid.locate(pairs.lag))
-                _add_pairs(across, start, end, Stencil(0, 1 / pairs.lag[None]))
-            else:
-                _add_pairs(weights, start, end, None)
-            for a, row in enumerate(visited.weights * visits):
-                for b in range(a, POINTS):
-                    np.add.at(bands[b - a, a:], visited.first, row * visited.weights[b])
+
+    def located(chunk: Pairs) -> list[tuple]:
+        blocks = (chunk.take(slice(k, k + _BLOCK)) for k in range(0, len(chunk.lag), _BLOCK))
+        return [(pairs.lag, *_stencils(process, pairs, chart, cells)) for pairs in blocks]
+
+    for lag, start, end, visited, visits in chain.from_iterable(record.mapped(located)):
+        if lag_grid.octaves:
+            _add_pairs(weights, start, end, lag_grid.locate(lag))
+            _add_pairs(across, start, end, Stencil(0, 1 / lag[None]))
+        else:
+            _add_pairs(weights, start, end, None)
+        log_lags += np.log(4 * np.pi * lag).sum()
+        for a, row in enumerate(visited.weights * visits):
+            for b in range(a, POINTS):
+                np.add.at(bands[b - a, a:], visited.first, row * visited.weights[b])
     if not lag_grid.octaves:
         across = weights[0] / lag_grid.lag
     half = sum(np.diag(bands[k, : size - k], k) for k in range(1, POINTS)) - across
@@ -84,7 +87,8 @@ def _stencils(
     # Along a series each end is the next start, which halves the work.
     shift = 1 if np.array_equal(x0[1:], x1[:-1]) else count
     visited = locate(chart, cells, ring, np.concatenate([x0[:shift], x1]))
-    visits = np.pad(rate, (0, shift)) + np.pad(rate, (shift, 0))
+    visits = np.append(rate, np.zeros(shift))
+    visits[shift:] += rate
     start, end = (
         Stencil(visited.first[k], visited.weights[:, k]) for k in (slice(count), slice(shift, None))
     )

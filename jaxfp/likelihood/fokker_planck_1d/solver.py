@@ -176,7 +176,7 @@ class FokkerPlanck1D(MarkovSolver):
     def _tabulated(self, process: Process, grid: Grid) -> GridLikelihood:
         count = self.record.n_transitions
         if count <= _DIRECT and self.record.is_local:
-            sums = reduce(process, self.record.chunks(), grid.chart, grid.cells, self.lag_grid)
+            sums = reduce(process, self.record, grid.chart, grid.cells, self.lag_grid)
         else:
             sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
         # In terms of the steps of y the form has no cancellation, even at the shortest lags.
@@ -236,7 +236,7 @@ class FokkerPlanck1D(MarkovSolver):
                 if process.periodic[0] or self.lag_grid.octaves
                 else _MASTER_CELLS
             )
-            local = reduce(process, self.record.chunks(), chart, cells, self.lag_grid)
+            local = reduce(process, self.record, chart, cells, self.lag_grid)
             self._master = self.record.total(local)
         return self._master
 
