@@ -234,17 +234,21 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         if not np.isfinite(point.value):
             return replace(optimum, failure=INVALID)
         shift, change = known.distance(point.gradient), abs(point.value - optimum.point.value)
+        own, curved = shift, _straightened(problem, loss, point) is not loss
+        if shift > close and (curved or known.undetermined().any()):
+            # Along a ridge the search never quite ends, and that slope is no error of the solver.
+            coarse = problem.loss(vector, level - 1)(vector)
+            own = min(shift, known.distance(point.gradient - coarse.gradient))
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
-        ratio = 0.5 if previous is None else np.clip(shift / max(previous, 1e-12), 1 / 3, 0.8)
-        error, previous = shift * ratio / (1 - ratio), shift
+        ratio = 0.5 if previous is None else np.clip(own / max(previous, 1e-12), 1 / 3, 0.8)
+        error, previous = own * ratio / (1 - ratio), own
         if (noise := solver.sampling_error(problem.process.at(vector), level)) is not None:
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
         if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
             return replace(optimum, failure=UNRESOLVED, solver_error=error)
         if shift <= min(5 * close, 0.5) or (
-            _straightened(problem, loss, point) is loss
-            and _is_quadratic(problem, point, known, problem.metric(vector))
+            not curved and _is_quadratic(problem, point, known, problem.metric(vector))
         ):
             reached = Optimum(*_last_step(problem, point, known), None, 0, level)
         else:
