@@ -28,6 +28,7 @@ notebooks: $(VENV)/has-dev
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --timeout=900 notebooks/*.ipynb
 
 bench: $(VENV)/has-bench
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.peers
 
 clean:

@@ -19,6 +19,8 @@ from scipy import optimize, signal, stats
 import jaxfp
 
 TRUTH, DT = {"a": 1.0, "k": 1.0, "s": 0.5}, 0.5
+STRAIGHT = jaxfp.Model("a*cos(t) - k*x", sigma="s", time="t")
+CURVED = jaxfp.Model("x*(a*cos(t) - k*log(x) + s^2/2)", sigma="s*x", time="t", domain=(0, None))
 LINEAR = {
     "drift": lambda x, t, a, k, s: a * np.cos(t) - k * x,
     "diffusion": lambda x, t, a, k, s: s + 0 * x,
@@ -75,18 +77,20 @@ def pymle(equation, density, x, t):
         return estimator.estimate_params(start).params
 
 
+def path(seed, rows):
+    """Of Y."""
+    kicks = np.random.default_rng(seed).normal(*law(DT * np.arange(rows - 1), **TRUTH))
+    return signal.lfilter([1], [1, -np.exp(-TRUTH["k"] * DT)], np.append(0, kicks))
+
+
 def main(rows=10_000):
-    t = DT * np.arange(int(rows) - 1)
-    kicks = np.random.default_rng(0).normal(*law(t, **TRUTH))
-    y = signal.lfilter([1], [1, -np.exp(-TRUTH["k"] * DT)], np.append(0, kicks))
+    t, y = DT * np.arange(int(rows) - 1), path(0, int(rows))
     best, errors = exact(y, t)
-    linear = jaxfp.Model("a*cos(t) - k*x", sigma="s", time="t")
-    curved = jaxfp.Model("x*(a*cos(t) - k*log(x) + s^2/2)", sigma="s*x", time="t", domain=(0, None))
     print("| Process | Method | Seconds | Distance from exact, in standard errors |")
     print("|---|---|---|---|")
     for name, model, equation, x in [
-        ("Linear", linear, LINEAR, y),
-        ("Lognormal", curved, LOGNORMAL, np.exp(y)),
+        ("Linear", STRAIGHT, LINEAR, y),
+        ("Lognormal", CURVED, LOGNORMAL, np.exp(y)),
     ]:
         methods = {"jaxfp": partial(ours, model, x)}
         for density in ("Euler", "ShojiOzaki"):

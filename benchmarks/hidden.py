@@ -92,17 +92,23 @@ def linear():
         beside(problem, fit, fit.params, peers)
 
 
-def well(dt=0.6, inner=60):
-    """There is no exact estimate, so distances are from the true values."""
-    h, rng, x, v, path = dt / inner, np.random.default_rng(0), 1.0, 0.0, []
-    decay, true = np.exp(-0.5 * h), {"a": 1, "b": 1, "g": 0.5, "D": 0.2}
-    for _ in range(ROWS):
+def well_path(seed, rows, dt, inner=60):
+    """Positions, with a = b = 1, g = 0.5 and D = 0.2."""
+    h, rng, x, v, path = dt / inner, np.random.default_rng(seed), 1.0, 0.0, []
+    decay = np.exp(-0.5 * h)
+    for _ in range(rows):
         for kick in (rng.standard_normal(inner) * np.sqrt(0.4 * (1 - decay**2))).tolist():
             v += h / 2 * (x - x**3)
             x, v = x + h / 2 * ((1 + decay) * v + kick), decay * v + kick
             v += h / 2 * (x - x**3)
         path.append(x)
-    x, problem = np.array(path), "Double well with inertia, from the truth"
+    return np.array(path)
+
+
+def well(dt=0.6):
+    """There is no exact estimate, so distances are from the true values."""
+    x, true = well_path(0, ROWS, dt), {"a": 1, "b": 1, "g": 0.5, "D": 0.2}
+    problem = "Double well with inertia, from the truth"
     fit, seconds = timed(lambda: ours(WELL, x, dt))
     row(problem, "jaxfp", max(abs(fit.params[k] - true[k]) / fit.stderr[k] for k in true), seconds)
     peer = {"SFI": lambda: underdamped(x, dt, "abg", lambda x, v: [x, -(x**3), -v])}

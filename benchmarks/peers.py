@@ -17,17 +17,17 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.peers_exact import solved
-from benchmarks.peers_methods import CHAIN, OURS, methods
+from benchmarks.peers_methods import methods
 from benchmarks.peers_problems import PROBLEMS
 from benchmarks.peers_report import Row, figure, markdown
 
 
-def launch(name, method, path, limit, threaded):
+def launch(name, method, path, limit):
     """The time and the estimate for each series that a new process finishes within the limit."""
     command = [sys.executable, "-m", "benchmarks.peers_methods", name, method, path]
     uncached = {key: value for key, value in os.environ.items() if "JAX_COMPILATION" not in key}
     uncached.pop("SFI_JAX_CACHE_DIR", None)
-    uncached["OPENBLAS_NUM_THREADS"] = "0" if threaded else "1"  # 0 is the default
+    uncached["OPENBLAS_NUM_THREADS"] = "1"  # the best setting of pymle, whose threads contend
     try:
         done = subprocess.run(
             [*command, str(time.time())], capture_output=True, env=uncached, timeout=limit
@@ -41,14 +41,14 @@ def launch(name, method, path, limit, threaded):
     return [json.loads(line) for line in output.splitlines()], trouble
 
 
-def measure(name, seeds, words, limit, threaded=False):
+def measure(name, seeds, words, limit):
     series, exact, errors = zip(*(solved(name, seed) for seed in range(seeds)), strict=True)
     with tempfile.TemporaryDirectory() as folder:
         np.save(path := Path(folder, "series.npy"), series)
         for method in methods(PROBLEMS[name]):
             if any(word in method for word in words):
                 print(f"{name}: {method}", file=sys.stderr, flush=True)
-                fits, trouble = launch(name, method, path, limit, threaded)
+                fits, trouble = launch(name, method, path, limit)
                 distances = [
                     np.max(np.abs(params - best) / error)
                     for (_, params), best, error in zip(fits, exact, errors, strict=False)
@@ -69,13 +69,11 @@ def main():
     rows = [
         r for name in args.problems for r in measure(name, args.seeds, args.methods, args.limit)
     ]
-    pair = [row.method for row in rows if row.problem == "well" and row.method in (OURS, CHAIN)]
-    threaded = list(measure("well", args.seeds, pair, args.limit, True)) if pair else []
     args.folder.mkdir(parents=True, exist_ok=True)
-    print(text := markdown(rows, threaded))
+    print(text := markdown(rows))
     (args.folder / "peers.md").write_text(text, encoding="utf-8")
     figure(rows).savefig(args.folder / "peers.png", dpi=120)
-    sys.exit(any(row.trouble == "failed" for row in rows + threaded))
+    sys.exit(any(row.trouble == "failed" for row in rows))
 
 
 if __name__ == "__main__":

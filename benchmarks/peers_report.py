@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.peers_methods import CHAIN, OURS, methods
+from benchmarks.peers_methods import OURS, methods
 from benchmarks.peers_problems import PROBLEMS
 
 _CLOSE = 0.1  # standard errors
@@ -56,7 +56,7 @@ class Row(NamedTuple):
         return np.max(self.distances) if self.distances else np.nan
 
 
-def markdown(rows, threaded):
+def markdown(rows):
     lines = [
         "| Problem | Method | Cold (s) | Warm (s) | Median distance | Worst distance | Seeds |",
         "|---|---|--:|--:|--:|--:|---|",
@@ -66,7 +66,7 @@ def markdown(rows, threaded):
         figures = map(_number, (row.cold, row.warm, row.median, row.worst))
         seeds = f"{len(row.seconds)} ({row.trouble})" if row.trouble else str(len(row.seconds))
         lines.append(f"| {' | '.join([title, row.method, *figures, seeds])} |")
-    return "\n\n".join(["\n".join(lines), *_verdicts(rows, threaded), _hardware(), _METHOD])
+    return "\n\n".join(["\n".join(lines), *_verdicts(rows), hardware(), _METHOD])
 
 
 def _title(name):
@@ -77,16 +77,8 @@ def _number(value):
     return "-" if np.isnan(value) else f"{float(f'{value:.2g}'):g}"
 
 
-def _verdicts(rows, threaded):
+def _verdicts(rows):
     found = {(row.problem, row.method): row for row in rows}
-    if len(default := {row.method: row.warm for row in threaded}) == 2:
-        ratio = _number(found["well", CHAIN].warm / found["well", OURS].warm)
-        yield (
-            f"On the double well, pymle's mended chain with 200 states takes {ratio} times as long "
-            f"as a warm\njaxfp fit. With OpenBLAS's default threads it takes "
-            f"{_number(default[CHAIN] / default[OURS])} times as long "
-            f"({_number(default[CHAIN])} s against {_number(default[OURS])} s)."
-        )
     losses = [
         f"- {PROBLEMS[row.problem].title}: {row.method} ({' and '.join(faster)})"
         for row in rows
@@ -98,7 +90,7 @@ def _verdicts(rows, threaded):
         yield "\n".join(losses)
 
 
-def _hardware():
+def hardware():
     import jax  # only now, so that this process holds no device while the others are timed
 
     info = Path("/proc/cpuinfo")
