@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special, stats
 
 from jaxfp.model.model import Model
 from tests import exact
@@ -226,6 +226,113 @@ def _torus():
     return case._replace(path=lambda *a: (case.path(*a) + np.pi) % (2 * np.pi) - np.pi)
 
 
+def disc_logpdf(x1, x0, lag, a, b, c):
+    """Drift -a x and diffusion b - c |x|², by its eigenfunctions r^m P_n(2 r² - 1) cos(m φ)."""
+    lag, nu, g = np.unique(lag).item(), a / (2 * c) - 1, special.gammaln
+    squares = np.sum(np.stack([x1, x0]) ** 2, axis=2) * c / b
+    t, m = 2 * squares[:, None] - 1, np.arange(int(30 / (a * lag)))[:, None]
+    turn = np.arctan2(*x1.T) - np.arctan2(*x0.T)
+    waves = (2 - (m == 0)) * squares.prod(axis=0) ** (m / 2) * np.cos(m * turn)
+    total, n, before, jacobi = 0.0, 0, 0 * t * m, 1 + 0 * t * m
+    while k := np.sum((decay := (a * (2 * n + m) + 4 * c * n * (n + m)) * lag) < 30):
+        m, before, jacobi, h = m[:k], before[:, :k], jacobi[:, :k], 2 * n + nu + m[:k]
+        size = g(n + nu + m + 1) + g(n + 1) - g(n + nu + 1) - g(n + m + 1) - decay[:k]
+        total += np.sum((h + 1) * np.exp(size) * waves[:k] * jacobi.prod(axis=0), axis=0)
+        after = ((h + 2) * t + nu - m) / 2
+        if n:
+            after = (h + 1) * ((h + 2) * h * t + nu**2 - m**2) * jacobi
+            after -= 2 * (n + nu) * (n + m) * (h + 2) * before
+            after /= 2 * (n + 1) * (n + 1 + nu + m) * h
+        n, before, jacobi = n + 1, jacobi, after
+    return np.log(total * c / (np.pi * b)) + nu * np.log1p(-squares[0])
+
+
+def disc_path(seed, n, lag, a, b, c):
+    """In short steps: r² as a square-root process beside the rim, and Euler's scheme elsewhere."""
+    rng, steps = np.random.default_rng(seed), int(np.ceil(lag / 0.004))
+    x, h, path = np.array([0.3, 0.0]) * (b / c) ** 0.5, lag / steps, []
+    for _ in range(n + 1):
+        path.append(x)
+        for kick in rng.standard_normal((steps, 2)):
+            room = b - c * (square := x @ x)
+            x = x - a * h * x + (2 * room * h) ** 0.5 * kick
+            if room < b / 4:
+                unit, push = 2 * c * c * square * h, 2 * c * (a * square - 2 * room) * h
+                room = unit * rng.noncentral_chisquare(push / unit, room / unit)
+                x = x * ((b - room) / c / (x @ x)) ** 0.5
+    return np.array(path)
+
+
+def _disc():
+    """The noise vanishes on a circle, whose radius depends on two parameters."""
+    noise, truth = "b - c*(x^2 + y^2)", {"a": 1.0, "b": 0.36, "c": 0.3}
+    model = Model(["-a*x", "-a*y"], [[noise, "0"], ["0", noise]])
+    return Case(model, truth, disc_logpdf, lambda *a: disc_path(*a, **truth))
+
+
+def _egg():
+    """The disc's process (u, v), seen as x = 3 + 2 u and y = v + k u²: a rim that is no ellipse."""
+    u = "((x - 3)/2)"
+    v = f"(y - k*{u}^2)"
+    d = f"(b - c*({u}^2 + {v}^2))"
+    model = Model(
+        [f"-2*a*{u}", f"-a*{v} - 2*a*k*{u}^2 + 2*k*{d}"],
+        [[f"4*{d}", f"4*k*{u}*{d}"], [f"4*k*{u}*{d}", f"(1 + 4*k^2*{u}^2)*{d}"]],
+    )
+
+    def logpdf(x1, x0, lag, k, **params):
+        ends = [np.stack([u := (x[:, 0] - 3) / 2, x[:, 1] - k * u**2], axis=1) for x in (x1, x0)]
+        return disc_logpdf(*ends, lag, **params) - np.log(2)
+
+    def path(*arguments):
+        u, v = _disc().path(*arguments).T
+        return np.stack([3 + 2 * u, v + 0.15 * u**2], axis=1)
+
+    return Case(model, _disc().truth | {"k": 0.15}, logpdf, path)
+
+
+def _moving_root():
+    """A square-root process above the unknown level z, and a linear one."""
+    return _pair(
+        Model(["k*(m - x)", "-g*y"], sigma=["s*sqrt(x - z)", "t"]),
+        {"k": 1.0, "m": 3.0, "s": 1.0, "z": 2.0, "g": 1.0, "t": 1.0},
+        lambda u1, u0, lag, k, m, s, z, g, t: (
+            exact.cir_logpdf(u1[0] - z, u0[0] - z, lag, k, m - z, s),
+            exact.ou_logpdf(u1[1], u0[1], lag, g, t**2 / 2),
+        ),
+        lambda s, t, n, lag: (
+            2 + exact.cir_path(s, n, lag, 1.0, 1.0, 1.0),
+            exact.ou_path(t, n, lag, 1.0, 0.5),
+        ),
+    )
+
+
+def _bent():
+    """x is linear, and y gathers k x². A Fourier transform in y leaves Mehler's kernel in x."""
+    truth = {"g": 1.0, "k": 1.5, "p": 0.1, "q": 0.01}
+
+    def logpdf(x1, x0, lag, g, k, p, q):
+        lag, (a, b) = np.unique(lag).item(), (x0[:, :1], x1[:, :1])
+        waves = np.linspace(-1, 1, 2001) * np.sqrt(40 / (q * lag))
+        rate = np.sqrt(g**2 - 4j * p * k * waves)
+        decay = np.exp(-rate * lag)
+        size = np.sqrt(rate / (2 * np.pi * p * (1 - decay**2))) * np.exp((g - rate) * lag / 2)
+        form = ((a**2 + b**2) * (1 + decay**2) - 4 * a * b * decay) / (1 - decay**2)
+        exponent = -(rate * form + g * (b**2 - a**2)) / (4 * p) - q * lag * waves**2
+        turned = size * np.exp(exponent - 1j * waves * (x1 - x0)[:, 1:])
+        return np.log(turned.sum(axis=1).real * (waves[1] - waves[0]) / (2 * np.pi))
+
+    def path(seed, n, lag):
+        x = exact.ou_path(seed, 50 * n, lag / 50, truth["g"], truth["p"])
+        kicks = np.random.default_rng(seed + 1000).standard_normal(50 * n)
+        steps = truth["k"] * x[1:] ** 2 * lag / 50 + np.sqrt(2 * truth["q"] * lag / 50) * kicks
+        return np.stack([x, np.append(0, steps.cumsum())], axis=1)[::50]
+
+    return Case(Model(["-g*x", "k*x^2"], [["p", "0"], ["0", "q"]]), truth, logpdf, path)
+
+
+BENT = _bent()
+MOVING = {"disc": _disc(), "egg": _egg(), "moving root": _moving_root()}
 CASES = {
     "rotating": _rotating(),
     "lognormal": _lognormal(),

@@ -100,6 +100,9 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
         own = diagonal(model, trial | states)
         terms = share[:, None] * np.log(own) + np.transpose(squares) / (2 * own)
         failed = ~np.isfinite(terms)
+        if spread.shape == (2, 2) and not model.uses_sigma:
+            cross = spread.evaluate(trial | states, np)[..., 0, 1]
+            failed |= (cross**2 >= own.prod(axis=-1))[..., None]
         return np.minimum(
             np.where(failed, 0, terms).sum(axis=(-2, -1)), 1e200
         ) + 1e201 * failed.sum(axis=(-2, -1))

@@ -71,6 +71,37 @@ class EulerFit:
         noisy = Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0)  # type: ignore[call-arg]
         return replace(self, moments=noisy)
 
+    def clear_of_zeros(self, process: Process, limits: Limits) -> Process:
+        """Moved a little, if a zero of the diffusion is pressed against a node.
+
+        Nothing keeps it from a node without data, and there the exact likelihood is singular.
+        """
+        nodes = self.moments.nodes
+        for _ in range(4):
+            diffusion = coefficients(process, nodes)[1]
+            units = np.sqrt(np.median(np.diagonal(diffusion, axis1=1, axis2=2), axis=0))
+            sizes, axes = np.linalg.eigh(diffusion / units / units[:, None])
+            worst = np.argmin(sizes[:, 0])
+            if sizes[worst, 0] > 1e-3 * np.median(sizes[:, 0]) or not limits.dense:
+                break
+            axis = axes[worst, :, 0] / units
+            slope = np.einsum(
+                "i,ijp,j", axis, in_blocks(sensitivities, process, nodes)[1][worst], axis
+            )
+            rows = self.where_noisy(process) or self
+            root = rows.metric(process)[:, limits.free]
+            norms = np.linalg.norm(root, axis=0) + 1e-300
+            back = np.linalg.pinv(root / norms, 1e-9) / norms[:, None]
+            pull, wanted = slope[limits.free] @ back, 1e-2 * np.median(sizes[:, 0])
+            if not np.linalg.norm(pull) > 10 * wanted:  # the parameters hardly move this zero
+                break
+            vector = np.array(process.vector)
+            vector[limits.free] += back @ pull * wanted / (pull @ pull)
+            if not np.isfinite(self.loss(trial := process.at(limits.clip(vector)))):
+                break
+            process = trial
+        return process
+
     def unbiased(self, process: Process, limits: Limits) -> "EulerFit":
         """With the moments shifted by the bias of the lag, if `process` is an exact estimate.
 
@@ -169,7 +200,7 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
         pairs = record.sample(_SAMPLE)
         moments = single_moments(process, record, pairs)
         if not any(process.periodic):
-            moments = with_nodes(moments, np.vstack([moments.nodes, _outermost(pairs)]))
+            moments = with_nodes(moments, np.vstack([moments.nodes, _hull(record, pairs)]))
         return EulerFit(moments, None, len(pairs.lag))
     if record.n_transitions <= _NODES and coordinate is None:
         moments = single_moments(process, record, record.sample(_NODES))
@@ -183,12 +214,33 @@ def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = 
     return EulerFit(replace(moments, constant=0.0), coordinate, record.n_transitions)
 
 
-def _outermost(pairs: Pairs) -> np.ndarray:
+def _hull(record: Record, sample: Pairs) -> np.ndarray:
     """States on the convex hull of the data, where a diffusion most often fails to be positive."""
-    states = np.vstack([pairs.x0, pairs.x1])
-    scaled = (states - states.mean(axis=0)) / (states.std(axis=0) + 1e-300)
-    directions = np.random.default_rng(0).normal(size=(256, states.shape[1]))
-    return states[np.unique((directions @ scaled.T).argmax(axis=1))]
+    states = np.vstack([sample.x0, sample.x1])
+    middle = states.mean(axis=0)
+    scale = states.std(axis=0) + 1e-300
+    directions = np.random.default_rng(0).normal(size=(256, record.dim))
+    if record.dim == 2:
+        angles = 2 * np.pi * np.arange(512) / 512
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def outermost(x: np.ndarray) -> np.ndarray:
+        return x[np.unique((directions @ ((x - middle) / scale).T).argmax(axis=1))]
+
+    hull = outermost(states)
+    if record.dim > 2 or len(sample.lag) == record.n_transitions:
+        return hull
+    # Of the rest of the record, only what lies beyond an ellipse within this hull can matter.
+    white = (
+        np.linalg.pinv(np.linalg.cholesky(np.cov((states / scale).T) + 1e-12 * np.eye(2))) / scale
+    )
+    least = (directions @ white @ (hull - middle).T).max(axis=1).min()
+    for chunk in record.chunks():
+        for x in (chunk.x1, chunk.x0[chunk.first]):
+            x = x[np.einsum("ij,ij->i", *[(x - middle) @ white.T] * 2) > least**2]
+            for begin in range(0, len(x), _SAMPLE):
+                hull = outermost(np.vstack([hull, x[begin : begin + _SAMPLE]]))
+    return outermost(np.vstack([x for host in record.gather([hull]) for x in host]))
 
 
 def _forced_moments(process: Process, record: Record) -> Moments:

@@ -28,10 +28,10 @@ def choose_chart(process: Process, sample: np.ndarray, states: np.ndarray) -> Ch
     """The best chart for the sample among those that reach all the states, for concrete values."""
     diffusion = inspect(process, sample)[1]
     if (diffusion == diffusion[0]).all():
-        return _affine_chart(process, sample)
+        return affine_chart(process, sample)
     charts, scores = _straight_charts(process, sample)
     found = [(scores[i], Chart(*(a[i] for a in charts))) for i in (1, 2)]
-    found.append((scores[0], _affine_chart(process, sample)))
+    found.append((scores[0], affine_chart(process, sample)))
     if scores.min() > _UNIFORM and not any(process.periodic):
         for margin in _MARGINS:
             chart, score = _curved_chart(process, sample, np.asarray(margin, sample.dtype))
@@ -48,7 +48,7 @@ def traced_chart(process: Process, sample: jax.Array) -> Chart:
     if isinstance(model.spread, Formulas):
         names = {name for formula in model.spread.entries for name in formula.names}
         if names.isdisjoint(model.state):
-            return _affine_chart(process, sample)
+            return affine_chart(process, sample)
     charts, scores = _straight_charts(process, sample)
     chart = jax.tree.map(lambda a: a[jnp.argmin(scores)], charts)
     if any(process.periodic):
@@ -64,7 +64,7 @@ def _centre(sample: jax.Array) -> jax.Array:
 
 
 @staged()
-def _affine_chart(process: Process, sample: jax.Array) -> Chart:
+def affine_chart(process: Process, sample: jax.Array) -> Chart:
     """Unit noise at the centre. The axes keep their directions if the domain has ends."""
     seam = find_seam(process, sample)
     sample = wrap(process, sample, seam)

@@ -1,5 +1,7 @@
 """The model's coefficients at many states, and where they describe a diffusion."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,10 +44,43 @@ def log_volume(process: Process, x: jax.Array) -> jax.Array:
     return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
 
 
+def zero_along(process: Process, origins: jax.Array, rays: jax.Array) -> jax.Array:
+    """The share of each ray at which D2 first has a simple zero, or NaN. It has derivatives."""
+    dtype, fixed = rays.dtype, jax.lax.stop_gradient(process)
+    shares = jnp.linspace(0, 1, 17, dtype=dtype)
+
+    def zoom(bracket: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
+        low, width = bracket
+        t = low[:, None] + width * shares[None, 1:]
+        bad = ~is_valid(fixed, origins[:, None] + t[..., None] * rays[:, None])
+        return (low + width * shares[jnp.argmax(bad, axis=1)], width / 16), bad.any(axis=1)
+
+    start = jnp.zeros(len(rays), dtype), jnp.ones((), dtype)
+    (t, width), met = jax.lax.scan(zoom, start, length=6 if dtype == jnp.float64 else 3)
+    units = jnp.diagonal(coefficients(fixed, origins)[1], axis1=1, axis2=2)
+
+    def least(t: jax.Array) -> jax.Array:
+        """About the smaller eigenvalue, but smooth where both vanish."""
+        d = coefficients(process, origins + t[:, None] * rays)[1] / units[..., None]
+        return determinant(d) / (d[:, 0, 0] + d[:, 1, 1])
+
+    # Newton's step is from inside, since beyond the zero the model may be undefined.
+    value, slope = jax.jvp(least, (t - width,), (jnp.ones_like(t),))
+    step = -value / jax.lax.stop_gradient(slope)
+    return jnp.where(met[0] & (step > width / 2) & (step < 3 * width), t - width + step, jnp.nan)
+
+
 @staged()
 def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
     """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
     return (*coefficients(process, x), is_valid(process, x), inside(process, x))
+
+
+def is_uneven(process: Process, x: np.ndarray) -> bool:
+    """Whether the noise falls by much among concrete states, as it does near a zero."""
+    diffusion = inspect(process, x)[1]
+    volume = determinant(diffusion / np.abs(diffusion).max())
+    return bool(volume.min() < volume.max() / 2)
 
 
 def require_valid(process: Process, x: np.ndarray) -> None:

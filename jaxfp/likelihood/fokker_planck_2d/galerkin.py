@@ -22,6 +22,7 @@ from jaxfp.numerics.compilation import over_devices
 from jaxfp.numerics.matrices import einsum, matmul
 from jaxfp.numerics.polynomials import chebyshev
 
+BLOCK = 512
 _POWERS = 2
 _LONGEST = 96
 # The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
@@ -34,6 +35,20 @@ class Basis(NamedTuple):
     pairs: jax.Array  # which products are kept, (2, modes), the constant first
     outer: jax.Array  # whether a mode is among the finest along each axis, (2, modes)
     damping: jax.Array  # of each mode of a start
+
+    def expand(self, process: Process, chart: Chart) -> tuple["Basis", jax.Array]:
+        """The modes for these parameters, and the generator among them."""
+        return self, generator(process, chart, self)
+
+    def starts(self, y: jax.Array) -> jax.Array:
+        return values(self, y) * self.damping[None]
+
+    def read_off(self, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return read_off(self, state, y)
+
+    def blurred(self) -> "Basis":
+        """One that damps the starts twice, to show what the damping does."""
+        return self._replace(damping=self.damping**2)
 
 
 def _half_waves(count: int) -> np.ndarray:
@@ -87,6 +102,8 @@ def fitting_basis(region: Region, reach: float, most: int) -> Basis:
     modes = most if modes_within(region, reach) > 0.7 * most else most * 7 // 10
     used = np.nonzero(size <= np.sort(size.ravel())[modes - 1])
     first, second = (int(index.max()) // 16 * 16 + 16 for index in used)
+    if max(index.max() for index in used) < 1.1 * (side := int(1.3 * modes**0.5)):
+        first = second = side
     return make_basis(region, (first, second), modes)
 
 
@@ -187,7 +204,7 @@ def _square(change: jax.Array) -> jax.Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Spectral:
-    basis: Basis
+    basis: Any  # a `Basis`, or a `Zernike` within a rim
     lag: Any  # the shortest, which takes 2**squarings steps
     squarings: int = field(metadata={"static": True})
     doublings: int = field(metadata={"static": True})  # every lag is below 2**doublings * lag
@@ -197,16 +214,43 @@ class Spectral:
         self, process: Process, chart: Chart, moves: Moves, shared: int
     ) -> tuple[jax.Array, jax.Array]:
         """log p in y, and a guess at its error. The first `shared` moves take `self.lag`."""
-        step = self.lag / 2**self.squarings
-        powers = [implicit_step(step * generator(process, chart, self.basis))]
-        for _ in range(self.squarings + (self.doublings - 1 if shared < len(moves.lag) else 0)):
-            powers.append(_square(powers[-1]))
-        log_p, errors = self._apply(self.basis, powers, moves, shared)
-        blurred = self.basis._replace(damping=self.basis.damping**2)
+        basis, powers = self._powers(process, chart, shared < len(moves.lag))
+        log_p, errors = self._apply(basis, powers, moves, shared)
+        if (blurred := basis.blurred()) is None:
+            return log_p, errors
         return log_p, errors + jnp.abs(self._apply(blurred, powers, moves, shared)[0] - log_p)
 
+    def sum_and_gradient(
+        self, process: Process, chart: Chart, moves: Moves, weights: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """Of log p with weights, for a `Basis` and moves that all take `self.lag`.
+
+        Each block of moves is differentiated while it is in the cache, and then dropped.
+        """
+        change, pull_back = jax.vjp(lambda at: self._powers(at, chart, False)[1][-1], process)
+
+        @jax.value_and_grad
+        def part(change: jax.Array, block: Any) -> jax.Array:
+            return jnp.sum(block[2] * _at_one_lag((self.basis, change), block[:2])[0])
+
+        def add(total: Any, block: Any) -> tuple[Any, None]:
+            return jax.tree.map(jnp.add, total, part(change, block)), None
+
+        blocks = [a.reshape(-1, BLOCK, *a.shape[1:]) for a in (moves.y1, moves.y0, weights)]
+        zero = jnp.zeros((), change.dtype), jnp.zeros_like(change)
+        value, cotangent = jax.lax.scan(add, zero, blocks)[0]
+        return value, pull_back(cotangent)[0].vector
+
+    def _powers(self, process: Process, chart: Chart, longer: bool) -> tuple[Any, list[jax.Array]]:
+        """The modes; and the propagator less I, over one step and each doubling of it."""
+        basis, rates = self.basis.expand(process, chart)
+        powers = [implicit_step(self.lag / 2**self.squarings * rates)]
+        for _ in range(self.squarings + (self.doublings - 1) * longer):
+            powers.append(_square(powers[-1]))
+        return basis, powers
+
     def _apply(
-        self, basis: Basis, powers: list[jax.Array], moves: Moves, shared: int
+        self, basis: Any, powers: list[jax.Array], moves: Moves, shared: int
     ) -> tuple[jax.Array, jax.Array]:
         (y1, y0, lag), step = moves, self.lag / 2**self.squarings
         parts = []
@@ -225,8 +269,8 @@ class Spectral:
 
 def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
     (basis, change), (y1, y0) = shared, rows
-    start = values(basis, y0) * basis.damping[None]
-    return read_off(basis, start + matmul(start, change), y1)
+    start = basis.starts(y0)
+    return basis.read_off(start + matmul(start, change), y1)
 
 
 def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
@@ -238,28 +282,33 @@ def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Arr
         state, left = carry
         return (state + (left % 2)[:, None] * matmul(state, change), left // 2), None
 
-    start = values(basis, y0) * basis.damping[None]
+    start = basis.starts(y0)
     (state, left), _ = jax.lax.scan(advance, (start, whole), powers)
     rest = (steps - whole)[:, None]
     difference, weight = state, jnp.ones_like(rest)
     for k in range(order):
         difference, weight = matmul(difference, powers[0]), weight * (rest - k) / (k + 1)
         state += weight * difference
-    log_p, errors = read_off(basis, state, y1)
+    log_p, errors = basis.read_off(state, y1)
     return jnp.where(left == 0, log_p, jnp.nan), errors
 
 
 def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The log of the density with the coefficients `state` at y, and a guess at its error."""
     terms = state * values(basis, y)
-    p = terms.sum(axis=1)
     outer = basis.outer.T.astype(y.dtype)
-    # The series ripples about zero in the far tails. A floor as high as the ripples keeps the
-    # logarithm smooth, and falls with them from one level to the next.
-    ripple = 0.01 * matmul(state**2, outer).sum(axis=1) + (30 * jnp.finfo(y.dtype).eps) ** 2
-    root = jnp.sqrt(p**2 + 4 * ripple)
-    p = jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))
+    p = floored(terms.sum(axis=1), 0.01 * matmul(state**2, outer).sum(axis=1))
     slack = 0.005 * (basis.box[1:] - basis.box[:1])
     covered = jnp.all((y >= basis.box[:1] - slack) & (y <= basis.box[1:] + slack), axis=1)
     errors = jnp.where(covered, jnp.abs(matmul(terms, outer)).sum(axis=1) / p, jnp.inf)
     return jnp.log(p / jnp.prod(basis.box[1] - basis.box[0])), errors
+
+
+def floored(p: jax.Array, ripple: jax.Array) -> jax.Array:
+    """A series ripples about zero in the far tails, with the variance `ripple`.
+
+    A floor as high as that keeps the logarithm smooth, and falls from one level to the next.
+    """
+    ripple += (30 * jnp.finfo(p.dtype).eps) ** 2
+    root = jnp.sqrt(p**2 + 4 * ripple)
+    return jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))

@@ -25,8 +25,8 @@ from jaxfp.numerics.matrices import matmul
 DEGREES = (6, 8, 10)
 LATTICES = (14, 20, 30)
 _BATCH = 1024
-_PROBE = 128
-_STENCIL = 8
+PROBE = 128
+STENCIL = 8
 
 
 @jax.tree_util.register_dataclass
@@ -36,19 +36,34 @@ class Windows:
     lag: Any  # of the lattice
     level: int = field(metadata={"static": True})
     walls: bool = field(metadata={"static": True})
+    guided: bool = field(default=False, metadata={"static": True})  # see `window.guided_frames`
+    side: int = field(default=0, metadata={"static": True})  # of the lattice, if not the level's
+
+    @property
+    def size(self) -> int:
+        return self.side or LATTICES[self.level]
 
     def evaluate(
         self, process: Process, chart: Chart, moves: Moves, shared: int
     ) -> tuple[jax.Array, jax.Array]:
         """log p in y, and a guess at its error. The first `shared` moves use the lattice."""
-        size = LATTICES[self.level] if shared else 0
-        starts = jnp.concatenate([self._lattice()[: size**2], moves.y0[shared:]])
-        lags = jnp.concatenate([jnp.full(size**2, self.lag), moves.lag[shared:]])
-        rows = over_devices(partial(_solve, DEGREES[self.level]), (process, chart), (starts, lags))
+        rows = self.solve(process, chart, moves.take(slice(shared, None)), shared > 0)
         if shared:
-            between = _interpolate(self, rows[: size**2], moves.y0[:shared], _STENCIL)
-            rows = jnp.concatenate([between, rows[size**2 :]])
+            between = interpolate(self, rows[: self.size**2], moves.y0[:shared], STENCIL)
+            rows = jnp.concatenate([between, rows[self.size**2 :]])
         return _read(self, process, chart, moves, rows)
+
+    def solve(self, process: Process, chart: Chart, moves: Moves, lattice: bool) -> jax.Array:
+        """The windows of the lattice, if asked for, and then one for each move."""
+        count = lattice * self.size**2
+        starts = jnp.concatenate([self._lattice()[:count], moves.y0])
+        lags = jnp.concatenate([jnp.full(count, self.lag), moves.lag])
+        solve = partial(_solve, DEGREES[self.level], self.guided)
+        return over_devices(solve, (process, chart), (starts, lags))
+
+    def table(self, process: Process, chart: Chart) -> np.ndarray:
+        """The windows of the lattice, for concrete parameters."""
+        return self._rows(process, chart, self._lattice(), np.full(self.size**2, self.lag))
 
     def probe(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
         """The errors of concrete moves with a window each."""
@@ -57,27 +72,28 @@ class Windows:
 
     def probe_lattice(self, process: Process, chart: Chart, moves: Moves) -> np.ndarray:
         """The errors of concrete moves on the lattice: of its windows, and of interpolation."""
-        points, count = self._lattice(), len(moves.lag)
-        table = self._rows(process, chart, points, np.full(len(points), self.lag))
+        table, count = self.table(process, chart), len(moves.lag)
         moves = Moves(*map(cycled, moves))
         (log_p, errors), (rougher, _) = (
-            _read(self, process, chart, moves, _interpolate(self, table, moves.y0, stencil))
-            for stencil in (_STENCIL, _STENCIL - 2)
+            _read(self, process, chart, moves, interpolate(self, table, moves.y0, stencil))
+            for stencil in (STENCIL, STENCIL - 2)
         )
         return np.stack([errors, np.abs(log_p - rougher)])[:, :count]
 
     def _rows(self, process: Process, chart: Chart, starts: Any, lags: Any) -> np.ndarray:
         """In batches of one size, so that every probe shares one compilation."""
-        index = np.arange(len(lags) + -len(lags) % _PROBE).reshape(-1, _PROBE) % len(lags)
+        index = np.arange(len(lags) + -len(lags) % PROBE).reshape(-1, PROBE) % len(lags)
         degree = DEGREES[self.level]
-        rows = [_solve_staged(process, chart, starts[i], lags[i], degree) for i in index]
+        rows = [
+            _solve_staged(process, chart, starts[i], lags[i], degree, self.guided) for i in index
+        ]
         return np.concatenate(rows)[: len(lags)]
 
     def _lattice(self) -> Any:
-        return product_grid(self.box, _spacing(LATTICES[self.level]))
+        return product_grid(self.box, _spacing(self.size))
 
 
-_solve_staged = staged(4)(window.solve)
+_solve_staged = staged(4, 5)(window.solve)
 
 
 @staged()
@@ -110,15 +126,17 @@ def _near_singular_ends(process: Process, chart: Chart, moves: Moves) -> jax.Arr
     return jnp.sum(touching * singular[None], axis=(1, 2))
 
 
-def _solve(degree: int, shared: Any, rows: Any) -> jax.Array:
+def _solve(degree: int, guided: bool, shared: Any, rows: Any) -> jax.Array:
     (process, chart), (starts, lags) = shared, rows
     count = len(lags)
     if count <= _BATCH:
-        return window.solve(process, chart, starts, lags, degree)
+        return window.solve(process, chart, starts, lags, degree, guided)
     # In batches that are recomputed for the gradient, memory does not grow with the count.
     batches = -(-count // (_BATCH // 2))
     index = (np.arange(batches * -(-count // batches)) % count).reshape(batches, -1)
-    solve = jax.checkpoint(lambda i: window.solve(process, chart, starts[i], lags[i], degree))
+    solve = jax.checkpoint(
+        lambda i: window.solve(process, chart, starts[i], lags[i], degree, guided)
+    )
     return jax.lax.map(solve, index).reshape(index.size, -1)[:count]
 
 
@@ -141,9 +159,9 @@ def _spacing(size: int) -> np.ndarray:
 
 
 @staged(3)
-def _interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int) -> jax.Array:
+def interpolate(windows: Windows, table: jax.Array, y: jax.Array, stencil: int) -> jax.Array:
     """Lagrange interpolation on the nearest points, so that a hard corner spoils only itself."""
-    size, box = LATTICES[windows.level], windows.box
+    size, box = windows.size, windows.box
     points = jnp.asarray(_spacing(size), y.dtype)
     s = ((y - box[:1]) / (box[1:] - box[:1])).ravel()
     first = jnp.clip(jnp.sum(s[:, None] > points[None], 1) - stencil // 2, 0, size - stencil)

@@ -57,7 +57,7 @@ def log_stationary(process: Process, x: Any) -> Any:
     xp = namespace(x, possible)
     inner = xp.where(possible[:, None], x, xp.asarray(states)[xp.argmax(possible)][None])
     if is_traced(possible):
-        law = traced_stationary(fixed, jax.lax.stop_gradient(inner))
+        law: Any = traced_stationary(fixed, jax.lax.stop_gradient(inner))
     else:
         law = lay_out_stationary(fixed, _values(inner), 1, cover=False)
     value = replace(law, x=cycled(inner)).log_density(process)[: len(x)]
@@ -75,11 +75,7 @@ def _allowed(process: Process, x: Any) -> Any:
     return (valid & within)[: len(x)]
 
 
-@staged()
-def _evaluate(plan: Plan, process: Process, x1: Any, x0: Any, lag: Any) -> jax.Array:
-    y, log_jacobian = locate(process, plan.chart, jnp.concatenate([x1, x0]))
-    moves = Moves(y[: len(lag)], y[len(lag) :], lag)
-    return plan.log_density(process, moves) - log_jacobian[: len(lag)]
+_evaluate = staged()(Plan.at_states)
 
 
 def _level(grid: Any) -> int:

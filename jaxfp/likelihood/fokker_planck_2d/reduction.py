@@ -7,7 +7,7 @@ transitions are drawn more often, and outliers are kept as they are.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -15,9 +15,12 @@ from scipy import linalg
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, place
-from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
+from jaxfp.likelihood.fokker_planck_2d.coefficients import inspect, require_valid
+from jaxfp.likelihood.fokker_planck_2d.moving_ends import find_follower
 from jaxfp.likelihood.fokker_planck_2d.plan import commonest, is_lag, pilot_chart
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled
+from jaxfp.numerics.matrices import determinant
 from jaxfp.numerics.polynomials import FAR, Polynomials
 
 _BLOCK = 1 << 12
@@ -32,22 +35,36 @@ class Reduction:
     def __init__(self, record: Record, process: Process, most: int) -> None:
         sample = record.extent.sample
         require_valid(process, np.concatenate([sample.x0, sample.x1]))
-        chart, lag = (
-            pilot_chart(process, sample.x1, sample.x0, sample.lag)[0],
-            commonest(sample.lag),
-        )
+        chart, _, rim = pilot_chart(process, sample.x1, sample.x0, sample.lag)
+        lag, favour = commonest(sample.lag), _no_favour
+        if rim or find_follower(process, chart):
+            favour = partial(_near_zero, process, np.sort(_least_noise(process, sample)))
         self._kinds = []
         for common in (True, False):
             belongs = partial(_has_lag, lag, common)
             if (own := _sample(record, belongs)) is not None:
                 coordinates = partial(_coordinates, process, chart, None if common else lag)
                 share = 1 if np.mean(belongs(sample)) > 0.25 else 4
-                self._kinds.append((_Kind(record, belongs, own, coordinates, most), share))
+                self._kinds.append((_Kind(record, belongs, own, coordinates, favour, most), share))
 
     def weighted(self, size: int) -> tuple[Pairs, np.ndarray]:
         """About `size` transitions, with weights that sum to the number of all."""
         pairs, weights = zip(*(kind.weighted(size // n) for kind, n in self._kinds), strict=True)
         return join(list(pairs)), np.concatenate(weights)
+
+
+def _no_favour(pairs: Pairs) -> Any:
+    return 0.0
+
+
+def _near_zero(process: Process, usual: np.ndarray, pairs: Pairs) -> np.ndarray:
+    """The few transitions nearest a zero of the diffusion hold most of what places it."""
+    return 0.1 * len(usual) / (np.searchsorted(usual, _least_noise(process, pairs)) + 0.1)
+
+
+def _least_noise(process: Process, pairs: Pairs) -> np.ndarray:
+    starts, ends = (determinant(inspect(process, cycled(x))[1])[: len(x)] for x in pairs[:2])
+    return np.minimum(starts, ends)
 
 
 def _has_lag(lag: float, wanted: bool, pairs: Pairs) -> np.ndarray:
@@ -96,9 +113,15 @@ class _Kind:
     """One pass over the transitions that `belongs` selects; then weights for any size."""
 
     def __init__(
-        self, record: Record, belongs: Selector, sample: Pairs, coordinates: Coordinates, most: int
+        self,
+        record: Record,
+        belongs: Selector,
+        sample: Pairs,
+        coordinates: Coordinates,
+        favour: Selector,
+        most: int,
     ) -> None:
-        self._coordinates, self._most = coordinates, most
+        self._coordinates, self._favour, self._most = coordinates, favour, most
         starts, steps = (np.nan_to_num(a) for a in coordinates(sample))
         self._degree = 10 if steps.shape[1] == 2 else 5
         self._starts = Polynomials(starts, self._degree)
@@ -152,6 +175,7 @@ class _Kind:
                 first, second, distance = self._features(pairs)
                 leverage = np.sum(first**2 @ self._kept * second**2, axis=1) / self._kept.sum()
                 importance = np.where(distance < FAR, 0.2 + leverage, distance**2)
+                importance += self._favour(pairs)
                 priority = importance / (1 - rng.random(len(distance)))
                 yield _Draw(pairs, importance, priority, first.T @ second)
 

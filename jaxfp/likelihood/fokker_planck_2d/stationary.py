@@ -9,7 +9,11 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, locate, place
-from jaxfp.likelihood.fokker_planck_2d.chart_selection import choose_chart, traced_chart
+from jaxfp.likelihood.fokker_planck_2d.chart_selection import (
+    affine_chart,
+    choose_chart,
+    traced_chart,
+)
 from jaxfp.likelihood.fokker_planck_2d.coefficients import require_valid
 from jaxfp.likelihood.fokker_planck_2d.galerkin import (
     Basis,
@@ -19,7 +23,9 @@ from jaxfp.likelihood.fokker_planck_2d.galerkin import (
     read_off,
     values,
 )
-from jaxfp.likelihood.fokker_planck_2d.region import burn_in, find_region, representatives
+from jaxfp.likelihood.fokker_planck_2d.region import PATHS, burn_in, find_region, representatives
+from jaxfp.likelihood.fokker_planck_2d.rim import find_rim
+from jaxfp.likelihood.fokker_planck_2d.zernike import Zernike, zernike_basis
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.compilation import staged
@@ -41,6 +47,29 @@ class Stationary:
         return _log_density(process, self.chart, self.basis, self.x)
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WithinRim:
+    chart: Chart
+    basis: Zernike
+    x: Any
+
+    def log_density(self, process: Process) -> jax.Array:
+        return _within_rim(process, self.chart, self.basis, self.x)[0]
+
+
+@staged()
+def _within_rim(process: Process, chart: Chart, basis: Zernike, x: jax.Array) -> Any:
+    """log p, and a guess at its error."""
+    modes, rates = basis.expand(process, chart)
+    rates -= jnp.diag(basis.empty)
+    constant = basis.tables[0, 0, :1]
+    state = jnp.append(constant, jnp.linalg.solve(rates[1:, 1:].T, -constant * rates[0, 1:]))
+    y, log_jacobian = locate(process, chart, x)
+    log_p, errors = modes.read_off(state[None], y)
+    return log_p - log_jacobian, errors
+
+
 @staged()
 def _log_density(process: Process, chart: Chart, basis: Basis, x: jax.Array) -> jax.Array:
     found = jnp.isfinite(locate(process, chart, jax.lax.stop_gradient(x))[1])
@@ -58,7 +87,9 @@ def _solve(process: Process, chart: Chart, basis: Basis) -> jax.Array:
     return jnp.append(jnp.ones(1, rates.dtype), jnp.linalg.solve(rates[1:, 1:].T, -rates[0, 1:]))
 
 
-def lay_out_stationary(process: Process, x: np.ndarray, level: int, cover: bool) -> Stationary:
+def lay_out_stationary(
+    process: Process, x: np.ndarray, level: int, cover: bool
+) -> Stationary | WithinRim:
     """For concrete parameters and valid states x, which the box includes if `cover` is set."""
     x = x.astype(jnp.result_type(float))
     require_valid(process, x)
@@ -66,6 +97,10 @@ def lay_out_stationary(process: Process, x: np.ndarray, level: int, cover: bool)
     if not (np.abs(sample - np.median(x, axis=0)) < 1e12 * (np.abs(x).max() + 1)).all():
         raise _no_law()
     states = np.concatenate([sample, x]) if cover else sample
+    if rim := find_rim(process, sample[representatives(sample)]):
+        law = WithinRim(affine_chart(process, sample), zernike_basis(rim, _MODES[0], 1e-5), x)
+        if _within_rim(process, law.chart, law.basis, sample[:PATHS])[1].mean() < 1e-3:
+            return law
     chart = choose_chart(process, np.concatenate([sample, states[representatives(states)]]), states)
     y = cycled(place(process, chart, states)[0])
     region = find_region(process, chart, y, np.full(2, lag), np.asarray(_DEPTH + level, y.dtype))

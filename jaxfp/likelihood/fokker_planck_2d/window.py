@@ -38,6 +38,7 @@ from jaxfp.numerics.polynomials import chebyshev, differentiation
 _DOUBLINGS = 8
 _GROWTH = 3.0
 _SPAN = 2.0
+_SUBSTEPS = 3  # of a guided frame, between two stages
 
 
 class Frame(NamedTuple):
@@ -97,6 +98,38 @@ def frames(process: Process, chart: Chart, starts: jax.Array, times: jax.Array) 
     return Frame(shift, root, drift + apply(slope, shift), growth)
 
 
+def guided_frames(
+    process: Process, chart: Chart, starts: jax.Array, times: jax.Array, clock: jax.Array
+) -> Frame:
+    """`frames` that follow the deterministic route, linearised afresh along it.
+
+    The route need not be accurate. The frame is the polynomial in sqrt(t) through its values at
+    the stages, and `clock` differentiates that exactly.
+    """
+    lag, eye = times[:, -1], jnp.eye(2, dtype=starts.dtype)[None]
+    initial = drift, _, noise = _linearise(process, chart, starts, lag)
+
+    def advance(state: Any, h: jax.Array) -> tuple[Any, Any]:
+        shift, cover, (drift, slope, _) = state
+        ahead = h[:, 0] / 2 * apply(inverse(eye - h / 2 * slope), drift)
+        drift, slope, noise = _linearise(process, chart, starts + shift + ahead, lag)
+        half = inverse(eye - h / 2 * slope)
+        step = h[:, 0] * apply(half, drift - apply(slope, ahead))
+        cover = congruence(2 * half - eye, cover) + h * congruence(half, noise)
+        reached = shift + step, cover
+        return (*reached, (drift + apply(slope, step - ahead), slope, noise)), reached
+
+    steps = jnp.repeat(jnp.diff(times, prepend=0.0).T / _SUBSTEPS, _SUBSTEPS, axis=0)
+    route = jax.lax.scan(advance, (0 * drift, 0 * noise, initial), steps[..., None, None])[1]
+    shift, cover = (a[_SUBSTEPS - 1 :: _SUBSTEPS].swapaxes(0, 1) for a in route)
+    t = times[..., None, None]
+    pace, unit = shift / t[..., 0], cholesky(cover / t)
+    velocity = pace + einsum("mn,sni->smi", clock, pace - drift[:, None])
+    change = einsum("mn,snij->smij", clock, unit - cholesky(noise)[:, None])
+    growth = (eye[None] / 2 + product(inverse(unit), change)) / t
+    return Frame(shift, unit * jnp.sqrt(t), velocity, growth)
+
+
 def _linearise(
     process: Process, chart: Chart, starts: jax.Array, lag: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -147,14 +180,17 @@ def _scheme(degree: int) -> _Scheme:
 
 
 def solve(
-    process: Process, chart: Chart, starts: jax.Array, lag: jax.Array, degree: int
+    process: Process, chart: Chart, starts: jax.Array, lag: jax.Array, degree: int, guided: bool
 ) -> jax.Array:
     """One row a start: the frame at the lag, the series of w, and a measure of its error."""
     orders, nodes, _, slopes, tests, stages, clock = (
         jnp.asarray(a, starts.dtype) for a in _scheme(degree)[:-1]
     )
     times = lag[:, None] * stages[None] ** 2
-    frame = frames(process, chart, starts, times)
+    if guided:
+        frame = guided_frames(process, chart, starts, times, clock)
+    else:
+        frame = frames(process, chart, starts, times)
     (g0, g1, q00, q01, q11), rates = _equation(process, chart, starts, times, frame, degree)
     # Newton's method, with the Jacobian of the linearised process, which couples only the stages.
     decay = einsum("sma,ak->skm", rates, orders)
