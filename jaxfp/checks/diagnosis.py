@@ -15,7 +15,7 @@ import scipy
 
 from jaxfp.checks.memory import kinds_of_memory
 from jaxfp.checks.residual_tests import before, legendre, ranks
-from jaxfp.checks.season import strongest_period
+from jaxfp.checks.season import background, strongest_period
 from jaxfp.checks.tails import jumps_and_volatility, mixture
 
 _TIE = 3.0  # of log-likelihood: two causes closer than this are not told apart,
@@ -179,7 +179,10 @@ def _in_time(
     if options[0].cause.strength > options[0].cost:
         options += [season(period, 2)] if period > 4.5 * data.lag else []
         options += [season(k * period, k) for k in (2, 3) if 2 * k * period < t.max()]
-    return [trend, max(options, key=lambda option: option.cause.strength - option.cost)]
+    best = max(options, key=lambda option: option.cause.strength - option.cost)
+    # Memory and volatility raise whole bands of the spectrum. A season is a line above its band.
+    level = background(best.rest * carrier, t, data.lag, period)
+    return [trend, best._replace(cost=best.cost * level)]
 
 
 def _polynomials(x: np.ndarray) -> list[np.ndarray]:

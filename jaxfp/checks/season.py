@@ -9,6 +9,7 @@ from jaxfp.checks.residual_tests import sidak
 
 _MOST_SLOTS = 1 << 19
 _FEWEST_CYCLES = 1.4  # anything slower is a trend
+_NEIGHBOURS = 8  # on each side, or one for each hundred rows
 _YEARS = (365.25, 52.18)  # in days and in weeks
 
 
@@ -36,6 +37,18 @@ def periodicity_p_value(values: np.ndarray, times: np.ndarray, lag: float) -> fl
         return 1.0
     half = len(values) / 2  # The powers share the sum of squares, which thins their tail.
     return sidak(max(1 - power.max() / half, 0) ** max(half - 1.5, 0), power.size)
+
+
+def background(values: np.ndarray, times: np.ndarray, lag: float, period: float) -> float:
+    """How many times higher than in white noise chance can raise a peak at this period."""
+    frequencies, power = periodogram(values[:, None], times, lag)
+    distance = np.abs(frequencies - 1 / period) * np.ptp(times)
+    near = power[(distance > 1) & (distance < 1 + max(_NEIGHBOURS, len(values) / 100))]
+    if not near.size or near.mean() < 1 + near.size**-0.5:
+        return 1.0
+    # Against an estimated level a peak follows Fisher's F, whose tail is longer.
+    excess = min((np.log(len(values)) + 5) / near.size, 1)
+    return float(near.mean() * np.expm1(excess) / excess)
 
 
 def strongest_period(

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import jaxfp
-from benchmarks.causes import FAULTS, LINEAR, judged_as_linear, linear
+from benchmarks.causes import FAULTS, LINEAR, judged_as_linear, linear, relaxing
 from jaxfp import Jumps, Model, models
 from jaxfp.checks import residual_tests
 from jaxfp.checks.causes import causes_in_residuals, features_of
@@ -76,6 +76,17 @@ def test_the_cause_is_singled_out(fault):
     assert set(first.names) == {fault.split(",")[0], *alike}
     periods = {"season": 50, "season, in the diffusion": 12}
     assert first.period == periods.get(fault)
+
+
+@pytest.mark.slow
+def test_a_hump_in_the_spectrum_is_no_season():
+    def seasons(seed):
+        rng = np.random.default_rng(seed)
+        kicks = rng.normal(size=300) * np.exp(0.7 * linear(rng, 300, 0.95))
+        x = 0.4 * linear(rng, 300, 0.95) + relaxing(relaxing(kicks, 0.9), 0.3)
+        return any("season" in cause.names for cause in judged_as_linear(x).causes)
+
+    assert sum(map(seasons, range(12))) <= 1
 
 
 def test_a_season_is_found_at_uneven_times_and_by_its_fundamental():
