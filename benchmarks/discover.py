@@ -72,22 +72,24 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="MODEL", help=f"of {NAMES}; by default all")
     parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--first", type=int, default=0, help="the number of the first repeat")
     parser.add_argument("--budget", type=float, help="seconds for each search")
     parser.add_argument("--peers", action="store_true")
     parser.add_argument("--pydaddy", default=sys.executable, metavar="PYTHON")
     args = parser.parse_args()
     exact, added, seconds, terms = [], [], [], {}
-    for repeat in range(args.repeats):
+    for repeat in range(args.first, args.first + args.repeats):
         for name in args.names or NAMES:
             case, x = record(name, repeat)
             began = time.perf_counter()
             found = jaxfp.discover(x, dt=case.dt, budget=args.budget, progress=False)
             seconds.append(time.perf_counter() - began)
+            winner = next(t.label for t in found.tried if t.features == found.features)
             exact.append(found.features == case.features)
             added += [] if case.features else [bool(found.features)]
             print(
                 f"{name:20}{len(x)} rows, lag {case.dt:.2f}: {'right' if exact[-1] else 'WRONG'}, "
-                f"{found.tried[0].label}; {seconds[-1]:.0f} s; {found.stopped or 'complete'}",
+                f"{winner}; {seconds[-1]:.0f} s; {found.stopped or 'complete'}",
                 flush=True,
             )
             if case.drift:

@@ -14,8 +14,9 @@ from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError
 from jaxfp.inference.discovery.candidate import Candidate
+from jaxfp.inference.discovery.clock import Clock, OutOfTime
 from jaxfp.inference.discovery.library import library_for
-from jaxfp.inference.discovery.trials import OutOfTime, Trial, Trials
+from jaxfp.inference.discovery.trials import Trial, Trials
 from jaxfp.model.model import Model
 from jaxfp.report import discovery as words
 from jaxfp.report import html, summary
@@ -24,7 +25,7 @@ from jaxfp.result import Fit
 
 _SEARCHED = 20_000  # rows; of a longer record only the winner sees all
 _FEWEST = 30  # transitions
-_SECONDS, _PER_ROWS, _LONGEST = 170.0, 5000, 900.0  # the default budget
+_SECONDS, _PER_ROWS, _LONGEST = 165.0, 5000, 900.0  # the default budget
 
 
 class Tried(NamedTuple):
@@ -181,7 +182,7 @@ def discover(
             a coefficient, and any other name in it is a parameter.
         domain, boundary: As for `Model`; for an angle, `(-pi, pi)` and "periodic".
         budget: Seconds, after which the best so far is returned, as it is on Ctrl-C. By default
-            170 for each 5,000 rows, from 170 to 900. A compilation under way is not cut short.
+            165 for each 5,000 rows, from 165 to 900. A compilation under way is not cut short.
         progress: Whether to show what is being fitted; by default, in a terminal.
 
     Returns:
@@ -206,7 +207,7 @@ def discover(
     part = record.excerpt(_SEARCHED)
     with jax.enable_x64(True), status_line(progress, "Trying") as show:
         deadline = began + budget * (1 if part is record else 0.7)
-        search = Search(Trials(part, library, deadline, lambda c: show(words.label(c))))
+        search = Search(Trials(part, library, Clock(deadline), lambda c: show(words.label(c))))
         stopped = _run(search)
         winner, notes = search.winner(), [_STOPPED[stopped]] if stopped else []
         if winner.failure:
@@ -214,7 +215,7 @@ def discover(
             raise DataError(f"No model could be fitted. For the simplest, {first.failure}.")
         final = winner
         if part is not record:
-            final = _on_all_rows(replace(search.trials, record=record), winner, stopped)
+            final = _on_all_rows(Trials(record, library, Clock(began + budget)), winner, stopped)
             rows = "all" if final is not winner else "only those"
             notes.append(
                 f"The search used {len(part.values)} of the {len(record.values)} rows, and the "
@@ -263,8 +264,15 @@ def _run(search: Search) -> str | None:
 def _on_all_rows(trials: Trials, winner: Trial, stopped: str | None) -> Trial:
     if stopped == "interrupted":
         return winner
+    # A slow filter could take many times the budget.
+    needed = winner.seconds * len(trials.record.values) / _SEARCHED
+    if trials.is_slow(winner.candidate) and (winner.rough or trials.clock.left() < needed):
+        return winner
+    trials = replace(trials, clock=Clock())
     try:
-        whole = replace(trials, done={}).fit(winner.candidate)
+        trials.fit(winner.candidate)
+        trials.refine(winner.candidate)
     except KeyboardInterrupt:
         return winner
-    return winner if whole.failure else whole
+    whole = trials.done[winner.candidate]
+    return winner if whole.failure or whole.rough else whole

@@ -1,17 +1,23 @@
 import json
 import shlex
 
+import jax
 import numpy as np
 import pytest
 
 import jaxfp
+from benchmarks import causes, discover_models
 from jaxfp import DataError, InputError, ModelError
+from jaxfp.checks import search
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
 from jaxfp.inference.discovery import trials
 from jaxfp.inference.discovery.candidate import Candidate, Wave
+from jaxfp.inference.discovery.clock import Clock, OutOfTime
 from jaxfp.inference.discovery.library import library_for
+from jaxfp.model.formula import parse
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.report import discovery as words
 from tests import exact
 
@@ -60,14 +66,14 @@ def test_a_budget_that_has_ended_gives_the_first_fit():
 
 
 def test_the_search_outlives_a_failure_and_returns_when_interrupted(monkeypatch, capsys):
-    real, troubles = trials.estimate, iter([None, RuntimeError("broken"), KeyboardInterrupt()])
+    real, troubles = trials.coarse_fit, iter([None, RuntimeError("broken"), KeyboardInterrupt()])
 
     def estimate(*arguments):
         if trouble := next(troubles):
             raise trouble
         return real(*arguments)
 
-    monkeypatch.setattr(trials, "estimate", estimate)
+    monkeypatch.setattr(trials, "coarse_fit", estimate)
     found = jaxfp.discover(X, dt=0.5, progress=True)
     assert [tried.failure for tried in found.tried] == [None, "broken"]
     assert found.stopped == "interrupted" and found.best.converged
@@ -98,6 +104,7 @@ def test_bad_input_is_refused_by_name(data, options, error, message):
     [
         Candidate(("1", "x"), ("1", "x^2"), jumps="normal"),
         Candidate(("x", "x*log(x)"), ("x^q",), averaged=True, noise=True),
+        Candidate(("1", "x"), ("x^2",), noise="scaled", volatility=True),
         Candidate((), inertia=True, volatility=True, averaged="f"),
         Candidate(
             ("x",), season=(Wave(7.0, "rate"), Wave(7.0, "diffusion", 2)), fitted_period=True
@@ -148,3 +155,89 @@ def test_a_term_of_the_user_is_found():
     data = euler_path(lambda x: -2 * np.tanh(3 * x), 0.3, 3000, 1.0)
     found = jaxfp.discover(data, dt=0.3, terms=["tanh(3*x)"], budget=np.inf)
     assert found.terms == {"drift": ("tanh(3*x)",), "diffusion": ("1",)} and not found.features
+
+
+def trials_on(x, dt):
+    record = as_record(x, dt)
+    return trials.Trials(record, library_for(record, (), ()))
+
+
+@pytest.mark.parametrize("form", ["x", "x^2", "x^q", "exp(q*x)", "exp(q*(x - 2.5))"])
+def test_scaled_noise_grows_as_the_steps_do(form):
+    values = {"x": np.array([0.5, 3.0]), "q": 0.7, "h": -0.4}
+    scale = Candidate((), (form,), volatility=True).scale
+    wanted = parse(form).evaluate(values, np) * np.exp(-0.4)
+    assert parse(scale).evaluate(values, np) ** 2 == pytest.approx(wanted)
+
+
+def test_the_clock_stops_work_between_compiled_programs():
+    double = quick_jit(lambda x: 2 * x)
+    with pytest.raises(OutOfTime), Clock(-np.inf).enforced():
+        double(1.0)
+    assert double(1.0) == 2
+
+
+@pytest.mark.slow
+def test_a_quadratic_diffusion_that_is_not_needed_is_fitted():
+    case, x = discover_models.record("double well", 0)
+    fits, cubic = trials_on(x, case.dt), ("1", "x", "x^2", "x^3")
+    with jax.enable_x64(True):
+        flat, curved = (fits.fit(Candidate(cubic, form)) for form in (("1",), ("1", "x^2")))
+    assert curved.failure is None and not curved.rough
+    assert -0.05 < curved.estimate.log_likelihood - flat.estimate.log_likelihood < 3
+    assert curved.value("D0")[0] == pytest.approx(case.params["D"], rel=0.15)
+
+
+@pytest.mark.slow
+def test_splines_stand_in_where_no_formula_serves():
+    data = euler_path(lambda x: 3 * np.sin(4 * x) - x, 0.05, 3000, 0.7, steps=20)
+    found = jaxfp.discover(data, dt=0.05, budget=np.inf)
+    assert found.terms is None and not found.features and found.passed
+    assert found.code.startswith("jaxfp.models.spline")
+    x = np.linspace(-1, 1, 9)
+    assert np.abs(found.best.drift(x) - (3 * np.sin(4 * x) - x)).max() < 1.2
+
+
+@pytest.mark.slow
+def test_a_short_exposure_and_a_fast_inertia_are_both_named(monkeypatch):
+    monkeypatch.setattr(search, "_MEMORY", ("averaged",))  # spares the fits of their combinations
+    x = causes.linear(np.random.default_rng(0), 20 * 3000, 0.99).reshape(-1, 20)[:, :10].mean(1)
+    found = jaxfp.discover(x, dt=1, budget=np.inf)
+    assert {found.features, *found.alternatives} == {
+        frozenset({"averaged"}),
+        frozenset({"inertia"}),
+    }
+    assert "The data do not tell it from" in str(found)
+
+
+@pytest.mark.slow
+def test_a_rough_fit_is_marked_and_ends_as_an_ordinary_one():
+    x = causes.FAULTS["jumps"](np.random.default_rng(0), 600)
+    fits, jumps = trials_on(x, 1.0), Candidate(("x",), jumps="normal")
+    with jax.enable_x64(True):
+        rough = fits.fit(jumps)
+        fits.refine(jumps)
+    whole, ordinary = fits.done[jumps], jaxfp.fit(fits.library.model(jumps), x, dt=1)
+    assert rough.rough and not jaxfp.Fit(rough.estimate).converged and not whole.rough
+    assert whole.estimate.log_likelihood == pytest.approx(ordinary.log_likelihood, abs=1e-6)
+    assert rough.score == pytest.approx(whole.score, abs=3)
+
+
+@pytest.mark.slow
+def test_noise_under_a_volatility_is_reached_in_one_slow_fit_that_outlives_its_end(monkeypatch):
+    rng, real = np.random.default_rng(0), trials.Watched.__call__
+    size = np.exp(0.7 * causes.linear(rng, 1000, 0.97))
+    x = causes.relaxing(size * rng.normal(size=1000), 0.95) + size * rng.normal(size=1000)
+
+    def interrupted(self, likelihood, process):
+        if "h" in process.model.state and self.count == 3:
+            raise KeyboardInterrupt
+        return real(self, likelihood, process)
+
+    monkeypatch.setattr(trials.Watched, "__call__", interrupted)
+    found = jaxfp.discover(x, dt=1, budget=np.inf)
+    assert found.features == {"noise", "volatility"} and found.stopped == "interrupted"
+    assert not found.best.converged and "cut this fit short" in " ".join(str(found).split())
+    assert np.abs(found.best.goodness_of_fit().correlations).max() < 3 / np.sqrt(1000)
+    # The truth has errors as large as the kicks, whose variance is 2D.
+    assert found.best.params["s"] ** 2 / (2 * found.best.params["D"]) == pytest.approx(1, rel=0.5)

@@ -1,26 +1,34 @@
 """The search of `discover`: the residuals propose a model, and its penalised likelihood decides.
 
 The best plain diffusion is found first, since a linear model makes a nonlinear one look like
-noise, jumps or volatility. Then the leading model's neighbours are fitted, the most promising
-first, and whichever takes the lead is examined in turn, until a leader has none left.
+noise, jumps or volatility. Its memory and seasons are then sought among linear models, which are
+quick, so that a volatility, which is slow, can be added to all of them at once. After that the
+leading model's neighbours are fitted, the most promising first, and whichever takes the lead is
+examined in turn, until a leader has none left.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxfp.checks.causes import causes_in_residuals
 from jaxfp.checks.diagnosis import Cause
-from jaxfp.checks.goodness import LEVEL, goodness_of_fit
+from jaxfp.checks.goodness import LEVEL, Goodness, goodness_of_fit
+from jaxfp.checks.residual_tests import before
 from jaxfp.inference.discovery.candidate import FEATURES, Candidate, Wave
+from jaxfp.inference.discovery.clock import OutOfTime
 from jaxfp.inference.discovery.trials import Trial, Trials
 
 TIE = 3.0  # of the score: odds of 20 to 1
 _MEMORY = ("averaged", "noise", "inertia")
 _SHAPE = ("drift", "diffusion")
 _MOST_WAVES = 6
+_NOTABLE = 0.04  # of a correlation
+_UNEVEN = 0.15  # gain for each transition, beyond which a constant diffusion is far off
+_CLEAR = 10.0  # a gain that neither chance nor a solver's coarsest level gives
 
 Group = list[Candidate]  # rivals, which are all fitted before the lead is looked at
 
@@ -28,13 +36,24 @@ Group = list[Candidate]  # rivals, which are all fitted before the lead is looke
 class Verdict(NamedTuple):
     p_value: float
     causes: tuple[Cause, ...]  # even if it passed: the likelihood can see more than the tests
+    memory: float = 0.0  # the largest correlation of the residuals at the first lags,
+    clusters: float = 0.0  # and of their sizes
 
     @property
     def passed(self) -> bool:
         return self.p_value >= LEVEL
 
+    @property
+    def volatile(self) -> bool:
+        """Whether the steps cluster so clearly that neither a shape nor jumps will do."""
+        rivals = 3 * _CLEAR, self.strength("jumps") / 3, self.strength(*_SHAPE)
+        return self.strength("volatility") > max(rivals)
+
     def blames(self, *names: str) -> bool:
         return any(name in cause.names for cause in self.causes for name in names)
+
+    def strength(self, *names: str) -> float:
+        return max((c.strength for c in self.causes if set(names) & set(c.names)), default=0.0)
 
 
 class Search:
@@ -44,18 +63,39 @@ class Search:
         self.linear = Candidate(self.library.linear)
 
     def run(self) -> None:
-        self._plain()
-        while not (leader := self.trials.best()).failure:
-            groups = self._neighbours(leader)
-            group = next((g for g in groups if any(c not in self.trials.done for c in g)), None)
-            if group is None:
+        trials = self.trials
+        try:
+            self._plain()
+            if not trials.best().failure:
+                self._features()
+            self._climb(self._neighbours)
+            while trials.best().candidate in trials.unrefined:
+                trials.refine(trials.best().candidate)
+                self._climb(self._neighbours)
+        except OutOfTime:  # what is too little for a new fit may still finish an old one
+            trials.refine(self.winner().candidate)
+            trials.refine(trials.best().candidate)
+            raise
+
+    def _climb(
+        self,
+        neighbours: Callable[[Trial], Iterator[Group]],
+        among: Callable[[Candidate], bool] = lambda _: True,
+    ) -> None:
+        done = self.trials.done
+        while not (leader := self.trials.best(among)).failure:
+            group = next((g for g in neighbours(leader) if any(c not in done for c in g)), [])
+            if not group and self.trials.best(among) is leader:
                 return
             for candidate in group:
                 self.trials.fit(candidate)
 
     def winner(self) -> Trial:
-        """The leader; but splines stand in for formulas that clearly fail, if they pass."""
+        """The leader, or a converged fit close behind a rough one. Splines that pass stand in for
+        formulas that clearly fail."""
         leader = self.trials.best()
+        close = (t for t in self.trials.ranked() if t.score > leader.score - _CLEAR)
+        leader = next((trial for trial in close if not trial.rough), leader)
         curves = self._splines(leader.candidate)
         ours, theirs = self.verdicts.get(leader.candidate), self.verdicts.get(curves)
         if ours and theirs and theirs.passed and ours.p_value < LEVEL / 5:
@@ -67,9 +107,12 @@ class Search:
             verdict = Verdict(np.nan, ())
             if trial.estimate is not None and not trial.failure:
                 try:
-                    found = goodness_of_fit(trial.estimate)
+                    with self.trials.clock.enforced():
+                        found = goodness_of_fit(trial.estimate)
                     causes = causes_in_residuals(found._model, found._record, found.residuals)
-                    verdict = Verdict(found.p_value, causes)
+                    verdict = Verdict(found.p_value, causes, *_correlations(found))
+                except OutOfTime:
+                    raise
                 except Exception as error:  # a model that cannot be checked must not lead
                     reason = f"its residuals could not be found: {str(error).rstrip('.')}"
                     failed = replace(trial, score=-np.inf, failure=reason)
@@ -78,30 +121,92 @@ class Search:
         return self.verdicts[trial.candidate]
 
     def _plain(self) -> None:
-        trials, library = self.trials, self.library
+        trials = self.trials
         self._prune(trials.fit(self.linear), 1)
-        cubic = Candidate(library.polynomial)
-        start = self.linear if trials.fit(cubic).failure else cubic
-        forms = [trials.fit(replace(start, diffusion=f)) for f in library.diffusions if len(f) < 3]
-        # Three free terms are slow to fit where one would do.
-        leading = max(forms, key=lambda trial: trial.score).candidate.diffusion
-        if len(forms) == 1 or leading not in (("1",), ("x",), ("x^2",)):
-            forms = [trials.fit(replace(start, diffusion=form)) for form in library.diffusions]
-        forms.sort(key=lambda trial: -trial.score)
+        forms = self._diffusions()
         for trial in forms[:2]:
             if trial.score > forms[0].score - TIE:
                 self._prune(trial, 2)
-        for group in self._wider(forms[0].candidate):
-            for candidate in group:
-                self._prune(trials.fit(candidate), 3)
-        verdict = self.verdict(trials.best())
-        # No shape explains a misfit that is nearly all memory or season.
-        shape = [
-            c.strength for c in verdict.causes if {*_SHAPE, "jumps", "volatility"} & {*c.names}
-        ]
+        verdict = self.verdicts.get(forms[0].candidate) or self.verdict(trials.best())
+        if not verdict.volatile:  # or the drift is too uncertain for rarer terms
+            for group in self._wider(forms[0].candidate):
+                for candidate in group:
+                    self._prune(trials.fit(candidate), 3)
+            verdict = self.verdict(trials.best())
+        # No shape explains a misfit that is nearly all of another kind. Those splines can wait.
         strongest = max((cause.strength for cause in verdict.causes), default=0)
-        if not verdict.passed and strongest < 50 + 5 * max(shape, default=0):
+        if not verdict.passed and strongest < 50 + 2 * verdict.strength(*_SHAPE):
             self.verdict(trials.fit(self._splines(self.linear)))
+
+    def _diffusions(self) -> list[Trial]:
+        """The cubic drift with each form of the diffusion that has a chance; the best first."""
+        trials, forms = self.trials, list(self.library.diffusions)
+        flat = trials.done[self.linear]
+        if ("x",) in forms and not flat.failure:
+            gain = trials.fit(replace(self.linear, diffusion=("x",))).score - flat.score
+            if gain > _UNEVEN * trials.record.n_transitions:  # a form far off is slow to solve
+                forms = forms[2:]
+        cubic = Candidate(self.library.polynomial, forms[0])
+        start = self.linear if trials.fit(cubic).failure else cubic
+        found = [trials.fit(replace(start, diffusion=form)) for form in forms if len(form) < 3]
+        # Three free terms are slow to fit where one would do, or where they would mend little.
+        leading = max(found, key=lambda trial: trial.score)
+        simple = leading.candidate.diffusion in (("1",), ("x",), ("x^2",))
+        if len(found) == 1 or not (simple or self.verdict(leading).volatile):
+            found = [trials.fit(replace(start, diffusion=form)) for form in forms]
+        return sorted(found, key=lambda trial: -trial.score)
+
+    def _features(self) -> None:
+        """Go straight to all that the plain diffusion clearly lacks."""
+        trials, quick = self.trials, self.library.is_quick
+        verdict, count = self.verdict(trials.best()), trials.record.n_transitions
+        volatility, base = verdict.strength("volatility"), self.linear
+        if not verdict.volatile:
+            return
+        flat = trials.best(self.library.is_linear)
+        # A fitted exponent is slow under a filter, and a quadratic may only stand for heavy tails.
+        powers = [
+            t for t in trials.ranked() if t.candidate.scale and t.candidate.diffusion != ("x^q",)
+        ]
+        gain = powers[0].score - flat.score if powers else 0.0
+        if (
+            not quick(base) or flat.failure or gain > _UNEVEN * count
+        ):  # a linear model would mislead
+            kinds = (c.names for c in verdict.causes if c.strength > _CLEAR)
+            name = next((name for names in kinds for name in names if name in _MEMORY), None)
+            base = base.having(name) if name else base
+        else:
+            self._climb(lambda leader: self._linear_steps(leader, verdict), quick)
+            # A volatility inflates every gain here, and each feature slows the fit to come.
+            price = TIE + count / 2000
+            linear = max(
+                (trial for trial in trials.ranked() if quick(trial.candidate)),
+                key=lambda t: t.score - price * (len(t.candidate.features) + t.candidate.inertia),
+            )
+            base = linear.candidate
+            if base.features and self.verdict(linear).strength("volatility") < 2 * _CLEAR:
+                return
+            if base.averaged == "f" and linear.wald(f=1.0) < price:
+                base = replace(base, averaged=True)
+        if gain > volatility:  # a weaker dependence on the state is left to the volatility
+            base = replace(base, drift=self.library.linear, diffusion=powers[0].candidate.diffusion)
+        trials.fit(base.having("volatility"))
+
+    def _linear_steps(self, leader: Trial, plain: Verdict) -> Iterator[Group]:
+        """Towards the memory and the seasons that matter beside a volatility."""
+        here = leader.candidate
+        verdict = self.verdict(leader) if here.features else plain
+        base = here.shaped_like(self.linear)
+        for cause in verdict.causes:
+            if cause.period and cause.strength > max(c.strength for c in plain.causes) / 3:
+                if len(here.season) < _MOST_WAVES:
+                    yield [base.with_waves(*self._waves(here, cause, verdict))]
+            elif _is_memory(cause) and (verdict.memory > _NOTABLE or not here.features):
+                if here.features & set(_MEMORY):  # a filter's residuals do not tell the kind
+                    names = [name for name in _MEMORY if name not in here.features]
+                else:
+                    names = [name for name in _MEMORY if name in _wanted(cause, here)]
+                yield [base.having(name) for name in names]
 
     def _prune(self, trial: Trial, most: int) -> None:
         for foreseen, smaller in self.trials.subsets(trial)[:most]:
@@ -114,7 +219,9 @@ class Search:
         simple = tuple(term for term in library.drift if not library.own_parameters(term))
         yield [widest := replace(candidate, drift=simple)]
         tried = self.trials.done.get(widest)
-        singly = [t for t in library.drift if t not in simple or (tried and tried.failure)]
+        # On a ring the solver fails for narrow wells, whichever term makes them.
+        failed = tried and tried.failure and library.boundary != "periodic"
+        singly = [term for term in library.drift if term not in simple or failed]
         yield [replace(candidate, drift=library.ordered({*library.linear, t})) for t in singly]
 
     def _splines(self, candidate: Candidate) -> Candidate:
@@ -123,8 +230,10 @@ class Search:
     def _neighbours(self, leader: Trial) -> Iterator[Group]:
         here, verdict = leader.candidate, self.verdict(leader)
         if self.trials.done[here].failure:
-            yield from self._neighbours(best) if not (best := self.trials.best()).failure else ()
             return
+        if here.volatility:  # there is time for few more fits, so the worst fault goes first
+            yield from self._correlated(leader, verdict)
+            self.trials.refine(here)
         # A volatility is slow to fit, and a new shape slows all that follows it. So both wait,
         # unless the shape is the main fault.
         others = [c.strength for c in verdict.causes if c.name not in (*_SHAPE, "volatility")]
@@ -133,7 +242,7 @@ class Search:
             if cause.name != "volatility" and not minor:
                 yield from self._remedies(leader, cause)
         # A filter's other parameters absorb most signs of a second kind of memory.
-        quick = self.library.is_linear(here) and not here.jumps and not here.volatility
+        quick = self.library.is_quick(here)
         if quick and (len(here.features & set(_MEMORY)) == 1 or not verdict.passed):
             known = {c.features for c in self.trials.done if self.library.is_linear(c)}
             yield from ([c] for c in map(here.having, _MEMORY) if c.features not in known)
@@ -143,28 +252,56 @@ class Search:
             yield from self._reshaped(here, "diffusion")
         for cause in verdict.causes:
             yield from self._remedies(leader, cause)
+        if not here.spline and here.features:
+            plain = self.trials.best(lambda c: not c.features)
+            shape = self.verdicts.get(plain.candidate, verdict).strength(*_SHAPE)
+            if leader.score - plain.score < 50 + 3 * shape:  # a shape might explain as much
+                yield [self._splines(self.linear)]
+        self._refine_if_pressed(leader)
         yield from self._simpler(leader)
+        yield from self._close_rivals(leader)
         if not verdict.passed:
             yield from self._last_resorts(here, verdict)
 
+    def _correlated(self, leader: Trial, verdict: Verdict) -> Iterator[Group]:
+        """Remedies for correlations that are large enough to matter."""
+        here, count = leader.candidate, self.trials.record.n_transitions
+        least = max(_NOTABLE, 2.5 / np.sqrt(count))
+        memory: list[Group] = []
+        sizes: list[Group] = []
+        if verdict.memory > least:
+            cause = next((cause for cause in verdict.causes if _is_memory(cause, 0)), None)
+            memory = [[c] for c in _with_more_memory(here, cause)] if cause else []
+        if verdict.clusters > least:
+            if verdict.blames("diffusion"):
+                sizes += list(self._reshaped(here, "diffusion"))[:1]
+            sizes += self._other_noise(here)
+        yield from memory + sizes if verdict.memory > verdict.clusters else sizes + memory
+
+    def _other_noise(self, here: Candidate) -> Iterator[Group]:
+        if here.noise and here.scale:
+            yield [replace(here, noise=True if here.noise == "scaled" else "scaled")]
+
+    def _refine_if_pressed(self, leader: Trial) -> None:
+        if self.trials.clock.left() < 5 * leader.seconds:
+            self.trials.refine(leader.candidate)
+
     def _remedies(self, leader: Trial, cause: Cause) -> Iterator[Group]:
-        here, names = leader.candidate, set(cause.names)
+        here, names = leader.candidate, _wanted(cause, leader.candidate)
         for name in (name for name in _SHAPE if name in names):
             yield from self._reshaped(here, name)
-        names |= {"inertia"} if "coloured" in names else set()
-        names |= {"noise"} if "rounding" in names else set()
-        names |= {"volatility"} if "tails" in names else set()
-        if "jumps" in names and here.features:  # with which they do not combine
-            names |= {"volatility"}
-        if "memory" in names:
-            names |= set(_MEMORY) - ({"noise"} if (cause.value or 0) > 0.1 else set())
         wanted = [name for name in FEATURES if name in names - here.features - {"season"}]
+        waves = self._waves(here, cause, self.verdicts[here]) if "season" in names else []
 
         def extended(base: Candidate) -> Group:
             group = [base.having(name) for name in wanted]
-            group += [base.with_waves(*self._waves(here, cause))] if "season" in names else []
+            group += [base.with_waves(*waves)] if waves else []
             return [c for c in group if len(c.season) <= _MOST_WAVES and _can_be_built(c)]
 
+        if here.volatility:
+            more = _with_more_memory(here, cause) if _is_memory(cause, 0) else extended(here)
+            yield from ([c] for c in more if c.volatility)
+            return
         # What the model lacks may have bent its drift and diffusion, and a linear one is quick.
         straight = here.shaped_like(self.linear)
         known = self.trials.done.get(straight)
@@ -200,10 +337,10 @@ class Search:
         """The best that has no splines, and no features but these."""
         return self.trials.best(lambda c: not c.spline and c.features <= features).candidate
 
-    def _waves(self, here: Candidate, first: Cause) -> list[Wave]:
+    def _waves(self, here: Candidate, first: Cause, verdict: Verdict) -> list[Wave]:
         """Those of this cause and of any weaker ones, since each new formula is compiled anew."""
         span, found = np.ptp(self.trials.record.clock()), list[Wave]()
-        for cause in self.verdicts[here].causes:
+        for cause in verdict.causes:
             if cause.period and (cause is first or (found and cause.name == "season")):
                 period, multiple = cause.period, 1
                 for known in (*here.season, *found):
@@ -247,6 +384,16 @@ class Search:
             if name in here.features and self._is_doubtful(leader, name):
                 yield [here.without(name)]
 
+    def _close_rivals(self, leader: Trial) -> Iterator[Group]:
+        """Other structures that may lag only because their drift has not been pruned yet."""
+        seen = {leader.candidate.features}
+        for trial in self.trials.ranked():
+            if trial.candidate.features not in seen and not self.trials.is_slow(trial.candidate):
+                seen.add(trial.candidate.features)
+                for foreseen, smaller in self.trials.subsets(trial)[:1]:
+                    if foreseen > max(leader.score - TIE, trial.score):
+                        yield [smaller]
+
     def _nested(self, leader: Trial) -> Iterator[tuple[str, ...]]:
         """Simpler diffusions that the fit does not rule out."""
         form = leader.candidate.diffusion
@@ -277,6 +424,7 @@ class Search:
             yield [replace(here, fitted_period=True)]
         if here.averaged is True:
             yield [replace(here, averaged="f")]
+        yield from self._other_noise(here)
         if here.jumps:
             yield from ([replace(here, jumps=law)] for law in ("double-exponential", "exponential"))
         if here.features and not here.spline and verdict.p_value < LEVEL / 5:
@@ -285,6 +433,41 @@ class Search:
             if verdict.blames(*_SHAPE) and _can_be_built(curves := self._splines(here)):
                 yield [curves]
                 self.verdict(self.trials.done[curves])
+
+
+def _wanted(cause: Cause, here: Candidate) -> set[str]:
+    """The names of the cause, and of the features that can stand in for it."""
+    names = set(cause.names)
+    names |= {"inertia"} if "coloured" in names else set()
+    names |= {"noise"} if "rounding" in names else set()
+    names |= {"volatility"} if "tails" in names else set()
+    if "jumps" in names and here.features:  # with which they do not combine
+        names |= {"volatility"}
+    if "memory" in names:
+        names |= set(_MEMORY) - ({"noise"} if (cause.value or 0) > 0.1 else set())
+    return names
+
+
+def _with_more_memory(here: Candidate, cause: Cause) -> Group:
+    """The likeliest first. A filter's residuals tell too little, so it goes by what is there."""
+    if not here.features & set(_MEMORY):
+        return [here.having(name) for name in _MEMORY if name in _wanted(cause, here)]
+    # Noise takes the fast part of the steps, which frees an inertia for the slow one.
+    order = ("noise", "inertia") if here.inertia or (cause.value or 0) < 0 else ("inertia", "noise")
+    found = [here.having(name) for name in order if name not in here.features]
+    # Beside other memory, the part of the lag that is averaged is hardly determined.
+    found = [replace(c, averaged=bool(c.averaged)) for c in found]
+    return found + [replace(here, averaged=True)] * (not here.averaged)
+
+
+def _correlations(found: Goodness) -> tuple[float, ...]:
+    z = scipy.special.ndtri(np.clip(found.residuals, 1e-10, 1 - 1e-10))
+    first, columns = found._record.pairs().first, (z - z.mean(), abs(z) - abs(z).mean())
+    return tuple(max(abs(y @ before(y, first, k)) for k in (1, 2, 3)) / (y @ y) for y in columns)
+
+
+def _is_memory(cause: Cause, least: float = _CLEAR) -> bool:
+    return cause.name in (*_MEMORY, "coloured", "memory") and cause.strength > least
 
 
 def _can_be_built(candidate: Candidate) -> bool:

@@ -1,7 +1,7 @@
 """From a model and a record to an estimate."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,8 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
 
+UNMEASURED = "the solver's error could not be measured, since its coarse levels failed"
+
 
 def estimate(
     model: Model,
@@ -32,6 +34,17 @@ def estimate(
     max_steps: int | None = None,
 ) -> Estimate:
     """Needs float64."""
+    return coarse_fit(model, record, how, evaluator, optimizer, max_steps).refined()
+
+
+def coarse_fit(
+    model: Model,
+    record: Record,
+    how: Method,
+    evaluator: Evaluator,
+    optimizer: Any = None,
+    max_steps: int | None = None,
+) -> "CoarseFit":
     if max_steps is not None and (not isinstance(max_steps, int | np.integer) or max_steps < 1):
         raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
     start = set_up(model, record, how, evaluator, len(set(model.names) - set(model.fixed)))
@@ -46,7 +59,7 @@ def estimate(
             with_penalty(problem) if splines else problem, vector, optimizer, budget
         )
         if custom.failure:
-            return _collect(start, problem, vector, custom, ())
+            return CoarseFit(start, problem, vector, custom, (), 0)
         problem, optimum = _maximise(problem, custom.point.vector, budget)
         optimum = replace(optimum, steps=optimum.steps + custom.steps)
     else:
@@ -55,19 +68,39 @@ def estimate(
     if optimizer is None and max_steps is None and problem.dense:
         maxima = other_maxima(problem, optimum)
         optimum, notes = maxima[0], rival_note(problem, maxima)
-    reached = problem.process.at(optimum.point.vector)
-    if problem.dense and (simpler := problem.solver.submodel(reached, problem.limits)):
-        solver, process, pinned, note = simpler
-        limits = problem.limits.pin(pinned, process.vector[pinned])
-        plain = replace(problem, process=process, solver=solver, limits=limits)
-        optimum = refine(plain, converge(plain, process.vector, 0, budget), budget)
-        found = _collect(start, plain, vector, optimum, (note,))
-        known = found.information
-        freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
-        return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
-    if problem.dense:
-        optimum = refine(problem, optimum, budget)
-    return _collect(start, problem, vector, optimum, notes)
+    return CoarseFit(start, problem, vector, optimum, notes, budget)
+
+
+class CoarseFit(NamedTuple):
+    """The maximum on the solver's first level, which is enough to compare models."""
+
+    start: Start
+    problem: Problem
+    began: np.ndarray
+    optimum: Optimum
+    notes: tuple[str, ...]
+    budget: int  # of steps; zero if there is nothing to go on from
+
+    def as_it_is(self) -> Estimate:
+        return _collect(self.start, self.problem, self.began, self.optimum, self.notes)
+
+    def refined(self) -> Estimate:
+        start, problem, vector, optimum, notes, budget = self
+        if not budget:
+            return self.as_it_is()
+        reached = problem.process.at(optimum.point.vector)
+        if problem.dense and (simpler := problem.solver.submodel(reached, problem.limits)):
+            solver, process, pinned, note = simpler
+            limits = problem.limits.pin(pinned, process.vector[pinned])
+            plain = replace(problem, process=process, solver=solver, limits=limits)
+            optimum = refine(plain, converge(plain, process.vector, 0, budget), budget)
+            found = _collect(start, plain, vector, optimum, (note,))
+            known = found.information
+            freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
+            return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
+        if problem.dense:
+            optimum = refine(problem, optimum, budget)
+        return _collect(start, problem, vector, optimum, notes)
 
 
 def no_estimate(model: Model, how: Method, reason: str) -> Estimate:
@@ -129,7 +162,7 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
     if optimum.failure:
         return optimum.failure, ()
     if np.isnan(optimum.solver_error):
-        return "the solver's error could not be measured, since its coarse levels failed", ()
+        return UNMEASURED, ()
     if optimum.solver_error > max(0.1, 2.5 * close):
         return (
             f"at its finest level the solver could still move the estimate by "

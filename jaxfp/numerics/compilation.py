@@ -6,6 +6,7 @@ On a CPU most of a first fit is otherwise spent optimising small loops that neve
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache, cached_property, update_wrapper, wraps
 from typing import Any, ClassVar
 
@@ -16,6 +17,8 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxfp.numerics.arrays import is_traced
 
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+# Called before each program runs. By raising, it ends long work within one compilation.
+checkpoint: ContextVar[Callable[[], object]] = ContextVar("checkpoint", default=lambda: None)
 
 
 @cache
@@ -59,6 +62,7 @@ class quick_jit:
     def __call__(self, *arguments: Any) -> Any:
         if is_traced(arguments):
             return self._nested(*arguments)
+        checkpoint.get()()
         with jax.core.eval_context():
             if quick_jit.store is None:
                 return self.outermost(*arguments)

@@ -32,6 +32,7 @@ def label(c: Candidate) -> str:
     places = ", ".join(dict.fromkeys(wave.acts_on for wave in c.season))
     details = {
         "averaged": " in part" * (c.averaged == "f"),
+        "noise": " (scaled)" * (c.noise == "scaled"),
         "jumps": f" ({c.jumps})" * (c.jumps != "normal"),
         "season": f" {'near ' * c.fitted_period}{periods} ({places})",
     }
@@ -42,7 +43,7 @@ def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list
     """Why it won: its lead over the best model that lacks each of its features."""
     here, fitted = best.candidate, [trial for trial in ranked if not trial.failure]
     lines = []
-    if best is not fitted[0]:
+    if here.spline and not fitted[0].candidate.spline:
         lines.append("No short formula passed, so the drift and the diffusion are splines.")
     leads = []
     for name in (name for name in FEATURES if name in here.features):
@@ -61,8 +62,8 @@ def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list
             f"No further feature repaid its penalty; the nearest was {label(other.candidate)}."
         )
     lines += [
-        f"The data do not tell it from {structure(trial.candidate)}, whose score is only "
-        f"{best.score - trial.score:.1f} lower. Choose by what you know of the measurement."
+        f"The data do not tell it from {structure(trial.candidate)}, whose score differs by "
+        f"only {abs(best.score - trial.score):.1f}. Choose by what you know of the measurement."
         for trial in tied
     ]
     return lines
@@ -75,7 +76,7 @@ def ranking(ranked: Sequence[Trial], verdicts: dict[Candidate, float]) -> list[l
             p = verdicts.get(trial.candidate)
             rows.append(
                 [
-                    label(trial.candidate),
+                    label(trial.candidate) + " *" * trial.rough,
                     f"{trial.estimate.information.n_parameters:.3g}",
                     f"{trial.estimate.log_likelihood:.1f}",
                     f"{trial.score - ranked[0].score:.1f}",
@@ -92,6 +93,8 @@ def omissions(ranked: Sequence[Trial]) -> list[str]:
     lines = [f"{rest} more scored lower, and {len(failed)} could not be fitted."] * bool(
         rest or failed
     )
+    if any(trial.rough for trial in ranked[:_SHOWN]):
+        lines.insert(0, "* Fitted roughly: its score may be off by a few units.")
     named = [trial for trial in failed if trial.candidate.features or trial.candidate.spline]
     for trial in named[:4]:
         lines.append(f"Not fitted: {label(trial.candidate)}: {str(trial.failure).split('. ')[0]}.")

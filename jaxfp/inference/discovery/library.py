@@ -39,6 +39,11 @@ class Library:
         simple = set(candidate.drift) <= set(self.linear) and candidate.diffusion == ("1",)
         return simple and not candidate.spline
 
+    def is_quick(self, candidate: Candidate) -> bool:
+        """Whether the Kalman filter takes it."""
+        curved = self.domain or candidate.jumps or candidate.volatility
+        return self.is_linear(candidate) and not curved
+
     def ordered(self, terms: Any) -> Terms:
         return tuple(term for term in self.drift if term in terms)
 
@@ -67,7 +72,7 @@ class Library:
         domain: Any = (0, None) if positive else None
         domain = self.domain or ((0, 1) if c.diffusion == ("x*(1 - x)",) else domain)
         options: dict[str, Any] = {"domain": domain, "boundary": self.boundary}
-        options |= {"averaged": c.averaged, "noise": "s" if c.noise else None}
+        options |= {"averaged": c.averaged, "noise": _noise(c)}
         if c.jumps:
             relative = domain is not None and domain[0] == 0 and c.jumps != "exponential"
             options["jumps"] = Jumps(law=c.jumps, relative=relative)
@@ -106,6 +111,10 @@ class Library:
         if exponent := " + ".join(waves["diffusion"] + ["h"] * c.volatility):
             diffusion = f"{diffusion if len(names) == 1 else f'({diffusion})'}*exp({exponent})"
         return " + ".join(drift) or "0", diffusion
+
+
+def _noise(c: Candidate) -> str | None:
+    return f"s*{c.scale}" if c.noise == "scaled" else "s" if c.noise else None
 
 
 def _angle(wave: Wave, fitted: bool) -> str:

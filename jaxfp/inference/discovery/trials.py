@@ -1,31 +1,33 @@
 """The candidates that have been fitted, and what a fit says of the candidates nested in it."""
 
-import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from itertools import combinations, count
+from itertools import combinations
 
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError
 from jaxfp.inference.discovery.candidate import Candidate
+from jaxfp.inference.discovery.clock import Clock, OutOfTime, Outrun, Watched
 from jaxfp.inference.discovery.library import Library
-from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.loss import Evaluator
-from jaxfp.inference.run import estimate
+from jaxfp.inference.estimate import Estimate, Sampling
+from jaxfp.inference.run import UNMEASURED, CoarseFit, coarse_fit, no_estimate
 from jaxfp.likelihood.protocol import Method
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
 
-_MOST_EVALUATIONS = 500  # a model that needs more is seldom the right one
-
-
-class _GivenUp(Exception):
-    """Not an `InputError`, which a fit may catch and try again."""
-
-
-class OutOfTime(Exception):
-    """The budget has ended."""
+_MOST_EVALUATIONS = 300  # a model that needs more is seldom the right one
+# A nonlinear filter compiles and finds its start in about so many first fits, or seconds.
+_SET_UP, _LONGEST_SET_UP = 5, 25.0
+_SHARE = 0.04  # of the time left, for a plain diffusion that is slow to converge
+_BEHIND = 3.0  # of the score: a fit that levels off further behind is not finished
+_UNREFINED = (
+    "only the solver's coarsest level was used, so its error is not known. Fit the model again "
+    "to finish"
+)
+_CUT_SHORT = "the search cut this fit short. Fit the model again to finish"
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,12 @@ class Trial:
     estimate: Estimate | None
     score: float  # the log-likelihood less the penalty; minus infinity if the fit failed
     failure: str | None = None
+    seconds: float = 0.0
+
+    @property
+    def rough(self) -> bool:
+        """Whether it has a score, though its fit has not converged."""
+        return not self.failure and self.estimate is not None and bool(self.estimate.failure)
 
     def value(self, name: str) -> tuple[float, float]:
         """A parameter and its standard error."""
@@ -59,9 +67,10 @@ class Trial:
 class Trials:
     record: Record
     library: Library
-    deadline: float = np.inf  # by `time.monotonic`
+    clock: Clock = field(default_factory=Clock)
     announce: Callable[[Candidate], object] = lambda _: None
     done: dict[Candidate, Trial] = field(default_factory=dict)
+    unrefined: dict[Candidate, CoarseFit] = field(default_factory=dict)
 
     def ranked(self) -> list[Trial]:
         return sorted(self.done.values(), key=lambda trial: -trial.score)
@@ -69,44 +78,98 @@ class Trials:
     def best(self, among: Callable[[Candidate], bool] = lambda _: True) -> Trial:
         return next(trial for trial in self.ranked() if among(trial.candidate))
 
+    def is_slow(self, candidate: Candidate) -> bool:
+        return bool(candidate.features) and not self.library.is_quick(candidate)
+
     def fit(self, candidate: Candidate) -> Trial:
-        """A failure is recorded, not raised, unless the data themselves cannot be used."""
-        if candidate not in self.done:
-            self._check_time()
-            self.announce(candidate)
-            try:
-                self.done[candidate] = self._fit(candidate)
-            except OutOfTime:
+        """A failure is recorded, not raised, unless the data themselves cannot be used.
+
+        Most of a slow fit's time goes into the solver's finer levels, which move its score
+        little. They are left to `refine`.
+        """
+        if candidate in self.done:
+            return self.done[candidate]
+        # Something must be returned, however late.
+        clock = self.clock if any(not t.failure for t in self.done.values()) else Clock()
+        first = next((trial.seconds for trial in self.done.values()), 0.0)
+        clock.require(min(_SET_UP * first, _LONGEST_SET_UP) if self.is_slow(candidate) else 0)
+        self.announce(candidate)
+        limited = self.done and not candidate.spline
+        began, watched = clock.now(), Watched(clock, _MOST_EVALUATIONS if limited else np.inf)
+        if limited and not candidate.features:
+            watched.allowance = Clock(began + _SHARE * clock.left())
+        try:
+            with warnings.catch_warnings(action="ignore"), clock.enforced():
+                trial = self._fit(candidate, watched)
+        except (OutOfTime, KeyboardInterrupt):
+            if candidate.features and not candidate.spline and watched.best:
+                self.done[candidate] = self._cut_short(candidate, *watched.best)
+            raise
+        except Outrun:
+            assert watched.best is not None
+            trial = self._cut_short(candidate, *watched.best)
+        except Exception as error:
+            if isinstance(error, DataError) and not self.done:
                 raise
-            except Exception as error:
-                if isinstance(error, DataError) and not self.done:
-                    raise
-                reason = str(error).rstrip(".") or type(error).__name__
-                self.done[candidate] = Trial(candidate, None, -np.inf, reason)
+            trial = _failed(candidate, error)
+        self.done[candidate] = replace(trial, seconds=clock.now() - began)
         return self.done[candidate]
 
-    def _fit(self, candidate: Candidate) -> Trial:
-        model = self.library.model(candidate)
-        inputs = {name: self.record.inputs[name] for name in model.inputs}
-        record = replace(self.record, inputs=inputs) if self.record.inputs else self.record
-        calls = count()
+    def refine(self, candidate: Candidate) -> None:
+        """Finish its fit. Its score stands if the solver's error is too large but known."""
+        if candidate not in self.unrefined:
+            return
+        self.clock.require()
+        self.announce(candidate)
+        try:
+            with warnings.catch_warnings(action="ignore"), self.clock.enforced():
+                found = self.unrefined.pop(candidate).refined()
+            trial = self._scored(candidate, found, rough=np.isfinite(found.search.solver_error))
+        except OutOfTime:
+            raise
+        except Exception as error:
+            trial = _failed(candidate, error)
+        self.done[candidate] = replace(trial, seconds=self.done[candidate].seconds)
 
-        def tick() -> None:
-            self._check_time()
-            if next(calls) > _MOST_EVALUATIONS and self.done and not candidate.spline:
-                raise _GivenUp(f"it was given up after {_MOST_EVALUATIONS} evaluations")
-
+    def _fit(self, candidate: Candidate, watched: Watched) -> Trial:
         # No start is carried over, so that the model alone reproduces the fit.
-        with warnings.catch_warnings(action="ignore"):
-            found = estimate(model, record, Method(), Evaluator(tick))
-        if found.failure or not np.isfinite(found.log_likelihood):
+        model, count = self.library.model(candidate), self.record.n_transitions
+        if candidate.features and self.done and not candidate.spline:
+            needed = self.best().score - _BEHIND + self.penalty(candidate, len(model.names))
+            watched.target, watched.least = -needed / count, 1 / count
+            watched.patience = 8 if self.is_slow(candidate) else 30
+        coarse = coarse_fit(model, self._record_for(model), Method(), watched)
+        quick = self.library.is_quick(candidate) and not candidate.season
+        if candidate.features and not quick and not coarse.optimum.failure:
+            found = coarse.as_it_is()
+            if (found.failure or "").startswith(UNMEASURED):
+                self.unrefined[candidate], watched.target = coarse, np.inf
+                found = replace(found, search=found.search._replace(failure=_UNREFINED))
+                return self._scored(candidate, found, rough=True)
+        return self._scored(candidate, coarse.refined())
+
+    def _record_for(self, model: Model) -> Record:
+        inputs = {name: self.record.inputs[name] for name in model.inputs}
+        return replace(self.record, inputs=inputs) if self.record.inputs else self.record
+
+    def _cut_short(self, candidate: Candidate, loss: float, process: Process) -> Trial:
+        blank, record = no_estimate(process.model, Method(), _CUT_SHORT), self.record
+        count, lags = record.n_transitions, (record.extent.shortest, record.extent.longest)
+        found = replace(
+            blank,
+            process=process,
+            record=self._record_for(process.model),
+            log_likelihood=-count * loss,
+            information=blank.information._replace(n_parameters=len(process.vector)),
+            sampling=Sampling(count, lags, record.time_unit),
+        )
+        return self._scored(candidate, found, rough=True)
+
+    def _scored(self, candidate: Candidate, found: Estimate, rough: bool = False) -> Trial:
+        if (found.failure and not rough) or not np.isfinite(found.log_likelihood):
             return Trial(candidate, found, -np.inf, found.failure or "it has no likelihood")
         cost = self.penalty(candidate, found.information.n_parameters)
         return Trial(candidate, found, float(found.log_likelihood - cost))
-
-    def _check_time(self) -> None:
-        if time.monotonic() > self.deadline and any(not t.failure for t in self.done.values()):
-            raise OutOfTime
 
     def penalty(self, candidate: Candidate, parameters: float) -> float:
         return self.library.penalty(candidate, parameters, self.record.n_transitions)
@@ -114,6 +177,8 @@ class Trials:
     def subsets(self, trial: Trial) -> list[tuple[float, Candidate]]:
         """Each subset of the trial's drift, with the score foreseen for it; the best first."""
         if trial.failure or trial.estimate is None or trial.candidate.spline:
+            return []
+        if not np.isfinite(trial.estimate.stderr).any():  # it was cut short
             return []
         terms, library, found = trial.candidate.drift, self.library, []
         for kept in (part for k in range(len(terms)) for part in combinations(terms, k)):
@@ -124,3 +189,7 @@ class Trials:
             cost = self.penalty(smaller, trial.estimate.information.n_parameters - fewer)
             found.append((trial.estimate.log_likelihood - loss - cost, smaller))
         return sorted(found, key=lambda pair: -pair[0])
+
+
+def _failed(candidate: Candidate, error: Exception) -> Trial:
+    return Trial(candidate, None, -np.inf, str(error).rstrip(".") or type(error).__name__)

@@ -1,0 +1,85 @@
+"""The time that a search has left, and the evaluations of one fit within it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxfp.inference.loss import Evaluator
+from jaxfp.likelihood.protocol import Likelihood
+from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import checkpoint
+
+_USUAL = 50  # evaluations, within which a sound model is fitted
+
+
+class OutOfTime(Exception):
+    """The budget has ended."""
+
+
+class Outrun(Exception):
+    """The fit has stopped gaining, and is behind another."""
+
+
+class GivenUp(Exception):
+    """Not an `InputError`, which a fit may catch and try again."""
+
+
+@dataclass(frozen=True)
+class Clock:
+    deadline: float = np.inf  # by `time.monotonic`
+
+    def now(self) -> float:
+        return time.monotonic()
+
+    def left(self) -> float:
+        return self.deadline - self.now()
+
+    def require(self, seconds: float = 0.0) -> None:
+        if self.left() < seconds:
+            raise OutOfTime
+
+    @contextmanager
+    def enforced(self) -> Iterator[None]:
+        """A filter's search for a start is long, and makes no call of an `Evaluator`."""
+        token = checkpoint.set(self.require)
+        try:
+            yield
+        finally:
+            checkpoint.reset(token)
+
+
+class Watched(Evaluator):
+    """Ends a fit that runs out of time, evaluations or hope, and keeps the best point it saw.
+
+    There is no hope once the loss is above `target`, and has not fallen by `least` in `patience`
+    evaluations.
+    """
+
+    def __init__(self, clock: Clock, most: float) -> None:
+        super().__init__(clock.require)
+        self.most, self.count = most, 0
+        self.allowance = Clock()  # its own share of the time
+        self.target, self.least, self.patience = np.inf, 0.0, 0
+        self.best: tuple[float, Process] | None = None  # the loss, and where
+        self._gained = np.inf, 0  # the loss at the last gain, and the count
+
+    def __call__(self, likelihood: Likelihood, process: Process) -> tuple[Any, Any]:
+        if self.count >= self.most or (self.count > _USUAL and self.allowance.left() < 0):
+            raise GivenUp(f"it was given up after {self.count} evaluations")
+        if (
+            self.best
+            and self.best[0] > self.target
+            and self.count > self._gained[1] + self.patience
+        ):
+            raise Outrun
+        self.count += 1
+        value, gradient = super().__call__(likelihood, process)
+        if np.isfinite(value) and (self.best is None or value < self.best[0]):
+            self.best = float(value), process
+            if value < self._gained[0] - self.least:
+                self._gained = float(value), self.count
+        return value, gradient
