@@ -1,6 +1,6 @@
 """Accuracy and cost of the two-dimensional solver.
 
-python -m benchmarks.two_dimensions [accuracy | cost] [NAME ...]
+python -m benchmarks.two_dimensions [accuracy | hard | cost] [NAME ...]
 """
 
 import resource
@@ -16,7 +16,7 @@ from jaxfp.data.convert import as_record
 from jaxfp.likelihood.fokker_planck_2d.solver import FokkerPlanck2D
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
-from tests.exact_2d import CASES, distance
+from tests.exact_2d import BENT, CASES, MOVING, distance
 
 LAGS = (0.005, 0.1, 0.3, 1.0, 3.0)
 COLD = (("rotating", 0.5), ("banana", 0.5), ("bistable", 0.05), ("bistable", 1.0), ("roots", 0.3))
@@ -34,13 +34,20 @@ def accuracy(names: list[str]) -> None:
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
+def hard() -> None:
+    """The same figures at lag 0.5, for zeros of the diffusion that move and for a bent kernel."""
+    for name, case in (MOVING | {"bent": BENT}).items():
+        with jax.enable_x64(True):
+            print("| {} | {:.0e} ({:.3f}) |".format(name, *_errors(case, 0.5, 500)), flush=True)
+
+
 @quick_jit
 def _terms_and_gradient(likelihood, process):
     return likelihood.terms(process), jax.grad(likelihood.loss)(process).vector
 
 
-def _errors(case, lag: float) -> tuple[float, float]:
-    x, process = case.path(0, COUNT, lag), Process(case.model, case.truth)
+def _errors(case, lag: float, count: int = COUNT) -> tuple[float, float]:
+    x, process = case.path(0, count, lag), Process(case.model, case.truth)
     likelihood = FokkerPlanck2D(as_record(x, lag)).likelihood(process, 0)
     log_p, gradient = map(np.asarray, _terms_and_gradient(likelihood, process))
 
@@ -49,8 +56,8 @@ def _errors(case, lag: float) -> tuple[float, float]:
 
     scores = np.array([exact(h) - exact(-h) for h in 1e-4 * np.eye(len(gradient))]) / 2e-4
     covariance = np.linalg.inv(scores @ scores.T)
-    shift = covariance @ (COUNT * gradient + scores.sum(axis=1)) / np.sqrt(np.diag(covariance))
-    return np.abs(log_p[:COUNT] - exact(0)).mean(), np.abs(shift).max()
+    shift = covariance @ (count * gradient + scores.sum(axis=1)) / np.sqrt(np.diag(covariance))
+    return np.abs(log_p[:count] - exact(0)).mean(), np.abs(shift).max()
 
 
 def cost() -> None:
@@ -83,6 +90,8 @@ if __name__ == "__main__":
     task, *rest = sys.argv[1:] or ["both"]
     if task == "once":
         once(rest[0], float(rest[1]))
+    if task == "hard":
+        hard()
     if task in ("cost", "both"):
         cost()
     if task in ("accuracy", "both"):

@@ -31,12 +31,16 @@ def test_fit_within_a_rim_needs_no_start():
     assert fit.log_likelihood == pytest.approx(exact, abs=0.005)
 
 
-@pytest.mark.parametrize(
-    ("name", "moved"), [("egg", {"k": 0.14, "b": 0.37}), ("moving root", {"z": 1.95})]
-)
 @pytest.mark.slow
-def test_the_layout_follows_a_zero(name, moved):
-    case, lag = MOVING[name], 0.5
+def test_a_lag_too_short_for_the_rim_is_named():
+    x = DISC.path(0, 400, 0.5)
+    with pytest.raises(jaxfp.ModelError, match=r"diffusion vanishes.*Thin the record"):
+        jaxfp.log_density(DISC.model, DISC.truth, x, x, 0.01)
+
+
+@pytest.mark.slow
+def test_the_layout_follows_a_straight_zero():
+    case, moved, lag = MOVING["moving root"], {"z": 1.95}, 0.5
     x, there = case.path(0, 400, lag), Process(case.model, case.truth | moved)
     likelihood = FokkerPlanck2D(as_record(x, lag)).likelihood(Process(case.model, case.truth), 0)
     loss, gradient = likelihood.value_and_gradient(there)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.errors import ModelError
 from jaxfp.likelihood.fokker_planck_2d.chart import Chart, Moves, locate, place
 from jaxfp.likelihood.fokker_planck_2d.chart_selection import affine_chart, choose_chart
 from jaxfp.likelihood.fokker_planck_2d.galerkin import Spectral, fitting_basis, modes_within
@@ -19,7 +20,7 @@ from jaxfp.likelihood.fokker_planck_2d.region import (
     pilot_paths,
     representatives,
 )
-from jaxfp.likelihood.fokker_planck_2d.rim import Rim, find_rim, touching
+from jaxfp.likelihood.fokker_planck_2d.rim import Guard, Rim, find_rim, guard_of
 from jaxfp.likelihood.fokker_planck_2d.zernike import decay_rates, zernike_basis
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import cycled, cycled_size, namespace, repeat_to
@@ -46,7 +47,7 @@ _WIDE = (
     Level(5e-4, 10.0, np.inf, 1152, 8),
 )
 _BLURRED, _SHARP = 9.0, 20.0  # a basis of less reach is of no use; is not enough alone
-_FADED = 3.5  # the first mode left out dies by exp(-_FADED) within the lag
+_FADED = 2.5  # the first mode left out dies by exp(-_FADED) within the lag
 WORST = 3.0  # no single guess counts for more
 
 # A method, with the masks of the moves that use its own lag, and of the others that it serves.
@@ -68,6 +69,7 @@ class Plan:
     routes: tuple[Route, ...]
     order: Any  # where each transition is among the rows of all routes
     follower: Follower | None = None
+    guard: Guard | None = None
 
     def at_states(self, process: Process, x1: Any, x0: Any, lag: Any) -> jax.Array:
         """log p of moves that are given in x."""
@@ -91,19 +93,16 @@ def pilot_chart(
 ) -> tuple[Chart, np.ndarray, Rim | None]:
     """A chart for concrete transitions, and in it a sample of the states they may pass through.
 
-    Also the rim around them, if Zernike's modes resolve the kernel or paths touch the rim.
+    Also the rim around them, if they have one.
     """
     first = representatives(x0)
     paths = pilot_paths(process, x0[first], lag[first])
     sample = np.concatenate([paths, x0[first], x1[representatives(x1)]])
     rim = find_rim(process, sample)
-    if rim and (
-        lag.min() * _fading(rim, LEVELS[0].modes) > _FADED
-        or touching(rim, x1, x0, lag).max() > 1e-3
-    ):
-        chart = affine_chart(process, sample)
+    if rim is None:
+        chart = choose_chart(process, sample, np.concatenate([x0, x1]))
     else:
-        chart, rim = choose_chart(process, sample, np.concatenate([x0, x1])), None
+        chart = affine_chart(process, sample)
     y = place(process, chart, np.concatenate([paths, x0]))[0]
     return chart, y[np.isfinite(y[:, 0])], rim
 
@@ -130,11 +129,11 @@ def make_plan(
     (y1, log_jacobian), (y0, _) = (place(process, chart, x) for x in given[:2])
     moves = Moves(y1, y0, given.lag)
     task = _Task(process, chart, moves, weights, level, exact_lags)
-    if rim is not None:
-        groups = _within_rim(task, rim, touching(rim, *given))
+    if rim is None:
+        groups, guard = _wide(task, sample, negligible) or _anywhere(task, sample), None
     else:
-        groups = _wide(task, sample, negligible) or _anywhere(task, sample)
-    plan = replace(_assemble(chart, groups), follower=find_follower(process, chart))
+        groups, guard = _within_rim(task, rim, given)
+    plan = replace(_assemble(chart, groups), follower=find_follower(process, chart), guard=guard)
     return plan, moves, log_jacobian
 
 
@@ -226,21 +225,29 @@ def _anywhere(task: _Task, sample: np.ndarray) -> list[Group]:
     return _share_out(task, local, other)
 
 
-def _within_rim(task: _Task, rim: Rim, near: np.ndarray) -> list[Group]:
-    """Zernike's modes, and windows for the moves that they serve badly."""
+def _within_rim(task: _Task, rim: Rim, given: Moves) -> tuple[list[Group], Guard]:
+    """Zernike's modes wherever they resolve the kernel. Windows must keep clear of the rim."""
     lags, setting = task.moves.lag, LEVELS[task.level]
-    resolved = lags * _fading(rim, LEVELS[0].modes) > _FADED
-    shortest = lags[resolved].min() if resolved.any() else commonest(lags)
-    small = _WIDE[task.level].modes
-    modes = small if shortest * _fading(rim, small) > setting.reach / 3 else setting.modes
-    basis = zernike_basis(rim, modes, task.tolerance / 10)
-    spectral = _stepping(task, basis, lags[lags >= shortest], setting)
-    # A window that crosses the rim is not smooth in the parameters, so none is used needlessly.
-    if resolved.all():
-        return [(spectral, own := is_lag(lags, shortest) & (not task.exact_lags), ~own)]
-    local = _try_windows(task, False)
-    local = local._replace(errors=np.minimum(local.errors + WORST * near, WORST))
-    return _share_out(task, local, _try_spectral(task, spectral))
+    least = _FADED / _fading(rim, LEVELS[0].modes)
+    long, groups = lags > least, list[Group]()
+    guard = guard_of(rim, *given[:2], least)
+    if guard.touched(rim.polar, *given):
+        raise ModelError(
+            "Paths come close to a curve on which the diffusion vanishes, and the solver resolves "
+            f"that only at lags above about {1.5 * least:.2g}, against {lags.min():.3g} here. Thin "
+            "the record to such a lag, or model a transform of the state that has no such curve."
+        )
+    if long.any():
+        small, shortest = _WIDE[task.level].modes, lags[long].min()
+        modes = small if shortest * _fading(rim, small) > setting.reach / 3 else setting.modes
+        basis = zernike_basis(rim, modes, task.tolerance / 10)
+        own = is_lag(lags, shortest) & (not task.exact_lags)
+        groups.append((_stepping(task, basis, lags[long], setting), long & own, long & ~own))
+    if not long.all():
+        # The corners of a lattice would lie beyond the rim, so each move has its own window.
+        windows = Windows(task.chart.box, lags.min(), task.level, bool(task.chart.walls.any()))
+        groups.append((windows, np.zeros_like(long), ~long))
+    return groups, guard
 
 
 def _share_out(task: _Task, local: _Trial, other: _Trial | None) -> list[Group]:

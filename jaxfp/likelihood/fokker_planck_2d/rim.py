@@ -31,6 +31,7 @@ RADII = (1 + chebyshev_points(32)) / 2
 _RAYS = np.stack([np.cos(ANGLES), np.sin(ANGLES)], axis=1)
 _ORDERS = np.arange(32)  # of the harmonics
 _MISFIT = 1e-4  # of the rim's radius
+_CLOSEST = 1e-4  # see `Guard`
 _STEEPEST = 8.0  # with a larger exponent the paths keep clear of the rim
 
 
@@ -172,8 +173,38 @@ def locate_within(ellipse: Ellipse, polar: Polar, x: jax.Array) -> Place:
     return Place(r, angle, exponent, jnp.log(area * h * slope))
 
 
-def touching(rim: Rim, x1: np.ndarray, x0: np.ndarray, lag: np.ndarray) -> np.ndarray:
-    """Roughly the chance that a path from x0 to x1 comes to the rim."""
-    r1, r0 = (locate_within(*rim, cycled(x)).r[: len(x)] for x in (x1, x0))
-    noise = -np.mean(_at_rim()[1] @ rim.polar.terms[2])
-    return np.exp(-4 * np.sqrt(np.abs((1 - r1) * (1 - r0))) / (noise * lag))
+class Guard(NamedTuple):
+    """What shows that other parameters have left a layout behind. All is for concrete values."""
+
+    ellipse: Ellipse
+    exponent: Any  # the harmonics of ν at the layout
+    closest: Any  # that the rim may come to a state, where the density on it is infinite
+    least: Any  # moves with a shorter lag have windows
+
+    def excludes(self, polar: Polar, states: Any) -> bool:
+        """Whether the rim has passed a state, or is drawn onto one by a boundless likelihood."""
+        place = locate_within(self.ellipse, polar, states)
+        return not (
+            polar.valid and (place.r < 1 - float(self.closest) * (place.exponent < 0)).all()
+        )
+
+    def touched(self, polar: Polar, x1: Any, x0: Any, lag: Any) -> bool:
+        """Whether the rim is within about two widths of a kernel that has a window."""
+        lag = np.asarray(lag)
+        r1, r0 = (locate_within(self.ellipse, polar, cycled(x)).r[: len(x)] for x in (x1, x0))
+        noise = -np.mean(_at_rim()[1] @ polar.terms[2])
+        near = np.minimum(1 - r1, 1 - r0) < 8 * noise * lag
+        return bool(near[lag <= float(self.least)].any())
+
+    def outgrown(self, process: Process, states: Any, lag: Any) -> bool:
+        """`states` are the starts and then the ends."""
+        polar, (x0, x1) = in_polar(process, self.ellipse), np.split(np.asarray(states), 2)
+        changed = not np.abs(polar.exponent - np.asarray(self.exponent)).sum() < 1
+        return changed or self.excludes(polar, states) or self.touched(polar, x1, x0, lag)
+
+
+def guard_of(rim: Rim, x1: Any, x0: Any, least: float) -> Guard:
+    # A rim that is closer than that already is one that the model holds in place.
+    gap = 1 - locate_within(*rim, np.concatenate([cycled(x0), cycled(x1)])).r.max()
+    closest, least = np.array([_CLOSEST * (gap >= _CLOSEST), least], gap.dtype)
+    return Guard(rim.ellipse, rim.polar.exponent, closest, least)

@@ -24,6 +24,7 @@ from jaxfp.likelihood.fokker_planck_2d.halves import Halves
 from jaxfp.likelihood.fokker_planck_2d.local import Windows
 from jaxfp.likelihood.fokker_planck_2d.plan import LEVELS, Plan, Route, commonest, is_lag, make_plan
 from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
+from jaxfp.likelihood.fokker_planck_2d.rim import in_polar
 from jaxfp.likelihood.fokker_planck_2d.start import SAMPLE, moment_start
 from jaxfp.likelihood.fokker_planck_2d.zernike import Zernike
 from jaxfp.likelihood.protocol import Likelihood, Method, Proposal, Terms, loss_and_gradient
@@ -31,7 +32,7 @@ from jaxfp.likelihood.traced import density_sum
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled
+from jaxfp.numerics.arrays import cycled, is_traced
 from jaxfp.numerics.compilation import quick_jit, staged
 
 _SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
@@ -53,6 +54,10 @@ class Likelihood2D(Likelihood):
 
     def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
         """Unless there is much to do, compiling well would cost more than a whole fit."""
+        guard = self.plan.guard
+        concrete = not is_traced(self, process)
+        if guard and concrete and guard.excludes(in_polar(process, guard.ellipse), self.states):
+            return np.nan, np.zeros_like(process.vector)
         first, *others = routes = self.plan.routes
         whole = not others and first.shared == len(first.rows) == len(self.weights) > 2 * BLOCK
         whole &= self.plan.follower is None
@@ -65,8 +70,8 @@ class Likelihood2D(Likelihood):
         return (_optimised if much else _quick)(self, process)
 
     def outgrown(self, process: Process) -> bool:
-        bases = map(_basis, self.plan.routes)
-        return any(b.outgrown(process, self.states) for b in bases if isinstance(b, Zernike))
+        guard = self.plan.guard
+        return guard is not None and guard.outgrown(process, self.states, self.moves.lag)
 
     def terms(self, process: Process) -> jax.Array:
         if self.plan.follower is not None:

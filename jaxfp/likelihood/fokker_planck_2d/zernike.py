@@ -33,7 +33,6 @@ _NODES = 112  # of the quadrature along the radius
 _TERMS = 160  # Chebyshev polynomials in a radial function
 _DEGREES, _ORDERS = 28, 512  # at most, of the Jacobi polynomial and of the wave around the disc
 _BANDS = (8, 16, 40)
-_CLOSEST = 1e-5  # to the rim, where the density there is infinite
 
 
 class Zernike(NamedTuple):
@@ -61,13 +60,6 @@ class Zernike(NamedTuple):
         mass, rates = _matrices(self, polar)
         dual = jnp.linalg.inv(mass)
         return Expansion(self, chart, polar, dual), matmul(dual, rates)
-
-    def outgrown(self, process: Process, x: Any) -> bool:
-        """Whether the exponent has changed much, or draws the rim onto one of the states."""
-        polar = in_polar(process, self.ellipse)
-        place = locate_within(self.ellipse, polar, x)
-        drawn = (place.r > 1 - 2 * _CLOSEST) & (place.exponent < 0)
-        return bool(drawn.any() or not np.abs(polar.exponent - self.exponent).sum() < 1)
 
 
 class Expansion(NamedTuple):
@@ -97,7 +89,7 @@ class Expansion(NamedTuple):
         phases = place.angle[:, None] * basis.orders[None]
         values = jnp.concatenate([radial * jnp.cos(phases), radial * jnp.sin(phases)], axis=1)
         volume = jnp.log(jnp.abs(determinant(jacobian))) - place.log_jacobian
-        valid = self.polar.valid & (place.r < 1 - _CLOSEST * (place.exponent < 0))
+        valid = self.polar.valid & (place.r < 1)
         return values, jnp.where(valid, place.exponent * jnp.log1p(-(place.r**2)) + volume, jnp.nan)
 
 
