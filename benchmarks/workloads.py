@@ -62,6 +62,7 @@ WORKLOADS = {
         hidden.WELL,
         lambda seed, rows: hidden.well_path(seed, rows, 0.6),
         dt=0.6,
+        repeats=3,
     ),
     "volatility": Workload(
         "Stochastic volatility",

@@ -37,6 +37,8 @@ def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
 class _Gatherer(Evaluator):
     """Runs a batch when it is full, or when every thread is waiting."""
 
+    alone = False
+
     def __init__(self, devices: tuple[Any, ...], width: int, threads: int) -> None:
         super().__init__()
         self.devices, self.width, self.threads = devices, width, threads

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.model.parameters import Limits
+from jaxfp.numerics.compilation import side_by_side
 
 _STEP = 0.003  # in standard errors
 _RANK = 1e-11
@@ -95,7 +96,10 @@ def measure(loss: Loss, point: Point, frame: Whitening, limits: Limits, count: i
 def hessian(
     loss: Loss, point: Point, basis: np.ndarray, limits: Limits, central: bool
 ) -> np.ndarray:
-    columns = [basis.T @ gradient_change(loss, point, v, limits, central) for v in basis.T]
+    def column(direction: np.ndarray) -> np.ndarray:
+        return basis.T @ gradient_change(loss, point, direction, limits, central)
+
+    columns = list((side_by_side if loss.reentrant else map)(column, basis.T))
     matrix = np.reshape(columns, (basis.shape[1],) * 2)
     return (matrix + matrix.T) / 2
 

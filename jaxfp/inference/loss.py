@@ -24,6 +24,7 @@ class Point(NamedTuple):
 class Evaluator:
     """Evaluates likelihoods for one fit, and counts. A batch of fits has a subclass."""
 
+    alone: bool = True  # whether the fit has the cores to itself
     batched: bool = False
 
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
@@ -36,6 +37,8 @@ class Evaluator:
 class Loss:
     """Minus the mean log-likelihood per transition, plus |penalty @ vector|² / 2."""
 
+    reentrant = False  # whether threads may call it at once
+
     def __init__(
         self,
         process: Process,
@@ -45,6 +48,7 @@ class Loss:
     ) -> None:
         self.process, self.penalty, self._evaluate = process, penalty, evaluator or Evaluator()
         self.calls = 0
+        self.reentrant = self._evaluate.alone and all(part.stacks for part in parts)
         self.parts = on_device(list(parts))
 
     def outgrown(self, vector: np.ndarray) -> bool:

@@ -242,9 +242,12 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
         ratio = 0.5 if previous is None else np.clip(own / max(previous, 1e-12), 1 / 3, 0.8)
         error, previous = own * ratio / (1 - ratio), own
+        # The ratio of two small shifts is too rough a reason for a level that costs far more.
+        settled = error <= close * (2 if own <= close else 1)
         if (noise := solver.sampling_error(problem.process.at(vector), level)) is not None:
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
+            settled = error <= close
         if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
             return replace(optimum, failure=UNRESOLVED, solver_error=error)
         if shift <= min(5 * close, 0.5) or (
@@ -257,6 +260,6 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         optimum = replace(reached, steps=steps, solver_error=error, loss_error=change)
         if optimum.failure and error > 1:
             optimum = replace(optimum, failure=UNRESOLVED)
-        elif not optimum.failure and error <= close and change <= close_loss:
+        elif settled and not optimum.failure and change <= close_loss:
             break
     return optimum

@@ -3,6 +3,7 @@
 On a CPU most of a first fit is otherwise spent optimising small loops that never repay it.
 """
 
+import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxfp.numerics.arrays import is_traced
 
+_THREADS = 8
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
 # Called before each program runs. By raising, it ends long work within one compilation.
 checkpoint: ContextVar[Callable[[], object]] = ContextVar("checkpoint", default=lambda: None)
@@ -82,6 +84,20 @@ def compile_together(calls: Iterable[tuple[quick_jit, tuple[Any, ...]]]) -> None
     with ThreadPoolExecutor() as pool, jax.core.eval_context():
         for function, arguments in calls:
             pool.submit(build, function.outermost.lower(*arguments))
+
+
+def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    """`map`, in threads. XLA runs one thread's programs in turn, and a small one fills one core."""
+    items, settings = list(items), inherited_settings()
+    if len(items) < 2 or jax.default_backend() != "cpu":
+        return [function(item) for item in items]
+
+    def run(item: Any) -> Any:
+        with settings():
+            return jax.block_until_ready(function(item))
+
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+        return list(pool.map(run, items))
 
 
 def inherited_settings() -> Callable[[], Any]:

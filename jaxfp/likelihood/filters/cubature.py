@@ -27,7 +27,7 @@ from jaxfp.likelihood.protocol import Method, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import quick_jit, side_by_side
 from jaxfp.numerics.stacked import product, transpose
 
 _ROUNDS = 16
@@ -107,12 +107,15 @@ class CubatureLikelihood(FilterLikelihood):
         def terms(move: Any) -> np.ndarray:
             return np.asarray(self.run(process.at(process.vector + move), False).log_p)
 
-        here, slopes = terms(0), np.full(len(inverse), np.nan)
-        for k, direction in enumerate(basis.T if np.isfinite(here).all() else ()):
-            for length in (_STEP, -_STEP):  # one side may lie beyond a bound
-                if np.isfinite(there := terms(length * direction)).all():
-                    slopes[k] = (there - here).sum() / length
-                    break
+        def slope(direction: np.ndarray, there: np.ndarray) -> float:
+            if np.isfinite(there).all():
+                return (there - here).sum() / _STEP
+            return (here - terms(-_STEP * direction)).sum() / _STEP  # it lay beyond a bound
+
+        here = terms(0)
+        if not np.isfinite(here).all():
+            return np.inf, np.zeros(len(basis))
+        slopes = np.array(list(map(slope, basis.T, side_by_side(terms, _STEP * basis.T))))
         count = np.sum(np.asarray(self.counted))
         return -here.sum() / count, -slopes @ inverse / count
 

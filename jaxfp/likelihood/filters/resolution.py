@@ -43,6 +43,7 @@ _LEVELS = (
 )
 LEVELS = len(_LEVELS)
 _ROUGH = _Level(2, 2, np.inf, 2, (0, 4), (3, 3), (0, 0))
+_SLOW = 0.3
 _SUBSTEPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
@@ -74,7 +75,9 @@ def plan_for(process: Process, found: Features, level: int) -> Plan:
     leading = len(uncertain) or process.dim * bool(model.noise or model.averaged)
     uncertain += model.observed if found.gaps or model.noise or model.averaged else ()
     modes = effort.modes + int(np.log2(np.clip(found.stiffness / 0.8, 1, 8)))
-    wanted = max(effort.substeps, modes - 1, found.stiffness / effort.turn)
+    # Under a slow volatility the steps only have to follow the modes of the noise.
+    least = 1 if found.volatile and 0 < found.stiffness < _SLOW else effort.substeps
+    wanted = max(least, modes - 1, found.stiffness / effort.turn)
     substeps = int(_SUBSTEPS[np.searchsorted(_SUBSTEPS[:-1], wanted)])
     nodes, degree = effort.nodes[found.volatile], effort.degree[found.volatile]
     tensor = min(leading, 2) if nodes else 0

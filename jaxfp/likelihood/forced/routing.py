@@ -15,7 +15,7 @@ from jaxfp.likelihood.forced.transitions import Gaps, Transition
 from jaxfp.likelihood.forced.window import lay_window
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import constant
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import quick_jit, side_by_side
 
 MARGIN = 1.2  # the noise may grow by this factor before the layout is stale
 _BUSY = 2000  # guided transitions, or their worth, for which optimised code is faster in all
@@ -101,7 +101,8 @@ class Group(NamedTuple):
         return Group(self.places[chosen], _take(self.members, chosen))
 
     def run(self, function: Callable[[Block], Any]) -> Any:
-        parts = [function(block) for block in self.blocks()]
+        first, *rest = self.blocks()
+        parts = [function(first), *side_by_side(function, rest)]  # the first compiles
         return jax.tree.map(lambda *a: np.concatenate(a)[: len(self.places)], *parts)
 
 

@@ -31,6 +31,7 @@ from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.compilation import side_by_side
 
 _LONGEST = 100_000  # transitions of a steep record; each costs a quadrature of its own
 
@@ -61,7 +62,7 @@ class ForcedLikelihood(Likelihood):
         total = np.asarray(self.known)
         if not np.array_equal(process.vector, self.vector):
             process, blocks = jax.device_put(process), [b for group in self.blocks for b in group]
-            rows = [differentiate(block, process, self.ends)[0] for block in blocks]
+            rows = side_by_side(lambda block: differentiate(block, process, self.ends)[0], blocks)
             total = np.concatenate([block.weights for block in blocks]) @ np.concatenate(rows)
         return total[0], total[1:]
 

@@ -140,7 +140,7 @@ def on_fixed_nodes(process: Process, rows: Rows, level: int) -> FixedNodesLikeli
 
     for count in (count for count in _COUNTS if len(lags) * count**2 <= _BUDGET):
         if _coarseness(process, nodes(count), edges, lags.min()) < _SPACING:
-            x, burn = nodes(count * factor), power_of_two(forgetting * memory + 1, 8 << level)
+            x, burn = nodes(count * factor), power_of_two(int(forgetting * memory) + 1, 8 << level)
             return FixedNodesLikelihood(mesh, x, edges, lags, _cut(rows, kind, burn, len(x)))
     return None
 
