@@ -199,6 +199,8 @@ class Model:
             "jumps",
         )
         shown = [key for key in keys if callable(arguments[key]) or arguments[key]]
+        shown += ["domain"] * bool(np.isfinite([self.domain.lower, self.domain.upper]).any())
+        shown += ["boundary"] * any(self.domain.periodic)
         return f"Model({', '.join(f'{key}={arguments[key]!r}' for key in shown)})"
 
     def _repr_html_(self) -> str:

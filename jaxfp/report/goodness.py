@@ -61,7 +61,9 @@ class GoodnessOfFit(Goodness):
         lines = lines or ["No cause stands out."]
         if self.p_value > LEVEL / 5:
             lines[0] = f"The evidence is weak. {lines[0]}"
-        doubt = f"Besides, {self._caveat}." if self._caveat else "Prefer robust errors to these."
+        doubt = "The fit's standard errors assume the model, so they may be too small"
+        doubt += "." if command else "; robust_stderr() allows for that."
+        doubt = f"Besides, {self._caveat}." if self._caveat else doubt
         return "\n".join([*lines, doubt])
 
     def _on_passing(self) -> str:

@@ -1,9 +1,11 @@
 """With no start, a fit must reach the greatest likelihood."""
 
+from pathlib import Path
+
 import jax
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxfp
 from benchmarks.search import compare
@@ -120,3 +122,17 @@ def test_a_diffusion_that_vanishes_on_a_rim_starts_positive_at_every_state():
     with jax.enable_x64(True):
         params = set_up(model, as_record(x, 0.1, None, None, 2), Method()).problem.process.params
     assert params["b"] - params["c"] * 1.45 > 0
+
+
+@pytest.mark.slow
+def test_the_naive_estimate_does_not_run_away_where_the_mean_is_barely_determined():
+    path = Path(jaxfp.__file__).parent / "data" / "records" / "tbill.csv"
+    x, model = np.ravel(jaxfp.read(path, time="date", time_unit="year").values), jaxfp.models.ckls()
+
+    def loss(p):
+        mean, spread = p[0] - p[1] * x[:-1], p[2] * x[:-1] ** p[3]
+        return -stats.norm.logpdf(np.diff(x), mean, spread).sum()
+
+    pull, k, s, g = optimize.minimize(loss, [0, 0, 0.5, 0.5], method="Nelder-Mead").x
+    naive = jaxfp.fit(model, x, dt=1).naive
+    assert naive == pytest.approx({"k": k, "m": pull / k, "s": s, "g": g}, rel=0.01)

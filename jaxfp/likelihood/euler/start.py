@@ -167,6 +167,11 @@ def _from_formulas(
             minima = screen(model, naive, plain, known, tuned)
             tried = [_with_values(process, values, limits) for values in minima]
             tried = [option for option in tried if np.isfinite(naive.loss(option))][:3]
+            # The screen merges minima that the data hardly part, and may keep one that ran away.
+            own = _outer_fit(_with_values(process, plain, limits), naive, limits)
+            own = naive.fit(own, limits, 8)
+            if tried and naive.loss(own) < naive.loss(tried[0]):
+                tried = [own, *tried[:2]]
         if not tried:
             tried = [_with_values(process, values, limits) for values in (plain, *drawn)]
             if tuned or len(tried) > 1:
