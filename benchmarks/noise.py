@@ -1,9 +1,8 @@
-"""Fits with measurement noise: python -m benchmarks.noise [accuracy] [time] [memory]"""
+"""Fits with measurement noise: python -m benchmarks.noise [accuracy] [memory]"""
 
 import resource
 import subprocess
 import sys
-import time
 
 import numpy as np
 
@@ -60,18 +59,6 @@ def well_filter(x, lag):
     return terms
 
 
-def timing():
-    print("| Values | First fit, s | Second fit, s | Second fit, ms per value |\n|---|---|---|---|")
-    for n in (1000, 10_000, 100_000):
-        seconds = []
-        for seed in (3, 4):
-            x, began = linear_record(n, seed=seed), time.perf_counter()
-            jaxfp.fit(LINEAR, x, dt=0.1, solver="fokker-planck")
-            seconds.append(time.perf_counter() - began)
-        row = f"{seconds[0]:.1f} | {seconds[1]:.1f} | {1e3 * seconds[1] / n:.2f}"
-        print(f"| {n} | {row} |", flush=True)
-
-
 def memory():
     """In a process of its own, so that nothing else counts."""
     script = (
@@ -87,7 +74,7 @@ def memory():
 
 
 if __name__ == "__main__":
-    parts = {"accuracy": accuracy, "time": timing, "memory": memory}
+    parts = {"accuracy": accuracy, "memory": memory}
     for part in sys.argv[1:] or parts:
         parts[part]()
         print()

@@ -6,6 +6,7 @@ import operator
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from jaxfp.errors import ModelError
@@ -38,12 +39,12 @@ class Formula:
     text: str = field(compare=False)
     tree: Tree
 
-    @property
+    @cached_property
     def names(self) -> tuple[str, ...]:
         """The states and parameters, in order of first appearance."""
         return tuple(dict.fromkeys(name for name, _ in _names(self.tree, False)))
 
-    @property
+    @cached_property
     def inner_names(self) -> frozenset[str]:
         """Names inside a function, a divisor or an exponent, on which it is not polynomial."""
         return frozenset(name for name, inner in _names(self.tree, False) if inner)

@@ -22,7 +22,7 @@ from jaxfp.likelihood.filters.linear import pick
 from jaxfp.likelihood.filters.linearisation import hidden_variables, linearise
 from jaxfp.likelihood.filters.projection import Moments, Plan, Row, cholesky, step
 from jaxfp.likelihood.filters.resolution import LEVELS, Features, burn_in, features_of, plan_for
-from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of, stretches
+from jaxfp.likelihood.filters.steps import Steps, distinct, padded_range, steps_of, stretches
 from jaxfp.likelihood.protocol import Method, loss_and_gradient
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -213,8 +213,8 @@ class CubatureFilter(GaussianFilter):
         begins, beginning = np.unique(index[first], return_inverse=True)
         latest = np.zeros(index.shape, dtype=int)
         latest[first] = beginning
-        at = steps.take(begins[np.minimum(np.arange(rounded(len(begins))), len(begins) - 1)])
-        begun = seen[:, begins[np.minimum(np.arange(len(at.lag)), len(begins) - 1)]]
+        begins = begins[padded_range(len(begins))]
+        at, begun = steps.take(begins), seen[:, begins]
         beginnings = Beginnings(*distinct(model, at.lag, at.during), begun, at.present, at.after)
         value, log_jacobian = steps.value, np.zeros(len(steps.lag))
         if model.noise is None:

@@ -107,7 +107,7 @@ def distinct(model: Model, lag: np.ndarray, forcing: np.ndarray) -> tuple[np.nda
     if (table == table[:, :1]).all():
         return table[:, :1], np.zeros(len(lag), dtype=int)
     table, place = np.unique(table, axis=1, return_inverse=True)
-    return table[:, np.minimum(np.arange(rounded(table.shape[1])), table.shape[1] - 1)], place
+    return table[:, padded_range(table.shape[1])], place
 
 
 def stretches(first: np.ndarray, read: np.ndarray, burn: int) -> tuple[np.ndarray, np.ndarray]:
@@ -131,3 +131,8 @@ def rounded(size: int) -> int:
     """One of four sizes in each octave, so that records of like length share compiled code."""
     unit = 1 << max(int(size).bit_length() - 3, 0)
     return -(-int(size) // unit) * unit
+
+
+def padded_range(size: int) -> np.ndarray:
+    """The indices, with the last repeated up to a `rounded` number."""
+    return np.minimum(np.arange(rounded(size)), size - 1)
