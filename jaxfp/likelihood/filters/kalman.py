@@ -19,7 +19,7 @@ from jaxfp.likelihood.filters import linear
 from jaxfp.likelihood.filters.gaussian import FilterLikelihood, GaussianFilter
 from jaxfp.likelihood.filters.information import Innovations
 from jaxfp.likelihood.filters.linear import Affine, Normal, pick
-from jaxfp.likelihood.filters.steps import Steps, distinct, rounded, steps_of
+from jaxfp.likelihood.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.likelihood.filters.structure import is_linear
 from jaxfp.likelihood.protocol import NOT_MINE, Method
 from jaxfp.model.model import Model
@@ -262,7 +262,7 @@ class KalmanFilter(GaussianFilter):
         model, n = process.model, len(steps.lag)
         table, step_place = distinct(model, steps.lag, steps.during)
         begins = np.flatnonzero(steps.first)
-        begins = begins[np.minimum(np.arange(rounded(len(begins))), len(begins) - 1)]
+        begins = begins[padded_range(len(begins))]
         count = max(8, 1 << (n.bit_length() + 1) // 2)
         length = max(rounded(-(-n // count)), 16)
         index = np.minimum(np.arange(length * count), n).reshape(count, length).T
