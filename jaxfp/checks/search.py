@@ -145,7 +145,7 @@ class Search:
         if ("x",) in forms and not flat.failure:
             gain = trials.fit(replace(self.linear, diffusion=("x",))).score - flat.score
             if gain > _UNEVEN * trials.record.n_transitions:  # a form far off is slow to solve
-                forms = forms[2:]
+                forms = [("x",), *(form for form in forms[2:] if form != ("x",))]
         cubic = Candidate(self.library.polynomial, forms[0])
         start = self.linear if trials.fit(cubic).failure else cubic
         found = [trials.fit(replace(start, diffusion=form)) for form in forms if len(form) < 3]
@@ -165,9 +165,7 @@ class Search:
             return
         flat = trials.best(self.library.is_linear)
         # A fitted exponent is slow under a filter, and a quadratic may only stand for heavy tails.
-        powers = [
-            t for t in trials.ranked() if t.candidate.scale and t.candidate.diffusion != ("x^q",)
-        ]
+        powers = [t for t in trials.ranked() if t.candidate.diffusion in (("x",), ("x^2",))]
         gain = powers[0].score - flat.score if powers else 0.0
         if (
             not quick(base) or flat.failure or gain > _UNEVEN * count
@@ -273,9 +271,14 @@ class Search:
             cause = next((cause for cause in verdict.causes if _is_memory(cause, 0)), None)
             memory = [[c] for c in _with_more_memory(here, cause)] if cause else []
         if verdict.clusters > least:
-            if verdict.blames("diffusion"):
+            if verdict.blames("diffusion") and self._formulas().diffusion != ("1",):
                 sizes += list(self._reshaped(here, "diffusion"))[:1]
             sizes += self._other_noise(here)
+        # A straight drift through two wells leaves both kinds of correlation.
+        bent, flat = self.trials.done[self._formulas()], self.trials.done[self.linear]
+        curved = bent.candidate.diffusion == ("1",) and bent.score - flat.score > count / 20
+        if (memory or sizes) and curved and verdict.blames("drift"):
+            yield [replace(here, drift=bent.candidate.drift)]
         yield from memory + sizes if verdict.memory > verdict.clusters else sizes + memory
 
     def _other_noise(self, here: Candidate) -> Iterator[Group]:
