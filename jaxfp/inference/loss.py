@@ -45,9 +45,11 @@ class Loss:
         parts: Sequence[Likelihood],
         penalty: np.ndarray | None = None,
         evaluator: Evaluator | None = None,
+        possible: Callable[[Process, float], bool] = lambda *_: True,
     ) -> None:
+        """A point is invalid unless it is `possible`, given the value of the first part."""
         self.process, self.penalty, self._evaluate = process, penalty, evaluator or Evaluator()
-        self.calls = 0
+        self.calls, self._possible = 0, possible
         self.reentrant = self._evaluate.alone and all(part.stacks for part in parts)
         self.parts = on_device(list(parts))
 
@@ -64,7 +66,8 @@ class Loss:
         if self.penalty is not None:
             rough = self.penalty @ vector
             value, gradient = value + rough @ rough / 2, gradient + rough @ self.penalty
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        possible = self._possible(self.process.at(vector), float(results[0][0]))
+        if not (possible and np.isfinite(value) and np.isfinite(gradient).all()):
             return Point(vector, np.inf, np.zeros_like(vector))
         return Point(vector, value, gradient)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxfp.inference.maximise import MOVING_END, Optimum, converge
+from jaxfp.inference.maximise import MOVING_END, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
 
 # In units of the log-likelihood:
@@ -38,6 +38,28 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
         if wide and found[0] is best:
             break
     return found
+
+
+def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:
+    """Another that is nearly as likely, when finer levels lose one by a pole or a sharp step."""
+    solver, limits, lost = problem.solver, problem.limits, failed.point
+    starts = solver.rivals(problem.process.at(lost.vector), limits, wide=True)
+    for start in starts[:5]:
+        other = converge(problem, start.vector, 0, _STEPS)
+        apart = np.abs(other.point.vector - lost.vector) > 0.1 * np.abs(lost.vector)
+        if other.failure or not apart.any():
+            continue
+        other = refine(problem, other, 2 * _STEPS)
+        gap = (other.point.value - lost.value) * problem.count
+        if not other.failure and gap < _NEARLY:
+            names, free = problem.process.layout.names, np.flatnonzero(limits.free)
+            values = ", ".join(f"{names[k]} = {lost.vector[k]:.4g}" for k in free)
+            note = (
+                f"The log-likelihood may be up to {gap:.2g} higher near {values}, where the model "
+                "is too sharp for the solver to find a maximum."
+            )
+            return other, (note,) * bool(gap > _SAME)
+    return failed, ()
 
 
 def _is_sound(optimum: Optimum) -> bool:

@@ -1,6 +1,7 @@
 """One estimation problem: a model, a record, and the likelihood that joins them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.likelihood.protocol import Likelihood, Method, Solver
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.model.regularity import is_regular
 from jaxfp.numerics.arrays import padded
 
 
@@ -71,7 +73,23 @@ class Problem:
     def loss(self, vector: np.ndarray, level: int) -> Loss:
         if level == 0 and not self.evaluator.batched:  # a batch runs other programs
             self.solver.precompile(self.process.at(vector))
-        return Loss(self.process, self.parts(vector, level), self.penalty, self.evaluator)
+        parts = self.parts(vector, level)
+        return Loss(self.process, parts, self.penalty, self.evaluator, self._is_possible)
+
+    def _is_possible(self, process: Process, value: float) -> bool:
+        extent, whole = self.record.extent, process.model.is_markov
+        return value > self._floor and (not whole or is_regular(process, extent.low, extent.high))
+
+    @cached_property
+    def _floor(self) -> float:
+        """A lower loss would foretell the steps to 13 digits, so only a solver's error reaches it.
+
+        Under an enormous drift a table is so rough that its interpolant takes any value.
+        """
+        pairs = self.record.extent.sample
+        steps = np.abs(pairs.x1 - pairs.x0).reshape(len(pairs.lag), -1)
+        sizes = [np.log(column[column > 0]).mean() if column.any() else 0 for column in steps.T]
+        return float(np.minimum(np.array(sizes) - 30, -1).sum())
 
     def metric(self, vector: np.ndarray) -> np.ndarray:
         """A square root of roughly the information per transition, the penalty's included."""

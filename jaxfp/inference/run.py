@@ -11,7 +11,7 @@ from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, St
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.maximise import REMEDY, Optimum, converge, refine
-from jaxfp.inference.multistart import other_maxima, rival_note
+from jaxfp.inference.multistart import other_maxima, regular_maximum, rival_note
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.smoothing import effective_parameters, exploitable_ties, smooth, with_penalty
@@ -99,7 +99,9 @@ class CoarseFit(NamedTuple):
             freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
             return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
         if problem.dense:
-            optimum = refine(problem, optimum, budget)
+            coarse, optimum = optimum, refine(problem, optimum, budget)
+            if optimum.failure and not coarse.failure and problem.process.model.unknown:
+                optimum, notes = regular_maximum(problem, optimum)
         return _collect(start, problem, vector, optimum, notes)
 
 

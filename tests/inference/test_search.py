@@ -16,6 +16,7 @@ from jaxfp.likelihood.euler.draws import Draws
 from jaxfp.likelihood.protocol import Method
 from jaxfp.model.formula import parse
 from jaxfp.model.process import Process
+from jaxfp.model.regularity import is_regular
 
 
 def euler_log_likelihood(case, values, x):
@@ -136,3 +137,25 @@ def test_the_naive_estimate_does_not_run_away_where_the_mean_is_barely_determine
     pull, k, s, g = optimize.minimize(loss, [0, 0, 0.5, 0.5], method="Nelder-Mead").x
     naive = jaxfp.fit(model, x, dt=1).naive
     assert naive == pytest.approx({"k": k, "m": pull / k, "s": s, "g": g}, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("drift", "params", "regular"),
+    [
+        ("V*x/(K + x)", {"V": 0.2, "K": -4.3}, False),
+        ("V*x/(K + x)", {"V": 0.2, "K": 4.3}, True),
+        ("a/(1 - exp((K - x)/3))*(x - K)", {"a": 1.0, "K": 4.3}, True),
+        ("x^q/(m^q + x^q)", {"q": 160.0, "m": 5.0}, False),
+        ("x^q/(m^q + x^q)", {"q": 16.0, "m": 5.0}, True),
+    ],
+)
+def test_a_pole_among_the_data_or_a_power_near_overflow_is_irregular(drift, params, regular):
+    assert is_regular(Process(jaxfp.Model(drift, "1"), params), 1.0, 10.0) == regular
+
+
+@pytest.mark.parametrize("name", ["exponential neuron", "lake phosphorus"])
+@pytest.mark.slow
+def test_the_search_climbs_neither_an_enormous_drift_nor_an_overflow(name):
+    blind, informed = compare(MODELS[name], 1)
+    assert blind.converged and informed.converged
+    assert blind.log_likelihood == pytest.approx(informed.log_likelihood, abs=0.5)

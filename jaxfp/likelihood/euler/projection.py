@@ -53,9 +53,8 @@ class Projection:
                 return point, jacobian
             # An amplitude of the noise acts through its logarithm, and keeps its sign.
             half = len(curves) // 2
-            noisy = self._slopes[half:, own].any(axis=0) & (
-                step * point[own] < -0.8 * point[own] ** 2
-            )
+            shrinks = step * np.sign(point[own]) < -0.8 * np.abs(point[own])
+            noisy = self._slopes[half:, own].any(axis=0) & shrinks
             point[own] += np.where(noisy, -0.8 * point[own], step)
         return None
 

@@ -18,6 +18,7 @@ from jaxfp.likelihood.euler.periodogram import waves
 from jaxfp.model.coordinate import Coordinate
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.model.regularity import is_regular
 
 _NODES = 500
 _SAMPLE = 4090  # transitions, in two dimensions and more, or with time or inputs
@@ -34,6 +35,8 @@ class EulerFit:
     count: int = 1  # the transitions behind the moments
 
     def loss(self, process: Process) -> float:
+        if not is_regular(process, self.moments.nodes.min(), self.moments.nodes.max()):
+            return np.inf
         with np.errstate(all="ignore"):
             value = self.moments.loss_from(self._values(process))
         return value if np.isfinite(value) else np.inf

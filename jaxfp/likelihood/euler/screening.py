@@ -5,7 +5,7 @@ scoring with Marquardt's damping and variable projection: after each step the am
 the drift is linear, are solved for again. That follows curved valleys such as that of A*exp(-E/x).
 """
 
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxfp.likelihood.euler.moments import Moments
 from jaxfp.likelihood.euler.scoring import EulerFit
 from jaxfp.model.formula import Formula, Tree
 from jaxfp.model.model import Model
+from jaxfp.model.regularity import divisors, overflows, powers
 from jaxfp.model.terms import Formulas
 
 _GROUPS = 64  # of neighbouring states, in one dimension
@@ -68,6 +69,8 @@ def screen(
             best = fit.distinct(vectors, size, unit / 10)
             vectors, damping = fit.descend(vectors[best], damping[best], steps, unit / 1000)
         best = fit.distinct(vectors, 6, unit) if fitted else fit.distinct(vectors, 10, 9 * unit)
+        if not fitted and len(best) < 3:  # the data hardly see the nonlinear terms
+            best = fit.distinct(vectors, 5, unit / 2)
     return [{**plain, **dict(zip(fit.names, vector, strict=True))} for vector in vectors[best]]
 
 
@@ -93,9 +96,10 @@ class _Batch:
         self.divisors = [
             divisor
             for formula in formulas
-            for divisor in _divisors(formula.tree)
+            for divisor in divisors(formula.tree)
             if set(divisor.names) & set(self.names) and set(divisor.names) & set(self.variables)
         ]
+        self.powers = [power for f in formulas for power in powers(f.tree, model.state[0])]
 
     def draw(self, kept: Mapping[str, Any]) -> np.ndarray:
         size, share = _DRAWS, self.share[:, 0]
@@ -135,6 +139,8 @@ class _Batch:
         for divisor in self.divisors:  # a pole between two nodes would go unseen
             sizes = divisor.evaluate(values, np)
             value = np.where(sizes.min(axis=-1) * sizes.max(axis=-1) < 0, np.inf, value)
+        for power in self.powers:
+            value = np.where(overflows(power.evaluate(values, np)), np.inf, value)
         return np.where(np.isfinite(value), value, np.inf)
 
     def _values(self, vectors: np.ndarray) -> dict[str, Any]:
@@ -261,14 +267,6 @@ def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
     return np.vstack([places / totals[0], nodes[empty]]), *(
         np.pad(total, ((0, len(empty)), (0, 0))) for total in totals
     )
-
-
-def _divisors(tree: Tree) -> Iterator[Formula]:
-    if isinstance(tree, tuple):
-        if tree[0] == "truediv" and isinstance(tree[2], tuple) and tree[2][0] in ("add", "sub"):
-            yield Formula("", tree[2])
-        for operand in tree[1:]:
-            yield from _divisors(operand)
 
 
 def _degree(tree: Tree, names: set[str]) -> float:
