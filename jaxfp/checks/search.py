@@ -404,7 +404,7 @@ class Search:
             for power, term in enumerate(("1", "x", "x^2")):
                 yield from [(term,)] * (leader.wald(q=power) < 2 * TIE)
         elif len(form) > 1:
-            if leader.wald(**{f"D{k}": 0.0 for k in range(1, len(form))}) < 5 * TIE:
+            if leader.wald(**{f"d{k}": 0.0 for k in range(1, len(form))}) < 5 * TIE:
                 yield ("1",)
         elif "q" in self.library.own_parameters(form[0]):
             yield from [("1",)] * (leader.wald(q=0.0) < 3 * TIE)

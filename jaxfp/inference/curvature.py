@@ -99,7 +99,9 @@ def hessian(
     def column(direction: np.ndarray) -> np.ndarray:
         return basis.T @ gradient_change(loss, point, direction, limits, central)
 
-    columns = list((side_by_side if loss.reentrant else map)(column, basis.T))
+    columns = list(
+        (side_by_side if loss.reentrant and basis.shape[1] > 8 else map)(column, basis.T)
+    )
     matrix = np.reshape(columns, (basis.shape[1],) * 2)
     return (matrix + matrix.T) / 2
 

@@ -17,7 +17,7 @@ from jaxfp.model.spline import spline
 
 _FAR = 10  # standard deviations: data this far from zero say nothing of it, and are centred
 _MOST_TERMS = 14  # every subset of the drift's terms is ranked
-_RESERVED = re.compile(r"[tvhgfsDPqjwp]|lam|up|down|tau|Dh|[acsD]\d+")
+_RESERVED = re.compile(r"[tvhgfsDPqjwp]|lam|up|down|tau|Dh|[acds]\d+")
 # In log-likelihood, for the choice of a feature. A fast inertia imitates averaging, so they differ.
 _FEATURE_COST = {"averaged": 1.5, "noise": 2, "inertia": 3, "jumps": 2, "volatility": 2}
 
@@ -84,7 +84,7 @@ class Library:
         options |= {"time": "t" if c.season else None}
         options |= {"params": {"P": c.season[0].period} if c.fitted_period else None}
         if len(c.diffusion) == 2:  # or it could vanish just beyond the data
-            options["bounds"] = {"D0": (0, None), "D1": (0, None)}
+            options["bounds"] = {"d0": (0, None), "d1": (0, None)}
         rows = {"x": (drift, diffusion)}
         if c.inertia:
             force = "-g*v" if drift == "0" else f"{drift} - g*v"
@@ -106,7 +106,7 @@ class Library:
             waves[wave.acts_on].append(f"c{k}*cos({angle}) + s{k}*sin({angle})")
         drift = [_times(self.coefficient(term), term) for term in c.drift] + waves["level"]
         drift += [f"({' + '.join(waves['rate'])})*{self.centre}"] if waves["rate"] else []
-        names = ["D"] if len(c.diffusion) == 1 else [f"D{k}" for k in range(len(c.diffusion))]
+        names = ["D"] if len(c.diffusion) == 1 else [f"d{k}" for k in range(len(c.diffusion))]
         diffusion = " + ".join(map(_times, names, c.diffusion))
         if exponent := " + ".join(waves["diffusion"] + ["h"] * c.volatility):
             diffusion = f"{diffusion if len(names) == 1 else f'({diffusion})'}*exp({exponent})"
