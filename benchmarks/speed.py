@@ -34,6 +34,7 @@ AGREES = 0.05  # standard errors
 def launch(*words, **variables):
     """What a new Python process prints. It has no cache of compiled programs."""
     environment = {k: v for k, v in os.environ.items() if "JAX_COMPILATION" not in k} | variables
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or imports would be slower than a user's
     command = [sys.executable, *map(str, words)]
     return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
 

@@ -185,7 +185,7 @@ def test_a_quadratic_diffusion_that_is_not_needed_is_fitted():
         flat, curved = (fits.fit(Candidate(cubic, form)) for form in (("1",), ("1", "x^2")))
     assert curved.failure is None and not curved.rough
     assert -0.05 < curved.estimate.log_likelihood - flat.estimate.log_likelihood < 3
-    assert curved.value("D0")[0] == pytest.approx(case.params["D"], rel=0.15)
+    assert curved.value("d0")[0] == pytest.approx(case.params["D"], rel=0.15)
 
 
 @pytest.mark.slow

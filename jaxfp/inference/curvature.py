@@ -99,9 +99,8 @@ def hessian(
     def column(direction: np.ndarray) -> np.ndarray:
         return basis.T @ gradient_change(loss, point, direction, limits, central)
 
-    columns = list(
-        (side_by_side if loss.reentrant and basis.shape[1] > 8 else map)(column, basis.T)
-    )
+    many = loss.reentrant and basis.shape[1] > 8
+    columns = list((side_by_side if many else map)(column, basis.T))
     matrix = np.reshape(columns, (basis.shape[1],) * 2)
     return (matrix + matrix.T) / 2
 
