@@ -158,4 +158,5 @@ def test_a_pole_among_the_data_or_a_power_near_overflow_is_irregular(drift, para
 def test_the_search_climbs_neither_an_enormous_drift_nor_an_overflow(name):
     blind, informed = compare(MODELS[name], 1)
     assert blind.converged and informed.converged
-    assert blind.log_likelihood == pytest.approx(informed.log_likelihood, abs=0.5)
+    # Another maximum may be a little higher than that by the true values.
+    assert -0.5 < blind.log_likelihood - informed.log_likelihood < 3
