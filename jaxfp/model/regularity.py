@@ -5,6 +5,7 @@ A search that enters such parameters climbs the errors of the solver, or stalls.
 
 from collections.abc import Iterator
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ def overflows(values: np.ndarray) -> np.ndarray:
     return (top > _LARGEST) | ((top > 0) & (top < 1 / _LARGEST))
 
 
-def is_regular(process: Process, low: float, high: float) -> bool:
+def is_regular(process: Process, low: Any, high: Any) -> bool:
     """Between these states. Only the formulas of a plain model of one variable are examined."""
     model = process.model
     if model.dim > 1 or model.forcing or not model.symbolic:
