@@ -48,9 +48,10 @@ class Projection:
                 step = inverse @ miss
             if (np.abs(miss) <= 1e-9 * size).all():
                 jacobian = np.eye(len(vector))
-                jacobian[own] = inverse @ (tangent - slopes * ~own)
+                with np.errstate(all="ignore"):
+                    jacobian[own] = inverse @ (tangent - slopes * ~own)
                 point[own] += step
-                return point, jacobian
+                return (point, jacobian) if np.isfinite(jacobian).all() else None
             # An amplitude of the noise acts through its logarithm, and keeps its sign.
             half = len(curves) // 2
             shrinks = step * np.sign(point[own]) < -0.8 * np.abs(point[own])
