@@ -11,6 +11,7 @@ from jaxfp.inference.problem import Problem
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
+_SLOWEST = 0.8  # the largest ratio of one level's shift of the estimate to the last one's
 # Over so short a step the curvature is constant: in units of the metric, and in standard errors.
 _NEWTON = 1e-3, 0.3
 INVALID = (
@@ -24,6 +25,10 @@ OUT_OF_STEPS = (
 REMEDY = (
     "That happens where steps are tens of times what the noise alone would make. Remove any "
     "outliers, or model them as jumps; for smooth but steep steps, try solver='simulation'"
+)
+TOO_LONG = (
+    "The record is so long that the weighted subsample on which the solver works sets the "
+    "accuracy. Count that error beside the standard errors, or fit shorter parts with fit_many"
 )
 UNRESOLVED = f"the solver cannot resolve the density near these parameters. {REMEDY}"
 MOVING_END = (
@@ -45,6 +50,7 @@ class Optimum:
     level: int = 0
     solver_error: float = np.nan  # in standard errors
     loss_error: float = np.nan
+    remedy: str = REMEDY  # for a solver's error that is too large
 
 
 def converge(
@@ -240,8 +246,10 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             coarse = problem.loss(vector, level - 1)(vector)
             own = min(shift, known.distance(point.gradient - coarse.gradient))
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
-        ratio = 0.5 if previous is None else np.clip(own / max(previous, 1e-12), 1 / 3, 0.8)
-        error, previous = own * ratio / (1 - ratio), own
+        ratio = 0.5 if previous is None else np.clip(own / max(previous, 1e-12), 1 / 3, _SLOWEST)
+        error, previous, remedy = own * ratio / (1 - ratio), own, REMEDY
+        if level + 1 == solver.levels and error > close:
+            error, remedy = _apportion(problem, point, known, level, error)
         # The ratio of two small shifts is too rough a reason for a level that costs far more.
         settled = error <= close * (2 if own <= close else 1)
         if (noise := solver.sampling_error(problem.process.at(vector), level)) is not None:
@@ -257,9 +265,31 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         else:
             reached = converge(problem, vector, level, left, loss=loss, known=known)
         steps = optimum.steps + reached.steps
-        optimum = replace(reached, steps=steps, solver_error=error, loss_error=change)
+        optimum = replace(
+            reached, steps=steps, solver_error=error, loss_error=change, remedy=remedy
+        )
         if optimum.failure and error > 1:
             optimum = replace(optimum, failure=UNRESOLVED)
         elif settled and not optimum.failure and change <= close_loss:
             break
     return optimum
+
+
+def _apportion(
+    problem: Problem, point: Point, known: Curvature, level: int, error: float
+) -> tuple[float, str]:
+    """A closer bound on the error, and its remedy, if the levels differ in their subsamples too.
+
+    That part of a shift is random, so the ratio of two shifts says nothing of those to come.
+    """
+    if (subsample := problem.solver.subsample(level)) is None:
+        return error, REMEDY
+    before, between = (
+        replace(problem, solver=solver).loss(point.vector, level - 1)(point.vector)
+        for solver in (problem.solver, subsample.solver)
+    )
+    if not np.isfinite(before.value + between.value):
+        return error, REMEDY
+    sampling = subsample.error * known.distance(between.gradient - before.gradient)
+    grid = known.distance(point.gradient - between.gradient) * _SLOWEST / (1 - _SLOWEST)
+    return min(error, float(np.hypot(sampling, grid))), TOO_LONG if sampling > grid else REMEDY

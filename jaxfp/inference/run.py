@@ -10,7 +10,7 @@ from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
-from jaxfp.inference.maximise import REMEDY, Optimum, converge, refine
+from jaxfp.inference.maximise import Optimum, converge, refine
 from jaxfp.inference.multistart import other_maxima, regular_maximum, rival_note
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
@@ -168,7 +168,7 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
     if optimum.solver_error > max(0.1, 2.5 * close):
         return (
             f"at its finest level the solver could still move the estimate by "
-            f"{optimum.solver_error:.2g} standard errors. {REMEDY}"
+            f"{optimum.solver_error:.2g} standard errors. {optimum.remedy}"
         ), ()
     if optimum.loss_error > 5 * close_loss:
         change = optimum.loss_error * problem.count

@@ -106,6 +106,13 @@ class Submodel(NamedTuple):
     note: str
 
 
+class Subsample(NamedTuple):
+    """The weighted transitions that stand for a long record on one level."""
+
+    solver: "Solver"  # whose level before keeps these same transitions
+    error: float  # of this subsample, as a share of its difference from the one before
+
+
 class Solver(ABC):
     """A way to compute the likelihood of one record, at rising levels of accuracy.
 
@@ -205,6 +212,10 @@ class Solver(ABC):
 
     def sampling_error(self, process: Process, level: int) -> np.ndarray | None:
         """The covariance of the gradient of the loss over random keys, if it has any."""
+        return None
+
+    def subsample(self, level: int) -> Subsample | None:
+        """None unless this level keeps more of the record than the one before."""
         return None
 
     def histogram(self, process: Process) -> tuple[np.ndarray, np.ndarray] | None:

@@ -89,6 +89,15 @@ def test_a_long_record_is_reduced_without_moving_the_estimate():
     assert missed @ np.linalg.solve(usual @ usual.T, missed) < 0.1**2
 
 
+@pytest.mark.slow
+def test_noise_between_subsamples_is_not_taken_for_an_unresolved_grid():
+    case, x = CASES["bistable"], CASES["bistable"].path(0, 40_000, 0.5)
+    fit = jaxfp.fit(case.model, x, dt=0.5)
+    shift, _ = distance(case, as_record(x, 0.5).pairs(), fit.params, fit.stderr)
+    assert fit.converged
+    assert shift < 0.05
+
+
 @pytest.mark.parametrize(
     ("matrix", "fault"),
     [

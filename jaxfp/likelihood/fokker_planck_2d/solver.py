@@ -1,5 +1,6 @@
 """The two-dimensional likelihood of a record."""
 
+from copy import copy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -27,7 +28,14 @@ from jaxfp.likelihood.fokker_planck_2d.reduction import Reduction
 from jaxfp.likelihood.fokker_planck_2d.rim import in_polar
 from jaxfp.likelihood.fokker_planck_2d.start import SAMPLE, moment_start
 from jaxfp.likelihood.fokker_planck_2d.zernike import Zernike
-from jaxfp.likelihood.protocol import Likelihood, Method, Proposal, Terms, loss_and_gradient
+from jaxfp.likelihood.protocol import (
+    Likelihood,
+    Method,
+    Proposal,
+    Subsample,
+    Terms,
+    loss_and_gradient,
+)
 from jaxfp.likelihood.traced import density_sum
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
@@ -112,6 +120,16 @@ class FokkerPlanck2D(MarkovSolver):
         count = self.record.n_transitions
         # A guessed error of 1 / sqrt(count) moves the estimate by some 0.3 standard errors.
         return _lay_out(process, pairs, weights / count, level, 0.25 / count**0.5)
+
+    def subsample(self, level: int) -> Subsample | None:
+        count = self.record.n_transitions
+        before, kept = (min(_SIZES[k], count) for k in (level - 1, level))
+        if before == count:
+            return None
+        same = copy(self)
+        same._weighted = {level - 1: self._weighted[level]}
+        # The variance goes as 1 / kept - 1 / count, and each subsample holds the one before.
+        return Subsample(same, np.sqrt((1 / kept - 1 / count) / (1 / before - 1 / kept)))
 
     def with_values(self, process: Process, level: int, values: Any) -> Likelihood:
         return density_sum(self, process.model, values, grid=max(64 * level, 16))
