@@ -13,9 +13,9 @@ import numpy as np
 
 import jaxfp
 from jaxfp.data.convert import as_record
-from jaxfp.likelihood.fokker_planck_2d.solver import FokkerPlanck2D
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions.plane.transition import PlaneTransition
 from tests.exact_2d import BENT, CASES, MOVING, distance
 
 LAGS = (0.005, 0.1, 0.3, 1.0, 3.0)
@@ -48,7 +48,7 @@ def _terms_and_gradient(likelihood, process):
 
 def _errors(case, lag: float, count: int = COUNT) -> tuple[float, float]:
     x, process = case.path(0, count, lag), Process(case.model, case.truth)
-    likelihood = FokkerPlanck2D(as_record(x, lag)).likelihood(process, 0)
+    likelihood = PlaneTransition(as_record(x, lag)).plan(process, 0)
     log_p, gradient = map(np.asarray, _terms_and_gradient(likelihood, process))
 
     def exact(change):

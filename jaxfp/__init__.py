@@ -17,7 +17,7 @@ _HOMES = {
     "data.table": "Table",
     "data.reading.read": "read",
     "simulate.sample": "simulate",
-    "likelihood.pointwise": "log_density",
+    "likelihood": "log_density",
     "analysis.stationary": "stationary_density",
     "analysis.lamperti": "lamperti",
     "inference.kramers_moyal": "kramers_moyal",
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
     from jaxfp.inference.kramers_moyal import kramers_moyal as kramers_moyal
     from jaxfp.inference.objective import kl_divergence as kl_divergence
     from jaxfp.inference.objective import objective as objective
-    from jaxfp.likelihood.pointwise import log_density as log_density
+    from jaxfp.likelihood import log_density as log_density
     from jaxfp.model.jumps import Jumps as Jumps
     from jaxfp.model.model import Model as Model
     from jaxfp.report.markov import markov_test as markov_test

@@ -17,13 +17,13 @@ from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states, series_rows
 from jaxfp.inference.uncertainty import normal_quantile, stderr_of
-from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.pointwise import log_density
+from jaxfp.likelihood import log_density
 from jaxfp.model.process import Process
 from jaxfp.report.forecast import Forecast
 from jaxfp.simulate.inputs import as_count, as_key
 from jaxfp.simulate.local import cholesky
 from jaxfp.simulate.sample import simulate
+from jaxfp.transitions.domain import wrap
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")

@@ -18,11 +18,11 @@ from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.inference.batch import in_batches
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.run import estimate, no_estimate
-from jaxfp.likelihood.protocol import Method
-from jaxfp.likelihood.selection import as_method, solver_type
+from jaxfp.likelihood import as_method, solver_type
 from jaxfp.model.model import Model, require_model
 from jaxfp.report.progress import progress_bar
 from jaxfp.result import Fit
+from jaxfp.transitions.protocol import Method
 
 
 def fit(

@@ -18,6 +18,7 @@ from jaxfp.inference.posterior import sample_posterior
 from jaxfp.inference.profile import profile_intervals, surface
 from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.inference.validation import check_columns
+from jaxfp.likelihood import jump_probabilities
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.report import html, plots, saving, summary
@@ -220,7 +221,7 @@ class Fit(FittedProcess):
     @in_float64
     def jump_probabilities(self) -> np.ndarray:
         """For each transition, the chance that it held a jump, given its two ends."""
-        return np.asarray(self._estimate.solver().jump_probabilities(self._estimate.valid))
+        return np.asarray(jump_probabilities(self._estimate.solver(), self._estimate.valid))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with its data if they have at most two million values."""

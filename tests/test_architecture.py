@@ -13,7 +13,8 @@ import pytest
 import jaxfp
 
 PACKAGE = Path(jaxfp.__file__).parent
-FOLDERS = "model data numerics simulate likelihood inference analysis checks report cli"
+FOLDERS = """model data numerics simulate transitions filters likelihood starts inference analysis
+checks report cli"""
 ORDER = ["errors", *FOLDERS.split()]
 PUBLIC = {name: getattr(jaxfp, name) for name in jaxfp.__all__ if name != "models"} | {
     f"models.{name}": getattr(jaxfp.models, name) for name in jaxfp.models.__all__
@@ -32,18 +33,23 @@ def imports(path):
 
 @pytest.mark.parametrize("folder", ORDER[1:-1])
 def test_a_folder_imports_only_from_those_before_it(folder):
-    allowed, paths = ORDER[: ORDER.index(folder) + 1], list((PACKAGE / folder).rglob("*.py"))
-    assert len(paths) > 1
+    allowed, paths = ORDER[: ORDER.index(folder) + 1], [*PACKAGE.glob(f"{folder}/**/*.py")]
+    paths += PACKAGE.glob(f"{folder}.py")
+    assert paths
     for path in paths:
         for name in imports(path):
             package, second, *_ = f"{name}.".split(".")
             assert package != "jaxfp" or second in allowed, f"{path} imports {name}"
 
 
-def test_nothing_outside_likelihood_names_a_solver():
+def test_only_transitions_and_filters_import_from_inside_a_method():
+    homes = "transitions", "filters"
+    methods = [p.parent for home in homes for p in PACKAGE.glob(f"{home}/*/__init__.py")]
+    inside = tuple(f"jaxfp.{folder.parent.name}.{folder.name}." for folder in methods)
+    assert len(inside) > 5
     for path in PACKAGE.rglob("*.py"):
-        if path.relative_to(PACKAGE).parts[0] != "likelihood":
-            assert [n for n in imports(path) if re.match(r"jaxfp.*\.solver\b", n)] == [], path
+        if path.relative_to(PACKAGE).parts[0] not in homes:
+            assert [name for name in imports(path) if name.startswith(inside)] == [], path
 
 
 def test_help_does_not_import_jax():

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import InputError, ModelError
-from jaxfp.likelihood.coefficients import in_blocks
-from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.pointwise import as_states
+from jaxfp.likelihood import as_states
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions.coefficients import in_blocks
+from jaxfp.transitions.domain import wrap
 
 
 def _forcing(model: Model, t: Any, inputs: Any) -> list[Any]:

@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxfp.analysis.frozen import freeze
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced
+from jaxfp.transitions.domain import allowed
 
 # The tanh-sinh rule crowds both ends of the path, so it needs no knowledge of the model's scale.
 _T = np.arange(-160, 161) / 48

@@ -4,17 +4,16 @@ import numpy as np
 
 from jaxfp.analysis.frozen import refuse_jumps
 from jaxfp.errors import InputError
-from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
-from jaxfp.likelihood.fokker_planck_1d.stationary import (
+from jaxfp.model.process import Process
+from jaxfp.numerics.quadrature import gauss_panels, log_cells, log_sum
+from jaxfp.transitions.coefficients import coefficients
+from jaxfp.transitions.domain import allowed, wrap
+from jaxfp.transitions.stationary import (
     ends_around,
     exponent,
     log_tails,
     mesh_between,
 )
-from jaxfp.model.process import Process
-from jaxfp.numerics.quadrature import gauss_panels, log_cells, log_sum
 
 _POINTS = 4096
 

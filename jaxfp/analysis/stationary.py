@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxfp.analysis.frozen import freeze, refuse_jumps
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.likelihood.fokker_planck_1d import stationary
-from jaxfp.likelihood.pointwise import as_states, precision
+from jaxfp.likelihood import as_states
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import is_traced, namespace, precision
+from jaxfp.transitions import stationary
+from jaxfp.transitions.coefficients import coefficients
 
 _HISTOGRAM = "Take a histogram of a long path from jaxfp.simulate."
 
@@ -52,10 +52,8 @@ def stationary_density(
         with precision(process, x):
             value = stationary.log_stationary(process, x.ravel())
     else:
-        from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary
-
         _refuse_singular(process, x.reshape(-1, 2))
-        value = log_stationary(process, x.reshape(-1, 2))
+        value = stationary.log_stationary(process, x.reshape(-1, 2))
     return jnp.asarray(namespace(value).exp(value).reshape(shape))
 
 

@@ -16,6 +16,7 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, scores
+from jaxfp.likelihood import binned_counts
 from jaxfp.model.model import Model
 from jaxfp.numerics.binning import bin_count, bin_levels
 
@@ -83,7 +84,7 @@ def goodness_of_fit(estimate: Estimate) -> Goodness:
     process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(ROWS))
     u, root = solver.residuals(process), _fitted_directions(estimate)
     fitted = scores(solver, process, root) if root.size else np.zeros((len(u), 0))
-    table = estimate.solver().histogram(process)
+    table = binned_counts(process, estimate.data)
     # K's share of the estimate's information: the rest is a prior's, or in rows that it omits.
     counted = len(u) if table is None else table[0].sum()
     share = counted / estimate.sampling.n_transitions
@@ -155,7 +156,7 @@ def _starts(record: Record, pairs: Pairs) -> np.ndarray:
 
 def binned_distance(estimate: Estimate) -> float | None:
     """K over bins of the states; None if the solver bins the residuals instead."""
-    table = estimate.solver().histogram(estimate.valid)
+    table = binned_counts(estimate.valid, estimate.data)
     return table and _deviance(*table) / (2 * table[0].sum())
 
 

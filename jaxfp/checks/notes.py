@@ -9,11 +9,11 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, Transitions, join
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.likelihood.euler.moments import start_and_step
-from jaxfp.likelihood.protocol import Method
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.likelihood import choose
 from jaxfp.model.process import Process
+from jaxfp.transitions.coefficients import coefficients
+from jaxfp.transitions.moments import start_and_step
+from jaxfp.transitions.protocol import Method
 
 _JUMP = 7  # in standard deviations of a step; only longer ones are looked at closely
 _TYPICAL = 200
@@ -146,7 +146,7 @@ def _surprise(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarra
         return np.full(len(pairs.lag), np.nan)
     try:
         record = as_record(Transitions(*pairs[:3]), dim=1)
-        log_p = choose_solver(process.model, record, Method()).log_densities(process, 0)(process)
+        log_p = choose(process.model, record, Method()).terms(process, 0)(process)
     except InputError:
         return np.full(len(pairs.lag), np.nan)
     return -log_p - np.log(variance[:, 0] * pairs.lag + 1e-300) / 2

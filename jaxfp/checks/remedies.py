@@ -9,12 +9,12 @@ import numpy as np
 from jaxfp.checks.diagnosis import Cause
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
-from jaxfp.likelihood.protocol import Method
-from jaxfp.likelihood.selection import solver_type
+from jaxfp.likelihood import solver_type
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline, spline_kind
+from jaxfp.transitions.protocol import Method
 
 _HIDDEN = {"inertia": "v", "coloured": "y", "volatility": "h"}
 

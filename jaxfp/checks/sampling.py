@@ -7,7 +7,7 @@ import numpy as np
 from jaxfp.checks.causes import ROWS
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood.coefficients import coefficients
+from jaxfp.transitions.coefficients import coefficients
 
 _ONE_SIDED = 1.645  # the normal quantile at 95%
 

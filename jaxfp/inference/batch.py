@@ -16,9 +16,9 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfp.inference.loss import Evaluator
-from jaxfp.likelihood.protocol import Likelihood, loss_and_gradient
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import inherited_settings, quick_jit
+from jaxfp.transitions.protocol import Plan, loss_and_gradient
 
 Result = TypeVar("Result")
 Request = tuple[Any, Future[Any]]
@@ -47,7 +47,7 @@ class _Gatherer(Evaluator):
         self.waiting: dict[Any, list[Request]] = {}
         self.lock = threading.Lock()
 
-    def __call__(self, part: Likelihood, process: Process) -> tuple[Any, Any]:
+    def __call__(self, part: Plan, process: Process) -> tuple[Any, Any]:
         if not (self.batched and part.stacks):
             return part.value_and_gradient(process)
         leaves, structure = jax.tree.flatten((part, process))

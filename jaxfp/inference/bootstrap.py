@@ -15,7 +15,7 @@ from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.replicas import simulator
 from jaxfp.inference.run import estimate as run
 from jaxfp.inference.uncertainty import normal_quantile
-from jaxfp.likelihood.selection import solver_type
+from jaxfp.likelihood import solver_type
 from jaxfp.model.process import Process
 from jaxfp.simulate.inputs import as_count, as_key
 

@@ -7,9 +7,10 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError
-from jaxfp.likelihood.protocol import Method, Solver
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.filters.protocol import Observation
+from jaxfp.likelihood import choose
 from jaxfp.model.process import Process
+from jaxfp.transitions.protocol import Method
 
 
 class Starts(NamedTuple):
@@ -66,10 +67,10 @@ class Estimate:
             return np.full(len(self.process.vector), np.nan)
         return np.sqrt(np.diag(self.information.covariance))
 
-    def solver(self, record: Record | None = None) -> Solver:
+    def solver(self, record: Record | None = None) -> Observation:
         """The solver of the exact likelihood, for the data or for a part of them."""
         how = replace(self.how, method="likelihood", initial="conditional")
-        return choose_solver(self.process.model, record or self.data, how)
+        return choose(self.process.model, record or self.data, how)
 
     @property
     def aic(self) -> float:

@@ -5,7 +5,7 @@ data therefore moves it by dθ = -H⁻¹ (∂g/∂x) dx, and no derivative passe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,20 +15,23 @@ import numpy as np
 
 from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.filters.protocol import Traced
 from jaxfp.inference import newton
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import as_values, check_level, require_concrete
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.run import estimate
 from jaxfp.inference.validation import check_columns
-from jaxfp.likelihood.protocol import Likelihood
-from jaxfp.likelihood.selection import as_method, choose_solver
+from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
+from jaxfp.transitions.euler import EulerSteps
+from jaxfp.transitions.protocol import Plan
+from jaxfp.transitions.traced_pairs import traced_pairs
 
 
 class Estimated(NamedTuple):
@@ -91,7 +94,7 @@ def estimator(
     with jax.core.eval_context(), jax.enable_x64(True):
         record = as_record(like, dt, times, time_unit, model.columns, inputs, t0).detached()
         check_columns(model, record)
-        chosen, process = choose_solver(model, record, how), first_process(model)
+        chosen, process = choose(model, record, how), first_process(model)
         limits = limits_of(model, process.layout, process.vector)
         if not limits.dense or not limits.free.any():
             raise ModelError(
@@ -101,14 +104,16 @@ def estimator(
         if level is not None:
             check_level(chosen, level, lowest=1)
         if not chosen.needs_typical_values:  # any refusal should come before the fit
-            jax.eval_shape(partial(chosen.with_values, process, 0), record.values.astype(float))
+            jax.eval_shape(
+                lambda x: chosen.plan(process, 0, Traced(x)), record.values.astype(float)
+            )
         found = estimate(model, record, how, Evaluator())
         if not np.isfinite(found.process.vector).all():
             raise DataError(f"like could not be fitted: {found.failure}.")
         # A measurement error of zero is a saddle point for other data.
         stuck = found.information.at_bound & (found.process.vector == 0)
         start = found.process.at(np.where(stuck, found.starts.first, found.process.vector))
-        problem = Problem(start, chosen, limits, Evaluator())
+        problem = replace(Problem.of(start, chosen), limits=limits)
         level = level or max(problem.sufficient_level(found, chosen.tolerance[0]), 1)
         lengths = np.linalg.norm(problem.metric(start.vector), axis=0) * np.sqrt(problem.count)
         scales = 1 / np.where(lengths > 0, lengths, 1)
@@ -147,10 +152,10 @@ class _Solve:
         limits, dtype = self.problem.limits, jnp.result_type(float)
         return limits.lower.astype(dtype), limits.upper.astype(dtype)
 
-    def likelihood(self, level: int, values: jax.Array) -> Likelihood:
-        return self.problem.solver.with_values(self.problem.process, level, values)
+    def likelihood(self, level: int, values: jax.Array) -> Plan:
+        return self.problem.observation.plan(self.problem.process, level, Traced(values))
 
-    def function(self, likelihood: Likelihood, values: jax.Array) -> newton.Function:
+    def function(self, likelihood: Plan, values: jax.Array) -> newton.Function:
         at, count = self.problem.process.at, self.count(values)
 
         def near(anchor: jax.Array) -> Callable[[jax.Array], jax.Array]:
@@ -161,7 +166,7 @@ class _Solve:
 
     def count(self, values: jax.Array) -> jax.Array:
         """The number of transitions."""
-        record = self.problem.solver.record
+        record = self.problem.observation.record
         present = ~jnp.isnan(values).reshape(len(values), -1)
         present = present.any(axis=1) if record.partial else present.all(axis=1)
         tally = jnp.append(0, jnp.cumsum(present))[np.append(record.starts, len(values))]
@@ -169,12 +174,13 @@ class _Solve:
 
     def search(self, values: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         """As `fit` does: on a coarse level, and then on the next, whose shift shows the error."""
-        process, solver, bounds = self.problem.process, self.problem.solver, self.bounds
+        process, solver, bounds = self.problem.process, self.problem.observation, self.bounds
         starts, scales = (
             jnp.array([a.astype(values.dtype)]) for a in (process.vector, self.scales)
         )
         coarse, fine = (self.likelihood(k, values) for k in (self.level - 1, self.level))
-        if (cheap := coarse.approximation()) is not None:
+        if self.problem.transition is not None and self.problem.how.method != "euler":
+            cheap = EulerSteps(traced_pairs(process.model, solver.record, values))
             guess, _ = newton.minimise(self.function(cheap, values), starts, scales, bounds, 200)
             starts = jnp.stack([starts[0], guess.vector])
             scales = jnp.stack([scales[0], guess.scale(scales[0])])

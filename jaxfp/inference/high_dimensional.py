@@ -28,7 +28,7 @@ def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Desce
 def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Optimum:
     """Descend until the log-likelihood stops rising, on finer levels until they agree."""
     optimum = _plateau(problem, vector, 0, max_steps)
-    for level in range(1, problem.solver.levels):
+    for level in range(1, problem.observation.levels):
         if optimum.failure:
             break
         vector = optimum.point.vector
@@ -39,7 +39,7 @@ def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Opti
         optimum = replace(optimum, point=fine, level=level, solver_error=error, loss_error=change)
         if not np.isfinite(fine.value):
             return replace(optimum, failure=INVALID)
-        if error <= max(0.1, problem.solver.tolerance[0]) or level == problem.solver.levels - 1:
+        if error <= max(0.1, problem.tolerance[0]) or level == problem.observation.levels - 1:
             break
         again = _plateau(problem, vector, level, max_steps - optimum.steps)
         optimum = replace(again, steps=optimum.steps + again.steps)

@@ -1,14 +1,15 @@
 """The loss and its gradient, evaluated on the device for an optimiser that runs on the host."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.likelihood.protocol import Likelihood, Reparametrisation
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace, on_device
+from jaxfp.starts.surrogate import Reparametrisation
+from jaxfp.transitions.protocol import Plan
 
 
 class Point(NamedTuple):
@@ -30,7 +31,7 @@ class Evaluator:
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self.tick = tick
 
-    def __call__(self, likelihood: Likelihood, process: Process) -> tuple[Any, Any]:
+    def __call__(self, likelihood: Plan, process: Process) -> tuple[Any, Any]:
         return likelihood.value_and_gradient(process)
 
 
@@ -42,33 +43,34 @@ class Loss:
     def __init__(
         self,
         process: Process,
-        parts: Sequence[Likelihood],
+        plan: Plan | None,
         penalty: np.ndarray | None = None,
         evaluator: Evaluator | None = None,
         possible: Callable[[Process, float], bool] = lambda *_: True,
     ) -> None:
-        """A point is invalid unless it is `possible`, given the value of the first part."""
+        """A point is invalid if there is no plan, or unless it is `possible` given its value."""
         self.process, self.penalty, self._evaluate = process, penalty, evaluator or Evaluator()
         self.calls, self._possible = 0, possible
-        self.reentrant = self._evaluate.alone and all(part.stacks for part in parts)
-        self.parts = on_device(list(parts))
+        self.reentrant = self._evaluate.alone and plan is not None and plan.stacks
+        self.plan = on_device(plan)
 
     def outgrown(self, vector: np.ndarray) -> bool:
         """Whether the solver must be laid out again for these parameters."""
-        return self.parts[0].outgrown(self.process.at(vector))
+        return self.plan is None or self.plan.outgrown(self.process.at(vector))
 
     def __call__(self, vector: np.ndarray) -> Point:
         self._evaluate.tick()
         self.calls += 1
-        results = [self._evaluate(part, self.process.at(vector)) for part in self.parts]
-        value = sum(float(value) for value, _ in results)
-        gradient = np.sum([np.asarray(gradient) for _, gradient in results], axis=0)
+        process, invalid = self.process.at(vector), Point(vector, np.inf, np.zeros_like(vector))
+        if self.plan is None:
+            return invalid
+        value, gradient = self._evaluate(self.plan, process)
+        value, gradient = float(value), np.asarray(gradient)
+        if not (self._possible(process, value) and np.isfinite(value + gradient).all()):
+            return invalid
         if self.penalty is not None:
             rough = self.penalty @ vector
             value, gradient = value + rough @ rough / 2, gradient + rough @ self.penalty
-        possible = self._possible(self.process.at(vector), float(results[0][0]))
-        if not (possible and np.isfinite(value) and np.isfinite(gradient).all()):
-            return Point(vector, np.inf, np.zeros_like(vector))
         return Point(vector, value, gradient)
 
 

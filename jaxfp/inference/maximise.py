@@ -8,6 +8,7 @@ from jaxfp.inference.curvature import Curvature, Whitening, measure, whiten
 from jaxfp.inference.lbfgs import descend
 from jaxfp.inference.loss import Loss, Point, Reparametrised
 from jaxfp.inference.problem import Problem
+from jaxfp.likelihood import Exact
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
@@ -64,7 +65,7 @@ def converge(
 ) -> Optimum:
     """Descend until the measured information puts the maximum within the tolerance."""
     limits, root = problem.limits, np.sqrt(problem.count)
-    tolerance, used, stalls = 0.3 * problem.solver.tolerance[0], 0, 0
+    tolerance, used, stalls = 0.3 * problem.tolerance[0], 0, 0
     loss = loss or problem.loss(vector, level)
     point = anchor = loss(vector)  # where the solver was laid out
     radius, travelled, straighten = _RADIUS, 0.0, True
@@ -147,7 +148,7 @@ def _is_quadratic(problem: Problem, point: Point, known: Curvature, metric: np.n
 
 
 def _straightened(problem: Problem, loss: Loss, point: Point) -> Loss:
-    change = problem.solver.reparametrisation(problem.process.at(point.vector), problem.limits)
+    change = problem.surrogate.reparametrisation(problem.process.at(point.vector), problem.limits)
     if change is None or change(point.vector) is None:
         return loss
     return Reparametrised(loss, change, problem.limits, point)
@@ -156,7 +157,7 @@ def _straightened(problem: Problem, loss: Loss, point: Point) -> Loss:
 def _last_step(problem: Problem, point: Point, known: Curvature) -> tuple[Point, Curvature]:
     """Newton's, along the valley if that is curved. The principal directions turn with it."""
     reached = known.newton(point, problem.limits)
-    change = problem.solver.reparametrisation(problem.process.at(point.vector), problem.limits)
+    change = problem.surrogate.reparametrisation(problem.process.at(point.vector), problem.limits)
     if change is None or (found := change(reached.vector)) is None:
         return reached, known
     turned = replace(known, directions=found[1] @ known.directions)
@@ -169,13 +170,13 @@ def _is_progress(problem: Problem, anchor: Point, old: Point, new: Point, level:
     Where the solver resolves the model, layouts agree. Where they do not, the optimiser may be
     climbing their errors, and a finer level has to confirm the gain.
     """
-    gain, negligible = anchor.value - new.value, problem.solver.tolerance[1]
+    gain, negligible = anchor.value - new.value, problem.tolerance[1]
     if not gain > -0.1 * negligible:
         return False
     change = abs(new.value - old.value)
     # A layout that does not depend on the parameters, as on a ring, cannot check itself.
     agree = 1e-3 * negligible < change < max(30 * negligible, 0.02 * gain) and gain < 0.5
-    if agree or gain < 30 * negligible or level + 1 == problem.solver.levels:
+    if agree or gain < 30 * negligible or level + 1 == problem.observation.levels:
         return True
     after = problem.loss(new.vector, level + 1)(new.vector).value
     if abs(after - new.value) < gain / 2:
@@ -213,7 +214,7 @@ def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     if optimum.failure or known is None or (known.positive & ~known.weak).all():
         return optimum
     # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
-    level = problem.solver.levels - 2
+    level = problem.observation.levels - 2
     way = [start + share * (optimum.point.vector - start) for share in (0, 0.02, 0.07, 0.25)]
     best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
     if best.value > optimum.point.value - 0.05 / problem.count:
@@ -223,8 +224,8 @@ def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
 
 
 def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
-    solver, previous = problem.solver, None
-    close, close_loss = solver.tolerance
+    solver, transition, previous = problem.observation, problem.transition, None
+    close, close_loss = problem.tolerance
     for level in range(optimum.level + 1, solver.levels):
         vector, known = optimum.point.vector, optimum.curvature
         # A fine level is costly, and from a good start it needs only a few steps.
@@ -252,7 +253,8 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             error, remedy = _apportion(problem, point, known, level, error)
         # The ratio of two small shifts is too rough a reason for a level that costs far more.
         settled = error <= close * (2 if own <= close else 1)
-        if (noise := solver.sampling_error(problem.process.at(vector), level)) is not None:
+        noise = transition and transition.sampling_error(problem.process.at(vector), level)
+        if noise is not None:
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
             settled = error <= close
@@ -282,11 +284,11 @@ def _apportion(
 
     That part of a shift is random, so the ratio of two shifts says nothing of those to come.
     """
-    if (subsample := problem.solver.subsample(level)) is None:
+    if problem.transition is None or not (subsample := problem.transition.subsample(level)):
         return error, REMEDY
     before, between = (
-        replace(problem, solver=solver).loss(point.vector, level - 1)(point.vector)
-        for solver in (problem.solver, subsample.solver)
+        replace(problem, observation=solver).loss(point.vector, level - 1)(point.vector)
+        for solver in (problem.observation, Exact.through(subsample.transition))
     )
     if not np.isfinite(before.value + between.value):
         return error, REMEDY

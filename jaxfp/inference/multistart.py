@@ -14,7 +14,7 @@ _STEPS = 150
 
 def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
     """`first` and the maxima reached from the solver's other starts, the best first."""
-    solver, limits, found = problem.solver, problem.limits, [first]
+    surrogate, limits, found = problem.surrogate, problem.limits, [first]
     if first.failure == MOVING_END:  # no other maximum can be higher
         return found
     given = not problem.process.model.unknown  # the user's start chooses its own maximum
@@ -23,9 +23,7 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
         if _is_sound(best) if wide else given:
             continue
         near = problem.process.at(best.point.vector) if not best.failure else problem.process
-        starts = solver.rivals(near, limits, wide)
-        if wide and best is first:
-            starts += solver.restarts(problem.process, limits)
+        starts = surrogate.rivals(near, limits, wide)
         points = [problem.loss(start.vector, 0)(start.vector) for start in starts]
         for point in sorted(points, key=lambda point: point.value)[:4]:
             behind = (point.value - found[0].point.value) * problem.count
@@ -42,8 +40,8 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
 
 def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:
     """Another that is nearly as likely, when finer levels lose one by a pole or a sharp step."""
-    solver, limits, lost = problem.solver, problem.limits, failed.point
-    starts = solver.rivals(problem.process.at(lost.vector), limits, wide=True)
+    surrogate, limits, lost = problem.surrogate, problem.limits, failed.point
+    starts = surrogate.rivals(problem.process.at(lost.vector), limits, wide=True)
     for start in starts[:5]:
         other = converge(problem, start.vector, 0, _STEPS)
         apart = np.abs(other.point.vector - lost.vector) > 0.1 * np.abs(lost.vector)
@@ -90,13 +88,13 @@ def rival_note(problem: Problem, found: list[Optimum]) -> tuple[str, ...]:
         return ()
     errors = np.sqrt(np.diag(best.curvature.covariance()))
     names = problem.process.layout.names
-    curves = problem.solver.coefficients(problem.process.at(best.point.vector))
+    curves = problem.surrogate.coefficients(problem.process.at(best.point.vector))
     for other in sorted(others, key=lambda other: other.point.value):
         vector, gap = other.point.vector, (other.point.value - best.point.value) * problem.count
         if gap > _NEARLY or not _is_sound(other):
             continue
         # Where a symmetry, such as a change of sign, leads to it, the model is the same.
-        twin = problem.solver.coefficients(problem.process.at(vector))
+        twin = problem.surrogate.coefficients(problem.process.at(vector))
         if abs(gap) < _SAME and np.median(np.abs(twin - curves) / (np.abs(curves) + 1e-300)) < 0.01:
             continue
         if (np.abs(vector - best.point.vector) > 2 * errors).any():

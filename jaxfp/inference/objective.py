@@ -1,7 +1,6 @@
 """The likelihood and the paper's K as pure functions of the parameters."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -15,15 +14,16 @@ from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.data.transitions import Transitions
 from jaxfp.errors import DataError, ModelError
+from jaxfp.filters.protocol import Traced
 from jaxfp.inference.start import set_up
 from jaxfp.inference.validation import check_columns
-from jaxfp.likelihood.protocol import Likelihood, Solver
-from jaxfp.likelihood.selection import as_method, choose_solver
+from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import constant, is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions.protocol import Plan, Solver
 
 REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
 
@@ -79,7 +79,7 @@ def objective(
     with jax.core.eval_context(), jax.enable_x64(True):
         record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
         check_columns(model, record)
-        chosen, process = choose_solver(model, record, how, REACH), first_process(model)
+        chosen, process = choose(model, record, how, REACH), first_process(model)
         check_level(chosen, level)
         if chosen.needs_typical_values and not real:
             raise DataError(
@@ -87,39 +87,38 @@ def objective(
                 "Pass a concrete record that resembles them as like=."
             )
         if chosen.needs_typical_values or not traced:
-            problem = set_up(model, record, how).problem
-            process = problem.process
+            process = set_up(model, record, how).problem.process
     if traced:
         values = as_values(data, record)
-        return Objective(model, lambda k: [chosen.with_values(process, k, values)], level, chosen)
+        return Objective(model, lambda k: chosen.plan(process, k, Traced(values)), level, chosen)
 
     @cache
-    def parts(level: int, precision: Any) -> list[Likelihood]:
+    def plan(level: int, precision: Any) -> Plan:
         with jax.core.eval_context():
-            return on_device(replace(problem, solver=chosen).parts_anywhere(process.vector, level))
+            return on_device(chosen.plan(process, level, Traced()))
 
-    parts(level, jnp.result_type(float))
-    return Objective(model, lambda k: parts(k, jnp.result_type(float)), level, chosen)
+    plan(level, jnp.result_type(float))
+    return Objective(model, lambda k: plan(k, jnp.result_type(float)), level, chosen)
 
 
 class Objective:
     """The loss as a function of the parameters, and the solver's error in it."""
 
     def __init__(
-        self, model: Model, parts: Callable[[int], list[Likelihood]], level: int, solver: Solver
+        self, model: Model, plan: Callable[[int], Plan], level: int, solver: Solver
     ) -> None:
-        self._model, self._parts, self._level = model, parts, level
+        self._model, self._plan, self._level = model, plan, level
         self._other = level + 1 if level + 1 < solver.levels else level - 1
 
     def __call__(self, params: Any) -> jax.Array:
         return self._loss(self._level, Process(self._model, params))
 
     def _loss(self, level: int, process: Process) -> jax.Array:
-        parts = self._parts(level)
-        if not is_traced(held := constant(process), parts):  # then a fixed layout compiles sooner
+        plan = self._plan(level)
+        if not is_traced(held := constant(process), plan):  # then a fixed layout compiles sooner
             held = jax.device_get(held)
-            parts = [part if part.outgrown(held) else part.laid_out(held) for part in parts]
-        return _total(parts, process)
+            plan = plan if plan.outgrown(held) else plan.laid_out(held)
+        return _total(plan, process)
 
     def error(self, params: Any) -> jax.Array:
         """How far the loss moves on the next level: infinite if either is not finite."""
@@ -210,5 +209,5 @@ def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.A
 
 
 @quick_jit
-def _total(parts: Any, process: Process) -> Any:
-    return sum(part.loss(process) for part in parts)
+def _total(plan: Plan, process: Process) -> jax.Array:
+    return plan.loss(process)

@@ -16,17 +16,18 @@ import numpy as np
 import scipy
 
 from jaxfp.errors import InputError, ModelError
+from jaxfp.filters.protocol import Traced
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import REACH, check_level
 from jaxfp.inference.priors import Priors, as_priors
 from jaxfp.inference.problem import Problem
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.likelihood import choose
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import on_device
 from jaxfp.numerics.compilation import inherited_settings, quick_jit
 from jaxfp.simulate.inputs import as_key
+from jaxfp.transitions.protocol import Plan, without_bins
 
 _WARMUP = 100, 400  # for a posterior that is nearly normal, and for one whose shape must be learnt
 
@@ -62,21 +63,21 @@ def sample_posterior(
     problem, keys = _problem(estimate), jax.random.split(as_key(key), chains)
     priors = as_priors(given, problem)
     level = problem.sufficient_level(estimate, 0.05) if level is None else level
-    check_level(problem.solver, level)
+    check_level(problem.observation, level)
     constrain = quick_jit(jax.vmap(priors.constrain))
     normal = _laplace(problem, priors, level)
     offsets = np.concatenate([0 * normal.mode[None], 4 * normal.root.T, -4 * normal.root.T])
     centre, *edges = np.asarray(constrain(normal.mode + offsets)[0])
     narrow = bool(np.linalg.norm((edges - centre) @ problem.metric(centre).T, axis=1).max() < 0.7)
-    parts = problem.parts(centre, level) if narrow else problem.parts_anywhere(centre, level)
+    plan = problem.plan(centre, level, None if narrow else Traced())
 
-    def potential(parts: Any, z: jax.Array) -> jax.Array:
+    def potential(plan: Plan, z: jax.Array) -> jax.Array:
         vector, log_prior = priors.constrain(normal.mode + normal.root @ z)
-        loss = sum(part.loss(problem.process.at(vector)) for part in parts)
+        loss = plan.loss(problem.process.at(vector))
         return problem.count * loss - log_prior
 
     run = partial(_chain, potential, len(normal.mode), draws, normal.holds)
-    z, energy, diverging = _side_by_side(quick_jit(run, effort=1), on_device(parts), keys)
+    z, energy, diverging = _side_by_side(quick_jit(run, effort=1), on_device(plan), keys)
     u = normal.mode + z.reshape(chains * draws, -1) @ normal.root.T
     vectors, log_prior = map(np.asarray, constrain(u))
     names = problem.process.layout.names
@@ -98,8 +99,9 @@ def _problem(estimate: Estimate) -> Problem:
             "A posterior is drawn for 1 to 200 free parameters, and not for a spline. Write the "
             "model as formulas, or put jaxfp.objective into a NumPyro model of your own."
         )
-    solver = choose_solver(process.model, estimate.data, estimate.how, REACH).exact()
-    return Problem(process, solver, limits, Evaluator())
+    return Problem.of(
+        process, choose(process.model, estimate.data, without_bins(estimate.how), REACH)
+    )
 
 
 def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
@@ -108,7 +110,7 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
 
     def energy(u: np.ndarray, loss: Any = None) -> tuple[float, np.ndarray]:
         (vector, log_prior), (jacobian, slope) = jax.device_get(local(u))
-        if not (np.isfinite(log_prior) and problem.solver.admits(problem.process.at(vector))):
+        if not (np.isfinite(log_prior) and problem.surrogate.admits(problem.process.at(vector))):
             return np.inf, 0 * u
         point = (loss or problem.loss(vector, level))(vector)
         count = problem.count
@@ -178,7 +180,7 @@ def _side_by_side(run: quick_jit, parts: Any, keys: jax.Array) -> list[np.ndarra
 
 def _solver_error(problem: Problem, level: int, vectors: np.ndarray, used: np.ndarray) -> float:
     """`used` holds minus the log-likelihood that the sampler saw at each draw."""
-    finer = min(level + 1, problem.solver.levels - 1)
+    finer = min(level + 1, problem.observation.levels - 1)
     chosen = np.argsort(used)[(np.linspace(0.02, 0.98, 8) * len(used)).astype(int)]
     exact = [problem.count * problem.loss(v, finer)(v).value for v in vectors[chosen]]
     with np.errstate(invalid="ignore"):

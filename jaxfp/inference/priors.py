@@ -102,7 +102,7 @@ def as_priors(given: Any, problem: Problem) -> Priors:
 
 def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The bounds, cut at zero where the other sign is invalid, as for D2, or means the same."""
-    process, admits = problem.process, problem.solver.admits
+    process, admits = problem.process, problem.surrogate.admits
     lower, upper = problem.limits.lower.copy(), problem.limits.upper.copy()
     signless = problem.signless()
     for k in np.flatnonzero((lower < 0) & (upper > 0)):

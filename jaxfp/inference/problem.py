@@ -1,49 +1,44 @@
 """One estimation problem: a model, a record, and the likelihood that joins them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.filters.protocol import Observation, Traced
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator, Loss
-from jaxfp.likelihood.protocol import Likelihood, Method, Solver
-from jaxfp.model.parameters import Limits
+from jaxfp.likelihood import Exact, plain_diffusion
+from jaxfp.model.kinks import moving_jumps
+from jaxfp.model.parameters import Limits, limits_of
 from jaxfp.model.process import Process
 from jaxfp.model.regularity import is_regular
-from jaxfp.numerics.arrays import padded
+from jaxfp.starts.selection import surrogate_for
+from jaxfp.starts.surrogate import Nested, Surrogate
+from jaxfp.transitions.protocol import Method, Plan, Transition
 
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Initial(Likelihood):
-    """The part of the loss that comes from the first value of each series."""
-
-    law: Any
-    weights: Any
-
-    def loss(self, process: Process) -> jax.Array:
-        return -(self.weights * self.law.log_density(process)).sum()
+# If a parameter moves a jump of the drift, the likelihood has a kink at every datum, as a median's
+# does. These put its very top anywhere within a tenth of a standard error.
+_KINKED = 0.15, 1e-3
 
 
 @dataclass(frozen=True)
 class Problem:
     process: Process  # the form of the model; its values are only those of a start
-    solver: Solver
+    observation: Observation
+    surrogate: Surrogate
     limits: Limits
     evaluator: Evaluator
     penalty: np.ndarray | None = None  # see Loss
 
     @property
     def record(self) -> Record:
-        return self.solver.record
+        return self.observation.record
 
     @property
     def how(self) -> Method:
-        return self.solver.how
+        return self.observation.how
 
     @property
     def count(self) -> int:
@@ -53,28 +48,45 @@ class Problem:
     def dense(self) -> bool:
         return self.limits.dense
 
-    def parts(self, vector: np.ndarray, level: int) -> list[Likelihood]:
-        """The terms of the loss, laid out for parameters near `vector`."""
-        process = self.process.at(vector)
-        parts = [self.solver.likelihood(process, level)]
-        if self.how.initial == "stationary":
-            local = [pairs.x0[pairs.first] for pairs in self.record.chunks()]
-            firsts = np.concatenate([x for host in self.record.gather(local) for x in host])
-            states = padded(firsts)
-            weights = (np.arange(len(states)) < len(firsts)) / self.count
-            parts.append(Initial(self.solver.initial_law(process, level, states), weights))
-        return parts
+    @staticmethod
+    def of(
+        process: Process, observation: Observation, evaluator: Evaluator | None = None
+    ) -> "Problem":
+        limits = limits_of(process.model, process.layout, process.vector)
+        surrogate = surrogate_for(observation, process)
+        return Problem(process, observation, surrogate, limits, evaluator or Evaluator())
 
-    def parts_anywhere(self, vector: np.ndarray, level: int) -> list[Likelihood]:
-        """The terms of the loss for traced parameters, which may go far from `vector`."""
-        adaptive = self.solver.adaptive(self.process.at(vector), level)
-        return self.parts(vector, level) if adaptive is None else [adaptive]
+    @cached_property
+    def tolerance(self) -> tuple[float, float]:
+        """The errors that are negligible: in standard errors, and of the loss."""
+        own = self.observation.tolerance
+        kinked = self.how.method == "likelihood" and moving_jumps(self.process.model)
+        return max(own, _KINKED) if kinked else own
+
+    @property
+    def transition(self) -> Transition | None:
+        """If the state is seen exactly."""
+        return self.observation.transition if isinstance(self.observation, Exact) else None
+
+    def plan(self, vector: np.ndarray, level: int, traced: Traced | None = None) -> Plan:
+        return self.observation.plan(self.process.at(vector), level, traced)
+
+    def nested(self, simpler: Nested) -> "Problem":
+        process, limits = (
+            simpler.process,
+            self.limits.pin(simpler.pinned, simpler.process.vector[simpler.pinned]),
+        )
+        if not simpler.plain:
+            return replace(self, process=process, limits=limits)
+        plain = plain_diffusion(process.model, self.record)
+        return replace(Problem.of(process, plain, self.evaluator), limits=limits)
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:
-        if level == 0 and not self.evaluator.batched:  # a batch runs other programs
-            self.solver.precompile(self.process.at(vector))
-        parts = self.parts(vector, level)
-        return Loss(self.process, parts, self.penalty, self.evaluator, self._is_possible)
+        """Laid out for parameters near `vector`."""
+        plan = (
+            None if self.surrogate.diverges(self.process.at(vector)) else self.plan(vector, level)
+        )
+        return Loss(self.process, plan, self.penalty, self.evaluator, self._is_possible)
 
     def _is_possible(self, process: Process, value: float) -> bool:
         extent, whole = self.record.extent, process.model.is_markov
@@ -93,7 +105,7 @@ class Problem:
 
     def metric(self, vector: np.ndarray) -> np.ndarray:
         """A square root of roughly the information per transition, the penalty's included."""
-        rows = self.solver.metric(self.process.at(vector))
+        rows = self.surrogate.metric(self.process.at(vector))
         return rows if self.penalty is None else np.concatenate([rows, self.penalty])
 
     def sufficient_level(self, found: Estimate, tolerance: float) -> int:
@@ -102,15 +114,15 @@ class Problem:
         if found.failure or covariance is None:
             return 1
         covariance = np.nan_to_num(covariance, nan=0.0, posinf=0.0)
-        for level in range(self.solver.levels - 1):
+        for level in range(self.observation.levels - 1):
             score = self.count * self.loss(vector, level)(vector).gradient
             if score @ covariance @ score <= tolerance**2:
                 return level
-        return self.solver.levels - 1
+        return self.observation.levels - 1
 
     def signless(self) -> np.ndarray:
         """The parameters whose sign does not matter, as in sigma = s; a fit makes them positive."""
-        process, values = self.process, self.solver.coefficients
+        process, values = self.process, self.surrogate.coefficients
         flipped = process.vector * (1 - 2 * np.eye(len(process.vector)))
         same = np.array([np.array_equal(values(process), values(process.at(v))) for v in flipped])
         counts = self.metric(process.vector).any(axis=0)

@@ -10,7 +10,7 @@ from jaxfp.inference.maximise import converge
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.start import set_up
 from jaxfp.inference.uncertainty import normal_quantile
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.likelihood import choose
 
 _FURTHEST = 300  # standard errors
 
@@ -52,7 +52,7 @@ def _end(
         pinned = replace(problem, limits=limits.pin([k], value))
         guesses = (vector + trend * (value - vector[k]), vector)
         clipped = map(pinned.limits.clip, guesses)
-        valid = [g for g in clipped if problem.solver.admits(problem.process.at(g))]
+        valid = [g for g in clipped if problem.surrogate.admits(problem.process.at(g))]
         points = [pinned.loss(guess, 0)(guess) for guess in valid]
         best = min(points, key=lambda p: p.value, default=None)
         best = best and converge(pinned, best.vector, 0, 100).point
@@ -81,8 +81,8 @@ def _size(problem: Problem, k: int) -> float:
 def surface(estimate: Estimate, entries: list[int], axes: list[np.ndarray]) -> np.ndarray:
     """K less its value at the estimate, with the second parameter along the rows."""
     problem, vector = problem_of(estimate), estimate.valid.vector
-    solver = choose_solver(problem.process.model, problem.record, problem.how, reach=3.0)
-    loss = replace(problem, solver=solver).loss(vector, 0)
+    solver = choose(problem.process.model, problem.record, problem.how, reach=3.0)
+    loss = replace(problem, observation=solver).loss(vector, 0)
     points = np.tile(vector, (len(axes[1]), len(axes[0]), 1))
     points[..., entries[0]], points[..., entries[1]] = np.meshgrid(*axes)
     return np.array([[loss(point).value for point in row] for row in points]) - loss(vector).value

@@ -37,7 +37,14 @@ def draw_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int)
     seen = np.asarray(estimate.data.values[rows], dtype=float).reshape(len(rows), 1, -1)
     if process.model.is_markov and np.isfinite(seen).all():
         return seen.repeat(size, axis=1)
-    states = estimate.solver().draw_states(process, rows, int(jax.random.bits(key)) >> 1, size)
+    solver, seed = estimate.solver(), int(jax.random.bits(key)) >> 1
+    if hasattr(solver, "draw_states"):
+        states = solver.draw_states(process, rows, seed, size)
+    else:
+        levels, rng = np.array([0.3, 0.7, 0.95, 0.999]), np.random.default_rng(seed)
+        ends = np.sort([end[rows] for p in levels for end in solver.smooth(process, p)[1:]], 0)
+        chances = np.sort((1 + np.append(levels, -levels)) / 2)
+        states = np.array([np.interp(rng.random(size), chances, q) for q in ends.T])[..., None]
     # A normal belief has tails beyond the walls.
     return np.where(process.periodic, states, np.clip(states, process.lower, process.upper))
 

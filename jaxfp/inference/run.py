@@ -12,15 +12,17 @@ from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.maximise import Optimum, converge, refine
 from jaxfp.inference.multistart import other_maxima, regular_maximum, rival_note
+from jaxfp.inference.nested import nested_model
 from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.smoothing import effective_parameters, exploitable_ties, smooth, with_penalty
 from jaxfp.inference.start import Start, set_up
 from jaxfp.inference.validation import check_length, describe_ties
-from jaxfp.likelihood.protocol import Method
+from jaxfp.likelihood import choose
 from jaxfp.model.model import Model
 from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
+from jaxfp.transitions.protocol import Method, without_bins
 
 UNMEASURED = "the solver's error could not be measured, since its coarse levels failed"
 
@@ -52,7 +54,9 @@ def coarse_fit(
     splines = spline_kind(model) is not None
     check_length(problem.record, 10 if splines else problem.limits.free.sum() * problem.dense)
     budget = max_steps or (500 if problem.dense and optimizer is None else 3000)
-    if optimizer is not None or max_steps is not None:
+    if start.nested is not None:
+        problem = problem.nested(start.nested)
+    elif optimizer is not None or max_steps is not None:
         vector = vector if start.given is None else start.given
     if optimizer is not None:
         custom = run_custom(
@@ -88,13 +92,10 @@ class CoarseFit(NamedTuple):
         start, problem, vector, optimum, notes, budget = self
         if not budget:
             return self.as_it_is()
-        reached = problem.process.at(optimum.point.vector)
-        if problem.dense and (simpler := problem.solver.submodel(reached, problem.limits)):
-            solver, process, pinned, note = simpler
-            limits = problem.limits.pin(pinned, process.vector[pinned])
-            plain = replace(problem, process=process, solver=solver, limits=limits)
-            optimum = refine(plain, converge(plain, process.vector, 0, budget), budget)
-            found = _collect(start, plain, vector, optimum, (note,))
+        if problem.dense and (simpler := start.nested or nested_model(problem, optimum.point)):
+            plain, pinned = problem.nested(simpler), simpler.pinned
+            optimum = refine(plain, converge(plain, simpler.process.vector, 0, budget), budget)
+            found = _collect(start, plain, vector, optimum, (simpler.note,))
             known = found.information
             freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
             return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
@@ -127,8 +128,10 @@ def _collect(
     record, limits, known = problem.record, problem.limits, optimum.curvature
     vector, size = optimum.point.vector, len(began)
     failure, remarks = _judge(problem, optimum)
-    if np.isfinite(optimum.point.value):
-        remarks += problem.solver.remarks(problem.process.at(vector), limits)
+    if np.isfinite(optimum.point.value) and "hidden" in problem.process.model.features:
+        from jaxfp.inference.identifiability import symmetries
+
+        remarks += symmetries(problem.observation, problem.process.at(vector), limits)
     stiffened = spline_kind(problem.process.model) and exploitable_ties(problem).any()
     if (failure or stiffened) and (ties := describe_ties(record)):
         if failure:
@@ -153,14 +156,14 @@ def _collect(
         Starts(began if start.given is None else start.given, naive),
         Information(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
         Sampling(problem.count, (record.extent.shortest, record.extent.longest), record.time_unit),
-        Search(failure, problem.solver.name, optimum.solver_error, optimum.steps),
+        Search(failure, problem.observation.name, optimum.solver_error, optimum.steps),
         notes + remarks,
     )
 
 
 def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, ...]]:
     """The reason for failure, if any, and remarks on the solver's accuracy."""
-    close, close_loss = problem.solver.tolerance
+    close, close_loss = problem.tolerance
     if optimum.failure:
         return optimum.failure, ()
     if np.isnan(optimum.solver_error):
@@ -180,15 +183,18 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
 
 def _log_likelihood(problem: Problem, optimum: Optimum) -> float:
     vector, value = optimum.point.vector, optimum.point.value
-    if (exact := problem.solver.exact()) is not problem.solver and np.isfinite(value):
-        value = replace(problem, solver=exact).loss(vector, max(optimum.level, 1))(vector).value
+    if problem.how.method == "binned" and np.isfinite(value):
+        exact = choose(problem.process.model, problem.record, without_bins(problem.how))
+        value = (
+            replace(problem, observation=exact).loss(vector, max(optimum.level, 1))(vector).value
+        )
     rough = 0.0 if problem.penalty is None else np.sum((problem.penalty @ vector) ** 2) / 2
     return -problem.count * (value - rough)
 
 
 def _signs(problem: Problem, vector: np.ndarray) -> np.ndarray:
     """Minus one for a negative parameter whose sign does not matter, as in sigma = s."""
-    values, signs = problem.solver.coefficients, np.ones(len(vector))
+    values, signs = problem.surrogate.coefficients, np.ones(len(vector))
     negative = np.flatnonzero(
         (vector < 0) & (-vector <= problem.limits.upper) & problem.limits.free
     )

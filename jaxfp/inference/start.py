@@ -12,20 +12,24 @@ from jaxfp.inference.high_dimensional import descend_large
 from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.validation import check_columns, check_data, check_length
-from jaxfp.likelihood.euler.moments import start_and_step
-from jaxfp.likelihood.pointwise import NO_LAW
-from jaxfp.likelihood.protocol import Method
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.likelihood import choose
 from jaxfp.model.model import Model
-from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import place_knots, spline_kind
+from jaxfp.numerics.arrays import padded
+from jaxfp.starts.euler import EulerSurrogate
+from jaxfp.starts.selection import surrogate_for
+from jaxfp.starts.surrogate import Nested
+from jaxfp.transitions.moments import start_and_step, with_nodes
+from jaxfp.transitions.protocol import Method
+from jaxfp.transitions.stationary import NO_LAW
 
 
 class Start(NamedTuple):
     problem: Problem  # its process holds the best values found
     given: np.ndarray | None  # the user's own values, if they are complete and valid
     naive: np.ndarray | None  # the Euler estimate
+    nested: Nested | None  # if the record plainly lacks a part of the model
 
 
 def set_up(
@@ -33,20 +37,21 @@ def set_up(
 ) -> Start:
     """The record must have more than `least` transitions, unless that is negative."""
     check_columns(model, record)
-    solver = choose_solver(model, record, how)
-    check_length(solver.record, least)
-    check_data(model, solver.record)
+    observation = choose(model, record, how)
+    check_length(observation.record, least)
+    check_data(model, observation.record)
     if spline_kind(model) and "frame" not in model.fixed:
-        model = _with_knots(model, solver.signal(model))
-    process = first_process(model)
-    limits = limits_of(model, process.layout, process.vector)
-    process = process.at(limits.clip(process.vector))
-    options, given, naive = solver.propose(process, limits)
-    if not limits.dense and (surrogate := solver.surrogate(process)) is not None:
-        loss = Loss(process, [surrogate])
+        model = _with_knots(model, surrogate_for(observation, first_process(model)).signal)
+    problem = Problem.of(first_process(model), observation, evaluator)
+    limits, surrogate = problem.limits, problem.surrogate
+    process = problem.process.at(limits.clip(problem.process.vector))
+    options, given, naive, better, nested = surrogate.propose(process, limits)
+    problem = replace(problem, surrogate=better or surrogate)
+    if not limits.dense and isinstance(problem.surrogate, EulerSurrogate):
+        moments = problem.surrogate.euler.moments
+        loss = Loss(process, with_nodes(moments, padded(moments.nodes)))
         options = [process.at(descend_large(loss, loss(options[0].vector), limits, 40)[0].vector)]
-    problem = Problem(process, solver, limits, evaluator or Evaluator())
-    return Start(replace(problem, process=_most_likely(problem, options)), given, naive)
+    return Start(replace(problem, process=_most_likely(problem, options)), given, naive, nested)
 
 
 def _most_likely(problem: Problem, options: list[Process]) -> Process:
@@ -54,7 +59,7 @@ def _most_likely(problem: Problem, options: list[Process]) -> Process:
         return options[0]
 
     def score(option: Process) -> float:
-        if not problem.solver.admits(option):
+        if not problem.surrogate.admits(option):
             return np.inf
         try:
             return problem.loss(option.vector, 0)(option.vector).value

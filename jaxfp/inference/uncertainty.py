@@ -7,9 +7,9 @@ import numpy as np
 import scipy
 
 from jaxfp.errors import InputError
+from jaxfp.filters.protocol import Observation
 from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood.protocol import Solver
-from jaxfp.likelihood.selection import choose_solver
+from jaxfp.likelihood import choose
 from jaxfp.model.process import Process
 
 _STEP = 1e-3  # in standard errors
@@ -54,9 +54,9 @@ def stderr_of(function: Callable[[Process], Any], estimate: Estimate) -> np.ndar
     return np.linalg.norm(slopes(function, estimate.valid, root), axis=-1)
 
 
-def scores(solver: Solver, process: Process, root: np.ndarray) -> np.ndarray:
+def scores(solver: Observation, process: Process, root: np.ndarray) -> np.ndarray:
     """The slope of log p of each transition in each direction."""
-    return np.nan_to_num(slopes(solver.log_densities(process, 0), process, root))
+    return np.nan_to_num(slopes(solver.terms(process, 0), process, root))
 
 
 def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
@@ -71,7 +71,7 @@ def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
             "Robust errors need a sum over single transitions. Fit with method='likelihood' and "
             "initial='conditional', or use the bootstrap."
         )
-    solver = choose_solver(estimate.valid.model, estimate.data.excerpt(_ROWS), estimate.how)
+    solver = choose(estimate.valid.model, estimate.data.excerpt(_ROWS), estimate.how)
     each = scores(solver, estimate.valid, root)
     each -= each.mean(axis=0)
     meat = each.T @ each

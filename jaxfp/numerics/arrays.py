@@ -1,10 +1,14 @@
 """Code that runs in NumPy on concrete values, and in JAX on traced ones."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+TINY = 1e-300  # added to a divisor that may be zero
+RANK = 1e-11  # a smaller singular value, among columns of unit length, is rounding
 
 
 def is_traced(*trees: Any) -> bool:
@@ -52,3 +56,8 @@ def repeat_to(rows: Any, size: int) -> Any:
 def cycled(rows: Any) -> Any:
     """The rows, repeated in turn up to one of a few sizes."""
     return repeat_to(rows, cycled_size(len(rows)))
+
+
+def precision(*arguments: object) -> AbstractContextManager:
+    """Concrete values are worked in float64, and only the result is rounded."""
+    return nullcontext() if is_traced(arguments) else jax.enable_x64(True)

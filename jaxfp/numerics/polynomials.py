@@ -1,5 +1,7 @@
 """Chebyshev polynomials, spectral differentiation, and polynomials orthonormal on a sample."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -60,3 +62,10 @@ class Polynomials:
 def chebyshev_points(count: int) -> np.ndarray:
     """The roots of the polynomial of that degree, rising."""
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def exprel(z: Any) -> jax.Array:
+    """(exp(z) - 1) / z."""
+    small = jnp.abs(z) < 1e-3
+    safe = jnp.where(small, 1, z)
+    return jnp.where(small, 1 + z / 2 * (1 + z / 3 * (1 + z / 4)), jnp.expm1(safe) / safe)

@@ -9,11 +9,11 @@ from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.kramers_moyal import kramers_moyal
 from jaxfp.inference.uncertainty import stderr_of
-from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
-from jaxfp.likelihood.fokker_planck_1d.stationary import log_stationary
 from jaxfp.report.goodness import GoodnessOfFit, p_text
 from jaxfp.report.plots_jumps import mark_jumps
+from jaxfp.transitions.coefficients import coefficients
+from jaxfp.transitions.domain import wrap
+from jaxfp.transitions.stationary import log_stationary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from jaxfp.errors import ModelError
-from jaxfp.likelihood.coefficients import coefficients
-from jaxfp.likelihood.fokker_planck_2d.pointwise import log_stationary
 from jaxfp.model.process import Process
+from jaxfp.transitions.coefficients import coefficients
+from jaxfp.transitions.stationary import log_stationary
 
 _SHOWN = 5000
 _ELLIPSES = 7  # along each axis

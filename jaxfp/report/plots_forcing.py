@@ -8,8 +8,8 @@ from jaxfp.analysis.frozen import coefficients_at
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states
 from jaxfp.inference.uncertainty import stderr_of
-from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.simulate.inputs import as_key
+from jaxfp.transitions.domain import wrap
 
 _TITLES = "Drift D1", "Diffusion D2 = σ²/2"
 _POINTS = 400

@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import stderr_of
-from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.model.process import Process
+from jaxfp.transitions.coefficients import coefficients
 
 _SHOWN = 300  # rows of a hidden path
 

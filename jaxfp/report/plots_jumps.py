@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.inference.estimate import Estimate
+from jaxfp.likelihood import jump_probabilities
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -15,7 +16,7 @@ _LEAST = 0.2  # of the probabilities that are marked
 
 def mark_jumps(axes: "Axes", estimate: Estimate, shown: Record, time: np.ndarray) -> None:
     """A dot at the end of each transition of the stretch `shown`, whose rows lie at `time`."""
-    chances = estimate.solver(shown).jump_probabilities(estimate.valid)
+    chances = jump_probabilities(estimate.solver(shown), estimate.valid)
     marked = np.argsort(chances)[np.count_nonzero(chances < _LEAST) :]  # the likeliest on top
     if not len(marked):
         return

@@ -14,11 +14,11 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
-from jaxfp.likelihood.protocol import Method
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import Spline, spline_term
+from jaxfp.transitions.protocol import Method
 
 FORMAT, VERSION = "jaxfp-fit", 2
 MOST_VALUES = 2_000_000  # of data kept in the file

@@ -10,10 +10,10 @@ import numpy as np
 from jaxfp.checks.sampling import SlowSampling, slow_sampling
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, stderr_of
-from jaxfp.likelihood.coefficients import coefficients
 from jaxfp.model.process import Process
 from jaxfp.model.spline import INERTIAL, spline_kind
 from jaxfp.model.terms import Formulas, Term
+from jaxfp.transitions.coefficients import coefficients
 
 _ROWS = 30
 _WIDTH = 100

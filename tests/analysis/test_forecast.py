@@ -15,8 +15,8 @@ from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.inference.replicas import simulator
-from jaxfp.likelihood.protocol import Method
 from jaxfp.model.process import Process
+from jaxfp.transitions.protocol import Method
 from tests import exact
 
 slow = pytest.mark.slow

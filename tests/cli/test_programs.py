@@ -13,9 +13,9 @@ import pytest
 from jaxfp import Model
 from jaxfp.cli import programs
 from jaxfp.cli.programs import Programs
-from jaxfp.likelihood.coefficients import tabulate
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import compile_together, quick_jit
+from jaxfp.transitions.coefficients import tabulate
 
 X = np.linspace(1, 2, 5)
 

@@ -12,11 +12,11 @@ from benchmarks.search import compare
 from benchmarks.search_models import MODELS, Case, simulate
 from jaxfp.data.convert import as_record
 from jaxfp.inference.start import set_up
-from jaxfp.likelihood.euler.draws import Draws
-from jaxfp.likelihood.protocol import Method
 from jaxfp.model.formula import parse
 from jaxfp.model.process import Process
 from jaxfp.model.regularity import is_regular
+from jaxfp.starts.draws import Draws
+from jaxfp.transitions.protocol import Method
 
 
 def euler_log_likelihood(case, values, x):
@@ -59,7 +59,7 @@ def test_projection_keeps_to_a_curved_valley_and_has_the_right_jacobian():
         record = as_record(simulate(case, 0, 200, 10), case.dt, None, None, 1)
         problem = set_up(model, record, Method()).problem
         origin = np.array([case.truth[name] for name in problem.process.layout.names])  # V c j s
-        change = problem.solver.reparametrisation(problem.process.at(origin), problem.limits)
+        change = problem.surrogate.reparametrisation(problem.process.at(origin), problem.limits)
         vector = origin * [1.2, 1 + 0.2 * 0.58 / 0.026, 1, 1]  # the tangent keeps the drift at 0.58
         (scale, c, j, _), jacobian = change(vector)
         columns = [(change(vector + h)[0] - change(vector - h)[0]) for h in np.diag(origin * 1e-6)]

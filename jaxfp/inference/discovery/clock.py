@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxfp.inference.loss import Evaluator
-from jaxfp.likelihood.protocol import Likelihood
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import checkpoint
+from jaxfp.transitions.protocol import Plan
 
 _USUAL = 50  # evaluations, within which a sound model is fitted
 
@@ -67,7 +67,7 @@ class Watched(Evaluator):
         self.best: tuple[float, Process] | None = None  # the loss, and where
         self._gained = np.inf, 0  # the loss at the last gain, and the count
 
-    def __call__(self, likelihood: Likelihood, process: Process) -> tuple[Any, Any]:
+    def __call__(self, likelihood: Plan, process: Process) -> tuple[Any, Any]:
         if self.count >= self.most or (self.count > _USUAL and self.allowance.left() < 0):
             raise GivenUp(f"it was given up after {self.count} evaluations")
         if (

@@ -14,9 +14,9 @@ from jaxfp.inference.discovery.clock import Clock, OutOfTime, Outrun, Watched
 from jaxfp.inference.discovery.library import Library
 from jaxfp.inference.estimate import Estimate, Sampling
 from jaxfp.inference.run import UNMEASURED, CoarseFit, coarse_fit, no_estimate
-from jaxfp.likelihood.protocol import Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.transitions.protocol import Method
 
 _MOST_EVALUATIONS = 300  # a model that needs more is seldom the right one
 # A nonlinear filter compiles and finds its start in about so many first fits, or seconds.

@@ -1,0 +1,1 @@
+"""The cubature filter, for nonlinear models with hidden variables."""

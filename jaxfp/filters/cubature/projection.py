@@ -1,0 +1,246 @@
+"""One step of the cubature filter, which conditions on a row without inverting any diffusion.
+
+The row is a smooth function G(u) of a standard normal vector u: the state before the step, the
+modes of the noise over it, and the measurement errors. Let the rows of E be orthonormal, and span
+the gradients of G at the likeliest u that gives the row y; at u = 0 under a hidden volatility,
+which has nodes of its own. Cubature points v are projected off them, and Newton's method solves
+G(v + E'a) = y for a. The weight of a point is the normal density of a over the Jacobian in a. The
+weights sum to p(y | past), and give the moments of the state after the step.
+
+Beyond its mean and covariance, the state keeps the skewness and kurtosis of its hidden variables,
+as a cubic of a normal number (Cornish and Fisher).
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtr
+
+from jaxfp.filters.cubature.rules import normal_rule
+from jaxfp.filters.cubature.wong_zakai import Scheme, State, advance, states_of, within
+from jaxfp.filters.information import Innovations
+from jaxfp.model.process import Process
+from jaxfp.transitions.linear import Normal
+
+
+class Resolution(NamedTuple):
+    """What is fixed at compilation."""
+
+    scheme: Scheme
+    observed: tuple[int, ...]
+    noisy: bool
+    uncertain: tuple[int, ...]  # the variables that a row can leave unknown, the hidden ones first
+    shaped: int  # how many of those keep their skewness and kurtosis
+    sources: int
+    phases: int  # two if a lag has a dark part and an exposure
+    tensor: int  # and `nodes` and `degree`, as for `normal_rule`
+    nodes: int
+    degree: int
+    iterations: int
+    volatile: bool = False  # whether a hidden variable sets the size of a seen one's noise
+
+
+class Moments(NamedTuple):
+    """Of the state, in the linked coordinates; the last axis is a batch."""
+
+    mean: Any
+    root: Any  # Cholesky's factor of the covariance of the uncertain variables
+    cubic: Any  # (2, shaped): the coefficients of the second and third Hermite polynomials
+
+
+class Row(NamedTuple):
+    value: Any  # linked, unless there is measurement noise
+    present: Any
+    lag: Any
+    during: Any
+    after: Any
+
+
+def cholesky(matrix: Any, floor: Any) -> Any:
+    """`floor` is added to the diagonal, which is zero for a variable that was just seen."""
+    columns, rest = [], matrix
+    for k in range(len(matrix)):
+        pivot = jnp.sqrt(jnp.maximum(rest[k, k], 0) + floor[k])
+        below = (np.arange(len(matrix)) - k)[:, None]
+        columns.append(jnp.where(below > 0, rest[:, k] / pivot, pivot * (below == 0)))
+        rest = rest - columns[-1][:, None] * columns[-1]
+    return jnp.stack(columns, axis=1) if columns else matrix
+
+
+def _limited(value: Any, limit: float) -> Any:
+    return jax.lax.clamp(jnp.array(-limit, value.dtype), value, jnp.array(limit, value.dtype))
+
+
+def _state_from(plan: Resolution, moments: Moments, u: State) -> State:
+    z, draws = [m + jnp.zeros_like(u[0]) for m in moments.mean], list(u)
+    for k in range(plan.shaped):
+        two, three = moments.cubic[:, k]
+        one = jnp.sqrt(1 - 2 * two**2 - 6 * three**2)
+        # Moments say nothing of the far tails, where a wild value would take the cubic.
+        bend = three * (u[k] ** 2 - 3) * u[k] + two * (u[k] ** 2 - 1)
+        draws[k] = one * u[k] + bend / (1 + (u[k] / 5) ** 6)
+    for i, k in enumerate(plan.uncertain):
+        z[k] += sum(moments.root[i, j] * draws[j] for j in range(i + 1))
+    return z
+
+
+def _outcome(
+    process: Process, plan: Resolution, box: Any, moments: Moments, row: Row, u: State
+) -> tuple[State, State]:
+    """G(u), and the state after the step."""
+    model, scheme, rest = process.model, plan.scheme, iter(u[len(plan.uncertain) :])
+    z, forcing = _state_from(plan, moments, u), list(row.during)
+    # A root of exactly zero would have no derivative in the exposure.
+    lit = 1e-7 + (1 - 2e-7) * process.exposure()
+
+    for share in (1.0,) if plan.phases == 1 else (1 - lit, lit):
+        modes = [[next(rest) for _ in range(scheme.modes)] for _ in range(plan.sources)]
+        z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box)
+        forcing[0] += share * row.lag
+    links = [scheme.links[k] for k in plan.observed]
+    if not plan.noisy or model.noise is None:
+        read = [link(mean) for link, mean in zip(links, means, strict=False)]
+        return read or [z[k] for k in plan.observed], z
+    read = means or [
+        link.inverse(within(box, z)[k]) for link, k in zip(links, plan.observed, strict=True)
+    ]
+    x = states_of(process, scheme.links, within(box, z))
+    sizes = np.broadcast_to(process.elementwise(model.noise, x, list(row.after)), len(read))
+    return [y if s is None else y + s * e for y, s, e in zip(read, sizes, rest, strict=True)], z
+
+
+def _directions(jacobian: Any, present: Any) -> tuple[Any, Any]:
+    """Gram and Schmidt's rows, zero for a missing value, and the Jacobian along them."""
+    rows: list[Any] = []
+    for gradient, there in zip(jacobian, present, strict=True):
+        for other in rows:
+            gradient -= other * (other * gradient).sum(axis=0)
+        rows.append(gradient * there * jnp.where(there, (gradient**2).sum(axis=0), 1) ** -0.5)
+    return jnp.stack(rows), (jacobian[:, None] * jnp.stack(rows)).sum(axis=2)
+
+
+def _solve(slopes: Any, misses: Any, present: Any, floors: Any) -> tuple[State, State]:
+    """By elimination, whose pivots are the scales of the columns, each given those before."""
+    c = len(present)
+    rows = [
+        [jnp.where(present[i], slopes[i][j], i == j) for j in range(c)] + [misses[i] * present[i]]
+        for i in range(c)
+    ]
+    for k in range(c):
+        rows[k][k] = jnp.maximum(rows[k][k], floors[k])
+        for i in range(k + 1, c):
+            rows[i] = [
+                a - b * rows[i][k] / rows[k][k] for a, b in zip(rows[i], rows[k], strict=True)
+            ]
+    found: State = [0.0] * c
+    for k in reversed(range(c)):
+        found[k] = (rows[k][c] - sum(rows[k][j] * found[j] for j in range(k + 1, c))) / rows[k][k]
+    return found, [rows[k][k] for k in range(c)]
+
+
+def step(
+    process: Process, plan: Resolution, box: Any, moments: Moments, row: Row
+) -> tuple[Moments, Innovations, Normal]:
+    """The next moments, the innovations, and the joint law of the state after and before."""
+    c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
+    size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
+    size += c * plan.noisy
+    nodes, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
+    points, log_weights = jnp.asarray(nodes, dtype)[..., None], np.log(weights)[:, None]
+
+    plain = plan._replace(scheme=plan.scheme._replace(curved=()))
+    axes = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
+
+    def linearised(carry: Any, _: Any) -> Any:
+        centre = carry[0]
+        y, jacobian = jax.jvp(
+            lambda u: jnp.stack(_outcome(process, plain, box, moments, row, u)[0]),
+            (list(jnp.broadcast_to(centre[:, None], axes.shape)),),
+            (list(axes),),
+        )
+        across, slopes = _directions(jacobian, row.present)
+        misses = row.value - y[:, 0] + (jacobian * centre).sum(axis=1)
+        guess, scales = map(jnp.stack, _solve(slopes, misses, row.present, [0.0] * c))
+        guess = _limited(guess, 8 if plan.volatile else 40)
+        return ((across * guess[:, None]).sum(axis=0), across, guess, scales), None
+
+    unknown = [jnp.zeros((*shape, lanes), dtype) for shape in ((size,), (c, size), (c,), (c,))]
+    turns = 1 if plan.volatile else 2
+    _, across, guess, scales = jax.lax.scan(linearised, tuple(unknown), length=turns)[0]
+    along: Any = sum(across[:, n, None] * points[n] for n in range(size))
+
+    def u_at(a: State) -> State:
+        return [
+            points[n] + sum(across[j, n] * (a[j] - along[j]) for j in range(c)) for n in range(size)
+        ]
+
+    def newton(carry: Any, _: Any) -> Any:
+        a = carry[0]
+
+        def outcome(a: State) -> tuple[State, State]:
+            return _outcome(process, plan, box, moments, row, u_at(a))
+
+        def change(unit: Any) -> Any:
+            return jax.jvp(outcome, (a,), ([jnp.full_like(a[0], entry) for entry in unit],))
+
+        (y, z), (dy, dz) = jax.vmap(change, out_axes=(None, 0))(jnp.eye(c, dtype=dtype))
+        misses = [value - found for value, found in zip(row.value, y, strict=True)]
+        moves, pivots = _solve(dy, misses, row.present, [1e-4 * s for s in scales])
+        for j, move in enumerate(moves):
+            z = [value + _limited(move, 30) * s[j] for value, s in zip(z, dz, strict=True)]
+        pairs = list(zip(a, moves, strict=True))
+        return (
+            [v + _limited(m, 3) for v, m in pairs],
+            [v + m for v, m in pairs],
+            z,
+            pivots,
+        ), None
+
+    start = [jnp.broadcast_to(value, along.shape[1:]) for value in guess]
+    blank = start, start, [start[0]] * process.dim, start
+    _, a, z, pivots = jax.lax.scan(newton, blank, length=plan.iterations)[0]
+
+    uniform, log_scales = [], [jnp.log(pivot) for pivot in pivots]
+    for j in range(c):
+        uniform.append((jax.nn.softmax(log_weights, axis=0) * ndtr(a[j])).sum(axis=0))
+        log_weights -= a[j] ** 2 / 2 + log_scales[j] + row.present[j] * (np.log(2 * np.pi) / 2)
+    log_p = logsumexp(log_weights, axis=0)
+    shares = jnp.exp(log_weights - log_p)
+
+    def mean_of(values: Any) -> Any:
+        return (shares * jnp.asarray(values)).sum(axis=-2)
+
+    before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
+    both = jnp.stack(z + before)
+    away = both - mean_of(both)[:, None]
+    joint = Normal(mean_of(both), mean_of(away[:, None] * away))
+    found = Innovations(log_p, mean_of(a), mean_of(log_scales), jnp.stack(uniform))
+
+    def excess_of(e: Any) -> Any:
+        """The kurtosis beyond what this rule would find in a normal law along the same line."""
+        others = points[plan.tensor :]
+        slopes = mean_of(e[:, None] * others)
+        line = (slopes[:, :, None] * others).sum(axis=1)
+        spurious = (weights[:, None] * line**4).sum(axis=1) - 3 * (slopes**2).sum(axis=1) ** 2
+        return mean_of(e**4) - 3 - spurious
+
+    return _moments(plan, mean_of, excess_of, jnp.stack(z), moments.mean), found, joint
+
+
+def _moments(plan: Resolution, mean_of: Any, excess_of: Any, z: Any, earlier: Any) -> Moments:
+    mean, some = mean_of(z), np.array(plan.uncertain, dtype=int)
+    away = (z - mean[:, None])[some]
+    covariance = mean_of(away[:, None] * away)
+    moved = (mean - earlier)[some] ** 2 + mean_of(away**2)
+    limits = jnp.finfo(z.dtype)
+    root = cholesky(covariance, 1e3 * limits.eps * moved + limits.tiny**0.25)
+    whitened: State = []
+    for k in range(plan.shaped):
+        whitened.append((away[k] - sum(root[k, j] * whitened[j] for j in range(k))) / root[k, k])
+    e = jnp.stack(whitened) if whitened else away[:0]
+    skewness, excess = mean_of(e**3), excess_of(e)
+    two, three = skewness / 6, (excess - 4 / 3 * skewness**2) / 24
+    cubic = jnp.stack([0.3 * jnp.tanh(two / 0.3), 0.08 * jnp.tanh(three / 0.08)])
+    return Moments(mean, root, cubic)

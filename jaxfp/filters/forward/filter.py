@@ -1,0 +1,149 @@
+"""The likelihood of a record whose values carry Gaussian measurement error."""
+
+from functools import cached_property
+
+import jax
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError, ModelError
+from jaxfp.filters.forward.discretisation import SIDES, Mesh, make_mesh
+from jaxfp.filters.forward.fixed import on_fixed_nodes
+from jaxfp.filters.forward.guide import hull
+from jaxfp.filters.forward.observations import Rows, rows_of
+from jaxfp.filters.forward.pilot import PilotRun, linearised_about, pilot_run, tables_on
+from jaxfp.filters.forward.smoother import Marginals, chances_below, fill_gaps, find_gaps
+from jaxfp.filters.forward.windows import WindowPlan
+from jaxfp.filters.protocol import Filter, Traced
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.transitions.domain import wrap
+from jaxfp.transitions.grid.grid import design_grid
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
+
+# Cells of the grid, nodes in a window, and its half-width in standard deviations.
+_LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
+
+_terms = jax.jit(WindowPlan.terms)
+
+
+class ForwardFilter(Filter):
+    name = "Fokker-Planck filter"
+    levels = len(_LEVELS)
+    tolerance = (0.02, 2e-4)
+    features = frozenset({"noise"})
+    concurrent = True
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        mine = model.noise is not None and model.dim == 1
+        return super().refusal(model, how, record) if mine else NOT_MINE
+
+    @cached_property
+    def _lags(self) -> tuple[float, float]:
+        return self.record.extent.shortest, self.record.extent.longest
+
+    @property
+    def _rows(self) -> Rows:
+        return self._once("rows", lambda: rows_of(self.record))[0]
+
+    @property
+    def _index(self) -> np.ndarray:
+        return self._once("rows", lambda: rows_of(self.record))[1]
+
+    def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
+        if traced is not None:
+            if traced.values is not None:
+                raise ModelError(
+                    f"The solver for this model ({self.name}) lays out its work from the values, "
+                    "so JAX cannot trace them. Pass concrete data to objective, fit or fit_many."
+                )
+            return self._windows(process, level)
+        with np.errstate(all="ignore"):
+            fixed = on_fixed_nodes(process, self._wrapped(process), level)
+        return fixed or self._windows(process, level)
+
+    def _windows(self, process: Process, level: int) -> WindowPlan:
+        found, (cells, count, depth) = self._pilot(process, self._lags), _LEVELS[level]
+        return _lay_out(found, found.laws.smoothed.extent(depth), cells, count, depth)
+
+    def terms(self, process: Process, level: int) -> Terms:
+        # Each term by itself needs windows that hold the filtered law too, and so more nodes.
+        found, (cells, _, depth) = self._pilot(process, self._lags), _LEVELS[level]
+        extent = hull(found.laws.smoothed.extent(depth), found.laws.filtered.extent(depth))
+        likelihood = _lay_out(found, extent, cells, _LEVELS[max(level, 1)][1], depth)
+        later = np.flatnonzero(~self._rows.first)
+        return lambda at: _terms(likelihood, at)[later]
+
+    def residuals(self, process: Process) -> np.ndarray:
+        """The chance of a lower value than each, given those before it in its series.
+
+        On a ring, it counts from half a turn behind the value before.
+        """
+        found = self._fine_pilot(process, self._lags)
+        return chances_below(found.system, found.sharpened().filtered)[~self._rows.first]
+
+    def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
+        """The mean of each hidden state given all values, and the ends of its central band.
+
+        On a ring they lie on the same turn as the value. They are NaN where the time is missing,
+        and in a series with fewer than two values.
+        """
+        if not 0 < level < 1:
+            raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
+        gaps = find_gaps(self.record, self._index)
+        found = self._fine_pilot(process, gaps.lags_served(self._lags))
+        tables, laws = found.system.tables, found.sharpened()
+        turns = self._rows.value - found.system.rows.value
+        result = np.full((3, len(self.record.values)), np.nan)
+        present = _describe(tables.mesh, laws.smoothed, level) + turns
+        result[:, self._index] = present[:, : len(self._index)]
+        if len(gaps.index):
+            missing = _describe(tables.mesh, fill_gaps(tables, laws, gaps), level)
+            result[:, gaps.index] = missing + turns[gaps.before]
+        return tuple(result)
+
+    def _fine_pilot(self, process: Process, lags: tuple[float, float]) -> PilotRun:
+        """One whose grid is fine enough for its laws to be reported."""
+        rough = self._pilot(process, lags)
+        return self._pilot(process, lags, rough.cells_needed())
+
+    def _pilot(self, process: Process, lags: tuple[float, float], cells: int = 64) -> PilotRun:
+        key = (jax.tree.structure(process), np.asarray(process.vector).tobytes(), lags, cells)
+        if self._kept.get("pilot", (None,))[0] != key:
+            self._kept.pop("pilot", None)  # frees the old one first
+            with np.errstate(all="ignore"):  # an invalid model shows in the loss
+                self._kept["pilot"] = key, pilot_run(process, self._wrapped(process), lags, cells)
+        return self._kept["pilot"][1]
+
+    def _wrapped(self, process: Process) -> Rows:
+        return self._rows._replace(value=wrap(process, self._rows.value))
+
+
+def _lay_out(
+    found: PilotRun, extent: np.ndarray, cells: int, count: int, depth: float
+) -> WindowPlan:
+    """Carry the pilot run's findings over to a new grid."""
+    process, rows, old = found.system.process, found.system.rows, found.system.tables.mesh
+    grid = design_grid(process, found.span, cells, (cells / 64) ** 0.5)
+    mesh = make_mesh(grid, old.lag_grid, old.stationary)
+    tables = tables_on(process, mesh)
+    with np.errstate(all="ignore"):
+        mean, spread = found.laws.smoothed.moments()
+        likely = mean[:, None] + spread[:, None] * SIDES
+        likely, extent = (mesh.locate(old.state(at)[0]) for at in (likely, extent))
+        nominal, guide = linearised_about(process, tables, rows, likely)[3:]
+        y = tables.y_at(extent) - guide.centre[:, None]
+        middle = y.mean(axis=1, keepdims=True)
+        reach = (y - middle + tables.fold(middle)) / guide.spread[:, None]
+    return WindowPlan(mesh, rows, nominal, hull(reach, depth * SIDES[None]), count)
+
+
+def _describe(mesh: Mesh, law: Marginals, level: float) -> np.ndarray:
+    parts = []
+    for begin in range(0, len(law.window), 4096):
+        some = Marginals(*(column[begin : begin + 4096] for column in law))
+        mean = (np.exp(some.log_mass) * mesh.state(some.positions)[0]).sum(axis=1)
+        band = mesh.state(some.quantiles((1 + level * SIDES) / 2))[0]
+        parts.append(np.column_stack([mean, band]))
+    return np.concatenate(parts).T

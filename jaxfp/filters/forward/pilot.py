@@ -1,0 +1,157 @@
+"""Find where each hidden state lies, by a pilot run of the filter with wide windows.
+
+The guide is a Gaussian, and so misses a second well or a heavy tail. The pilot run does not.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfp.filters.forward.discretisation import SIDES, Mesh, Tables, make_mesh, make_tables
+from jaxfp.filters.forward.guide import hull, make_guide, nominal_path
+from jaxfp.filters.forward.observations import Rows, error_size, plausible_states, span_for
+from jaxfp.filters.forward.smoother import (
+    Marginals,
+    Posterior,
+    StateSpace,
+    forward_backward,
+)
+from jaxfp.model.process import Process
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions.coefficients import tabulate
+from jaxfp.transitions.grid.boundaries import Span
+from jaxfp.transitions.grid.grid import design_grid, lag_grid_for
+from jaxfp.transitions.grid.pointwise import on_grid
+from jaxfp.transitions.stationary import stationary_at
+
+_make_tables, _make_guide = quick_jit(make_tables), quick_jit(make_guide)
+
+
+class PilotRun(NamedTuple):
+    span: Span  # what a grid must cover
+    system: StateSpace
+    laws: Posterior
+
+    def sharpened(self) -> Posterior:
+        """The same laws, on windows no wider than they need."""
+        (filtered, smoothed, _), mesh = self.laws, self.system.tables.mesh
+        window = hull(filtered.extent(5.5), smoothed.extent(5.5))
+        return forward_backward(
+            self.system, smoothed.centred(window, mesh.cells) if mesh.ring else window
+        )
+
+    def cells_needed(self) -> int:
+        """The coarsest grid on which the density of the likeliest steps has settled."""
+        process, tables, rows, nominal, _ = self.system
+        mesh, later = tables.mesh, np.flatnonzero(~rows.first)
+        later = later[:: -(-len(later) // 512)]
+        steps = nominal.state[later], nominal.state[later - 1], rows.lag[later]
+        cells, known = mesh.cells, on_grid(process, mesh.grid, mesh.lag_grid, *steps)
+        while cells < 256:
+            grid = design_grid(process, self.span, 2 * cells)
+            before, known = known, on_grid(process, grid, mesh.lag_grid, *steps)
+            if not np.abs(known - before).mean() > 2e-3:
+                break
+            cells *= 2
+        return cells
+
+
+def tables_on(process: Process, mesh: Mesh) -> Tables:
+    return jax.device_get(_make_tables(tabulate(process, mesh.grid.nodes), mesh))
+
+
+def linearised_about(
+    process: Process, tables: Tables, rows: Rows, likely: np.ndarray
+) -> StateSpace:
+    nominal = nominal_path(process, tables, rows, likely)
+    error = nominal.error(process)
+    # Without its table and its lags, one compiled guide serves even and uneven times.
+    bare = tables._replace(table=None, mesh=tables.mesh._replace(lag_grid=None))
+    guide = jax.device_get(_make_guide(bare, rows, nominal, error))
+    return StateSpace(process, tables, rows, nominal, guide)
+
+
+def pilot_run(process: Process, rows: Rows, lags: tuple[float, float], cells: int) -> PilotRun:
+    """`lags` are the shortest and the longest to be served."""
+    real = rows.sign > 0
+    states, ranges = plausible_states(process, rows)
+    outer = span_for(process, states[real], ranges, lags)
+    stationary = stationary_at(process, outer.bulk).exists
+
+    def settled(span: Span, likely: np.ndarray) -> tuple[StateSpace, np.ndarray]:
+        mesh = make_mesh(design_grid(process, span, cells), lag_grid_for(*lags), stationary)
+        system, likely = _iterate_guide(
+            process, tables_on(process, mesh), rows, mesh.locate(likely)
+        )
+        return system, mesh.state(likely)[0]
+
+    def span_of(middle: np.ndarray, extent: np.ndarray) -> Span:
+        return span_for(process, middle[real], np.clip(extent, *outer.edges), lags)
+
+    span, likely = outer, np.column_stack([states, states])
+    for _ in range(6):  # with large errors the states fill only a small part of the first grid
+        system, likely = settled(span, likely)
+        before, span = span, span_of(system.nominal.state, likely)
+        if not np.diff(span.edges) < 0.75 * np.diff(before.edges):
+            break
+    for _ in range(4):
+        laws, mesh = _widen(system, _wide_windows(system)), system.tables.mesh
+        extent = laws.smoothed.extent(3.5)
+        span = span_of(*(mesh.state(at)[0] for at in (laws.smoothed.moments()[0], extent)))
+        ends = mesh.state(np.array([0.0, cells]))[0]
+        touched = np.array([extent.min() < 0.5, extent.max() > cells - 0.5])
+        if mesh.ring or not (touched & (SIDES * (outer.edges - ends) > 0)).any():
+            break
+        system, likely = settled(span, likely)
+    return PilotRun(span, system, laws)
+
+
+def _iterate_guide(
+    process: Process, tables: Tables, rows: Rows, likely: np.ndarray
+) -> tuple[StateSpace, np.ndarray]:
+    """Linearise about the guide's own answer until that stays put."""
+    for count in range(16):
+        system = linearised_about(process, tables, rows, likely)
+        move = tables.window(system.guide.y_at(SIDES)) - likely
+        # Whole moves would swing for ever between a wide guess and a narrow one.
+        likely = likely + move / (1 + count / 3)
+        if not (np.abs(move).mean(axis=1, keepdims=True) > np.diff(likely) / 3).any():
+            break
+    return system, likely
+
+
+def _wide_windows(system: StateSpace) -> np.ndarray:
+    """Windows that also hold the guide's filtered law, and the states that the value allows."""
+    process, tables, rows, nominal, guide = system
+    ends = np.column_stack([nominal.state, nominal.state])
+    for _ in range(2):  # the error may be larger out there
+        error = error_size(process, ends, nominal.finest[:, None])
+        positions = tables.mesh.locate(rows.value[:, None] + 5 * error * SIDES)
+        ends = tables.mesh.state(positions)[0]
+    filtered = guide.filtered[:, None] + 6 * np.sqrt(guide.filtered_variance)[:, None] * SIDES
+    wanted = hull(tables.y_at(positions), filtered)
+    reach = (wanted - guide.centre[:, None]) / guide.spread[:, None]
+    return tables.window(guide.y_at(SIDES * np.clip(SIDES * reach, 7, 14)))
+
+
+def _widen(system: StateSpace, window: np.ndarray) -> Posterior:
+    """Move the windows until each holds its state."""
+    mesh = system.tables.mesh
+    for _ in range(6):
+        laws = forward_backward(system, window)
+        short = _cut_short(mesh, laws.smoothed)
+        if not short.any():
+            break
+        kept = np.where(short.any(axis=1, keepdims=True), laws.smoothed.extent(7), window)
+        window = mesh.fit(np.where(short, window + SIDES * np.diff(window), kept))
+    return laws
+
+
+def _cut_short(mesh: Mesh, law: Marginals) -> np.ndarray:
+    """The ends of windows that leave out mass which the grid has room for."""
+    if mesh.ring:
+        room = np.diff(law.window) < 0.999 * mesh.cells
+    else:
+        room = SIDES * (law.window - mesh.cells / 2) < 0.49999 * mesh.cells
+    return room & (law.depths()[:, [0, -1]] < 4.5)

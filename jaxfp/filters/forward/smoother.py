@@ -1,0 +1,286 @@
+"""The laws of the hidden states at fixed parameters, by the forward-backward algorithm.
+
+Where a value is missing, the state is a bridge between the rows on either side. The filtered laws
+also predict each value, which gives its residual. Rows are taken a batch at a time, so that the
+compiled steps serve every model and every length of record.
+"""
+
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import interpolate, special
+
+from jaxfp.data.record import Record
+from jaxfp.filters.forward.discretisation import SIDES, Tables
+from jaxfp.filters.forward.guide import Conditional, Guide, NominalPath
+from jaxfp.filters.forward.observations import (
+    BATCH,
+    Rows,
+    chance_between,
+    error_size,
+    log_errors,
+    previous,
+)
+from jaxfp.filters.forward.windows import (
+    Nodes,
+    advance,
+    log_excess,
+    log_steps,
+    log_transitions,
+    place,
+)
+from jaxfp.model.process import Process
+from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
+
+_FINE = 256
+NODES = 32
+_GAP_NODES = 48
+_PIECE_NODES = 40
+
+
+class Marginals(NamedTuple):
+    window: np.ndarray  # (rows, 2), as positions
+    log_mass: np.ndarray  # (rows, nodes); the masses of a row sum to one
+
+    @property
+    def positions(self) -> np.ndarray:
+        return self._at(stretched_lobatto(self.log_mass.shape[1])[0])
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation of the position."""
+        mass, positions = np.exp(self.log_mass), self.positions
+        mean = (mass * positions).sum(axis=1)
+        return mean, np.sqrt((mass * (positions - mean[:, None]) ** 2).sum(axis=1))
+
+    def depths(self) -> np.ndarray:
+        """How far out a Gaussian would be as far below its peak as each node is."""
+        density = self.log_mass - np.log(stretched_lobatto(self.log_mass.shape[1])[1])
+        return np.sqrt(2 * (density.max(axis=1, keepdims=True) - density))
+
+    def extent(self, depth: float) -> np.ndarray:
+        """The outermost positions at that depth, or the ends of the window."""
+        depths, points = self.depths(), stretched_lobatto(self.log_mass.shape[1])[0]
+        rows, ends = np.arange(len(depths)), []
+        for side in (1, -1):
+            seen, at = depths[:, ::side], points[::side]
+            inner = np.argmax(seen <= depth, axis=1)
+            outer = np.maximum(inner - 1, 0)
+            fall = np.maximum(seen[rows, outer] - seen[rows, inner], 1e-9)
+            share = np.minimum((depth - seen[rows, inner]) / fall, 1)
+            ends.append(at[inner] + share * (at[outer] - at[inner]))
+        return self._at(np.column_stack(ends))
+
+    def centred(self, window: np.ndarray, turn: int) -> np.ndarray:
+        """Windows on a ring, with those that go all round it opened opposite the mass."""
+        middle = window.mean(axis=1, keepdims=True)
+        waves = np.exp(self.log_mass + 2j * np.pi / turn * (self.positions - middle))
+        shift = np.angle(waves.sum(axis=1, keepdims=True)) * turn / (2 * np.pi)
+        return window + shift * (np.diff(window) > 0.999 * turn)
+
+    def quantiles(self, chances: np.ndarray) -> np.ndarray:
+        """Positions, by a spline through the running sum of the masses."""
+        points, weights = stretched_lobatto(self.log_mass.shape[1])
+        fine = np.interp(np.linspace(0, 1, _FINE), np.linspace(0, 1, len(points)), points)
+        basis = interpolate.make_interp_spline(points, np.diag(1 / weights), k=5)
+        below = np.exp(self.log_mass) @ basis.antiderivative()(fine).T
+        below /= below[:, -1:]
+        after = np.argmax(below[:, None] >= chances[:, None], axis=2)
+        low, high = (np.take_along_axis(below, k, axis=1) for k in (after - 1, after))
+        return self._at(fine[after] - (high - chances) / (high - low) * np.diff(fine)[after - 1])
+
+    def _at(self, shares: np.ndarray) -> np.ndarray:
+        return self.window[:, :1] + np.diff(self.window) * shares
+
+
+class StateSpace(NamedTuple):
+    """A record under one process, in NumPy arrays."""
+
+    process: Process
+    tables: Tables
+    rows: Rows
+    nominal: NominalPath
+    guide: Guide
+
+
+class Posterior(NamedTuple):
+    filtered: Marginals
+    smoothed: Marginals
+    later: np.ndarray  # log of each node's weight times the density of this and all later values
+
+
+def batches(count: int) -> np.ndarray:
+    return np.arange(count).reshape(-1, BATCH)
+
+
+def pick(tree: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda column: column[index], tree)
+
+
+def forward_backward(system: StateSpace, window: np.ndarray) -> Posterior:
+    process, tables, rows, nominal, guide = system
+    fixed, onward = jax.device_put(tables), guide.onward()
+    filtered, seen, coming = (np.empty((len(window), NODES)) for _ in range(3))
+    mass = np.zeros(NODES)
+
+    def nodes_from_before(index: np.ndarray) -> Nodes:
+        return place(tables, window[np.append(index[0] - 1, index)], NODES)
+
+    for index in batches(len(window)):
+        nodes = nodes_from_before(index)
+        seen[index] = log_errors(process, nodes.x[1:], rows.value[index], nominal.finest[index])
+        masses = _forward(fixed, *pick((rows, guide.back, seen), index), nodes, mass)
+        filtered[index] = special.log_softmax(np.asarray(masses), axis=1)
+        mass = filtered[index[-1]]
+        seen[index] += nodes.log_weight[1:]
+    mass = coming[-1] = np.zeros(NODES)
+    for index in batches(len(window))[::-1]:
+        nodes = nodes_from_before(index)
+        masses = np.asarray(_backward(fixed, *pick((rows, onward, seen), index), nodes, mass))
+        coming[index - 1] = masses - masses.max(axis=1, keepdims=True)
+        mass = coming[index[0] - 1]
+    for index in batches(len(window)):  # in place, since these are the largest arrays of a fit
+        seen[index] += coming[index]
+        coming[index] = special.log_softmax(filtered[index] + coming[index], axis=1)
+    return Posterior(Marginals(window, filtered), Marginals(window, coming), seen)
+
+
+@jax.jit
+def _forward(
+    tables: Tables, rows: Rows, back: Conditional, seen: Any, nodes: Nodes, mass: Any
+) -> jax.Array:
+    steps = log_steps(tables, rows, back, nodes.take(np.s_[:-1]), nodes.take(np.s_[1:]))
+    return advance(mass, steps + seen[:, None])
+
+
+@jax.jit
+def _backward(
+    tables: Tables, rows: Rows, onward: Conditional, seen: Any, nodes: Nodes, mass: Any
+) -> jax.Array:
+    """log of the density of this and later values, at each node of the row before."""
+    start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
+    steps = log_transitions(tables, start, end, rows.lag) + seen[:, None]
+    steps -= log_excess(tables, onward, rows.lag, start.y, end)[..., None]
+    steps = jnp.where(rows.first[:, None, None], 0, steps)
+    return advance(mass, jnp.swapaxes(steps, 1, 2)[::-1])[::-1]
+
+
+class Gaps(NamedTuple):
+    index: Any  # of each missing row in the record
+    before: Any  # the nearest of `Rows` on each side, or that on the other if there is none
+    after: Any
+    lags: Any  # (gaps, 2): from the one and to the other; infinite if there is none
+
+    def lags_served(self, known: tuple[float, float]) -> tuple[float, float]:
+        lags = np.append(self.lags[np.isfinite(self.lags)], known)
+        return float(lags.min()), float(lags.max())
+
+
+def find_gaps(record: Record, present: np.ndarray) -> Gaps:
+    """`present` holds the index in the record of each row that the filter reads."""
+    index = np.flatnonzero(np.isnan(record.values))
+    after = np.searchsorted(present, index)
+    sides: Any = np.clip(np.column_stack([after - 1, after]), 0, len(present) - 1)
+    clock = np.arange(len(record.values)) if record.times is None else record.times
+    lags = (clock[present[sides]] - clock[index, None]) * [-1, 1] * (record.dt or 1.0)
+    series = np.searchsorted(record.starts, np.column_stack([index, present[sides]]), side="right")
+    exists = (series[:, 1:] == series[:, :1]) & ((present[sides] > index[:, None]) == [False, True])
+    timed = exists.any(axis=1) & (~exists | ((lags > 0) & np.isfinite(lags))).all(axis=1)
+    sides, lags = np.where(exists, sides, sides[:, ::-1])[timed], np.where(exists, lags, np.inf)
+    return Gaps(index[timed], sides[:, 0], sides[:, 1], lags[timed])
+
+
+def fill_gaps(tables: Tables, laws: Posterior, gaps: Gaps) -> Marginals:
+    count, extent, parts = len(gaps.index), laws.smoothed.extent(6), []
+    for index in batches(count + -count % BATCH):
+        some = pick(gaps, index % count)
+        rough = _bridge(tables, laws, some, _reachable(tables, extent, some))
+        window = rough.extent(6)
+        if tables.mesh.ring:
+            window = rough.centred(window, tables.mesh.cells)
+        parts.append(_bridge(tables, laws, some, window))
+    return Marginals(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
+
+
+def _reachable(tables: Tables, extent: np.ndarray, gaps: Gaps) -> np.ndarray:
+    start, end = tables.y_at(extent[gaps.before]), tables.y_at(extent[gaps.after])
+    shift = (end - start).mean(axis=1, keepdims=True)
+    end += tables.fold(shift) - shift
+    lag = 1 / (1 / gaps.lags).sum(axis=1, keepdims=True)
+    push = np.abs(tables.force_at(extent[gaps.before])[1]).max(axis=1, keepdims=True)
+    half = np.abs(end - start).max(axis=1, keepdims=True) / 2 + 6 * np.sqrt(2 * lag) + push * lag
+    return tables.window((start + end) / 2 + half * SIDES)
+
+
+def _bridge(tables: Tables, laws: Posterior, gaps: Gaps, window: np.ndarray) -> Marginals:
+    here, lag_grid = place(tables, window, _GAP_NODES), tables.mesh.lag_grid
+    start, end = (place(tables, laws.filtered.window[k], NODES) for k in (gaps.before, gaps.after))
+    # A kernel narrower than the spacing of the nodes would leave a comb.
+    spacing = np.column_stack([np.diff(nodes.y).max(axis=1) for nodes in (start, end)])
+    lags = np.minimum(np.maximum(gaps.lags, spacing**2 / 8), lag_grid.lag * lag_grid.factors[-1])
+    masses = laws.filtered.log_mass[gaps.before], laws.later[gaps.after]
+    past, future = _both_sides(tables, start, here, end, lags, masses)
+    past = np.where(np.isfinite(gaps.lags[:, :1]), past, here.initial)
+    future = np.where(np.isfinite(gaps.lags[:, 1:]), future, 0)
+    return Marginals(window, special.log_softmax(past + future + here.log_weight, axis=1))
+
+
+@jax.jit
+def _both_sides(
+    tables: Tables, start: Nodes, here: Nodes, end: Nodes, lags: jax.Array, masses: tuple
+) -> tuple[jax.Array, jax.Array]:
+    arrive = masses[0][..., None] + log_transitions(tables, start, here, lags[:, 0])
+    leave = log_transitions(tables, here, end, lags[:, 1]) + masses[1][:, None]
+    return log_sum(arrive, axis=1), log_sum(leave, axis=2)
+
+
+def chances_below(system: StateSpace, filtered: Marginals) -> np.ndarray:
+    """Where each value falls in the filter's prediction; meaningless where a series begins."""
+    process, tables, rows, nominal, guide = system
+    bounds = np.column_stack([np.full(len(rows.value), -np.inf), rows.value])
+    if process.periodic[0]:
+        period = process.upper[0] - process.lower[0]
+        bounds[:, 0] = rows.value - (rows.value - previous(rows.value) + period / 2) % period
+    edges = _pieces(system, previous(filtered.window), bounds[:, 0])
+    # The mass hidden behind an end belongs to the outer piece alone.
+    sides = [tables._replace(tails=tables.tails * share) for share in ([1, 0], 0, [0, 1])]
+    chances = []
+    for index in batches(len(edges)):
+        start = place(tables, filtered.window[index - 1], NODES)
+        pieces = zip(sides, pairwise(edges[index].T), strict=True)
+        ends = [place(side, np.column_stack(piece), _PIECE_NODES) for side, piece in pieces]
+        given = (tables, *pick((rows, guide.back), index), filtered.log_mass[index - 1], start)
+        predicted = special.softmax(np.hstack([_predict(*given, end) for end in ends]), axis=1)
+        x = np.hstack([end.x for end in ends])
+        below = chance_between(process, x, bounds[index], nominal.finest[index])
+        chances.append((predicted * below).sum(axis=1))
+    return np.clip(np.concatenate(chances), 0, 1)
+
+
+@jax.jit
+def _predict(
+    tables: Tables, rows: Rows, back: Conditional, mass: jax.Array, start: Nodes, end: Nodes
+) -> jax.Array:
+    return log_sum(mass[..., None] + log_steps(tables, rows, back, start, end), axis=1)
+
+
+def _pieces(system: StateSpace, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
+    """Four positions that span the prediction. The middle piece holds the error's sharp rise."""
+    process, tables, rows, nominal, guide = system
+    mesh, back, source = tables.mesh, guide.back, tables.y_at(source)
+    middle = source.mean(axis=1)
+    half = (source[:, 1] - middle + 6 * np.sqrt(2 * rows.lag))[:, None]
+    y = np.stack([back.origin, back.target])
+    shift = tables.fold(np.subtract(*(y if mesh.ring else np.clip(y, *tables.ends))))
+    # The guide may have expected a push that is not there, so allow for less of it.
+    centre, pull = (middle + shift)[:, None], np.clip(-shift[:, None], -half, half)
+    ends = tables.window(centre + SIDES * (half + np.maximum(SIDES * pull, 0)))
+    if mesh.ring:
+        turn = mesh.locate(cut)[:, None] + np.array([0, mesh.cells])
+        ends -= mesh.turns(ends[:, :1] - turn[:, :1]) * mesh.cells
+        ends = np.where(ends[:, 1:] <= turn[:, 1:], ends, turn)
+    error = error_size(process, mesh.state(mesh.locate(rows.value))[0], nominal.finest)
+    near = mesh.locate(rows.value[:, None] + 6 * error[:, None] * SIDES)
+    return np.column_stack([ends[:, 0], np.clip(near, ends[:, :1], ends[:, 1:]), ends[:, 1]])

@@ -1,0 +1,186 @@
+"""The forward filter, by quadrature on a window round each hidden state.
+
+With nodes x_j and weights w_j in the window of row k, and the measured value v_k,
+
+    a_k(x_j) = w_j p(v_k | x_j) Σ_i a_{k-1}(x_i) p(x_j | x_i).
+
+The likelihood is the sum of the last a. Everything is kept as a logarithm.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxfp.filters.forward.discretisation import SIDES, Mesh, Tables, make_tables
+from jaxfp.filters.forward.guide import Conditional, NominalPath, make_guide
+from jaxfp.filters.forward.observations import Rows, log_errors, previous
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.interpolation import blocks, read
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
+from jaxfp.transitions.coefficients import tabulate
+from jaxfp.transitions.protocol import Plan
+
+MASSES = "masses"
+_CHUNK = 32
+
+
+class Nodes(NamedTuple):
+    """Each field has a row for each window."""
+
+    position: Any
+    x: Any
+    y: Any
+    log_weight: Any  # for an integral over x
+    log_weight_y: Any  # for one over y, without the mass behind the ends
+    initial: Any
+
+    def take(self, index: Any) -> "Nodes":
+        return Nodes(*(field[index] for field in self))
+
+
+def place(tables: Tables, window: Any, count: int) -> Nodes:
+    """`window` holds the two ends of each, as positions."""
+    xp, mesh = namespace(tables, window), tables.mesh
+    points, weights = (part.astype(window.dtype) for part in stretched_lobatto(count))
+    width = window[:, 1:] - window[:, :1]
+    position = window[:, :1] + width * points
+    weight = xp.maximum(width, float(np.finfo(width.dtype).eps) ** 2) * weights
+    x, stretch = mesh.state(position)
+    columns = tables.y, tables.log_speed, tables.initial
+    y, log_speed, initial = (read(table, mesh.in_table(position)) for table in columns)
+    if mesh.ring:
+        y, hidden = y + mesh.turns(position) * tables.length, 0
+    else:
+        depth = mesh.cells / 2 - SIDES.astype(x.dtype) * (window - mesh.cells / 2)
+        hidden = tables.tails * xp.clip(1 - depth, 0, 1)
+        hidden = hidden[:, :1] * (points == points[0]) + hidden[:, 1:] * (points == points[-1])
+    log_weights = xp.log((weight + hidden) * stretch), xp.log(weight) + log_speed
+    return Nodes(position, x, y, *log_weights, initial)
+
+
+def log_transitions(tables: Tables, start: Nodes, end: Nodes, lag: jax.Array) -> jax.Array:
+    """log p from each node of `start` (the middle axis) to each node of `end` (the last)."""
+    mesh, (y0, y1) = tables.mesh, (start.y, end.y)
+    at = start.position, end.position
+    if mesh.ring:
+        turns = _turns_to_table(mesh, *at)
+        y0, y1 = (y - k * tables.length for y, k in zip((y0, y1), turns, strict=True))
+        at = tuple(p - k * mesh.cells + mesh.margin for p, k in zip(at, turns, strict=True))
+    table, (lags, size, _) = tables.table[0], tables.table.shape
+    if lags > 1:
+        shares = mesh.lag_grid.locate(lag).matrix(lags).astype(table.dtype)
+        table = matmul(shares, tables.table.reshape(lags, -1)).reshape(-1, size, size)
+    smooth = blocks((0, 0), table, *at)
+    lag = lag[:, None, None]
+    return smooth - (y1[:, None] - y0[..., None]) ** 2 * (0.25 / lag) - jnp.log(4 * np.pi * lag) / 2
+
+
+def _turns_to_table(mesh: Mesh, start: jax.Array, end: jax.Array) -> list[jax.Array]:
+    """What to take off each node of a ring to bring it into the table, with the windows close."""
+    cells, middle = mesh.cells, start.mean(axis=1, keepdims=True)
+    first = mesh.turns(middle)
+    second = first + mesh.turns(end.mean(axis=1, keepdims=True) - middle + cells / 2)
+    beyond = jnp.abs(end - (second + 0.5) * cells) > cells
+    return [first, jnp.where(beyond, mesh.turns(end), second)]
+
+
+def log_excess(
+    tables: Tables, conditional: Conditional, lag: jax.Array, given: jax.Array, nodes: Nodes
+) -> jax.Array:
+    """log of what the nodes make of the Gaussian from each given y, which has unit mass.
+
+    It is zero where they resolve the kernel. Dividing by it keeps a sum over them right at a lag
+    so short that they do not.
+    """
+    origin, target, gain, variance = (field[:, None] for field in conditional)
+    low, high = nodes.y[:, :1], nodes.y[:, -1:]
+    mean, scale = target + gain * tables.fold(given - origin), jax.lax.rsqrt(2 * variance)
+    if tables.mesh.ring:
+        mean = (low + high) / 2 + tables.fold(mean - (low + high) / 2)
+    distance = (nodes.y[..., None] - mean[:, None]) * scale[..., None]
+    weight = nodes.log_weight_y + jnp.log(scale / np.pi**0.5)
+    inside = log_sum(weight[..., None] - distance**2, axis=1)
+    outside = 1 + (jax.lax.erf((low - mean) * scale) + jax.lax.erf((mean - high) * scale)) / 2
+    matters = outside > 10 * jnp.finfo(outside.dtype).eps
+    excess = jnp.where(matters, jnp.log(jnp.exp(inside) + jnp.where(matters, outside, 1)), inside)
+    # At a long lag the conditional is a poor likeness of the kernel, and needs no correction.
+    spacing = jnp.diff(nodes.y).max(axis=1)
+    return excess * jnp.exp(-((2 * lag / (spacing**2 + lag / 2)) ** 4))[:, None]
+
+
+def log_steps(tables: Tables, rows: Rows, back: Conditional, start: Nodes, end: Nodes) -> jax.Array:
+    """log of the chance to go from each node of `start` to each node of `end`."""
+    moves = log_transitions(tables, start, end, rows.lag)
+    moves += (end.log_weight - log_excess(tables, back, rows.lag, end.y, start))[:, None]
+    return jnp.where(rows.first[:, None, None], (end.initial + end.log_weight)[:, None], moves)
+
+
+@jax.custom_jvp
+def advance(mass: jax.Array, steps: jax.Array) -> jax.Array:
+    """log of the mass at each node after each step. Logarithms let no outlier underflow."""
+
+    def step(mass: jax.Array, moves: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return (log_sum(mass[:, None] + moves, axis=0),) * 2
+
+    return jax.lax.scan(step, mass, steps)[1]
+
+
+@advance.defjvp
+def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    # A loop's every operation is dear, so all but one product is done for many rows at once.
+    (mass, steps), masses = primals, checkpoint_name(advance(*primals), MASSES)
+    before = jnp.concatenate([mass[None], masses[:-1]])
+    shares = jnp.exp(before[..., None] + steps - masses[:, None])
+
+    def step(change: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+        return (jnp.matmul(change, row[0], precision="highest") + row[1],) * 2
+
+    return masses, jax.lax.scan(step, tangents[0], (shares, (shares * tangents[1]).sum(axis=1)))[1]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WindowPlan(Plan):
+    mesh: Mesh
+    rows: Rows
+    nominal: NominalPath
+    reach: Any  # (rows, 2): the ends of each window, in the guide's standard deviations
+    count: int = field(metadata={"static": True})  # of nodes in a window
+
+    def loss(self, process: Process) -> jax.Array:
+        return -jnp.sum(self.rows.sign * self.terms(process)) / jnp.sum(~self.rows.first)
+
+    def terms(self, process: Process) -> jax.Array:
+        """log p of each row given those before, if its window holds the filtered law too.
+
+        Their sum over a series is right in any case.
+        """
+        mesh, rows, nominal, reach = jax.tree.map(
+            jnp.asarray, (self.mesh, self.rows, self.nominal, self.reach)
+        )
+        tables = make_tables(tabulate(process, mesh.grid.nodes), mesh)
+        guide = make_guide(tables, rows, nominal, nominal.error(process))
+        windows = tables.window(guide.y_at(reach))
+
+        def chunk(mass: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:
+            rows, back, sources, windows, finest = columns
+            nodes = place(tables, jnp.concatenate([sources[:1], windows]), self.count)
+            start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
+            seen = log_errors(process, end.x, rows.value, finest)
+            masses = advance(mass, log_steps(tables, rows, back, start, end) + seen[:, None])
+            totals = log_sum(masses, axis=1)
+            return masses[-1] - totals[-1], jnp.diff(totals, prepend=0)
+
+        columns = (rows, guide.back, previous(windows), windows, nominal.finest)
+        chunks = jax.tree.map(lambda a: a.reshape(-1, _CHUNK, *a.shape[1:]), columns)
+        # The gradient computes each chunk again, so that its memory is a few numbers for each row.
+        kept = jax.checkpoint_policies.save_only_these_names(MASSES)
+        start = jnp.full(self.count, -np.log(self.count), windows.dtype)
+        body = jax.checkpoint(chunk, prevent_cse=False, policy=kept)
+        return jax.lax.scan(body, start, chunks)[1].ravel()

@@ -1,0 +1,189 @@
+"""What the Kalman and the cubature filter share: both hold the moments of the state at each row."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError
+from jaxfp.filters.coordinates import Link, Links
+from jaxfp.filters.information import (
+    Innovations,
+    Probes,
+    Sensitivity,
+    probes_of,
+    sensitivity,
+)
+from jaxfp.filters.protocol import Filter, Traced
+from jaxfp.filters.smoothing import smoothed
+from jaxfp.filters.steps import Steps, with_traced
+from jaxfp.filters.structure import is_singular
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import limits_of
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace, on_device
+from jaxfp.transitions.linear import Normal
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Guarded(Plan):
+    """NaN, and so is its gradient, unless a condition on the traced data holds."""
+
+    inner: Plan
+    holds: Any
+
+    def loss(self, process: Process) -> jax.Array:
+        return self.inner.loss(process) * jnp.where(self.holds, 1, np.nan)
+
+
+class FilterPlan(Plan):
+    place: Any  # of each step in the flattened results of `run`
+
+    @abstractmethod
+    def run(self, process: Process, joint: bool) -> Any:
+        """`Innovations`; or the joint law of the state after and before each step, given its row.
+
+        The steps lie along the last two axes.
+        """
+
+    def in_order(self, process: Process, joint: bool = False) -> Any:
+        place = np.asarray(self.place)
+        found = jax.device_get(self.run(process, joint))
+        return type(found)(*(a.reshape(*a.shape[:-2], -1)[..., place] for a in found))
+
+
+def free_of(process: Process) -> np.ndarray:
+    return limits_of(process.model, process.layout, process.vector).free
+
+
+def _step_sizes(steps: Steps, seen: Any) -> Any:
+    xp = namespace(seen)
+    moves = xp.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]
+    return xp.sqrt((moves**2).sum(axis=1) / xp.maximum((moves != 0).sum(axis=1), 1))
+
+
+class GaussianFilter(Filter):
+    features = frozenset({"hidden", "averaged", "noise", "forcing"})
+    sample = 2048  # rows on which starts are compared and the metric is measured
+    rounds = 1  # of the statistical linearisation
+    tolerated_share = 0.0  # of partial rows, which a solver for whole rows may drop
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        named = (model.observe and model.dim > 1) or how.solver != "auto"
+        asked = model.features or named or is_singular(model)
+        partial = record is not None and record.partial_share > cls.tolerated_share
+        if asked or (partial and how.initial == "conditional"):
+            return super().refusal(model, how, record)
+        return NOT_MINE
+
+    @abstractmethod
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps: ...
+
+    @abstractmethod
+    def lay_out(self, process: Process, steps: Steps, level: int) -> FilterPlan:
+        """Level -1 is the roughest, for a search in which the parameters may be anything."""
+
+    def links(self, process: Process) -> Links:
+        return (Link(),) * process.dim
+
+    def linked(self, process: Process, steps: Steps) -> np.ndarray:
+        """The values in the coordinates of `links`."""
+        return steps.value
+
+    @property
+    def step_sizes(self) -> np.ndarray:
+        x0, x1 = self.record.extent.sample[:2]
+        return self._once("step_sizes", lambda: np.sqrt(np.mean((x1 - x0) ** 2, 0)).reshape(-1))
+
+    def plan(self, process: Process, level: int, traced: Traced | None = None) -> Any:
+        """For traced values, the resolution and the places of missing ones stay the record's."""
+        if traced is None or (values := traced.values) is None:
+            return self.lay_out(process, self._steps(process), level)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            self.plan(process, level)
+        steps, twin = with_traced(process.model, self._steps(process), values), replace(self)
+        twin._kept.update({k: v for k, v in self._kept.items() if k != "probes"} | {"steps": steps})
+        twin._kept["step_sizes"] = _step_sizes(steps, steps.value)
+        same = (jnp.isnan(values) == np.isnan(self.record.values)).all()
+        return Guarded(twin.plan(process, level), same)
+
+    def terms(self, process: Process, level: int) -> Terms:
+        likelihood, counted = self.plan(process, level), self._steps(process).counted
+        return lambda at: likelihood.in_order(at).log_p[counted]
+
+    def residuals(self, process: Process) -> np.ndarray:
+        """The chance of a lower value, given the rows and the columns before it."""
+        u = self.plan(process, 1).in_order(process).uniform
+        u = u[:, self._steps(process).counted].T
+        return u[:, 0] if u.shape[1] == 1 else u
+
+    def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
+        """Each has shape (rows,) or (rows, d), and is NaN in a series of fewer than two values."""
+        if process.model.is_markov and not np.isnan(self.record.values).any():
+            return super().smooth(process, level)
+        if not 0 < level < 1:
+            raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
+        law = self._smoothed(process)
+        spread = np.sqrt(np.maximum(np.diagonal(law.covariance, axis1=1, axis2=2), 0))
+        nodes, weights = np.polynomial.hermite_e.hermegauss(9)
+        mean: Any = sum(
+            self._states(process, law.mean + spread * node) * weight / weights.sum()
+            for node, weight in zip(nodes, weights, strict=True)
+        )
+        reach = spread * ndtri((1 + level) / 2)
+        parts = mean, *(self._states(process, law.mean + sign * reach) for sign in (-1, 1))
+        return tuple(part[:, 0] if process.dim == 1 else part for part in parts)
+
+    def draw_states(self, process: Process, rows: np.ndarray, key: int, size: int) -> np.ndarray:
+        mean, covariance = (part[rows] for part in self._smoothed(process))
+        spread = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0))[..., None]
+        unit = np.where(spread > 0, spread, np.inf)
+        values, vectors = np.linalg.eigh(covariance / unit / unit.swapaxes(1, 2))
+        root = spread * vectors * np.sqrt(np.maximum(values, 0))[:, None]
+        draws = np.random.default_rng(key).standard_normal((len(rows), size, process.dim))
+        return self._states(process, mean[:, None] + draws @ root.swapaxes(1, 2))
+
+    def sampled(self, process: Process, size: int) -> Innovations:
+        """The innovations of so many rows of the record, on the roughest level."""
+
+        def laid_out() -> FilterPlan:
+            return on_device(self.lay_out(process, self._steps(process).excerpt(size), -1))
+
+        return self._once(("sampled", size), laid_out).in_order(process)
+
+    def probes(self, process: Process) -> Probes:
+        if "probes" not in self._kept:
+            steps = self._steps(process)
+            seen = self.linked(process, steps)
+            self._kept["probes"] = probes_of(steps, seen, _step_sizes(steps, seen))
+        return self._kept["probes"]
+
+    def sensitivity(self, process: Process) -> Sensitivity:
+        links = self.links(process)
+        return jax.device_get(sensitivity(process, self.probes(process), links, self.rounds))
+
+    def _steps(self, process: Process) -> Steps:
+        if "steps" not in self._kept:
+            self._kept["steps"] = self.steps(process.model, self.record)
+        return self._kept["steps"]
+
+    def _smoothed(self, process: Process) -> Normal:
+        """For each row of the record, with the rows first."""
+        steps, d = self.steps(process.model, self.record, ends=True), process.dim
+        law = smoothed(self.lay_out(process, steps, 1).in_order(process, joint=True), steps.first)
+        rows, real = len(self.record.values), steps.row >= 0
+        result = Normal(np.full((rows, d), np.nan), np.full((rows, d, d), np.nan))
+        for whole, part in zip(result, law, strict=True):
+            whole[steps.row[real]] = part[real]
+        return result
+
+    def _states(self, process: Process, z: np.ndarray) -> np.ndarray:
+        return np.stack([f.inverse(z[..., k], np) for k, f in enumerate(self.links(process))], -1)

@@ -1,0 +1,154 @@
+"""Roughly how much a filter's record says about each direction in the parameters.
+
+Two measures are joined. The change of the coefficients at typical states is exact and cheap, but
+counts what the hidden variables alone would show. Fisher's information of the innovations counts
+only what is seen; it is taken by differences, in steps that the first measure scales.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.filters.coordinates import Links
+from jaxfp.filters.linearisation import hidden_variables, linearise, linked_coefficients
+from jaxfp.filters.steps import Steps
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions import linear
+
+_PROBES = 128
+_STEP = 1e-4
+FLOOR = 0.1  # the weight of the coefficients beside Fisher's information
+
+
+class Innovations(NamedTuple):
+    """Of each step. All but the first have a row for each column, given the columns before it."""
+
+    log_p: Any
+    z: Any  # the value, in standard deviations from its prediction
+    log_scale: Any  # the logarithm of that standard deviation
+    uniform: Any  # the probability integral transform; NaN where there is no value
+
+
+class Probes(NamedTuple):
+    """Rows from all over the record, the extremes of each column and input among them."""
+
+    seen: Any  # in the linked coordinates
+    forcing: Any
+    lag: Any
+    size: Any  # of a typical step in each column, likewise
+
+
+class Sensitivity(NamedTuple):
+    states: Any  # (d, probes), linked
+    scales: Any  # of a step in each variable
+    transition: Any  # of the linearised model, over a typical lag
+    values: Any  # of the model's terms at the states
+    slopes: Any  # in the parameters
+    weights: Any  # that make a change of one in them comparable with a step
+
+
+def error_rows(process: Process, known: Sensitivity) -> slice:
+    """Where the measurement errors lie among the terms."""
+    return slice(-1 - process.model.columns * known.states.shape[1], -1)
+
+
+def probes_of(steps: Steps, seen: np.ndarray, size: np.ndarray) -> Probes:
+    xp = namespace(seen)
+    table = xp.vstack([seen, steps.after[1:]])
+    extremes = xp.append(table.argmin(axis=1), table.argmax(axis=1))[: _PROBES // 4]
+    spread = np.arange(_PROBES - len(extremes)) * 0.6180339887 % 1 * len(steps.lag)
+    rows = xp.append(spread.astype(int), extremes)
+    return Probes(seen[:, rows], xp.asarray(steps.after)[:, rows], np.median(steps.lag), size)
+
+
+def terms_at(process: Process, links: Links, states: Any, forcing: Any) -> tuple[Any, ...]:
+    """D1, D2 and the measurement error in the linked coordinates, with the states last."""
+
+    def at(z: Any, forcing: Any) -> tuple[Any, ...]:
+        x = jnp.stack([link.inverse(value) for link, value in zip(links, z, strict=True)])
+        noise = process.frozen(forcing[0], forcing[1:]).noise(x if len(x) > 1 else x[0])
+        return *linked_coefficients(process, links, z, forcing), noise.reshape(-1)
+
+    return jax.vmap(at, 1, -1)(states, forcing)
+
+
+def _sensitivity(process: Process, probes: Probes, links: Links, rounds: int) -> Sensitivity:
+    model, count = process.model, probes.seen.shape[1]
+    hidden, observed = np.array(hidden_variables(model), int), np.array(model.observed)
+    table = jnp.append(probes.lag, probes.forcing[:, 0])[:, None]
+    near = linearise(process, links, probes.seen[:, : 3 * count // 4], table, rounds)
+    draws = np.random.default_rng(0).uniform(-1.7, 1.7, (len(hidden), count))
+    states = jnp.zeros((model.dim, count)).at[observed].set(probes.seen)
+    states = states.at[hidden].set(near.centre[hidden] + near.spread[hidden] * draws)
+    transition = jax.tree.map(lambda a: a[..., 0], linear.exponential(near.equation, 12))
+    step = jnp.diagonal(transition.covariance)
+    scales = jnp.sqrt(step + 1e-6 * near.spread[:, 0] ** 2).at[observed].set(probes.size)
+
+    def terms(vector: Any) -> Any:
+        at = process.at(vector)
+        parts = *terms_at(at, links, states, probes.forcing), at.exposure()
+        return (jnp.concatenate([part.ravel() for part in parts]),) * 2
+
+    slopes, values = jax.jacfwd(terms, has_aux=True)(process.vector)
+    # A lag of many relaxation times shows less of the coefficients than its length suggests.
+    time = probes.lag / (1 + jnp.abs(jnp.diagonal(near.equation.matrix[..., 0])))
+    sizes = [links[k].derivatives(links[k].inverse(states[k]))[0] / scales[k] for k in observed]
+    pair = jnp.sqrt(time) / scales
+    parts = (
+        (time / scales)[:, None] * np.ones(count),
+        (pair * pair[:, None])[..., None] * np.ones(count),
+        jnp.stack([size * np.ones(count) for size in sizes]),
+    )
+    weights = jnp.append(jnp.concatenate([part.ravel() for part in parts]) / count**0.5, 1.0)
+    return Sensitivity(states, scales, transition, values, slopes, weights)
+
+
+sensitivity = quick_jit(_sensitivity, static=(2, 3))
+
+
+class Information(NamedTuple):
+    """In directions that each change the coefficients by one."""
+
+    basis: np.ndarray  # (parameters, directions)
+    inverse: np.ndarray  # from a change of the parameters to the directions
+    root: np.ndarray  # of Fisher's information per transition
+    score: np.ndarray  # the slope of the mean log-likelihood
+
+
+def whitened(known: Sensitivity, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The `basis` and its `inverse`, as in `Information`."""
+    with np.errstate(invalid="ignore"):
+        rows = np.nan_to_num(known.slopes * known.weights[:, None], posinf=0, neginf=0) * free
+    norms = np.linalg.norm(rows, axis=0)
+    norms[norms == 0] = 1
+    _, values, turn = np.linalg.svd(rows / norms, full_matrices=False)
+    values, turn = values[values > 1e-11], turn[values > 1e-11] * rows.any(axis=0)
+    return turn.T / values / norms[:, None], values[:, None] * turn * norms
+
+
+def information(
+    run: Callable[[np.ndarray], Innovations],
+    vector: np.ndarray,
+    known: Sensitivity,
+    free: np.ndarray,
+    central: bool = False,
+) -> Information:
+    (basis, inverse), here = whitened(known, free), run(vector)
+    columns, score = np.zeros((2 * here.z.size, len(inverse))), np.zeros(len(inverse))
+    for k, direction in enumerate(basis.T):
+        changes: list[Any] = []
+        for step in (_STEP, -_STEP):  # one side may lie beyond a bound
+            if (central or not changes) and np.isfinite(
+                (there := run(vector + step * direction)).log_p
+            ).all():
+                changes.append([(a - b) / step for a, b in zip(there[:3], here[:3], strict=True)])
+        if changes:
+            log_p, z, scale = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
+            columns[:, k], score[k] = np.append(z + here.z * scale, 2**0.5 * scale), log_p.mean()
+    root: Any = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
+    return Information(basis, inverse, root, score)

@@ -1,0 +1,66 @@
+"""An observation turns a process and the rows of a record into a term for each row."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import DataError, ModelError
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.transitions.protocol import Method, Plan, Solver, Terms
+
+
+class Traced(NamedTuple):
+    """Asks for a plan whose layout follows traced parameters, which may go anywhere."""
+
+    values: jax.Array | None = None  # traced ones, in place of the record's
+
+
+class Observation(Solver, ABC):
+    """`process` holds concrete parameters near those of interest."""
+
+    @abstractmethod
+    def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
+        """The whole loss."""
+
+    @abstractmethod
+    def terms(self, process: Process, level: int) -> Terms:
+        """log p of each row but a series' first, given the rows before it."""
+
+    @abstractmethod
+    def residuals(self, process: Process) -> np.ndarray:
+        """The probability integral transform of the same rows: shape (n,) or (n, columns)."""
+
+    def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
+        """The mean of the state at each row given all the data, and the ends of its band."""
+        raise ModelError(
+            "Without measurement noise, averaging or a hidden variable the data are the path. Fit "
+            "with noise='s', averaged= or observe=."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Filter(Observation):
+    """It carries the law of the state from row to row, on nodes or by its moments."""
+
+    def __post_init__(self) -> None:
+        if not self.record.is_local:
+            raise DataError(
+                "Measurement noise, averaging and hidden variables are fitted on one host. Gather "
+                "the data there."
+            )
+        if self.record.dim > 1 and not self.record.partial:
+            object.__setattr__(self, "record", replace(self.record, partial=True))
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if how.initial == "conditional":
+            return None
+        return (
+            "This model needs a filter, which starts from the stationary law and is conditional "
+            "on the first value. Leave method, initial and solver at their defaults."
+        )

@@ -1,0 +1,231 @@
+"""A likelihood is a transition seen through an observation. Here the two are chosen and joined."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.arrays import as_floats
+from jaxfp.data.record import Record
+from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.filters.protocol import Observation, Traced
+from jaxfp.filters.structure import is_singular
+from jaxfp.model.model import Model, input_values
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import is_traced, namespace, padded, precision
+from jaxfp.transitions.protocol import (
+    Method,
+    Plan,
+    Points,
+    Solver,
+    Sum,
+    Terms,
+    Transition,
+    refuse_grid,
+)
+from jaxfp.transitions.selection import TRANSITIONS, Row, first_to_serve
+from jaxfp.transitions.stationary import log_stationary, stationary_law
+from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
+
+FILTERS = [
+    Row("filters.kalman:KalmanFilter", "kalman"),
+    Row("filters.forward.filter:ForwardFilter", "fokker-planck"),
+    Row("filters.cubature.filter:CubatureFilter", "cubature"),
+]
+
+
+def as_method(*arguments: Any, **options: Any) -> Method:
+    how, rows = Method(*arguments, **options), TRANSITIONS + FILTERS
+    for name, choices in {
+        "method": tuple(dict.fromkeys(row.method for row in rows)),
+        "initial": ("conditional", "stationary"),
+        "solver": ("auto", *dict.fromkeys(row.name for row in rows if row.name)),
+    }.items():
+        if getattr(how, name) not in choices:
+            raise InputError(f"{name} must be one of {choices}; got {getattr(how, name)!r}.")
+    if how.bins is not None and how.method != "binned":
+        raise InputError("bins belongs to method='binned'. The exact likelihood needs none.")
+    return how
+
+
+def solver_type(model: Model, how: Method, record: Record | None = None) -> type[Solver]:
+    """A filter if one is needed, and else a transition."""
+    plain = model.dim == 1 and not model.features and how.solver in ("auto", "fokker-planck")
+    rows = TRANSITIONS if plain else FILTERS + TRANSITIONS  # which spares importing the filters
+    return first_to_serve(rows, model, model.features, how, record)
+
+
+def choose(model: Model, record: Record, how: Method, reach: float = 1.0) -> Observation:
+    solver = solver_type(model, how, record)(record, how, reach)
+    return solver if isinstance(solver, Observation) else Exact.through(solver)
+
+
+def plain_diffusion(model: Model, record: Record) -> Observation:
+    """For the same model once its noise or its jumps are switched off."""
+    return Exact.through(first_to_serve(TRANSITIONS, model, frozenset(), Method(), record)(record))
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Observation):
+    """The rows are the state itself, so the likelihood is a sum over transitions."""
+
+    transition: Transition = field(kw_only=True)
+
+    @staticmethod
+    def through(transition: Any) -> "Exact":
+        return Exact(transition.record, transition.how, transition.reach, transition=transition)
+
+    def __post_init__(self) -> None:
+        for name in ("name", "levels", "tolerance", "features", "needs_typical_values"):
+            object.__setattr__(self, name, getattr(self.transition, name))
+
+    def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
+        pairs = None
+        if traced is None:
+            plan = self.transition.plan(process, level)
+        else:
+            if traced.values is not None:
+                pairs = traced_pairs(process.model, self.record, traced.values)
+            plan = self.transition.traced(process, level, pairs)
+        if self.how.initial != "stationary":
+            return plan
+        states, weights = _first_values(self.record, pairs)
+        law = stationary_law(process, level, states) if traced is None else None
+        return Sum((plan, FirstValues(states, weights, law)))
+
+    def terms(self, process: Process, level: int) -> Terms:
+        return self.transition.terms(process, level)
+
+    def residuals(self, process: Process) -> np.ndarray:
+        return self.transition.distribution(process)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FirstValues(Plan):
+    """The part of the loss that comes from the stationary law of each series' first value."""
+
+    states: Any
+    weights: Any
+    law: Any  # laid out at those states; None if it must follow the parameters
+
+    def loss(self, process: Process) -> jax.Array:
+        follows = self.law is None
+        log_p = log_stationary(process, self.states) if follows else self.law.log_density(process)
+        return -jnp.sum(self.weights * log_p)
+
+
+def _first_values(record: Record, pairs: TracedPairs | None) -> tuple[Any, Any]:
+    """Padded with ones of no weight."""
+    if pairs is None:
+        local = [chunk.x0[chunk.first] for chunk in record.chunks()]
+        firsts = np.concatenate([x for host in record.gather(local) for x in host])
+        states = padded(firsts)
+        return states, (np.arange(len(states)) < len(firsts)) / record.n_transitions
+    (index,) = jnp.nonzero(pairs.first, size=len(record.starts), fill_value=jnp.argmax(pairs.first))
+    return pairs.x0[index], pairs.weights[index] * (np.arange(len(index)) < pairs.first.sum())
+
+
+def binned_counts(process: Process, record: Record) -> tuple[np.ndarray, np.ndarray] | None:
+    """Counted and expected transitions in the bins of the paper's K, if the model has them."""
+    if process.dim > 1 or process.model.features:
+        return None
+    if solver_type(process.model, Method(), record).name != "Fokker-Planck solver":
+        return None
+    level = int(record.n_transitions > 100_000)
+    record = record if record.is_local else record.excerpt(1 << 22)
+    table: Any = choose(process.model, record, Method("binned")).plan(process, level)
+    return table.counts, table.expected(process)
+
+
+def jump_probabilities(observation: Observation, process: Process) -> np.ndarray:
+    """For each transition, the chance that it held a jump."""
+    if process.model.jumps is None:
+        raise ModelError("This model has no jumps. Fit with jumps=jaxfp.Jumps().")
+    solver: Any = getattr(observation, "transition", observation)
+    return solver.jump_probabilities(process)
+
+
+def log_density(
+    model: Model,
+    params: Any,
+    x1: Any,
+    x0: Any,
+    dt: Any,
+    *,
+    grid: Any = None,
+    key: Any = 0,
+    t0: Any = 0.0,
+    inputs: Any = None,
+) -> jax.Array:
+    """log p(x1 | x0) after the time dt, elementwise; differentiable in all but the model.
+
+    In d dimensions the last axis of x1 and x0 holds the d variables. This is the density of the
+    whole state itself, without measurement noise or averaging.
+
+    Args:
+        model, params: The equation and its parameters.
+        x1, x0, dt: The end, the start and the time between them.
+        grid: In one dimension, a number of cells (256 by default), a pair `(low, high)` for the
+            grid to cover, or an array of points that gives both.
+        key: Fixes the random numbers in three dimensions and more, where paths are simulated.
+        t0, inputs: For a model with time or inputs: the time at x0, and the inputs by name, which
+            hold over the lag. They broadcast like dt.
+
+    Returns:
+        log p, in the shape to which x1, x0 and dt broadcast.
+
+    Example:
+        >>> round(float(jaxfp.log_density(jaxfp.Model(0, "D"), {"D": 0.5}, 1.0, 0.0, dt=1.0)), 3)
+        -1.419
+    """
+    process = Process(model, params)
+    x1, x0, dt = as_states(process, x1), as_states(process, x0), _as_array(dt)
+    if not is_traced(dt) and not ((dt > 0) & np.isfinite(dt)).all():
+        raise DataError("dt must be positive and finite.")
+    state = () if process.dim == 1 else (process.dim,)
+    forcing = [_as_array(value) for value in (t0, *input_values(model, inputs))]
+    try:
+        shape = np.broadcast_shapes(
+            *(x.shape[: x.ndim - len(state)] for x in (x1, x0)), *(a.shape for a in (dt, *forcing))
+        )
+    except ValueError:
+        raise DataError(
+            f"x1, x0 and dt have the shapes {x1.shape}, {x0.shape} and {dt.shape}, which do not "
+            "broadcast. Give one x0, dt, t0 and value of each input, or one for each x1."
+        ) from None
+    if 0 in shape:
+        return jnp.zeros(shape)
+    x1, x0 = (namespace(x).broadcast_to(x, shape + state).reshape(-1, *state) for x in (x1, x0))
+    dt = dt.reshape(()) if dt.size == 1 else namespace(dt).broadcast_to(dt, shape).ravel()
+    xp = namespace(forcing)
+    columns = xp.stack([xp.broadcast_to(a, shape).ravel() for a in forcing], axis=1)
+    at = Points(x1, x0, dt, columns, grid, key)
+    if model.dim > 1 and (model.forcing or is_singular(model)):
+        from jaxfp.filters.pointwise import log_density as one_step
+
+        refuse_grid(at)
+        with precision(process, at):
+            value = one_step(process, x1, x0, dt, columns)
+    else:
+        features = model.features & {"forcing", "jumps"}
+        value = first_to_serve(TRANSITIONS, model, features, Method(), None).log_density(
+            process, at
+        )
+    return jnp.asarray(value.reshape(shape))
+
+
+def as_states(process: Process, x: Any) -> Any:
+    x = _as_array(x)
+    if process.dim > 1 and x.shape[-1:] != (process.dim,):
+        raise DataError(
+            f"States of shape {x.shape} do not fit a model of {process.model.state}. "
+            f"Put the {process.dim} variables along the last axis."
+        )
+    return x
+
+
+def _as_array(x: Any) -> Any:
+    return jnp.asarray(x, dtype=float) if is_traced(x) else np.asarray(as_floats(x), dtype=float)

@@ -1,1 +1,0 @@
-"""The solvers, the protocol that they share, and the table that selects one."""

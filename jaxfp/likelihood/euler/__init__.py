@@ -1,1 +1,0 @@
-"""The Euler approximation: a likelihood of its own, and the start of the exact ones."""

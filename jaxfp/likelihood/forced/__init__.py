@@ -1,1 +1,0 @@
-"""Transition densities of one variable whose coefficients change with time or with inputs."""

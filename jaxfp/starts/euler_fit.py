@@ -1,0 +1,257 @@
+"""The Euler likelihood of the Kramers-Moyal moments, in NumPy."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs
+from jaxfp.model.coordinate import Coordinate
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.model.regularity import is_regular
+from jaxfp.starts.periodogram import waves
+from jaxfp.starts.scoring import by_scoring
+from jaxfp.transitions.coefficients import Coefficients, coefficients, in_blocks, sensitivities
+from jaxfp.transitions.moments import (
+    Moments,
+    binned_moments,
+    nodes_of,
+    single_moments,
+    with_nodes,
+)
+
+_NODES = 500
+_SAMPLE = 4090  # transitions, in two dimensions and more, or with time or inputs
+
+
+@dataclass(frozen=True)
+class EulerFit:
+    """The Euler likelihood of a record, of x itself or of a coordinate u(x)."""
+
+    moments: Moments
+    coordinate: Coordinate | None = None
+    count: int = 1  # the transitions behind the moments
+
+    def loss(self, process: Process) -> float:
+        if not is_regular(process, self.moments.nodes.min(), self.moments.nodes.max()):
+            return np.inf
+        with np.errstate(all="ignore"):
+            value = self.moments.loss_from(self._values(process))
+        return value if np.isfinite(value) else np.inf
+
+    def metric(self, process: Process) -> np.ndarray:
+        """A square root of the information per transition.
+
+        Where the noise vanishes, one Gaussian step would claim boundless information. The noise
+        that the path meets on its way is therefore mixed in.
+        """
+        moments = self.moments
+        lag = moments.time / (moments.share + 1e-300)
+        if process.model.time:  # a wave may vanish at the rows, and act between them
+            moments = replace(moments, nodes=_within_lags(process, moments.nodes, lag))
+        drift, diffusion = coefficients(process, moments.nodes)
+        moved = np.array(moments.nodes).reshape(len(lag), -1)
+        moved[:, : process.dim] += drift.reshape(len(lag), -1) * lag[:, None]
+        ahead = coefficients(process, moved.reshape(moments.nodes.shape))[1]
+        grows = ahead.reshape(len(lag), -1)[:, 0] > 3 * diffusion.reshape(len(lag), -1)[:, 0]
+        grows |= ahead.reshape(len(lag), -1)[:, -1] > 3 * diffusion.reshape(len(lag), -1)[:, -1]
+        with np.errstate(all="ignore"):
+            values = drift, diffusion + (ahead.T * grows).T / 3
+            return replace(self, moments=moments)._linearised(process, values)[0]
+
+    def where_noisy(self, process: Process) -> "EulerFit | None":
+        """The half of the moments with most noise, if the rest has very little."""
+        moments = self.moments
+        diffusion = coefficients(process, moments.nodes)[1]
+        size = np.diagonal(diffusion.reshape(len(diffusion), process.dim, -1), 0, 1, 2).prod(axis=1)
+        order = np.argsort(size)
+        middle = size[order[np.searchsorted(moments.share[order].cumsum(), 0.5)]]
+        if size.min() > middle / 30:
+            return None
+        sums = (moments.share, moments.time, moments.first, moments.second)
+        noisy = Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0)  # type: ignore[call-arg]
+        return replace(self, moments=noisy)
+
+    def clear_of_zeros(self, process: Process, limits: Limits) -> Process:
+        """Moved a little, if a zero of the diffusion is pressed against a node.
+
+        Nothing keeps it from a node without data, and there the exact likelihood is singular.
+        """
+        nodes = self.moments.nodes
+        for _ in range(4):
+            diffusion = coefficients(process, nodes)[1]
+            units = np.sqrt(np.median(np.diagonal(diffusion, axis1=1, axis2=2), axis=0))
+            sizes, axes = np.linalg.eigh(diffusion / units / units[:, None])
+            worst = np.argmin(sizes[:, 0])
+            if sizes[worst, 0] > 1e-3 * np.median(sizes[:, 0]) or not limits.dense:
+                break
+            axis = axes[worst, :, 0] / units
+            slope = np.einsum(
+                "i,ijp,j", axis, in_blocks(sensitivities, process, nodes)[1][worst], axis
+            )
+            rows = self.where_noisy(process) or self
+            root = rows.metric(process)[:, limits.free]
+            norms = np.linalg.norm(root, axis=0) + 1e-300
+            back = np.linalg.pinv(root / norms, 1e-9) / norms[:, None]
+            pull, wanted = slope[limits.free] @ back, 1e-2 * np.median(sizes[:, 0])
+            if not np.linalg.norm(pull) > 10 * wanted:  # the parameters hardly move this zero
+                break
+            vector = np.array(process.vector)
+            vector[limits.free] += back @ pull * wanted / (pull @ pull)
+            if not np.isfinite(self.loss(trial := process.at(limits.clip(vector)))):
+                break
+            process = trial
+        return process
+
+    def unbiased(self, process: Process, limits: Limits) -> "EulerFit":
+        """With the moments shifted by the bias of the lag, if `process` is an exact estimate.
+
+        The bias is taken to be its difference from the nearest Euler estimate.
+        """
+        moments, (m, d) = self.moments, self.moments.first.shape
+        (exact, wanted), (naive, found) = map(
+            self._values, (process, self.fit(process, limits, 20))
+        )
+        with np.errstate(all="ignore"):
+            ratio = np.diagonal((wanted / found).reshape(m, d, d), 0, 1, 2)
+            scale = np.sqrt(np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1))
+        # Each step becomes the exact drift's, plus its residual at the exact diffusion's size.
+        exact, time = exact.reshape(m, d), moments.time[:, None]
+        shift, first = exact - scale * naive.reshape(m, d), scale * moments.first
+        cross = shift[:, :, None] * (first + time * shift / 2)[:, None, :]
+        second = (
+            moments.second * scale[:, :, None] * scale[:, None, :] + cross + cross.swapaxes(1, 2)
+        )
+        return replace(self, moments=replace(moments, first=first + time * shift, second=second))
+
+    def distance(self, one: Process, other: Process) -> float:
+        """Between their drifts and diffusions, in standard errors."""
+        moments, (m, d) = self.moments, self.moments.first.shape
+        (a, own), (b, others) = self._values(one), self._values(other)
+        own, others = (np.diagonal(v.reshape(m, d, d), 0, 1, 2) for v in (own, others))
+        with np.errstate(all="ignore"):
+            drift = moments.time @ ((a - b).reshape(m, d) ** 2 / own)
+            return np.sqrt(
+                self.count * (drift + moments.share @ np.log(others / own) ** 2).sum() / 2
+            )
+
+    def _linearised(self, process: Process, values: Coefficients) -> tuple[np.ndarray, np.ndarray]:
+        """J and r such that JᵀJ is the information per transition, and Jᵀr the score."""
+        moments = self.moments
+        m, d = moments.first.shape
+        drift, diffusion = self._turned(in_blocks(sensitivities, process, moments.nodes))
+        whiten, miss, spread = moments.whitened(values)
+        p = drift.shape[-1]
+        drift = whiten @ drift.reshape(m, d, p)
+        diffusion = np.einsum("mij,mjkp->mikp", whiten, diffusion.reshape(m, d, d, p))
+        diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, p)
+        time, share = (np.sqrt(v / 2)[:, None] for v in (moments.time, moments.share))
+        rows = np.concatenate([drift * time[..., None], diffusion * share[..., None]], axis=1)
+        excess = (spread / 4).reshape(m, -1) / (share + 1e-300) - share * np.eye(d).ravel()
+        residuals = np.concatenate([miss / (2 * time + 1e-300), excess], axis=1)
+        return np.nan_to_num(rows.reshape(residuals.size, p)), residuals.ravel()
+
+    def linearised(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
+        return self._linearised(process, self._values(process))
+
+    def fit(self, process: Process, limits: Limits, steps: int = 200) -> Process:
+        return by_scoring(self, process, limits, steps)[1]
+
+    def _values(self, process: Process) -> Coefficients:
+        return self._turned(coefficients(process, self.moments.nodes))
+
+    def _turned(self, values: Coefficients) -> Coefficients:
+        """Itô's formula. It is linear, so it serves the derivatives as well."""
+        if self.coordinate is None:
+            return values
+        slope, bend = self.coordinate.derivatives(self.moments.nodes)
+        drift, diffusion = values[0].T, values[1].T / slope**2
+        return ((drift - diffusion * bend) / slope).T, diffusion.T
+
+
+def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
+    if process.model.forcing:
+        moments = _forced_moments(process, record)
+        return EulerFit(moments, None, int(np.count_nonzero(moments.share)))
+    if record.dim > 1:
+        pairs = record.sample(_SAMPLE)
+        moments = single_moments(process, record, pairs)
+        if not any(process.periodic):
+            moments = with_nodes(moments, np.vstack([moments.nodes, _hull(record, pairs)]))
+        return EulerFit(moments, None, len(pairs.lag))
+    if record.n_transitions <= _NODES and coordinate is None:
+        moments = single_moments(process, record, record.sample(_NODES))
+    else:
+        moments = binned_moments(process, record, _NODES, coordinate)
+    if not process.periodic[0]:
+        # The diffusion must be positive on the whole range, and the usual roots hide between nodes.
+        low, high = record.extent.low, record.extent.high
+        roots = [root for root in (0.0, 1.0, -1.0) if low < root < high]
+        moments = with_nodes(moments, np.concatenate([moments.nodes, [low, high], roots]))
+    return EulerFit(replace(moments, constant=0.0), coordinate, record.n_transitions)
+
+
+def _hull(record: Record, sample: Pairs) -> np.ndarray:
+    """States on the convex hull of the data, where a diffusion most often fails to be positive."""
+    states = np.vstack([sample.x0, sample.x1])
+    middle = states.mean(axis=0)
+    scale = states.std(axis=0) + 1e-300
+    directions = np.random.default_rng(0).normal(size=(256, record.dim))
+    if record.dim == 2:
+        angles = 2 * np.pi * np.arange(512) / 512
+        directions = np.column_stack([np.cos(angles), np.sin(angles)])
+
+    def outermost(x: np.ndarray) -> np.ndarray:
+        return x[np.unique((directions @ ((x - middle) / scale).T).argmax(axis=1))]
+
+    hull = outermost(states)
+    if record.dim > 2 or len(sample.lag) == record.n_transitions:
+        return hull
+    # Of the rest of the record, only what lies beyond an ellipse within this hull can matter.
+    white = (
+        np.linalg.pinv(np.linalg.cholesky(np.cov((states / scale).T) + 1e-12 * np.eye(2))) / scale
+    )
+    least = (directions @ white @ (hull - middle).T).max(axis=1).min()
+    for chunk in record.chunks():
+        for x in (chunk.x1, chunk.x0[chunk.first]):
+            x = x[np.einsum("ij,ij->i", *[(x - middle) @ white.T] * 2) > least**2]
+            for begin in range(0, len(x), _SAMPLE):
+                hull = outermost(np.vstack([hull, x[begin : begin + _SAMPLE]]))
+    return outermost(np.vstack([x for host in record.gather([hull]) for x in host]))
+
+
+def _forced_moments(process: Process, record: Record) -> Moments:
+    """A sample of the transitions, and nodes where the diffusion may fail to be positive."""
+    # A weak wave shows only in many transitions, and in fewer its frequency would wander.
+    size = 1 << 15 if any(wave.rates for wave in waves(process.model)) else _SAMPLE - 512
+    pairs = record.sample(size)
+    moments = single_moments(process, record, pairs)
+    few = record.sample(256)
+    extra = [_within_lags(process, nodes_of(process, record, few), few.lag)]
+    for chunk in record.chunks():
+        for ends in (chunk, chunk._replace(x0=chunk.x1, row0=chunk.row1)):
+            nodes = nodes_of(process, record, ends)
+            nodes[:, nodes.shape[1] - len(process.model.inputs) :] = record.input_table(
+                process.model.inputs, chunk.row0 if ends is chunk else chunk.row1 - 1
+            )
+            extra.append(nodes[np.append(nodes.argmin(axis=0), nodes.argmax(axis=0))])
+    return with_nodes(moments, np.concatenate([moments.nodes, *extra]))
+
+
+def _within_lags(process: Process, nodes: np.ndarray, lag: np.ndarray) -> np.ndarray:
+    """The nodes at times that are spread evenly over their lags."""
+    nodes = np.array(nodes)
+    if process.model.time:
+        nodes[:, process.dim] += lag * (np.arange(len(lag)) * 0.6180339887 % 1)
+    return nodes
+
+
+def at_midpoints(process: Process, naive: EulerFit) -> EulerFit:
+    """The midpoint rule in place of Euler's, whose error would here be many times the noise."""
+    moments = naive.moments
+    share, nodes = moments.share + 1e-300, np.array(moments.nodes).reshape(len(moments.share), -1)
+    nodes[:, 0] += moments.first[:, 0] / share / 2
+    if process.model.time:
+        nodes[:, 1] += moments.time / share / 2
+    return replace(naive, moments=replace(moments, nodes=nodes.reshape(moments.nodes.shape)))

@@ -1,0 +1,257 @@
+"""Starting values for a filter, where no regression on the data can give them.
+
+Many guesses of the right dimensions are compared on a part of the record, one parameter at a time
+is varied about the best, and the leaders take a few steps of Fisher's scoring.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import InputError, ModelError
+from jaxfp.filters.gaussian import GaussianFilter, free_of
+from jaxfp.filters.information import FLOOR, Information, Innovations, information
+from jaxfp.filters.structure import is_singular
+from jaxfp.model.model import Model
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
+from jaxfp.starts.dimensions import sizes_of
+from jaxfp.starts.euler import EulerSurrogate
+from jaxfp.starts.periodogram import peak_rates, waves
+from jaxfp.starts.surrogate import Proposal, Surrogate
+
+_SPANS = (1, 3, 10, 30, 100)  # time scales that are tried, in rows
+_FACTORS = (-1, 0.02, 0.3, 3, 20)
+
+
+@dataclass(frozen=True, eq=False)
+class FilterSurrogate(Surrogate):
+    """The filter's own innovations, on its roughest level and a part of the record."""
+
+    filter: GaussianFilter = field(kw_only=True)
+    _latest: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
+
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        model = process.model
+        given = process.vector if not model.unknown and self.admits(process) else None
+        if spline_kind(model) and model.unknown:
+            process = process.at(_inside(list(_bases(process, self.record, {}, None))[1], limits))
+        if (spline_kind(model) or limits.free.sum() > 30) and self.admits(process):
+            return Proposal([process], given, None)
+        naive = _euler(self.record, process, limits)
+        if naive is not None and model.is_markov and self.admits(naive):
+            found = [_scored(self, naive, limits)]
+        else:
+            found = search(self, process, limits, 0, naive)
+        if not found:
+            raise ModelError(
+                "No parameters were found at which this model has a likelihood. Every variable "
+                "that is seen needs noise, of its own or through another, and every hidden one "
+                "needs a stationary law: give it a restoring term such as -g*v. The diffusion must "
+                "be symmetric and not negative. If all that holds, give starting values with "
+                "params=."
+            )
+        return Proposal(found[:1], given, None if naive is None else naive.vector)
+
+    def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
+        return search(self, self.process, limits, seed=1) if wide else []
+
+    def admits(self, process: Process) -> bool:
+        return bool(np.isfinite(self.sampled(process).log_p).all())
+
+    def coefficients(self, process: Process) -> np.ndarray:
+        return np.asarray(self.filter.sensitivity(process).values)
+
+    def metric(self, process: Process) -> np.ndarray:
+        if (key := np.asarray(process.vector).tobytes()) not in self._latest:
+            self._latest.clear()
+            self._latest[key] = self._metric(process)
+        return self._latest[key]
+
+    def sampled(self, process: Process, thorough: bool = False) -> Innovations:
+        return self.filter.sampled(process, self.filter.sample * (8 if thorough else 1))
+
+    def information(self, process: Process, free: np.ndarray, thorough: bool) -> Information:
+        def run(vector: np.ndarray) -> Innovations:
+            return self.sampled(process.at(vector), thorough)
+
+        return information(run, process.vector, self.filter.sensitivity(process), free, thorough)
+
+    def _metric(self, process: Process) -> np.ndarray:
+        """It is exactly zero along a change that nothing seen would show, such as of the unit of
+        a hidden variable. The optimiser then stays off that way, and the fit names it."""
+        free = free_of(process)
+        found = self.information(process, free, thorough=False)
+        _, values, turn = np.linalg.svd(found.root)
+        shown = np.ones(len(values), dtype=bool)
+        if process.model.columns < process.dim and (values < 1e-3).any():
+            found = self.information(process, free, thorough=True)
+            _, values, turn = np.linalg.svd(found.root)
+            shown = values > 2e-6
+        return (np.hypot(values, FLOOR) * shown)[:, None] * turn @ found.inverse
+
+
+def search(
+    surrogate: FilterSurrogate,
+    process: Process,
+    limits: Limits,
+    seed: int,
+    naive: Process | None = None,
+) -> list[Process]:
+    """Distinct maxima of the likelihood of the surrogate's sample, the best first."""
+    if spline_kind(process.model) or not limits.dense:
+        return []
+
+    def loss(vector: np.ndarray) -> float:
+        return _loss(surrogate, process.at(vector))
+
+    rng, free = np.random.default_rng(seed), limits.free
+    special = _special_values(process, surrogate.record)
+    bases = [_inside(v, limits) for v in _bases(process, surrogate.record, special, naive)]
+    kept = np.isin(process.layout.names, list(special))
+    drawn = []
+    for turn in range(8 * free.sum()):
+        factors = 10 ** rng.normal(0, 0.5, len(free)) * rng.choice([1, 1, 1, -1], len(free))
+        vector = bases[turn % len(bases)] * np.where(free & ~kept, factors, 1)
+        for name, values in special.items():
+            vector[process.layout.names.index(name)] = rng.choice(values)
+        drawn.append(_inside(vector, limits))
+    leaders = [min(bases, key=loss), *sorted(drawn, key=loss)[:2], bases[2 % len(bases)]]
+    for k in np.flatnonzero(free) if np.isfinite(min(map(loss, leaders))) else ():
+        here = leaders[0]
+        values = [here[k], *special.get(process.layout.names[k], here[k] * np.array(_FACTORS))]
+        trials = (_inside(np.where(np.arange(len(free)) == k, v, here), limits) for v in values)
+        leaders[0] = min(trials, key=loss)
+    found: list[tuple[float, Process]] = []
+    for vector in leaders:
+        if np.isfinite(loss(vector)):
+            option = _scored(surrogate, process.at(vector), limits)
+            value = loss(option.vector)
+            if found and abs(value - min(v for v, _ in found)) < 5e-4:
+                break  # the best has been reached twice
+            found.append((value, option))
+    return [option for _, option in sorted(found, key=lambda pair: pair[0])]
+
+
+def _loss(surrogate: FilterSurrogate, process: Process) -> float:
+    with np.errstate(all="ignore"):
+        value = -surrogate.sampled(process).log_p.mean()
+    return value if np.isfinite(value) else np.inf
+
+
+def _scored(surrogate: FilterSurrogate, process: Process, limits: Limits) -> Process:
+    value, free = _loss(surrogate, process), limits.free
+    for _ in range(25):
+        with np.errstate(all="ignore"):
+            known = surrogate.information(process, free, thorough=False)
+        matrix = known.root.T @ known.root + (0.1 * FLOOR) ** 2 * np.eye(len(known.score))
+        step = np.linalg.solve(matrix, known.score)
+        if not step @ known.score > 1e-4:
+            break
+        move, best = known.basis @ step, (value, process)
+        for length in (1, 0.3, 0.08, 0.02, 0.004, 5e-4):
+            while (trial := _stepped(surrogate, process, length * move, limits))[0] < best[0]:
+                best, length = trial, 2 * length
+            if best[0] < value:
+                break
+        gain, (value, process) = value - best[0], best
+        if gain < 3e-5:
+            break
+    return process
+
+
+def _stepped(
+    surrogate: FilterSurrogate, process: Process, move: Any, limits: Limits
+) -> tuple[float, Process]:
+    """At most nine tenths of the way to a bound, on which the model is often degenerate."""
+    here = process.vector
+    ends = (here + 0.9 * (end - here) for end in (limits.lower, limits.upper))
+    moved = process.at(np.clip(here + move, *ends))
+    return _loss(surrogate, moved), moved
+
+
+def _inside(vector: np.ndarray, limits: Limits) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        middle = (limits.lower + limits.upper) / 2
+    above, below = limits.lower + np.abs(vector), limits.upper - np.abs(vector)
+    other = np.where(np.isfinite(middle), middle, np.where(np.isfinite(above), above, below))
+    return np.where((vector > limits.lower) & (vector < limits.upper), vector, other)
+
+
+def _euler(record: Record, process: Process, limits: Limits) -> Process | None:
+    """The estimate that takes the values for the state, if they show all of it."""
+    if "hidden" in process.model.features or is_singular(process.model):
+        return None
+    try:
+        naive = EulerSurrogate(process, record).minima(process, limits).naive
+    except InputError:
+        return None
+    return None if naive is None else process.at(naive)
+
+
+def _bases(
+    process: Process, record: Record, special: dict[str, list[float]], naive: Process | None
+) -> Iterator[np.ndarray]:
+    model, names = process.model, process.layout.names
+    values = np.asarray(record.excerpt(1 << 16).filled, dtype=float).reshape(-1, record.dim)
+    pairs, seen = record.extent.sample, [model.state[k] for k in model.observed]
+    lag, spread = float(np.median(pairs.lag)), np.nanstd(values, axis=0)
+    steps = np.sqrt(np.mean((pairs.x1 - pairs.x0) ** 2, axis=0)).reshape(-1)
+    known = dict(zip(seen, np.sqrt(np.nanmean(values**2, axis=0)), strict=True))
+    known |= {name: float(np.std(u) or np.mean(u)) for name, u in record.inputs.items()}
+    known |= {model.time: float(np.nanstd(record.clock()) or lag)} if model.time else {}
+    known |= {name: process.params[name] for name in model.names if name in model.fixed}
+    given = {name: process.params[name] for name in model.names if name not in model.unknown}
+    if not model.unknown:
+        yield process.vector
+    for turn, span in enumerate(_SPANS if model.formulas else ()):
+        moved = np.minimum(steps * span**0.75, spread)
+        far, near = (dict(zip(seen, column, strict=True)) for column in (moved, steps))
+        mine = given if model.unknown else {}
+        found = sizes_of(model, known | mine, far, near, time=span * lag, lag=lag)
+        found |= {name: options[0] for name, options in special.items() if name not in mine}
+        vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
+        yield vector
+        if naive is not None and turn == 0:
+            terms = [
+                f for term in (model.drift, model.spread) for f in getattr(term, "entries", ())
+            ]
+            others = {n for f in model.formulas for n in f.names} - {
+                n for f in terms for n in f.names
+            }
+            yield np.where(np.isin(names, list(others & set(model.unknown))), vector, naive.vector)
+
+
+def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
+    """For the parameters that no size describes: a level of a variable, or a frequency."""
+    model, pairs = process.model, record.extent.sample
+    x = pairs.x0.reshape(len(pairs.lag), -1)
+    special: dict[str, list[float]] = {}
+    rate = np.mean((pairs.x1.reshape(x.shape)[:, 0] - x[:, 0]) ** 2 / pairs.lag)
+    for formula in model.formulas:
+        for k, state in enumerate(model.state):
+            if k in model.observed:
+                levels = np.quantile(x[:, model.observed.index(k)], [0.5, 0.2, 0.8])
+            elif any(state in f.inner_names for f in model.formulas):
+                # A volatility or a variance, or its logarithm.
+                levels = np.array([np.log(rate), np.log(rate) / 2, rate, rate**0.5, 0.1, 1])
+            else:
+                continue
+            special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}
+    if periodic := [wave for wave in waves(model) if wave.rates]:
+        seen = [model.state[k] for k in model.observed]
+        forcing = {"time": model.time, "inputs": model.inputs}
+        plain = Process(Model(_nothing, _nothing, state=seen, **forcing), {})
+        for wave in periodic:
+            for frequency in peak_rates(plain, record, wave)[:2]:
+                for name, value in wave.tuned({}, frequency).items():
+                    special.setdefault(name, []).append(value)
+    return {n: v for n, v in special.items() if n in model.names and n not in model.fixed}
+
+
+def _nothing(x: Any, params: Any) -> Any:
+    return 0 * x

@@ -1,0 +1,281 @@
+"""Fit many random starts to the Kramers-Moyal moments at once, and keep the distinct minima.
+
+The formulas run in NumPy with a row for each start, so nothing is compiled. The method is Fisher
+scoring with Marquardt's damping and variable projection: after each step the amplitudes, in which
+the drift is linear, are solved for again. That follows curved valleys such as that of A*exp(-E/x).
+"""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxfp.model.formula import Formula, Tree
+from jaxfp.model.model import Model
+from jaxfp.model.regularity import divisors, overflows, powers
+from jaxfp.model.terms import Formulas
+from jaxfp.starts.draws import Draws
+from jaxfp.starts.euler_fit import EulerFit
+from jaxfp.transitions.moments import Moments
+
+_GROUPS = 64  # of neighbouring states, in one dimension
+_SAMPLE = 600  # transitions, in more
+_ROUNDS = ((96, 4), (40, 8), (16, 20))  # starts that are kept, and steps that they take
+_DRAWS = 256
+
+
+def is_nonlinear(model: Model, known: Mapping[str, Any]) -> bool:
+    """Whether its formulas have unknown parameters that enter in ways that make local minima."""
+    if not (isinstance(model.drift, Formulas) and isinstance(model.spread, Formulas)):
+        return False
+    formulas = model.drift.entries + model.spread.entries
+    places = {name for f in formulas for state in model.state for name in f.places(state)}
+    inner = {name for formula in formulas for name in formula.inner_names}
+    inner |= places if len(places) > model.dim else set()
+    return bool(inner.intersection(model.names).difference(known))
+
+
+def amplitudes(model: Model, held: Collection[str]) -> tuple[list[str], list[str]]:
+    """Names in which the drift is jointly linear, and those outside every function of the noise."""
+    assert isinstance(model.drift, Formulas)
+    drift, own = model.drift.entries, _own_noise(model)
+    noisy = {name for formula in own for name in formula.names}
+    drifting = {name for formula in drift for name in formula.names}
+    free, linear = [name for name in model.names if name not in held], list[str]()
+    for name in free:
+        if name in drifting - noisy and all(_degree(f.tree, {*linear, name}) <= 1 for f in drift):
+            linear.append(name)
+    noisy -= drifting.union(*(formula.inner_names for formula in own))
+    return linear, [name for name in free if name in noisy]
+
+
+def screen(
+    model: Model,
+    naive: EulerFit,
+    plain: Mapping[str, float],
+    given: Mapping[str, Any],
+    held: Mapping[str, Any],
+    fitted: bool = True,
+) -> list[dict[str, float]]:
+    """Distinct minima, the best first; unless `fitted`, good draws with only amplitudes fitted.
+
+    `plain` is one guess of every parameter. Those `given` begin at their values; those `held` stay.
+    """
+    fit, unit = _Batch(model, naive, plain, {*held, *model.fixed}), 1 / naive.count
+    with np.errstate(all="ignore"):
+        vectors = fit.project(np.vstack([[plain[name] for name in fit.names], fit.draw(given)]))
+        damping = np.full(len(vectors), 1e-2)
+        for size, steps in _ROUNDS if fitted else ():
+            best = fit.distinct(vectors, size, unit / 10)
+            vectors, damping = fit.descend(vectors[best], damping[best], steps, unit / 1000)
+        best = fit.distinct(vectors, 6, unit) if fitted else fit.distinct(vectors, 10, 9 * unit)
+        if not fitted and len(best) < 3:  # the data hardly see the nonlinear terms
+            best = fit.distinct(vectors, 5, unit / 2)
+    return [{**plain, **dict(zip(fit.names, vector, strict=True))} for vector in vectors[best]]
+
+
+class _Batch:
+    """The Euler likelihood for rows of parameters. It leaves correlations of the noise aside."""
+
+    def __init__(
+        self, model: Model, naive: EulerFit, plain: Mapping[str, float], held: set[str]
+    ) -> None:
+        assert isinstance(model.drift, Formulas)
+        self.model, self.drift, self.own, self.plain = model, model.drift, _own_noise(model), plain
+        nodes, self.share, self.time, self.first, self.second = _condensed(naive.moments)
+        self.variables = dict(zip(model.state + model.forcing, nodes.T, strict=True))
+        self.turn = None if naive.coordinate is None else naive.coordinate.derivatives(nodes)
+        formulas = self.drift.entries + self.own
+        used = {name for formula in formulas for name in formula.names} - held
+        self.names = [name for name in model.names if name in used]
+        self.bounds = np.array([model.bounds.get(n, (-np.inf, np.inf)) for n in self.names]).T
+        self.linear, self.levels = (
+            np.flatnonzero([name in chosen for name in self.names])
+            for chosen in amplitudes(model, held)
+        )
+        self.divisors = [
+            divisor
+            for formula in formulas
+            for divisor in divisors(formula.tree)
+            if set(divisor.names) & set(self.names) and set(divisor.names) & set(self.variables)
+        ]
+        self.powers = [power for f in formulas for power in powers(f.tree, model.state[0])]
+
+    def draw(self, kept: Mapping[str, Any]) -> np.ndarray:
+        size, share = _DRAWS, self.share[:, 0]
+        held = {name: self.plain[name] for name in self.model.names if name not in self.names}
+        draws = Draws(self.variables, share, held | dict(kept), size)
+        second = self.second * (1 if self.turn is None else self.turn[0] ** 2)
+        diffusion, lag = second.sum(axis=0) / 2, self.time.sum() / share.sum()
+        # The drift's step is some fraction of the noise's.
+        for formula, scale in zip(self.drift.entries, np.sqrt(diffusion / lag) / 2, strict=True):
+            draws.visit(formula, scale)
+        scales = np.sqrt(2 * diffusion) if self.model.uses_sigma else diffusion
+        for k, formula in enumerate(self.own):
+            draws.visit(formula, scales[k * len(scales) // len(self.own)])
+        vectors = np.hstack([np.broadcast_to(draws.values[n], (size, 1)) for n in self.names])
+        low, high = self.bounds
+        anywhere = low + (high - low) * np.random.default_rng(0).random(vectors.shape)
+        mirrored = np.where(vectors < low, 2 * low - vectors, 2 * high - vectors)
+        inside = (vectors >= low) & (vectors <= high)
+        return np.where(inside, vectors, np.where(np.isfinite(anywhere), anywhere, mirrored))
+
+    def coefficients(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """D1 and the diagonal of D2, each of shape (..., nodes, d)."""
+        values = self._values(vectors)
+        drift = self.drift.evaluate(values, np)
+        drift = drift if self.drift.shape else drift[..., None]
+        diffusion = diagonal(self.model, values)
+        if self.turn is not None:
+            diffusion = diffusion / self.turn[0] ** 2
+            drift = (drift - diffusion * self.turn[1]) / self.turn[0]
+        shape = vectors.shape[:-1] + self.first.shape
+        return np.broadcast_to(drift, shape), np.broadcast_to(diffusion, shape)
+
+    def loss(self, vectors: np.ndarray) -> np.ndarray:
+        drift, diffusion = self.coefficients(vectors)
+        terms = self.share * np.log(diffusion) / 2 + self._squares(drift) / (4 * diffusion)
+        value, values = terms.sum(axis=(-2, -1)), self._values(vectors)
+        for divisor in self.divisors:  # a pole between two nodes would go unseen
+            sizes = divisor.evaluate(values, np)
+            value = np.where(sizes.min(axis=-1) * sizes.max(axis=-1) < 0, np.inf, value)
+        for power in self.powers:
+            value = np.where(overflows(power.evaluate(values, np)), np.inf, value)
+        return np.where(np.isfinite(value), value, np.inf)
+
+    def _values(self, vectors: np.ndarray) -> dict[str, Any]:
+        columns = dict(zip(self.names, np.moveaxis(vectors, -1, 0)[..., None], strict=True))
+        return {**self.plain, **columns, **self.variables}
+
+    def _squares(self, drift: np.ndarray) -> np.ndarray:
+        return self.second - drift * (2 * self.first - self.time * drift)
+
+    def step(self, vectors: np.ndarray, which: np.ndarray, damping: Any) -> np.ndarray:
+        """One step of scoring in some of the parameters, by finite differences."""
+        if not len(which):
+            return vectors
+        size, count = len(vectors), len(which)
+        widths = 1e-7 * np.where(vectors == 0, 1, np.abs(vectors))[:, which]
+        near = np.repeat(vectors[:, None], count + 1, axis=1)
+        near[:, np.arange(1, count + 1), which] += widths
+        drift, diffusion = self.coefficients(near)
+        d1, d2 = drift[:, 0], diffusion[:, 0]
+        weights = np.sqrt(self.time / (2 * d2)), np.sqrt(self.share / 2) / d2
+        targets = self.first / self.time - d1, self._squares(d1) / (2 * self.share) - d2
+        rows = np.concatenate(
+            [
+                (v[:, 1:] - v[:, :1]) * w[:, None]
+                for v, w in zip((drift, diffusion), weights, strict=True)
+            ],
+            axis=2,
+        ).reshape(size, count, -1)
+        misses = np.concatenate([t * w for t, w in zip(targets, weights, strict=True)], axis=1)
+        misses = np.where(np.isfinite(misses), misses, 0).reshape(size, -1, 1)
+        norms = np.sqrt(np.einsum("spn,spn->sp", rows, rows))
+        good = np.isfinite(norms) & (norms > 1e-14)
+        rows = np.where(good[..., None], rows / norms[..., None], 0)
+        matrix = rows @ rows.swapaxes(1, 2) + np.eye(count) * np.reshape(damping, (-1, 1, 1))
+        move = np.linalg.solve(matrix, rows @ misses)[..., 0]
+        moved = vectors.copy()
+        moved[:, which] += np.where(good, move * widths / norms, 0)
+        return np.clip(moved, *self.bounds)
+
+    def project(self, vectors: np.ndarray) -> np.ndarray:
+        """The amplitudes first: a wrong drift would inflate the diffusion."""
+        vectors = self.step(vectors, self.linear, 1e-12)
+        trial = self.step(vectors, self.levels, 1e-12)
+        return np.where((self.loss(trial) < self.loss(vectors))[:, None], trial, vectors)
+
+    def descend(
+        self, vectors: np.ndarray, damping: np.ndarray, steps: int, tolerance: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        values, live = self.loss(vectors), np.arange(len(vectors))
+        for _ in range(steps):
+            if not len(live):
+                break
+            trial = self.project(
+                self.step(vectors[live], np.arange(len(self.names)), damping[live])
+            )
+            gain = values[live] - (reached := self.loss(trial))
+            better = gain > 0
+            vectors[live[better]], values[live[better]] = trial[better], reached[better]
+            done = (np.abs(gain) < tolerance) & (damping[live] < 1e-5)
+            damping[live] = np.clip(damping[live] * np.where(better, 0.1, 8), 1e-11, 1e4)
+            live = live[~done]
+        return vectors, damping
+
+    def distinct(self, vectors: np.ndarray, most: int, apart: float) -> list[int]:
+        """The best rows, of which no two give nearly the same drift and diffusion."""
+        values = self.loss(vectors)
+        # Among equals, the one with the signs that people expect.
+        order = np.argsort(values + apart / 30 * (vectors < 0).sum(axis=1), kind="stable")
+        order = order[np.isfinite(values[order])]
+        if not len(order):
+            return []
+        drift, diffusion = self.coefficients(vectors[order])
+        parts = (
+            (drift - drift[0]) * np.sqrt(self.time / (2 * diffusion[0])),
+            np.log(diffusion / diffusion[0]) * np.sqrt(self.share / 2),
+        )
+        points = np.concatenate(parts, axis=1).reshape(len(order), -1)
+        gram = points @ points.T
+        close = np.diag(gram) + np.diag(gram)[:, None] - 2 * gram < apart
+        chosen, left = list[int](), np.ones(len(order), dtype=bool)
+        while left.any() and len(chosen) < most:
+            chosen.append(order[k := left.argmax()])
+            left &= ~close[k]
+            left[k] = False
+        return chosen
+
+
+def _own_noise(model: Model) -> tuple[Formula, ...]:
+    """The formulas that make up the diagonal of D2."""
+    spread = model.spread
+    assert isinstance(spread, Formulas)
+    matrix = len(spread.shape) == 2 and not model.uses_sigma
+    return spread.entries[:: model.dim + 1] if matrix else spread.entries
+
+
+def diagonal(model: Model, values: Mapping[str, Any]) -> np.ndarray:
+    """That of D2, along the last axis, from formulas."""
+    spread = model.spread
+    assert isinstance(spread, Formulas)
+    matrix = spread.evaluate(values, np)
+    if len(spread.shape) == 2:
+        return (matrix**2).sum(axis=-1) / 2 if model.uses_sigma else np.diagonal(matrix, 0, -2, -1)
+    own = matrix if spread.shape else matrix[..., None]
+    return own**2 / 2 if model.uses_sigma else own
+
+
+def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
+    """Nodes, share, time, and first and second moments, on fewer nodes; all have two axes."""
+    nodes = moments.nodes.reshape(len(moments.nodes), -1)
+    second = np.diagonal(moments.second, axis1=1, axis2=2)
+    sums = moments.share[:, None], moments.time[:, None], moments.first, second
+    filled, empty = np.flatnonzero(moments.share), np.flatnonzero(moments.share == 0)
+    if nodes.shape[1] > 1:
+        some = np.random.default_rng(0).permutation(filled)[:_SAMPLE]
+        some = np.append(some, empty[-64:])
+        return nodes[some], *(values[some] / sums[0][some].sum() for values in sums)
+    order = filled[np.argsort(nodes[filled, 0])]
+    # Groups are narrow both where the data are dense and where they are rare.
+    place = moments.share[order].cumsum() / moments.share.sum()
+    place += (nodes[order, 0] - nodes[order[0], 0]) / (np.ptp(nodes[order]) or 1.0)
+    place += np.arange(len(order)) / len(order)
+    starts = np.flatnonzero(np.diff((place * _GROUPS / 3).astype(int), prepend=-1))
+    places, *totals = (np.add.reduceat(v[order], starts) for v in (nodes * sums[0], *sums))
+    return np.vstack([places / totals[0], nodes[empty]]), *(
+        np.pad(total, ((0, len(empty)), (0, 0))) for total in totals
+    )
+
+
+def _degree(tree: Tree, names: set[str]) -> float:
+    """As a polynomial in these names; infinite if it is none."""
+    if not isinstance(tree, tuple):
+        return float(tree in names)
+    kind, degrees = tree[0], [_degree(operand, names) for operand in tree[1:]]
+    if kind in ("add", "sub", "neg"):
+        return max(degrees)
+    if kind == "mul" or (kind == "truediv" and not degrees[1]):
+        return sum(degrees)
+    return np.inf if any(degrees) else 0.0

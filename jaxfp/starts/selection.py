@@ -1,0 +1,24 @@
+"""The surrogate that suits an observation. Each is imported when it is first asked."""
+
+from jaxfp.filters.protocol import Observation
+from jaxfp.model.process import Process
+from jaxfp.starts.euler import EulerSurrogate
+from jaxfp.starts.surrogate import Surrogate
+
+
+def surrogate_for(observation: Observation, process: Process) -> Surrogate:
+    arguments = process, observation.record, observation.how
+    features = observation.features & process.model.features
+    if "hidden" in observation.features:
+        from jaxfp.starts.innovations import FilterSurrogate
+
+        return FilterSurrogate(*arguments, filter=observation)  # type: ignore[arg-type]
+    if "noise" in features:
+        from jaxfp.starts.noise import NoisySurrogate
+
+        return NoisySurrogate(*arguments)
+    if "jumps" in features:
+        from jaxfp.starts.jump_surrogate import JumpSurrogate
+
+        return JumpSurrogate(*arguments)
+    return EulerSurrogate(*arguments)

@@ -1,0 +1,74 @@
+"""What the search asks of a cheap approximation to the likelihood."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.model.parameters import Limits
+from jaxfp.model.process import Process
+from jaxfp.transitions.protocol import Method
+
+# From coordinates to the parameters and their Jacobian, or None if there are none. At the
+# parameters that it was made for, it is the identity to first order.
+Reparametrisation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
+
+
+class Nested(NamedTuple):
+    """The model with one of its parts switched off, such as its measurement noise."""
+
+    process: Process
+    pinned: np.ndarray  # the parameters of that part
+    note: str
+    plain: bool = False  # whether a plain diffusion is left, which has a solver of its own
+
+
+class Proposal(NamedTuple):
+    candidates: list[Process]  # among which the likelihood chooses
+    given: np.ndarray | None  # the user's own values, if they are complete and valid
+    naive: np.ndarray | None  # the Euler estimate, if there is one
+    surrogate: "Surrogate | None" = None  # a better one for the rest of the search
+    nested: Nested | None = None  # if the record plainly lacks a part of the model
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate(ABC):
+    process: Process  # for the form of the model
+    record: Record
+    how: Method = field(default=Method())
+
+    @abstractmethod
+    def propose(self, process: Process, limits: Limits) -> Proposal:
+        """Starting values. `process` holds the user's, and ones where none was given."""
+
+    @abstractmethod
+    def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
+        """Starts by other maxima that may be as high as this one; if `wide`, starts anywhere."""
+
+    @abstractmethod
+    def metric(self, process: Process) -> np.ndarray:
+        """A square root of roughly the information per transition: (rows, parameters)."""
+
+    @abstractmethod
+    def admits(self, process: Process) -> bool:
+        """Whether the model is valid over the data."""
+
+    @abstractmethod
+    def coefficients(self, process: Process) -> np.ndarray:
+        """The model's terms over the data, as one flat array: equal if two models are the same."""
+
+    @property
+    def signal(self) -> Record:
+        """A record that resembles the path of the first variable, to place knots by."""
+        return self.record
+
+    def diverges(self, process: Process) -> bool:
+        """Whether a search is on its way to a limit in which the grids grow without end."""
+        return False
+
+    def reparametrisation(self, process: Process, limits: Limits) -> Reparametrisation | None:
+        """Coordinates about these parameters, in which the loss is more nearly quadratic."""
+        return None

@@ -1,0 +1,1 @@
+"""Transition densities: the protocol, the table that selects a method, and the methods."""

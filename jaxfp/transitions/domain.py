@@ -1,0 +1,46 @@
+"""The domain of a process. In several dimensions the last axis of a state holds its variables."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace
+from jaxfp.transitions.coefficients import coefficients
+
+
+def periods(process: Process) -> np.ndarray:
+    """The length of each periodic axis; one on the others, to keep arithmetic finite."""
+    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
+
+
+def wrap(process: Process, x: Any, seam: Any = None) -> Any:
+    """Each periodic variable within one turn from `seam`, by default the domain's low end."""
+    if not any(process.periodic):
+        return x
+    if process.dim == 1 and seam is None:
+        return process.lower[0] + (x - process.lower[0]) % (process.upper[0] - process.lower[0])
+    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
+    xp = namespace(x, seam)
+    low, period = (
+        xp.broadcast_to(xp.asarray(a, x.dtype), x.shape) for a in (lower, periods(process))
+    )
+    return xp.where(np.broadcast_to(process.periodic, x.shape), low + (x - low) % period, x)
+
+
+def limits(process: Process) -> np.ndarray:
+    """The declared ends that no path crosses, indexed by side and axis."""
+    return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
+
+
+def inside(process: Process, x: Any) -> Any:
+    lower, upper = limits(process).astype(x.dtype)
+    return ((x >= lower) & (x <= upper)).all(axis=-1)
+
+
+def allowed(process: Process, x: Any) -> Any:
+    """Whether each state is in the domain, with a positive diffusion."""
+    xp = namespace(process, x)
+    x = wrap(process, xp.where(xp.isfinite(x), x, np.nan))
+    inside = (x >= process.lower[0]) & (x <= process.upper[0])
+    return inside & (coefficients(process, x)[1] > 0)

@@ -1,0 +1,154 @@
+"""log p(x1 | x0) for separate transitions, differentiable in everything."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.errors import DataError, FitWarning, InputError
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import is_traced, namespace, padded
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.quadrature import running_sum
+from jaxfp.transitions.coefficients import tabulate
+from jaxfp.transitions.domain import allowed, wrap
+from jaxfp.transitions.grid.boundaries import Span, span_of
+from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for, locate
+from jaxfp.transitions.grid.kernel import Kernel, solve
+from jaxfp.transitions.grid.kinks import mollified, samples_for
+
+_CELLS = 256
+_TRACED_OCTAVES = 16
+
+
+def nearest_turn(process: Process, x0: Any, x1: Any) -> tuple[Any, Any]:
+    """On a ring: x0 within the domain, and x1 within half a turn of it."""
+    if not process.periodic[0]:
+        return x0, x1
+    period = process.upper[0] - process.lower[0]
+    start = wrap(process, x0)
+    return start, start + (x1 - x0 + period / 2) % period - period / 2
+
+
+def interpolate(
+    kernel: Kernel, grid: Grid, lag_grid: LagGrid, x1: Any, x0: Any, lag: Any
+) -> jax.Array:
+    start, end = (locate(grid.chart, grid.cells, grid.periodic, x) for x in (x0, x1))
+    when = lag_grid.locate(lag)
+    y = running_sum(kernel.steps)
+
+    def at_lag(k: jax.Array) -> jax.Array:
+        block = kernel.table[k, start.indices[:, None], end.indices[None]]
+        return (block * start.weights[:, None] * end.weights[None]).sum(axis=(0, 1))
+
+    smooth = (jax.lax.map(at_lag, when.indices) * when.weights).sum(axis=0)
+    return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
+
+
+_solve, _interpolate = quick_jit(solve), quick_jit(interpolate)
+
+
+def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
+    if (samples := samples_for(process, grid)) is not None:
+        return _solve(mollified(process, samples), grid, lag_grid)
+    return _solve(tabulate(process, grid.nodes), grid, lag_grid)
+
+
+def on_grid(process: Process, grid: Grid, lag_grid: LagGrid, x1: Any, x0: Any, lag: Any) -> Any:
+    """log p for states that the grid covers."""
+    count = len(x1)
+    x0, x1 = nearest_turn(process, x0, x1)
+    kernel = kernel_of(process, grid, lag_grid)
+    if is_traced(kernel, x1, x0, lag):
+        return _interpolate(kernel, grid, lag_grid, x1, x0, lag)
+    return np.asarray(_interpolate(kernel, grid, lag_grid, *map(padded, (x1, x0, lag))))[:count]
+
+
+def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
+    """For flat x1 and x0, and one lag or one for each.
+
+    Concrete values on the default grid are checked against a coarser one, and refined if need be.
+    """
+    value = _log_density(process, x1, x0, dt, grid)
+    if grid is not None or is_traced(value):
+        return value
+    coarse, doubtful = _log_density(process, x1, x0, dt, _CELLS // 2), np.isfinite(value)
+    for cells in (2 * _CELLS, 4 * _CELLS, None):
+        # Far down a tail, only the order of magnitude is of use.
+        depth = np.abs(value[doubtful] - value[np.isfinite(value)].max(initial=-np.inf))
+        doubtful[doubtful] = ~(np.abs(value[doubtful] - coarse[doubtful]) < 0.01 + 0.02 * depth)
+        if not doubtful.any() or cells is None:
+            break
+        coarse, lag = value.copy(), dt[doubtful] if np.ndim(dt) else dt
+        value[doubtful] = _log_density(process, x1[doubtful], x0[doubtful], lag, cells)
+    if doubtful.any():
+        warnings.warn(
+            f"The finest grid still moved log p of {doubtful.sum()} transitions, by up to "
+            f"{np.abs(value[doubtful] - coarse[doubtful]).max():.2g}. Their steps are tens of "
+            "times what the noise alone would make; sample them with jaxfp.simulate instead.",
+            FitWarning,
+            stacklevel=3,
+        )
+    return value
+
+
+def _log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any) -> Any:
+    xp = namespace(process, x1, x0, dt, grid)
+    x1, x0 = (xp.asarray(x if is_traced(x) else x.copy()) for x in (x1, x0))
+    possible, started = allowed(process, x1), allowed(process, x0)
+    # A start exactly where the noise vanishes stands for the limit from inside.
+    centre = xp.where(possible.any(), x1[xp.argmax(possible)], x0[xp.argmax(started)])
+    nudged = x0 + (centre - x0) * jnp.finfo(jnp.result_type(float)).eps ** 0.7
+    x0 = xp.where(started, x0, nudged)
+    started = allowed(process, x0)
+    if xp is np and not started.all():
+        raise DataError(
+            f"x0 = {x0[~started][0]:g} is outside the domain, or the diffusion is not positive "
+            "there. Check the parameters and the domain."
+        )
+    missing = ~started | xp.isnan(x1)
+    x0 = xp.where(started, x0, centre)
+    x1 = xp.where(possible, x1, x0)
+    lag = xp.broadcast_to(dt, x1.shape)
+    cells, edges = _read_grid(grid)
+    states = xp.concatenate([x0, x1] if edges is None else [x0, x1, edges])
+    span = span_of(xp.stack([states.min(), states.max()]), wrap(process, x0), lag.min(), lag.max())
+    lag_grid = _lag_grid(dt, span)
+    if edges is not None:
+        span = span._replace(bulk=span_of(None, edges, None, None).bulk)
+    laid_out = (design_grid if xp is np else _design_traced)(process, span, cells, 1.5)
+    value = on_grid(process, laid_out, lag_grid, x1, x0, lag)
+    missing |= ~(lag > 0) | (lag > lag_grid.lag * lag_grid.factors[-1] * (1 + 1e-6))
+    return namespace(value, missing).where(
+        missing, np.nan, namespace(value, possible).where(possible, value, -np.inf)
+    )
+
+
+_design_traced = partial(jax.jit, static_argnums=(2, 3))(design_grid)
+
+
+def _lag_grid(dt: Any, span: Span) -> LagGrid:
+    if np.size(dt) == 1:
+        return LagGrid(dt.reshape(()), 0)
+    if is_traced(dt):
+        return LagGrid(jax.lax.stop_gradient(span.shortest), _TRACED_OCTAVES)
+    return lag_grid_for(float(dt.min()), float(dt.max()))
+
+
+def _read_grid(grid: Any) -> tuple[int, Any]:
+    """The number of cells, and the states to cover besides those asked about."""
+    if grid is None:
+        return _CELLS, None
+    points = None if np.ndim(grid) == 0 else namespace(grid).asarray(grid, dtype=float)
+    cells = grid if points is None else len(points) if len(points) > 2 else _CELLS
+    if not isinstance(cells, int | np.integer) or not 16 <= cells <= 2048 or np.ndim(grid) > 1:
+        raise InputError(
+            "grid must be a number of cells from 16 to 2048, a pair (low, high), or an array of "
+            "that many points."
+        )
+    if points is not None and len(points) == 2:
+        points = points[0] + (points[1] - points[0]) * np.linspace(0, 1, 7)
+    return int(cells) // 4 * 4, points

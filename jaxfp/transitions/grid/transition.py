@@ -1,0 +1,225 @@
+"""The one-dimensional likelihood of a record."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.arrays import precision
+from jaxfp.numerics.matrices import matmul
+from jaxfp.transitions.coefficients import Coefficients, coefficients, tabulate
+from jaxfp.transitions.grid.adaptive import TracedGridPlan, adapting
+from jaxfp.transitions.grid.binned import (
+    BinnedPlan,
+    binned_likelihood,
+    histogram,
+)
+from jaxfp.transitions.grid.boundaries import find_ends, record_span
+from jaxfp.transitions.grid.chart import make_chart
+from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for
+from jaxfp.transitions.grid.kernel import solve
+from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
+from jaxfp.transitions.grid.moving_end import Follower, MovingEndPlan, moving_ends
+from jaxfp.transitions.grid.pointwise import kernel_of, log_density, on_grid
+from jaxfp.transitions.grid.reduction import Reduction, reduce
+from jaxfp.transitions.grid.residuals import uniforms
+from jaxfp.transitions.protocol import (
+    Method,
+    Plan,
+    Points,
+    Stages,
+    TabulatedPlan,
+    Terms,
+    Transition,
+)
+from jaxfp.transitions.traced_pairs import TracedPairs
+
+_DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
+_MASTER_CELLS = 512
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GridPlan(TabulatedPlan):
+    stacks = True
+
+    grid: Grid
+    lag_grid: LagGrid
+    weights: Any
+    squares: Any  # a quadratic form in the steps of y
+    constant: Any
+
+    @property
+    def nodes(self) -> Any:
+        return self.grid.nodes
+
+    @property
+    def effort(self) -> int:
+        # The coarsest grid takes most evaluations, and many lags make each of them costly.
+        return int(self.grid.cells <= 64 or self.lag_grid.octaves >= 10)
+
+    def stages(self) -> Stages:
+        return Stages(tabulate, self.nodes, self)
+
+    def outgrown(self, process: Process) -> bool:
+        """Whether D2 has changed its shape too much for this grid, as when its zero has moved."""
+        pilot = np.asarray(self.grid.pilot)
+        change = coefficients(process, np.asarray(self.nodes)[: len(pilot)])[1] / pilot
+        return not change.min() > np.median(change) / 10
+
+    def loss_from(self, values: Coefficients) -> jax.Array:
+        table, steps = solve(values, self.grid, self.lag_grid)
+        spread = matmul(steps, matmul(self.squares, steps))
+        return self.constant + spread / 4 - jnp.sum(self.weights * table)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class KinkedPlan(TabulatedPlan):
+    """The same, with the same compiled solver, for a drift that has to be mollified."""
+
+    smooth: GridPlan
+    samples: Samples
+
+    def outgrown(self, process: Process) -> bool:
+        return self.smooth.outgrown(process)
+
+    @property
+    def effort(self) -> int:
+        return self.smooth.effort
+
+    def stages(self) -> Stages:
+        return Stages(mollified, self.samples, self.smooth)
+
+
+class GridTransition(Transition):
+    name = "Fokker-Planck solver"
+    levels = 4
+    tolerance = (0.01, 1e-4)
+    concurrent = True
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        return "This solver is for one dimension. Leave solver='auto'." if model.dim > 1 else None
+
+    @cached_property
+    def _lag_grid(self) -> LagGrid:
+        return lag_grid_for(self.record.extent.shortest, self.record.extent.longest)
+
+    def _grid(self, process: Process, level: int) -> Grid:
+        return design_grid(
+            process, record_span(process, self.record), 64 << level, self.reach + level / 3
+        )
+
+    def plan(self, process: Process, level: int) -> Plan:
+        if opened := self._opened(process):
+            return opened[0].plan(opened[1], level)
+        grid = self._grid(process, level)
+        fixed, moving = self._on_grid(process, grid), moving_ends(process, grid)
+        if not moving.any() or self.record.n_transitions > _DIRECT or not self.record.is_local:
+            return fixed
+        span = record_span(process, self.record)
+        return MovingEndPlan(fixed, Follower(grid, span, moving, self._on_grid))
+
+    def _on_grid(self, process: Process, grid: Grid) -> Plan:
+        smooth, samples = self._tabulated(process, grid), samples_for(process, grid)
+        return smooth if samples is None else KinkedPlan(smooth, samples)
+
+    def _tabulated(self, process: Process, grid: Grid) -> GridPlan:
+        count = self.record.n_transitions
+        if count <= _DIRECT and self.record.is_local:
+            sums = reduce(process, self.record, grid.chart, grid.cells, self._lag_grid)
+        else:
+            sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
+        # In terms of the steps of y the form has no cancellation, even at the shortest lags.
+        squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
+        constant = np.float64(sums.log_lags / (2 * count))
+        return GridPlan(grid, self._lag_grid, sums.weights / count, squares / count, constant)
+
+    def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
+        if pairs is not None:
+            return TracedGridPlan(pairs, self._lag_grid, 64 << level)
+        return adapting(process, self.record, self.plan(process, level), self._reduced(process))
+
+    @staticmethod
+    def log_density(process: Process, at: Points) -> jax.Array | np.ndarray:
+        with precision(process, at):
+            return log_density(process, at.x1, at.x0, at.lag, at.grid)
+
+    def terms(self, process: Process, level: int) -> Terms:
+        if opened := self._opened(process):
+            line, terms = opened[1], opened[0].terms(opened[1], level)
+            return lambda at: terms(line.at(at.vector))
+        grid, pairs = self._grid(process, level), self.record.pairs()
+        return lambda at: on_grid(at, grid, self._lag_grid, pairs.x1, pairs.x0, pairs.lag)
+
+    def distribution(self, process: Process) -> np.ndarray:
+        if opened := self._opened(process):
+            return opened[0].distribution(opened[1])
+        grid = self._grid(process, 0)
+        kernel = kernel_of(process, grid, self._lag_grid)
+        return uniforms(process, kernel, grid, self._lag_grid, self.record.pairs())
+
+    def _opened(self, process: Process) -> "tuple[GridTransition, Process] | None":
+        """Splines on an arc, as a problem on the line: a ring's even grid would be mostly idle."""
+        if not process.periodic[0] or spline_kind(process.model) != "arc":
+            return None
+
+        def unrolled() -> tuple[GridTransition, Process]:
+            middle, period = map(float, process.model.fixed["frame"][:2])
+            ends = middle - period / 2, middle + period / 2
+            record = replace(self.record, values=ends[0] + (self.record.values - ends[0]) % period)
+            model = process.model.replace(domain=ends, boundary="reflecting")
+            return GridTransition(record, self.how, self.reach), Process(model, model.params)
+
+        transition, line = self._once("line", unrolled)
+        return transition, line.at(process.vector)
+
+    def _reduced(self, process: Process) -> Reduction:
+        """One pass over a long record, onto a grid as fine as any that the solver will use."""
+
+        def reduced() -> Reduction:
+            span = record_span(process, self.record)
+            # The width of a step would depend on the parameters, which are still rough.
+            axis = find_ends(process, span._replace(longest=0.0)).axis
+            chart = make_chart(axis, *axis.forward(span.edges))
+            cells = _MASTER_CELLS >> bool(process.periodic[0] or self._lag_grid.octaves)
+            return self.record.total(reduce(process, self.record, chart, cells, self._lag_grid))
+
+        return self._once("reduction", reduced)
+
+
+class BinnedTransition(Transition):
+    """The paper's K in place of the likelihood."""
+
+    name = "Fokker-Planck solver, binned"
+    levels = 4
+    tolerance = (0.02, 1e-4)
+    concurrent = True
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.dim == 1 and how.solver in ("auto", "fokker-planck"):
+            return None
+        return (
+            "The binned K needs the one-dimensional solver. Use method='likelihood', which is K "
+            "without bins, and goodness_of_fit() for a distance in any dimension."
+        )
+
+    def plan(self, process: Process, level: int) -> BinnedPlan:
+        counts = self._once("counts", lambda: histogram(process, self.record, self.how.bins))
+        return binned_likelihood(counts, self._exact._grid(process, level), self._exact._lag_grid)
+
+    @cached_property
+    def _exact(self) -> GridTransition:
+        return GridTransition(self.record, self.how, self.reach)
+
+    def terms(self, process: Process, level: int) -> Terms:
+        return self._exact.terms(process, level)

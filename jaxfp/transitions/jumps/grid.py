@@ -1,0 +1,206 @@
+"""Where the density of a jump diffusion lies, and a grid that resolves it.
+
+Paths without a jump stay near the route of the drift. There, in the core, a cell is as wide as the
+noise of half a step. Outside, cells widen geometrically up to a fraction of a jump. So the number
+of nodes grows only with the logarithm of the ratio of a jump to the noise.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.polynomials import exprel
+from jaxfp.transitions.jump_terms import local_terms, terms_at
+
+_CORE = 6.0  # standard deviations on each side of the route
+_GROWTH = 0.16  # of a cell over the last, outside the core
+_ROUTE_STEPS = 24
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Chart:
+    """A coordinate c that covers the line: x itself, log x, or one that turns from log x to x."""
+
+    kind: str = field(metadata={"static": True})  # "linear", "log" or "softplus"
+    wall: Any = 0.0
+    scale: Any = 1.0
+
+    def forward(self, x: Any) -> Any:
+        if self.kind == "linear":
+            return x
+        xp, v = namespace(x, self), (x - self.wall) / self.scale
+        return xp.log(v) if self.kind == "log" else v + xp.log(-xp.expm1(-v))
+
+    def inverse(self, c: Any) -> Any:
+        if self.kind == "linear":
+            return c
+        xp = namespace(c, self)
+        return self.wall + self.scale * (xp.exp(c) if self.kind == "log" else xp.logaddexp(c, 0))
+
+    def slope(self, c: Any) -> Any:
+        """dx/dc."""
+        xp = namespace(c, self)
+        if self.kind == "linear":
+            return xp.ones_like(c)
+        return self.scale * xp.exp(c if self.kind == "log" else -xp.logaddexp(-c, 0))
+
+
+class Route(NamedTuple):
+    """A summary of the paths from one start. Places and widths are in the chart."""
+
+    centre: Any  # of those without a jump, at the end of the lag
+    spread: Any
+    core: Any  # (low, high)
+    reach: Any  # (low, high), of all but about 1e-6 of the paths
+    sizes: Any  # (down, up): the detail of the jumps' law, in x or in log x
+    chances: Any  # (down, up): roughly, that a jump goes that way
+    count: Any  # of jumps, on average
+    steps: Any  # that the splitting needs
+
+
+def chart_for(process: Process, states: np.ndarray) -> Chart:
+    """A positive state has a wall at zero if it jumps by factors, or if its noise ends there."""
+    wall, jumps = process.lower[0], process.model.jumps
+    if jumps is not None and jumps.relative:
+        return Chart("log", np.float64(0), np.float64(1))
+    if np.isinf(wall) and states.min() > 0 and not terms_at(process, np.zeros(1))[0, 1] > 0:
+        wall = 0.0
+    if np.isinf(wall):
+        return Chart("linear", np.float64(0), np.float64(1))
+    return Chart("softplus", np.float64(wall), np.quantile(states - wall, 0.1))
+
+
+def _sigma(process: Process, chart: Chart, c: Any) -> jax.Array:
+    return jnp.sqrt(2 * process.coefficients(chart.inverse(c))[1]) / chart.slope(c)
+
+
+def _route(process: Process, chart: Chart, x0: Any, lag: Any) -> Route:
+    """Follow a mean and a variance, with the drift linearised over the width of the law."""
+    step = lag / _ROUTE_STEPS
+
+    def advance(state: Any, _: None) -> Any:
+        mean, variance = state
+        c = chart.forward(mean)
+        spread = chart.forward(mean + jnp.sqrt(variance)) - c
+        sigma = _sigma(process, chart, c)
+        sides = chart.inverse(c + spread * jnp.array([-1, 1]))
+        drift, diffusion = jax.vmap(process.coefficients)(sides)
+        valid = jnp.isfinite(drift).all() & (diffusion > 0).all() & (sides[1] > sides[0])
+        slope = jnp.where(valid, (drift[1] - drift[0]) / (sides[1] - sides[0]), 0)
+        here, noise = process.coefficients(mean)
+        pull = jnp.where(valid, drift[0] + slope * (mean - sides[0]), here)
+        growth = jnp.minimum(slope * step, 0.5)
+        moved = mean + pull * step * exprel(growth)
+        if chart.kind != "linear":
+            moved = jnp.maximum(moved, (mean + chart.wall) / 2)
+        variance = variance * jnp.exp(2 * growth) + 2 * noise * step * exprel(2 * growth)
+        return (moved, variance), (c, spread, spread / sigma, slope, local_terms(process, mean)[2:])
+
+    seed = 2e-3 * process.coefficients(x0)[1] * step
+    path, spread, noise, slope, jumps = jax.lax.scan(advance, (x0, seed), length=_ROUTE_STEPS + 1)[
+        1
+    ]
+
+    def widen(ends: jax.Array, _: None) -> tuple[jax.Array, None]:
+        move = jax.vmap(_sigma, (None, None, 0))(process, chart, ends) * jnp.array([-1, 1]) * stride
+        move = jnp.nan_to_num(move)
+        return ends + (move if chart.kind == "linear" else jnp.maximum(move, -0.7)), None
+
+    stride = (
+        _CORE / 12 * jnp.minimum(1.2 * noise.max(), jnp.sqrt(lag) * (1 + (slope > 0).any() / 4))
+    )
+    core = jax.lax.scan(widen, jnp.stack([path.min(), path.max()]), length=12)[0]
+    return Route(path[-1], spread[-1], core, *_with_jumps(process, chart, core, lag, slope, jumps))
+
+
+def _with_jumps(process: Process, chart: Chart, core: Any, lag: Any, slope: Any, jumps: Any) -> Any:
+    law, relative = process.model.jumps.law, process.model.jumps.relative  # type: ignore[union-attr]
+    rate, *sizes = jnp.abs(jumps).max(axis=0)
+    count, stiffness = rate * lag, jnp.abs(slope).max() * lag
+    # Jumps pile up only for as long as the drift lets them.
+    piled = count * exprel(jnp.minimum(slope.max(), 0) * lag)
+    many = 1 + piled + 3 * piled**0.4
+    if law == "normal":
+        mean = jnp.stack([-jumps[:, 1].min(), jumps[:, 1].max()])
+        detail = jnp.stack([sizes[1], sizes[1]])
+        far = jnp.maximum(mean, 0) * many + 4.5 * sizes[1] * jnp.sqrt(1 + piled + piled**0.4)
+        chances = jax.scipy.special.ndtr(mean / (sizes[1] + 1e-30))
+        # Jumps at neighbouring steps must overlap once the drift has moved them.
+        blur = jnp.hypot(sizes[1], jnp.diff(core)[0] / (2 * _CORE))
+        stiffness *= jnp.maximum(1, sizes[0] / blur / 2)
+    else:
+        means = jnp.stack([0 * sizes[0], sizes[0]] if law == "exponential" else sizes[:0:-1])
+        chances = jnp.array([0.0, 1.0] if law == "exponential" else [1 - sizes[0], sizes[0]])
+        detail, far = 1.5 * jnp.where(means > 0, means, means.max()), means * (10 + 1.5 * many)
+    far = far * jnp.array([-1, 1])
+    if relative or chart.kind == "linear":
+        reach = core + far
+    else:
+        ends = chart.inverse(core)
+        reach = chart.forward(jnp.maximum(ends + far, chart.wall + (ends[0] - chart.wall) / 30))
+    return reach, detail, chances, count, jnp.maximum(2.5 * count, 3 * stiffness)
+
+
+routes = quick_jit(
+    lambda p, chart, x0, lag: jax.vmap(_route, (None, None, 0, 0))(p, chart, x0, lag)
+)
+
+
+class Spacing(NamedTuple):
+    """What sets the cells of one window."""
+
+    core: Any
+    time: Any  # in the core, a cell is as wide as the noise over this time
+    sizes: Any
+    spread: Any
+    fineness: Any
+
+
+def march(process: Process, chart: Chart, spacing: Spacing, count: int) -> tuple[Any, Any]:
+    """2 count + 1 nodes about the middle of the core, in the chart, and the cell at each."""
+    (low, high), middle = spacing.core, spacing.core.mean()
+    relative = process.model.jumps.relative  # type: ignore[union-attr]
+
+    def field(state: jax.Array) -> jax.Array:
+        c, widening = state
+        sigma, change = jax.jvp(lambda c: _sigma(process, chart, c), (c,), (jnp.ones_like(c),))
+        fine = sigma * jnp.sqrt(spacing.time)
+        upper = jax.nn.sigmoid((c - middle) / (high - low) * 8)
+        size = spacing.sizes[0] ** (1 - upper) * spacing.sizes[1] ** upper
+        coarse = jnp.hypot(size if relative else size / chart.slope(c), 1.5 * spacing.spread) / 2.5
+        # The noise may change only a little across a cell, and so no cell passes a zero of it.
+        limits = [fine / coarse, 5 * fine * change / sigma]
+        if chart.kind != "linear":
+            limits.append(2.5 * fine * (1 if chart.kind == "log" else jax.nn.sigmoid(-c)))
+        density = jnp.exp(-4 * widening) + sum((k * spacing.fineness) ** 4 for k in limits)
+        cell = fine * density**-0.25
+        outside = jax.nn.sigmoid((c - high) / cell / 1.5) - jax.nn.sigmoid((low - c) / cell / 1.5)
+        return jnp.stack([cell, _GROWTH / spacing.fineness * outside])
+
+    def side(sign: jax.Array) -> jax.Array:
+        def advance(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+            def stage(last: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
+                return (field(state + sign * share * last),) * 2
+
+            shares = jnp.array([0, 0.5, 0.5, 1], state.dtype)  # of the classical Runge-Kutta rule
+            k = jax.lax.scan(stage, jnp.zeros_like(state), shares)[1]
+            moved = state + sign * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6
+            return moved, jnp.stack([state[0], k[0, 0]])
+
+        return jax.lax.scan(advance, jnp.stack([middle, 0 * middle]), length=count + 1)[1]
+
+    down, up = jax.vmap(side)(jnp.array([-1, 1], middle.dtype))
+    return tuple(jnp.concatenate([down[:0:-1], up]).T)
+
+
+marches = quick_jit(
+    lambda p, chart, spacing, count: jax.vmap(lambda s: march(p, chart, s, count))(spacing),
+    static=(3,),
+)

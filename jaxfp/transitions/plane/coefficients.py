@@ -1,0 +1,122 @@
+"""The model's coefficients at many states, and where they describe a diffusion."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.errors import ModelError
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled
+from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.matrices import determinant
+from jaxfp.transitions.domain import inside, periods, wrap
+
+
+def find_seam(process: Process, sample: jax.Array) -> jax.Array:
+    """Where to cut each periodic axis: in the middle of the sample's widest gap."""
+    if not any(process.periodic):
+        return jnp.zeros(2, sample.dtype)
+    rising = jnp.sort(wrap(process, sample), axis=0)
+    gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process)[None])
+    return (rising + gaps / 2)[jnp.argmax(gaps, axis=0), np.arange(2)]
+
+
+def coefficients(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    drift, diffusion = jax.vmap(process.coefficients)(wrap(process, x).reshape(-1, 2))
+    return drift.reshape(x.shape), diffusion.reshape(*x.shape, 2)
+
+
+def is_valid(process: Process, x: jax.Array) -> jax.Array:
+    """Whether the drift is finite and the diffusion positive definite beyond rounding."""
+    drift, diffusion = coefficients(*jax.lax.stop_gradient((process, x)))
+    first, second = diffusion[..., 0, 0], diffusion[..., 1, 1]
+    overlap = (diffusion[..., 0, 1] / first) * (diffusion[..., 1, 0] / second)
+    definite = (first > 0) & (second > 0) & (overlap < 1 - 64 * jnp.finfo(x.dtype).eps)
+    return definite & jnp.isfinite(first + second + drift[..., 0] + drift[..., 1])
+
+
+def log_volume(process: Process, x: jax.Array) -> jax.Array:
+    """log det D2, without the underflow that small units would cause."""
+    diffusion = coefficients(process, x)[1]
+    rows = jnp.diagonal(diffusion, axis1=-2, axis2=-1)
+    return jnp.log(rows).sum(axis=-1) + jnp.log(determinant(diffusion / rows[..., None]))
+
+
+def zero_along(process: Process, origins: jax.Array, rays: jax.Array) -> jax.Array:
+    """The share of each ray at which D2 first has a simple zero, or NaN. It has derivatives."""
+    dtype, fixed = rays.dtype, jax.lax.stop_gradient(process)
+    shares = jnp.linspace(0, 1, 17, dtype=dtype)
+
+    def zoom(bracket: tuple[jax.Array, jax.Array], _: None) -> tuple[Any, jax.Array]:
+        low, width = bracket
+        t = low[:, None] + width * shares[None, 1:]
+        bad = ~is_valid(fixed, origins[:, None] + t[..., None] * rays[:, None])
+        return (low + width * shares[jnp.argmax(bad, axis=1)], width / 16), bad.any(axis=1)
+
+    start = jnp.zeros(len(rays), dtype), jnp.ones((), dtype)
+    (t, width), met = jax.lax.scan(zoom, start, length=6 if dtype == jnp.float64 else 3)
+    units = jnp.diagonal(coefficients(fixed, origins)[1], axis1=1, axis2=2)
+
+    def least(t: jax.Array) -> jax.Array:
+        """About the smaller eigenvalue, but smooth where both vanish."""
+        d = coefficients(process, origins + t[:, None] * rays)[1] / units[..., None]
+        return determinant(d) / (d[:, 0, 0] + d[:, 1, 1])
+
+    # Newton's step is from inside, since beyond the zero the model may be undefined.
+    value, slope = jax.jvp(least, (t - width,), (jnp.ones_like(t),))
+    step = -value / jax.lax.stop_gradient(slope)
+    return jnp.where(met[0] & (step > width / 2) & (step < 3 * width), t - width + step, jnp.nan)
+
+
+@staged()
+def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
+    """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
+    return (*coefficients(process, x), is_valid(process, x), inside(process, x))
+
+
+def is_uneven(process: Process, x: np.ndarray) -> bool:
+    """Whether the noise falls by much among concrete states, as it does near a zero."""
+    diffusion = inspect(process, x)[1]
+    volume = determinant(diffusion / np.abs(diffusion).max())
+    return bool(volume.min() < volume.max() / 2)
+
+
+def require_valid(process: Process, x: np.ndarray) -> None:
+    """Raise unless the model is a diffusion at every one of the states."""
+    x = cycled(x)
+    drift, diffusion, valid, within = inspect(process, x)
+    if not within.all():
+        raise ModelError(
+            f"The state {x[np.argmin(within)]} lies outside the model's domain. Widen the domain, "
+            "or remove that state."
+        )
+    with np.errstate(all="ignore"):
+        scale = np.sqrt(np.abs(diffusion[:, 0, 0] * diffusion[:, 1, 1]))
+        lopsided = np.abs(diffusion[:, 0, 1] - diffusion[:, 1, 0]) > 1e-5 * scale
+    if valid.all() and not lopsided.any():
+        return
+    bad = np.argmax(lopsided | ~valid)
+    where = f"at the state {x[bad]}, where it is {diffusion[bad].tolist()}"
+    if not (np.isfinite(drift[bad]).all() and np.isfinite(diffusion[bad]).all()):
+        raise ModelError(
+            f"The drift or the diffusion is not finite at the state {x[bad]}. Check the "
+            "parameters, and that the formulas hold wherever there are data."
+        )
+    if lopsided[bad]:
+        raise ModelError(
+            f"The diffusion matrix is not symmetric {where}. Use the same value on both sides of "
+            "the diagonal, or pass the matrix as sigma."
+        )
+    smallest, largest = np.linalg.eigvalsh(diffusion[bad])
+    if smallest < -1e-9 * abs(largest):
+        raise ModelError(
+            f"The diffusion matrix is not positive definite {where}. Change the parameters, or "
+            "give sigma, whose square is never negative."
+        )
+    raise ModelError(
+        f"The diffusion matrix is singular {where}: some direction has no noise, and the "
+        "two-dimensional solver needs noise in both. Give each variable noise of its own, or "
+        "fit the noisy variable alone."
+    )

@@ -1,0 +1,203 @@
+"""The two-dimensional likelihood of a record."""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs, join
+from jaxfp.errors import DataError
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled, is_traced
+from jaxfp.numerics.compilation import quick_jit, staged
+from jaxfp.transitions.plane.chart import Moves
+from jaxfp.transitions.plane.coefficients import (
+    is_valid,
+    require_valid,
+)
+from jaxfp.transitions.plane.galerkin import BLOCK, Basis
+from jaxfp.transitions.plane.halves import Halves
+from jaxfp.transitions.plane.local import Windows
+from jaxfp.transitions.plane.pointwise import log_density
+from jaxfp.transitions.plane.reduction import Reduction
+from jaxfp.transitions.plane.rim import in_polar
+from jaxfp.transitions.plane.routing import LEVELS, Route, Routing, commonest, is_lag, make_routing
+from jaxfp.transitions.plane.zernike import Zernike
+from jaxfp.transitions.protocol import (
+    Method,
+    Plan,
+    Points,
+    Subsample,
+    Terms,
+    Transition,
+    loss_and_gradient,
+)
+from jaxfp.transitions.traced_pairs import TracedPairs
+
+_SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
+_TERMS = 1 << 15
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PlanePlan(Plan):
+    routing: Routing
+    moves: Moves
+    log_jacobian: Any  # of the chart, at the end of each move
+    weights: Any
+    states: Any  # the starts and then the ends, at which the model must be valid
+
+    def loss(self, process: Process) -> jax.Array:
+        loss = -jnp.sum(self.weights * self.terms(process))
+        return jnp.where(is_valid(process, self.states).all(), loss, jnp.nan)
+
+    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+        """Unless there is much to do, compiling well would cost more than a whole fit."""
+        guard = self.routing.guard
+        concrete = not is_traced(self, process)
+        if guard and concrete and guard.excludes(in_polar(process, guard.ellipse), self.states):
+            return np.nan, np.zeros_like(process.vector)
+        first, *others = routes = self.routing.routes
+        whole = not others and first.shared == len(first.rows) == len(self.weights) > 2 * BLOCK
+        whole &= self.routing.follower is None
+        if whole and isinstance(_basis(first), Basis) and jax.local_device_count() == 1:
+            return _in_blocks(self, process)
+        windows = sum(len(r.rows) - r.shared for r in routes if isinstance(r.method, Windows))
+        much = (
+            windows > 1024 or isinstance(first.method, Halves) or isinstance(_basis(first), Zernike)
+        )
+        return (_optimised if much else _quick)(self, process)
+
+    def outgrown(self, process: Process) -> bool:
+        guard = self.routing.guard
+        return guard is not None and guard.outgrown(process, self.states, self.moves.lag)
+
+    def terms(self, process: Process) -> jax.Array:
+        if self.routing.follower is not None:
+            x0, x1 = jnp.split(self.states, 2)
+            return self.routing.at_states(process, x1, x0, self.moves.lag)
+        return self.routing.log_density(process, self.moves) - self.log_jacobian
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TracedPlanePlan(Plan):
+    """The mean of `log_density`, which lays itself out at every call."""
+
+    pairs: TracedPairs
+    lag: Any  # one number if all are equal, which is far cheaper
+    grid: int = field(metadata={"static": True})
+
+    def loss(self, process: Process) -> jax.Array:
+        terms = log_density(process, self.pairs.x1, self.pairs.x0, self.lag, self.grid)
+        return -jnp.sum(self.pairs.weights * terms)
+
+
+@dataclass(frozen=True, eq=False)
+class PlaneTransition(Transition):
+    name = "two-dimensional Fokker-Planck solver"
+    levels = len(LEVELS)
+    tolerance = (0.05, 2e-3)
+
+    def __post_init__(self) -> None:
+        _require_noise(self.record.extent.sample)
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.dim != 2:
+            return "The Fokker-Planck solver stops at two dimensions. Leave solver='auto'."
+        return None
+
+    def plan(self, process: Process, level: int) -> PlanePlan:
+        pairs, weights = self._once(level, lambda: self._reduce(process, _SIZES[level]))
+        count = self.record.n_transitions
+        # A guessed error of 1 / sqrt(count) moves the estimate by some 0.3 standard errors.
+        return _lay_out(process, pairs, weights / count, level, 0.25 / count**0.5)
+
+    def subsample(self, level: int) -> Subsample | None:
+        count = self.record.n_transitions
+        before, kept = (min(_SIZES[k], count) for k in (level - 1, level))
+        if before == count:
+            return None
+        same = replace(self)
+        same._kept[level - 1] = self._kept[level]
+        # The variance goes as 1 / kept - 1 / count, and each subsample holds the one before.
+        return Subsample(same, np.sqrt((1 / kept - 1 / count) / (1 / before - 1 / kept)))
+
+    def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
+        if pairs is None:
+            return self.plan(process, level)
+        extent = self.record.extent
+        even = extent.longest <= extent.shortest * (1 + 1e-9)
+        lag = np.float64(extent.longest) if even else pairs.lag
+        return TracedPlanePlan(pairs, lag, max(64 * level, 16))
+
+    @staticmethod
+    def log_density(process: Process, at: Points) -> jax.Array | np.ndarray:
+        return log_density(process, at.x1, at.x0, at.lag, at.grid)
+
+    def terms(self, process: Process, level: int) -> Terms:
+        pairs = self.record.pairs()
+        blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
+        parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
+        return lambda at: jnp.concatenate([_terms(part, at)[:count] for part, count in parts])
+
+    def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
+        record = self.record
+        if record.n_transitions <= size:
+            pairs = join([chunk for host in record.gather(list(record.chunks())) for chunk in host])
+            return pairs, np.ones(len(pairs.lag))
+        return self._once("all", lambda: Reduction(record, process, _SIZES[-1])).weighted(size)
+
+
+def _basis(route: Route) -> Any:
+    return getattr(route.method, "basis", None)
+
+
+@partial(quick_jit, effort=1)
+def _in_blocks(likelihood: PlanePlan, process: Process) -> tuple[jax.Array, jax.Array]:
+    """`loss_and_gradient`, where one spectral solution serves every move."""
+    plan, weights = likelihood.routing, likelihood.weights
+    method: Any = plan.routes[0].method
+    total, slope = method.sum_and_gradient(process, plan.chart, likelihood.moves, weights)
+    loss = jnp.sum(weights * likelihood.log_jacobian) - total
+    return jnp.where(is_valid(process, likelihood.states).all(), loss, jnp.nan), -slope
+
+
+_optimised, _quick = quick_jit(loss_and_gradient, effort=1), staged()(loss_and_gradient)
+_terms = staged()(PlanePlan.terms)
+
+
+def _require_noise(pairs: Pairs) -> None:
+    """Where the start fixes part of the end, the likelihood grows without bound."""
+    pairs = pairs.take(is_lag(pairs.lag, commonest(pairs.lag)))
+    if len(pairs.lag) < 10:
+        return
+    start, step = (a - a.mean(axis=0) for a in (pairs.x0, pairs.x1 - pairs.x0))
+    start, step = (a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (start, step))
+    unexplained = step - start @ np.linalg.lstsq(start, step)[0]
+    if np.linalg.norm(unexplained, -2) < 1e-6:
+        raise DataError(
+            "The diffusion of these data is singular: a variable, or a combination of the two, "
+            "follows exactly from the row before, as in a delay embedding by one step. Fit one "
+            "variable alone, with the other hidden (observe=), as in jaxfp.models.oscillator()."
+        )
+
+
+def _lay_out(
+    process: Process, pairs: Pairs, weights: np.ndarray, level: int, negligible: float = 0.0
+) -> PlanePlan:
+    x0, x1, lag = (np.asarray(a, jnp.result_type(float)) for a in pairs[:3])
+    require_valid(process, np.concatenate([x0, x1]))
+    shares = abs(weights) / abs(weights).sum()
+    plan, moves, log_jacobian = make_routing(
+        process, Moves(x1, x0, lag), level, shares, negligible=negligible
+    )
+    weights = np.pad(weights, (0, len(plan.order) - len(weights)))
+    states = np.concatenate([cycled(x0), cycled(x1)])
+    return PlanePlan(plan, Moves(*map(cycled, moves)), cycled(log_jacobian), weights, states)
