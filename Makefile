@@ -1,8 +1,9 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-oldest lint notebooks bench clean
+.PHONY: demo test test-slow test-oldest test-newest lint notebooks bench clean
 
 demo: $(VENV)/has-core
 	$(BIN)/jaxfp demo
@@ -19,6 +20,10 @@ test-oldest:
 	$(MAKE) $(VENV)-oldest/has-oldest VENV=$(VENV)-oldest
 	PYTEST_ADDOPTS="-W ignore::DeprecationWarning" $(MAKE) test VENV=$(VENV)-oldest
 
+# The quick tests at the newest versions, which JAX releases only for recent Pythons.
+test-newest:
+	$(MAKE) test VENV=$(VENV)-newest PYTHON=$(NEWEST_PYTHON)
+
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -32,7 +37,7 @@ bench: $(VENV)/has-bench
 	$(BIN)/python -m benchmarks.peers
 
 clean:
-	rm -rf $(VENV) $(VENV)-oldest build
+	rm -rf $(VENV) $(VENV)-oldest $(VENV)-newest build
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
