@@ -9,10 +9,10 @@ import numpy as np
 
 from jaxfp.data.arrays import as_floats
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.likelihood.filters.structure import is_singular
 from jaxfp.likelihood.fokker_planck_1d import pointwise, stationary
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
+from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import is_traced, namespace
 
 NO_LAW = stationary.NO_LAW

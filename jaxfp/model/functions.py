@@ -87,11 +87,12 @@ def _copied(thing: Any, digest: Any) -> Any:
     def each(things: Any) -> list[Any]:
         return [_copied(item, digest) for item in things]
 
-    if isinstance(thing, ClosedJaxpr):
-        constants = [_constant(value, digest) for value in thing.consts]
-        return ClosedJaxpr(_copied(thing.jaxpr, digest), constants)
-    if isinstance(thing, Jaxpr):
-        return thing.replace(eqns=each(thing.eqns), outvars=each(thing.outvars))
+    if isinstance(thing, ClosedJaxpr | Jaxpr):  # two classes or one, by the version of JAX
+        body: Any = getattr(thing, "jaxpr", thing)
+        body = body.replace(eqns=each(body.eqns), outvars=each(body.outvars))
+        if not isinstance(thing, ClosedJaxpr):
+            return body
+        return ClosedJaxpr(body, [_constant(value, digest) for value in thing.consts])
     if isinstance(thing, JaxprEqn):
         params = dict(zip(thing.params, each(thing.params.values()), strict=True))
         return thing.replace(invars=each(thing.invars), params=params)

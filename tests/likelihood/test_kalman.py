@@ -8,7 +8,7 @@ from scipy import stats
 
 import jaxfp
 from jaxfp import Model
-from jaxfp.likelihood.filters.structure import is_linear
+from jaxfp.model.structure import is_linear
 from tests import exact_filters as exact
 
 OSCILLATOR = Model(["v", "-k*x - g*v"], [0, "D"], state=("x", "v"), observe="x")

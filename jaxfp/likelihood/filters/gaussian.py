@@ -30,7 +30,6 @@ from jaxfp.likelihood.filters.information import (
 from jaxfp.likelihood.filters.linear import Normal
 from jaxfp.likelihood.filters.smoothing import smoothed
 from jaxfp.likelihood.filters.steps import Steps, with_traced
-from jaxfp.likelihood.filters.structure import is_singular
 from jaxfp.likelihood.protocol import (
     NOT_MINE,
     Likelihood,
@@ -43,6 +42,7 @@ from jaxfp.likelihood.traced import Guarded
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits, limits_of
 from jaxfp.model.process import Process
+from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import namespace, on_device
 
 

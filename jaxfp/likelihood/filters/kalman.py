@@ -20,10 +20,10 @@ from jaxfp.likelihood.filters.gaussian import FilterLikelihood, GaussianFilter
 from jaxfp.likelihood.filters.information import Innovations
 from jaxfp.likelihood.filters.linear import Affine, Normal, pick
 from jaxfp.likelihood.filters.steps import Steps, distinct, padded_range, rounded, steps_of
-from jaxfp.likelihood.filters.structure import is_linear
 from jaxfp.likelihood.protocol import NOT_MINE, Method
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.model.structure import is_linear
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import product, transpose
 

@@ -12,9 +12,9 @@ from jaxfp.likelihood.filters import kalman
 from jaxfp.likelihood.filters.coordinates import Link
 from jaxfp.likelihood.filters.projection import Moments, Plan, Row, step
 from jaxfp.likelihood.filters.resolution import noise_structure
-from jaxfp.likelihood.filters.structure import generic, is_linear, state_degrees
 from jaxfp.likelihood.filters.wong_zakai import Scheme
 from jaxfp.model.process import Process, first_process
+from jaxfp.model.structure import generic, is_linear, state_degrees
 from jaxfp.numerics.arrays import is_traced
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import apply

@@ -11,7 +11,6 @@ from jaxfp.likelihood.filters.information import Sensitivity, error_rows
 from jaxfp.likelihood.filters.linearisation import hidden_variables
 from jaxfp.likelihood.filters.projection import Plan
 from jaxfp.likelihood.filters.steps import Steps
-from jaxfp.likelihood.filters.structure import generic, state_degrees
 from jaxfp.likelihood.filters.wong_zakai import (
     Scheme,
     drift_field,
@@ -21,6 +20,7 @@ from jaxfp.likelihood.filters.wong_zakai import (
     states_of,
 )
 from jaxfp.model.process import Process
+from jaxfp.model.structure import generic, state_degrees
 from jaxfp.model.terms import Formulas, constants
 from jaxfp.numerics.compilation import quick_jit
 

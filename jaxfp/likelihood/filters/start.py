@@ -15,12 +15,12 @@ from jaxfp.likelihood.euler.periodogram import peak_rates, waves
 from jaxfp.likelihood.euler.solver import EulerSolver
 from jaxfp.likelihood.filters.dimensions import sizes_of
 from jaxfp.likelihood.filters.information import FLOOR
-from jaxfp.likelihood.filters.structure import is_singular
 from jaxfp.likelihood.protocol import Proposal
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
+from jaxfp.model.structure import is_singular
 
 _SPANS = (1, 3, 10, 30, 100)  # time scales that are tried, in rows
 _FACTORS = (-1, 0.02, 0.3, 3, 20)

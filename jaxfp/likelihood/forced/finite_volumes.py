@@ -9,7 +9,6 @@ where the tail follows the coefficients without delay. Everything is of second o
 extrapolated from half as many cells and steps.
 """
 
-import re
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +19,7 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
 from jaxfp.likelihood.forced.transitions import Transition
 from jaxfp.likelihood.forced.window import Window, state_at
 from jaxfp.model.process import Process
+from jaxfp.model.structure import may_jump
 from jaxfp.numerics.interpolation import even_stencil, invert, richardson_correction
 
 _GAMMA = 1 - 0.5**0.5
@@ -92,7 +92,7 @@ def _solve(
     index = jnp.arange(cells)
     passable = (index < cells - 1) | window.closed
     between = None
-    if _may_jump(process, step):
+    if may_jump(process):
         shares = (jnp.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
         between = state_at(ends, (centres + shares * gaps * passable).ravel())
 
@@ -136,12 +136,6 @@ def _solve(
     inside = mass * widths / room
     below = (mass - inside)[0] + jnp.append(0, jnp.cumsum(inside))
     return Solution(value, even_stencil(places[1] * cells, cells + 1).apply(below))
-
-
-def _may_jump(process: Process, step: Transition) -> bool:
-    """Whether the coefficients hold a sign or a comparison, as dry friction does."""
-    program = jax.make_jaxpr(lambda p, s: p.frozen(s.t0, s.inputs[0]).coefficients(s.x0))
-    return bool(re.search(r"= (sign|[lg][te])\b", str(program(process, step))))
 
 
 def _scharfetter_gummel(rise: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -23,6 +23,7 @@ from jaxfp.likelihood.fokker_planck_1d.boundaries import Ends
 from jaxfp.likelihood.forced.guide import Guide, pushed, room
 from jaxfp.likelihood.forced.transitions import Transition
 from jaxfp.model.process import Process
+from jaxfp.model.structure import Degree, state_degrees
 from jaxfp.numerics.matrices import matmul
 
 _HALVES = (7, 11, 17, 26, 38)  # nodes on each side of the guide, by level
@@ -185,7 +186,7 @@ def _drift(
             jax.jvp(lambda s: terms(x, s)[1], (s,), (jnp.ones_like(s),))[1],
         )
 
-    if _is_additive(process):
+    if state_degrees(process).diffusion == Degree.CONSTANT:
         x = centre[:, None] + sigma(centre[:, None]) * z
     else:
         dz = _like(z, [-1, 1]) * z[half + 1]
@@ -205,9 +206,3 @@ def _drift(
     weights = _like(z, _ROMBERG @ plan.chains * plan.lengths)
     whole = jnp.log(terms(step.x1, 1 - 1e-7)[1] / terms(step.x0, 1e-7)[1])
     return drift / size - size_x / 2 - frame, jnp.abs((weights * growth).sum() - whole)
-
-
-def _is_additive(process: Process) -> bool:
-    """Whether the formula of the noise is known not to hold the state."""
-    entries = getattr(process.model.spread, "entries", None)
-    return entries is not None and process.model.state[0] not in entries[0].names
