@@ -1,6 +1,6 @@
 """Priors by name, checked against each parameter's range, and on coordinates without bounds."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ class Priors:
     entries: np.ndarray
     laws: list[Any]
     transforms: list[Any]
+    names: Sequence[str]  # of the whole vector
     lower: np.ndarray
     upper: np.ndarray
 
@@ -49,12 +50,19 @@ class Priors:
         for k, law, to in zip(self.entries, self.laws, self.transforms, strict=True):
             low, high = _support(law)
             gap = min(0.3 * errors[k], (high - low) / 20)
-            found.append(to.inv(np.clip(vector[k], low + gap, high - gap)))
+            value = np.clip(vector[k], low + gap, high - gap)
+            if not np.isfinite(law.log_prob(value)):
+                raise InputError(
+                    f"The prior of {self.names[k]} has no density at {value:g}, where its support "
+                    "comes nearest to the fit. Use a prior without gaps, such as Uniform or "
+                    "TruncatedNormal."
+                )
+            found.append(to.inv(value))
         return np.array(found, dtype=float)
 
 
 def as_priors(given: Any, problem: Problem) -> Priors:
-    from numpyro.distributions import Distribution, biject_to
+    from numpyro.distributions import Delta, Distribution
 
     layout, free = problem.process.layout, problem.limits.free
     if not isinstance(given, Mapping):
@@ -75,6 +83,10 @@ def as_priors(given: Any, problem: Problem) -> Priors:
                 f"Normal(0.0, 1.0); got {type(law).__name__}. Name the entries of an array one by "
                 "one if their priors differ."
             )
+        if isinstance(law, Delta):
+            raise InputError(
+                f"The prior of {name} is a single value. Hold it with Model(fixed=...) instead."
+            )
         entries = layout.select(str(name))
         if not free[entries].any():
             raise InputError(f"{name} is fixed in the model, so it has no prior. Leave it out.")
@@ -94,10 +106,9 @@ def as_priors(given: Any, problem: Problem) -> Priors:
                 f"{upper[k]:g}. Use a prior that stays inside, such as LogNormal, HalfNormal, "
                 "Uniform or TruncatedNormal."
             )
-    transforms = [biject_to(law.support) for law in laws.values()]
-    return Priors(
-        problem.process.vector, np.array([*laws]), [*laws.values()], transforms, lower, upper
-    )
+    transforms = [_onto(*_support(law)) for law in laws.values()]
+    entries, vector = np.array([*laws]), problem.process.vector
+    return Priors(vector, entries, [*laws.values()], transforms, layout.names, lower, upper)
 
 
 def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
@@ -113,10 +124,31 @@ def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _support(law: Any) -> tuple[float, float]:
-    support = law.support
-    return float(getattr(support, "lower_bound", -np.inf)), float(
-        getattr(support, "upper_bound", np.inf)
+    """NumPyro declares a transformed law's support without regard to that of its base."""
+    from numpyro.distributions import TransformedDistribution
+
+    low, high = (
+        getattr(law.support, "lower_bound", -np.inf),
+        getattr(law.support, "upper_bound", np.inf),
     )
+    if type(law) is TransformedDistribution:  # its subclasses declare their own
+        ends = jnp.array(_support(law.base_dist))
+        for transform in law.transforms:
+            ends = transform(ends)
+        low, high = np.fmax(low, ends.min()), np.fmin(high, ends.max())
+    return float(low), float(high)
+
+
+def _onto(low: float, high: float) -> Any:
+    """The bijection from the real line."""
+    from numpyro.distributions import biject_to, constraints
+
+    if np.isfinite(low):
+        finite = np.isfinite(high)
+        return biject_to(
+            constraints.interval(low, high) if finite else constraints.greater_than(low)
+        )
+    return biject_to(constraints.less_than(high) if np.isfinite(high) else constraints.real)
 
 
 def _share_outside(law: Any, lower: float, upper: float) -> float:

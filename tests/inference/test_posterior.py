@@ -1,12 +1,15 @@
 """Posterior draws against a posterior integrated on a grid."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib import pyplot
-from scipy import stats
+from scipy import special, stats
 
 import jaxfp
 from jaxfp import InputError, Model
+from jaxfp.inference.posterior import _problem
+from jaxfp.inference.priors import as_priors
 from jaxfp.report.posterior import Posterior
 from tests import exact
 
@@ -14,17 +17,26 @@ dist = pytest.importorskip("numpyro.distributions")
 OU = Model("-g*x", "D")
 
 
+def stretched(low, width):
+    affine = dist.transforms.AffineTransform(low, width)
+    return dist.TransformedDistribution(dist.Beta(2.0, 2.0), affine)
+
+
+class Apart(dist.Uniform):
+    def log_prob(self, value):
+        return jnp.where(abs(value - 2.5) > 2.4, np.log(5), -np.inf)
+
+
+APART = Apart(0.0, 5.0)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "solver", "prior", "law"),
     [
         (25, "kalman", dist.LogNormal(0.0, 1.0), stats.lognorm(1.0)),  # wide and skewed
-        (
-            1000,
-            "auto",
-            dist.Uniform(1.3, 3.0),
-            stats.uniform(1.3, 1.7),
-        ),  # narrow, and without the fit
+        # Narrow, and without the fit.
+        (1000, "auto", dist.Uniform(1.3, 3.0), stats.uniform(1.3, 1.7)),
     ],
 )
 def test_against_a_grid(n, solver, prior, law):
@@ -59,6 +71,9 @@ def fit():
         ({"k": dist.HalfNormal(5.0)}, "k leaves its range, which is from 0 to 5"),
         ({"k": stats.norm()}, "NumPyro distribution"),
         ({"k": dist.Poisson(1.0)}, "one real number"),
+        ({"k": dist.Delta(0.3)}, r"k is a single value. Hold it with Model\(fixed"),
+        ({"k": APART}, "prior of k has no density at"),
+        ({"k": stretched(4.0, 2.0)}, "k leaves its range"),
         ({"m": dist.Normal()}, "m is fixed"),
         ({"q": dist.Normal()}, "no parameter 'q'"),
     ],
@@ -67,6 +82,17 @@ def test_bad_priors(fit, change, words):
     priors = {"k": dist.Uniform(0.0, 5.0), "D": dist.HalfNormal(2.0)} | change
     with pytest.raises(InputError, match=words):
         fit.posterior({name: law for name, law in priors.items() if law is not None})
+
+
+def test_a_transformed_prior_that_excludes_the_fit_keeps_its_support(fit, x64):
+    given = {"k": stretched(3.0, 1.5), "D": dist.LogNormal()}
+    priors = as_priors(given, _problem(fit._estimate))
+    start = priors.inside(fit._estimate.process.vector, np.full(3, 0.1))
+    k = priors.constrain(start)[0][priors.entries[0]]
+    assert fit.params["k"] < 3 and k == pytest.approx(3.03)
+    share = special.expit(0.7)
+    wanted = stats.beta(2, 2).logpdf(share) + np.log(share * (1 - share)) + stats.norm.logpdf(0)
+    assert priors.constrain(np.array([0.7, 0.0]))[1] == pytest.approx(wanted)
 
 
 def made_up(r_hat=1.0, diverged=False, solver_error=0.0):
