@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxfp.checks.notes import notes_on
@@ -18,6 +17,7 @@ from jaxfp.inference.discovery.clock import Clock, OutOfTime
 from jaxfp.inference.discovery.library import library_for
 from jaxfp.inference.discovery.trials import Trial, Trials
 from jaxfp.model.model import Model
+from jaxfp.numerics.settings import float64
 from jaxfp.report import discovery as words
 from jaxfp.report import html, summary
 from jaxfp.report.progress import status_line
@@ -205,7 +205,7 @@ def discover(
         raise InputError(f"budget is a positive number of seconds; got {budget!r}.")
     library = library_for(record, terms, diffusion_terms, domain, boundary)
     part = record.excerpt(_SEARCHED)
-    with jax.enable_x64(True), status_line(progress, "Trying") as show:
+    with float64(), status_line(progress, "Trying") as show:
         deadline = began + budget * (1 if part is record else 0.7)
         search = Search(Trials(part, library, Clock(deadline), lambda c: show(words.label(c))))
         stopped = _run(search)

@@ -20,6 +20,7 @@ from jaxfp.inference.uncertainty import normal_quantile, stderr_of
 from jaxfp.likelihood.fokker_planck_1d.boundaries import wrap
 from jaxfp.likelihood.pointwise import log_density
 from jaxfp.model.process import Process
+from jaxfp.numerics.settings import float64
 from jaxfp.report.forecast import Forecast
 from jaxfp.simulate.inputs import as_count, as_key
 from jaxfp.simulate.local import cholesky
@@ -32,7 +33,7 @@ Result = TypeVar("Result")
 def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @wraps(function)
     def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with jax.enable_x64(True):
+        with float64():
             return function(*args, **options)
 
     return wrapped

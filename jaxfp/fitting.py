@@ -6,7 +6,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxfp.checks.notes import notes_on
@@ -21,6 +20,7 @@ from jaxfp.inference.run import estimate, no_estimate
 from jaxfp.likelihood.protocol import Method
 from jaxfp.likelihood.selection import as_method, solver_type
 from jaxfp.model.model import Model, require_model
+from jaxfp.numerics.settings import float64
 from jaxfp.report.progress import progress_bar
 from jaxfp.result import Fit
 
@@ -78,7 +78,7 @@ def fit(
     how = as_method(method, initial, solver, key, bins)
     record = as_record(check_columns(model, data), dt, times, time_unit, model.columns, inputs, t0)
     record = across_hosts(record) if distributed else record
-    with jax.enable_x64(True), progress_bar(progress, "evaluations") as tick:
+    with float64(), progress_bar(progress, "evaluations") as tick:
         result = _fit(model, record, how, Evaluator(tick), optimizer, max_steps)
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)

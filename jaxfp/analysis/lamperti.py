@@ -13,6 +13,7 @@ from jaxfp.likelihood.fokker_planck_1d.pointwise import allowed
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.settings import own_settings
 
 # The tanh-sinh rule crowds both ends of the path, so it needs no knowledge of the model's scale.
 _T = np.arange(-160, 161) / 48
@@ -44,6 +45,7 @@ class Lamperti:
         return _each(_drift, self, self.inverse(y))
 
 
+@own_settings()
 def lamperti(
     model: Model,
     params: Any,
@@ -81,6 +83,7 @@ def lamperti(
     return Lamperti(process, jnp.asarray(options)[jnp.argmax(usable)], diffusion)
 
 
+@own_settings()
 def _apply(function: Any, change: Lamperti, values: jax.Array) -> jax.Array:
     flat = jax.lax.map(lambda value: function(change, value), values.ravel(), batch_size=4096)
     return flat.reshape(values.shape)

@@ -14,10 +14,12 @@ from jaxfp.likelihood.pointwise import as_states, precision
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.settings import own_settings
 
 _HISTOGRAM = "Take a histogram of a long path from jaxfp.simulate."
 
 
+@own_settings()
 def stationary_density(
     model: Model, params: Any, x: Any, *, t: Any = None, inputs: Any = None
 ) -> jax.Array:

@@ -8,7 +8,6 @@ import warnings
 from importlib import resources
 from pathlib import Path
 
-import jax
 import numpy as np
 
 import jaxfp
@@ -21,6 +20,7 @@ from jaxfp.errors import ConvergenceWarning, InputError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
+from jaxfp.numerics.settings import float64
 from jaxfp.report.discovery import options as model_flags
 from jaxfp.report.markov import one_verdict
 from jaxfp.report.saving import plain
@@ -93,7 +93,7 @@ def demo(args: argparse.Namespace) -> int:
     use_cache()
     model, truth = models.paper(), {"gamma": 0.75, "D": 1.25}
     print("1. Kleinhans and Friedrich's example: gamma = 0.75, D = 1.25, at lag 0.5.\n")
-    with jax.enable_x64(True):
+    with float64():
         x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
     first = jaxfp.fit(model, x, dt=0.5)
     print(first)

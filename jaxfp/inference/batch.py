@@ -19,6 +19,7 @@ from jaxfp.inference.loss import Evaluator
 from jaxfp.likelihood.protocol import Likelihood, loss_and_gradient
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import inherited_settings, quick_jit
+from jaxfp.numerics.settings import float64
 
 Result = TypeVar("Result")
 Request = tuple[Any, Future[Any]]
@@ -98,14 +99,14 @@ def in_batches(
     gatherer, results = _Gatherer(devices, width, threads), dict[int, Result]()
     queue, stop = SimpleQueue[int](), threading.Event()
     if jobs and not gatherer.batched:  # or every thread would compile the same programs
-        with jax.enable_x64(True):
+        with float64():
             results[0] = jobs[0](gatherer)
         tick()
     for index in range(len(results), len(jobs)):
         queue.put(index)
 
     def work() -> None:
-        with settings(), jax.enable_x64(True):  # also for leaving, which may run the others' batch
+        with settings(), float64():  # also for leaving, which may run the others' batch
             try:
                 while not stop.is_set():
                     index = queue.get_nowait()

@@ -29,6 +29,7 @@ from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.settings import float64, own_settings
 
 
 class Estimated(NamedTuple):
@@ -88,7 +89,7 @@ def estimator(
             "functions, or use fit_many."
         )
     how = as_method(method, initial, solver, key, None)
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), float64():
         record = as_record(like, dt, times, time_unit, model.columns, inputs, t0).detached()
         check_columns(model, record)
         chosen, process = choose_solver(model, record, how), first_process(model)
@@ -117,11 +118,13 @@ def estimator(
     implicit = jax.custom_jvp(lambda values: search(values))
 
     @implicit.defjvp
+    @own_settings()
     def tangents(primals: Any, changes: Any) -> tuple[Any, Any]:
         vector, _, details = found = implicit(*primals)
         moved = (matmul(slopes, changes[0].ravel()) for slopes in derivatives(*primals, vector))
         return found, (*moved, jax.tree.map(_no_change, details))
 
+    @own_settings()
     def fit(data: Any) -> Estimated:
         vector, log_likelihood, (stderr, *rest) = implicit(as_values(data, record))
         build = start.layout.build

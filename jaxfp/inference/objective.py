@@ -24,6 +24,7 @@ from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import constant, is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.settings import float64, own_settings
 
 REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
 
@@ -76,7 +77,7 @@ def objective(
     require_concrete(dt=dt, times=times, inputs=inputs, t0=t0, like=like)
     traced = _is_traced(data)
     known, real = (data, True) if not traced else _stand_in(data) if like is None else (like, True)
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), float64():
         record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
         check_columns(model, record)
         chosen, process = choose_solver(model, record, how, REACH), first_process(model)
@@ -95,7 +96,7 @@ def objective(
 
     @cache
     def parts(level: int, precision: Any) -> list[Likelihood]:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), own_settings():
             return on_device(replace(problem, solver=chosen).parts_anywhere(process.vector, level))
 
     parts(level, jnp.result_type(float))
@@ -114,6 +115,7 @@ class Objective:
     def __call__(self, params: Any) -> jax.Array:
         return self._loss(self._level, Process(self._model, params))
 
+    @own_settings()
     def _loss(self, level: int, process: Process) -> jax.Array:
         parts = self._parts(level)
         if not is_traced(held := constant(process), parts):  # then a fixed layout compiles sooner
@@ -121,6 +123,7 @@ class Objective:
             parts = [part if part.outgrown(held) else part.laid_out(held) for part in parts]
         return _total(parts, process)
 
+    @own_settings()
     def error(self, params: Any) -> jax.Array:
         """How far the loss moves on the next level: infinite if either is not finite."""
         process = Process(self._model, params)

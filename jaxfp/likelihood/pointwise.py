@@ -14,10 +14,12 @@ from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.settings import own_settings
 
 NO_LAW = stationary.NO_LAW
 
 
+@own_settings()
 def log_density(
     model: Model,
     params: Any,

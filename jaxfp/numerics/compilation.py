@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.settings import own_settings
 
 _THREADS = 8
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
@@ -106,7 +107,7 @@ def inherited_settings() -> Callable[[], Any]:
 
     @contextmanager
     def settings() -> Iterator[None]:
-        with jax.enable_x64(x64), jax.default_device(device):
+        with own_settings(), jax.enable_x64(x64), jax.default_device(device):
             yield
 
     return settings

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxfp.numerics.arrays import constant, namespace
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.settings import own_settings
 
 POINTS = 6
 _MIDDLE = (POINTS - 1) / 2
@@ -114,6 +115,7 @@ def blocks(orders: tuple[int, int], table: jax.Array, start: Any, end: Any) -> j
 
 
 @blocks.defjvp
+@own_settings()
 def _blocks_jvp(orders: tuple[int, int], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
     slopes = (blocks((orders[0] + k, orders[1] + 1 - k), *primals) for k in (1, 0))
     # The selection also keeps XLA from merging product and sum, which runs several times slower.

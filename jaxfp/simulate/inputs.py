@@ -13,6 +13,11 @@ from jaxfp.simulate import thinning
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import coefficients, mirror, point, walls
 
+_GENERATORS: dict[tuple[int, ...], str] = {
+    (2,): "threefry2x32",
+    (4,): "rbg",
+}  # by the shape of a raw key
+
 
 def traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
@@ -25,8 +30,8 @@ def as_key(key: Any) -> jax.Array:
             return jnp.asarray(key)
         if jnp.issubdtype(jnp.result_type(key), jnp.integer) and not jnp.ndim(key):
             return jax.random.key(key)
-        if jnp.result_type(key) == jnp.uint32 and jnp.shape(key) == (2,):
-            return jax.random.wrap_key_data(jnp.asarray(key))
+        if jnp.result_type(key) == jnp.uint32 and jnp.shape(key) in _GENERATORS:
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATORS[jnp.shape(key)])
     raise InputError(
         f"key must be one JAX key, such as jax.random.key(0), or an integer; got {key!r}. "
         "For several keys use jax.vmap."

@@ -10,6 +10,7 @@ import numpy as np
 from jaxfp.errors import FitWarning, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.settings import own_settings
 from jaxfp.simulate import adaptive, fixed, loops
 from jaxfp.simulate.exposure import measure
 from jaxfp.simulate.forcing import Lag
@@ -41,6 +42,7 @@ _FAILURES = {
 }
 
 
+@own_settings()
 def simulate(
     model: Model,
     params: Any,

@@ -1,14 +1,17 @@
-"""The caller's keys and default device, through saving and through worker threads."""
+"""The caller's settings of JAX, keys and default device."""
 
 import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import jax
+import numpy as np
 import pytest
 
 import jaxfp
+from jaxfp import Model
 from tests import exact
 
 ON_SECOND_DEVICE = """
@@ -40,3 +43,66 @@ def test_a_fit_made_with_a_key_is_saved(make, tmp_path):
     back.save(tmp_path / "second.json")
     assert back.params == fit.params
     assert json.loads((tmp_path / "second.json").read_text())["method"]["key"] == [0, 7]
+
+
+def test_keys_of_another_generator(tmp_path):
+    with jax.default_prng_impl("rbg"):
+        fit = jaxfp.fit(jaxfp.models.ou(), X, dt=0.5, key=jax.random.key(7), method="euler")
+        raw, typed = (fit.simulate(make(7), n=3) for make in (jax.random.PRNGKey, jax.random.key))
+    fit.save(tmp_path / "fit.json")
+    assert jaxfp.load(tmp_path / "fit.json").params == fit.params
+    np.testing.assert_array_equal(raw, typed)
+
+
+X = exact.ou_path(0, 100, 0.5, g=1, D=1)
+XY = np.stack([X, exact.ou_path(1, 100, 0.5, g=1, D=1)], axis=1)
+HIDDEN = {"state": ("x", "v"), "observe": "x"}
+KINDS = {
+    "plain": (Model("-g*x", "D"), X, {}),
+    "euler": (Model(["-g*x", "-g*y"], "D"), XY, {"method": "euler"}),
+    "kalman": (Model("-g*x", "D"), X, {"solver": "kalman"}),
+    "cubature": (Model(["v", "-k*x^3 - g*v"], [0, "D"], **HIDDEN), X, {}),
+    "noise": (Model("-g*x^3", "D", noise="s"), X, {}),
+    "plane": (Model(["-g*x^3", "-g*y"], "D"), XY, {}),
+    "bridges": (Model(["-g*x^3", "-g*y"], "D"), XY, {"solver": "simulation"}),
+    "forced": (Model("a*cos(t) - g*x^3", "D", time="t"), X, {}),
+    "jumps": (Model("-g*x", "D", jumps=jaxfp.Jumps()), X, {}),
+}
+SOME = [k if k == "kalman" else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
+
+
+@contextmanager
+def strict():
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.default_matmul_precision("bfloat16"),
+        jax.debug_nans(True),
+        jax.debug_infs(True),
+    ):
+        yield
+
+
+def test_a_fit_is_the_same_under_strict_settings():
+    model, data, options = KINDS["kalman"]
+
+    def results():
+        fit = jaxfp.fit(model, data, dt=0.5, **options)
+        return fit.params, fit.goodness_of_fit().p_value, fit.drift(1.0)
+
+    with strict(), jax.transfer_guard("disallow"):
+        found = results()
+        assert jax.config.jax_numpy_rank_promotion == "raise"
+    assert found == results()
+
+
+@pytest.mark.parametrize("kind", SOME)
+def test_a_gradient_under_strict_settings_multiplies_at_full_precision(kind):
+    model, data, options = KINDS[kind]
+    with strict():
+        loss = jaxfp.objective(model, data, dt=0.5, level=0, **options)
+        # The inner jit puts off the derivative rules until the loss has returned.
+        export = jax.export.export(jax.jit(jax.grad(jax.jit(loss))), platforms=["cuda"])
+        text = export(dict.fromkeys(model.names, 1.0)).mlir_module()
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert "stablehlo.multiply" in text and [p for p in products if "HIGHEST" not in p] == []
