@@ -4,15 +4,18 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Iterator, Mapping
+import unicodedata
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 from jaxfp.errors import ModelError
 
 MAX_LENGTH = 2000
 MAX_DEPTH = 100
+_LONG_CHAIN = 32  # a sum or product of more terms is halved, to keep the tree shallow
 
 _UNARY = "exp expm1 log log1p log2 log10 sqrt cbrt abs sign sin cos tan sinh cosh tanh"
 _INVERSE = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
@@ -24,7 +27,10 @@ FUNCTIONS = {
     "min": "minimum",
     "max": "maximum",
 }
-_OPERATORS = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"}
+_SUMS: dict[type, str] = {ast.Add: "add", ast.Sub: "sub"}
+_PRODUCTS: dict[type, str] = {ast.Mult: "mul", ast.Div: "truediv"}
+_SIGNS = str.maketrans("−·⋅×⁄", "-***/")
+_FRACTION = re.compile(r"(?<![^\W\d])[¼-¾⅐-⅞]")  # after a letter it is part of a name, as in t½
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<sign>\*\*|[-+*/^(),])|(?P<other>\S)"
@@ -63,15 +69,21 @@ class Formula:
         return _TOKEN.sub(lambda m: spell(m[0]) if m[0] in names else m[0], self.text)
 
 
-def parse(text: str) -> Formula:
+def parse(text: str, declared: Collection[str] = ()) -> Formula:
+    """`declared` names, such as a state π or a parameter σ², are not read as mathematics."""
     if len(text) > MAX_LENGTH:
         raise ModelError(
             f"The formula has {len(text)} characters and the limit is {MAX_LENGTH}. "
             "Pass a JAX function instead."
         )
     try:
-        source, atoms = _disguise(text)
-        return Formula(text.strip(), _convert(ast.parse(source, mode="eval").body, atoms, 0))
+        plain = re.sub(r"[\w⁺⁻]+", lambda word: _in_plain(word[0], declared), text)
+        plain = plain.translate(_SIGNS).strip()
+        source, atoms = _disguise(plain, declared)
+        tree = _convert(ast.parse(source, mode="eval").body, atoms)
+        if _depth(tree) <= MAX_DEPTH:
+            return Formula(plain, tree)
+        reason = _TOO_DEEP
     except (RecursionError, MemoryError):
         reason = _TOO_DEEP
     except SyntaxError as error:
@@ -89,12 +101,37 @@ _MALFORMED = (
 )
 
 
-def _disguise(text: str) -> tuple[str, dict[str, float | str]]:
+def _in_plain(word: str, declared: Collection[str]) -> str:
+    """Superscripts as powers and fractions as quotients, which would else pass for names."""
+    if word.isascii() or word in declared:
+        return word
+    # Python respells the keywords of a call, so that dict(µ=1) holds a Greek mu, not a micro sign.
+    spellings, parts = {_normal(name): name for name in declared}, []
+    for raised, run in groupby(word, lambda c: "<super>" in unicodedata.decomposition(c)):
+        part = "".join(run)
+        if raised:
+            parts.append(f"^{_normal(part)} " if part.isdigit() else f"^({_normal(part)})")
+        else:
+            part = part if part in declared else spellings.get(_normal(part), part)
+            parts.append(_FRACTION.sub(lambda fraction: f"({_normal(fraction[0])})", part))
+    return "".join(parts).rstrip()
+
+
+def needs_declaring(name: str) -> bool:
+    """Whether a formula would read the name as mathematics."""
+    return name == "π" or _in_plain(name, ()) != name
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFKC", text)
+
+
+def _disguise(text: str, declared: Collection[str]) -> tuple[str, dict[str, float | str]]:
     """Hide names and numbers from Python's parser, so that `lambda` is a name like any other."""
     words = []
     atoms: dict[str, float | str] = {}
-    for token in _TOKEN.finditer(text.replace("−", "-")):
-        word = token[0]
+    for token in _TOKEN.finditer(text):
+        word = "pi" if token[0] == "π" and "π" not in declared else token[0]
         if token.lastgroup == "other":
             raise ModelError(
                 f"{word!r} is not plain arithmetic. Use numbers, names, + - * / ^ and brackets."
@@ -109,12 +146,9 @@ def _disguise(text: str) -> tuple[str, dict[str, float | str]]:
     return " ".join(words), atoms
 
 
-def _convert(node: ast.expr, atoms: Mapping[str, float | str], depth: int) -> Tree:
-    if depth > MAX_DEPTH:
-        raise ModelError(_TOO_DEEP)
-
+def _convert(node: ast.expr, atoms: Mapping[str, float | str]) -> Tree:
     def below(*nodes: ast.expr) -> list[Tree]:
-        return [_convert(child, atoms, depth + 1) for child in nodes]
+        return [_convert(child, atoms) for child in nodes]
 
     match node:
         case ast.Name(key) if atoms[key] in FUNCTIONS:
@@ -126,11 +160,34 @@ def _convert(node: ast.expr, atoms: Mapping[str, float | str], depth: int) -> Tr
         case ast.UnaryOp(ast.USub(), operand):
             (tree,) = below(operand)
             return -tree if isinstance(tree, float) else ("neg", tree)
-        case ast.BinOp(left, sign, right) if type(sign) in _OPERATORS:
-            return (_OPERATORS[type(sign)], *below(left, right))
+        case ast.BinOp(left, ast.Pow(), right):
+            return ("pow", *below(left, right))
+        case ast.BinOp(_, sign) if type(sign) in _SUMS | _PRODUCTS:
+            kinds = _SUMS if type(sign) in _SUMS else _PRODUCTS
+            direct, inverse = kinds.values()
+            terms = []
+            while isinstance(node, ast.BinOp) and type(node.op) in kinds:
+                terms.append((kinds[type(node.op)] == inverse, _convert(node.right, atoms)))
+                node = node.left
+            return _chain([(False, _convert(node, atoms)), *terms[::-1]], direct, inverse)
         case ast.Call(ast.Name(key), arguments, []):
             return (_function(atoms[key], len(arguments)), *below(*arguments))
     raise ModelError(_MALFORMED)
+
+
+def _chain(terms: list[tuple[bool, Tree]], direct: str, inverse: str) -> Tree:
+    """A sum or a product. Each term says whether it is subtracted or divides."""
+    if len(terms) == 1:
+        return terms[0][1]
+    cut = len(terms) // 2 if len(terms) > _LONG_CHAIN else -1
+    inverted = terms[cut][0]
+    right = [(flag != inverted, tree) for flag, tree in terms[cut:]]
+    halves = (_chain(half, direct, inverse) for half in (terms[:cut], right))
+    return (inverse if inverted else direct, *halves)
+
+
+def _depth(tree: Tree) -> int:
+    return 1 + max(map(_depth, tree[1:])) if isinstance(tree, tuple) else 0
 
 
 def _function(name: float | str, count: int) -> str:

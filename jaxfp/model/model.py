@@ -72,9 +72,12 @@ class Model:
         if (diffusion is None) == (sigma is None):
             raise ModelError("Give exactly one of diffusion (D2 = sigma²/2) and sigma.")
         self.uses_sigma = sigma is not None
-        self.drift = as_term(drift, "drift")
-        self.spread = as_term(sigma if self.uses_sigma else diffusion, self.spread_name)
-        self.noise = None if noise is None else as_term(noise, "noise")
+        declared = _declared(state, time, inputs, params, bounds, fixed)
+        self.drift = as_term(drift, "drift", declared)
+        self.spread = as_term(sigma if self.uses_sigma else diffusion, self.spread_name, declared)
+        self.noise = None if noise is None else as_term(noise, "noise", declared)
+        if "π" in declared and "π" in f"{jumps}{averaged}":
+            raise ModelError("In jumps and exposures π is the number. Rename the variable π.")
         self.state = _state_names(state, self.drift)
         self.domain = as_domain(domain, boundary, self.dim)
         self.observe = _observed_names(observe, self.state)
@@ -315,6 +318,11 @@ def input_values(model: Model, inputs: Any) -> list[Any]:
             f"with inputs={tuple(given)}, or leave it out."
         )
     return [given[name] for name in model.inputs]
+
+
+def _declared(*arguments: object) -> list[str]:
+    groups = (a if isinstance(a, Mapping | list | tuple) else [a] for a in arguments)
+    return [name for group in groups for name in group if isinstance(name, str)]
 
 
 def _by_name(given: Any, argument: str) -> dict[str, Any]:

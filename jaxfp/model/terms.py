@@ -1,7 +1,7 @@
 """One term of a model (its drift, say), given as formulas or as a function."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,7 +62,7 @@ def constants(term: Term | None) -> list[float]:
         return [float(f.evaluate({}, np)) for f in getattr(term, "entries", ()) if not f.names]
 
 
-def as_term(given: Any, role: str) -> Term:
+def as_term(given: Any, role: str, declared: Collection[str] = ()) -> Term:
     if callable(given):
         return Function(given)
     array = np.array(given, dtype=object)
@@ -73,4 +73,4 @@ def as_term(given: Any, role: str) -> Term:
         )
     if not all(isinstance(item, str) or np.isfinite(item) for item in array.flat):
         raise ModelError(f"The {role} must be finite; got {given!r}.")
-    return Formulas(tuple(parse(str(item)) for item in array.flat), array.shape)
+    return Formulas(tuple(parse(str(item), declared) for item in array.flat), array.shape)
