@@ -4,7 +4,9 @@ import hashlib
 import json
 import os
 import secrets
+import stat
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,7 @@ from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
 from jaxfp.likelihood.protocol import Method
+from jaxfp.model.formula import needs_declaring
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
@@ -37,7 +40,8 @@ def plain(value: Any, special: Any = str) -> Any:
         return {str(key): plain(item, special) for key, item in value.items()}
     if hasattr(value, "tolist"):
         value = np.asarray(value)
-        return value.tolist() if np.isfinite(value).all() else plain(value.tolist(), special)
+        ready = value.dtype.kind != "f" or np.isfinite(value).all()
+        return value.tolist() if ready else plain(value.tolist(), special)
     if isinstance(value, list | tuple):
         return [plain(item, special) for item in value]
     return special(value) if isinstance(value, float) and not np.isfinite(value) else value
@@ -83,18 +87,25 @@ def _digest(content: Any) -> str:
 
 def _write(text: str, path: Path) -> None:
     """The old file stays whole until the new one is complete."""
-    path = path.resolve()
+    if os.path.exists(path) and not path.is_file():
+        raise InputError(f"Cannot write {path}: it is not a regular file. Choose another path.")
+    path = Path(os.path.realpath(path))
     draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
     try:
-        with open(draft, "x", encoding="utf-8") as file:
+        # Private from its creation, if the old file is: it holds the data.
+        mode = stat.S_IMODE(path.stat().st_mode) if os.path.lexists(path) else None
+        opener = partial(os.open, mode=0o666 if mode is None else 0o600)
+        with open(draft, "x", encoding="utf-8", opener=opener) as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
+        if mode is not None:
+            draft.chmod(mode)
         os.replace(draft, path)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
     finally:
-        if draft.exists():
+        if os.path.exists(draft):
             draft.unlink()
 
 
@@ -207,6 +218,9 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
             arguments[name] = arguments[name] and {
                 k: _floats(v)[()] for k, v in arguments[name].items()
             }
+        for name, value in zip(content["names"], _floats(content["values"]), strict=True):
+            if needs_declaring(name):
+                arguments["params"] = {name: value} | (arguments["params"] or {})
         arguments["jumps"] = arguments["jumps"] and Jumps(**arguments["jumps"])
         model = Model(**arguments)
     elif not _has_functions(arguments):

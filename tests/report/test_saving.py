@@ -120,3 +120,32 @@ def test_version_2_files_open():
     assert np.isnan(fit.goodness_of_fit().residuals).sum() == np.isnan(values).sum() == 5
     jumps = jaxfp.load(FIXTURES / "jumps-v2.json")
     assert jumps.model.jumps.law == "normal" and jumps.jump_probabilities().shape == (150,)
+
+
+def test_saving_keeps_the_mode_and_replaces_only_regular_files(path):
+    fit, link, pipe = jaxfp.load(path), path.with_name("link"), path.with_name("pipe")
+    link.symlink_to(path)
+    for mode in (0o600, 0o664):
+        path.chmod(mode)
+        fit.save(link)
+        assert link.is_symlink() and path.stat().st_mode & 0o777 == mode
+    os.mkfifo(pipe)
+    for target in (pipe, path.parent):
+        with pytest.raises(jaxfp.InputError, match="not a regular file"):
+            fit.save(target)
+    assert pipe.is_fifo()
+
+
+def test_numpy_strings_are_saved(tmp_path):
+    jaxfp.fit(models.ou(), X, dt=0.5, time_unit=np.str_("day")).save(tmp_path / "fit.json")
+    assert "time unit: day" in str(jaxfp.load(tmp_path / "fit.json"))
+
+
+@pytest.mark.parametrize("name", ["σ²", "π"])
+def test_a_saved_parameter_stays_one_whatever_its_name(tmp_path, name):
+    content = json.loads((FIXTURES / "formula-v1.json").read_text().replace('"g"', f'"{name}"'))
+    content["model"]["drift"] = f"-{name}*x"
+    kept = {key: content[key] for key in content.keys() - {"format", "version", "sha256"}}
+    (tmp_path / "fit.json").write_text(json.dumps(content | {"sha256": saving._digest(kept)}))
+    right = jaxfp.load(FIXTURES / "formula-v1.json").params
+    assert jaxfp.load(tmp_path / "fit.json").params == {name: right["g"], "D": right["D"]}
