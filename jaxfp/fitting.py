@@ -13,6 +13,7 @@ from jaxfp.data.convert import as_record
 from jaxfp.data.hosts import across_hosts
 from jaxfp.data.inputs import check_columns
 from jaxfp.data.record import Record
+from jaxfp.data.table import Table
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.inference.batch import in_batches
 from jaxfp.inference.loss import Evaluator
@@ -50,7 +51,8 @@ def fit(
         model: The equation, and how it is seen.
         data: One series, `(n,)` or `(n, d)`; a list of series; `Transitions`; a `Table`; or a
             memory map or an iterator of chunks. NaN marks a missing value.
-        dt, times: The time between samples, or the time of each: numbers, or dates.
+        dt, times: The time between samples, or the time of each: numbers, or dates. Together,
+            `times` are the numbers of frames and `dt` is the time of one.
         time_unit: The unit in which dates are counted, such as "year".
         inputs: The values of the model's inputs by name: one for each row, held until the next
             row, or one number for each series of an ensemble.
@@ -86,13 +88,14 @@ def fit(
 
 
 def _fit(model: Model, record: Record, how: Method, *options: Any) -> Fit:
+    record = record.with_every_frame() if model.averaged else record
     found = estimate(model, record.detached(), how, *options)
     return Fit(replace(found, notes=found.notes + notes_on(found)))
 
 
 def fit_many(
     model: Model,
-    datasets: Iterable[Any],
+    datasets: Iterable[Any] | Table,
     *,
     dt: Any = None,
     times: Any = None,
@@ -110,7 +113,7 @@ def fit_many(
     `message`.
 
     Args:
-        datasets: A list, each member in any form that `fit` takes.
+        datasets: A list, each member in any form that `fit` takes; or a `Table` of several series.
         dt, times, inputs, t0: One for all datasets, or a list with one for each.
         model, time_unit, optimizer, max_steps, progress, options: As for `fit`.
 
@@ -124,7 +127,9 @@ def fit_many(
         [899, 1100]
     """
     require_model(model)
-    if isinstance(datasets, Mapping) or hasattr(datasets, "shape"):
+    datasets = datasets.series() if isinstance(datasets, Table) else datasets
+    listed = isinstance(datasets, Iterable) and not isinstance(datasets, Mapping | str)
+    if not listed or hasattr(datasets, "shape"):
         raise DataError(
             "datasets must be a list. Pass list(data) if each row is a series, list(data.T) if "
             "each column is, or list(data.values()) for a dict."

@@ -35,6 +35,10 @@ def is_clock(name: object) -> bool:
     return _CLOCK.fullmatch(_words(name)) is not None and not re.match(r"T(?![a-zA-Z])", str(name))
 
 
+def is_frame(name: object) -> bool:
+    return re.fullmatch(r"frames?( .*)?", _words(name)) is not None
+
+
 def calendar_part(name: object) -> str | None:
     """Such as "year" or "month", if the name is that of one part of a date."""
     return next((part for part, names in _PARTS.items() if re.fullmatch(names, _words(name))), None)

@@ -16,6 +16,11 @@ from jaxfp.data.table import Table
 from jaxfp.data.transitions import Transitions
 from jaxfp.errors import DataError
 
+_NOT_FRAMES = (
+    "Beside times, dt is the time of one frame, and the times must be the frames' numbers. These "
+    "look like times already: leave out dt= (--dt)."
+)
+
 
 def as_record(
     data: Any,
@@ -49,19 +54,33 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
     stride, origin = 1, 0.0
     if isinstance(data, Table):
         notes, stride, time_unit = data.notes, data.stride, data.time_unit or time_unit
+        if data.dated and dt is not None and times is None:
+            raise DataError(_NOT_FRAMES)
         times, origin = (data.times, data.t0) if times is None else (times, 0.0)
         data = data.values
     else:
-        data, times, notes = use_index(data, dt, times)
-    if (dt is None) == (times is None):
-        raise DataError(
-            "Give exactly one of dt, the time between samples, and times, the time of each."
-        )
+        data, times, notes = use_index(data, dt, times, time_unit)
+    if dt is None and times is None:
+        raise DataError("Give dt, the time between samples, or times, the time of each.")
     values, starts = as_rows(data, dim)
     if times is None:
         return Record(values, starts, _positive(dt, time_unit) * stride, None, time_unit, notes)
-    clock, t0 = _as_times(times, time_unit, np.diff(starts, append=len(values)))
-    return Record(values, starts, None, clock, time_unit, notes, t0=t0 + origin)
+    stamps = _stamps(times)
+    if dt is not None and any(s.dtype.kind != "f" for s in stamps):
+        raise DataError(_NOT_FRAMES)
+    clock, t0 = _as_times(stamps, _is_nested(times), time_unit, np.diff(starts, append=len(values)))
+    record = Record(values, starts, None, clock, time_unit, notes, t0=t0 + origin)
+    return record if dt is None else _in_frames(record, clock, _positive(dt, time_unit))
+
+
+def _in_frames(record: Record, frames: np.ndarray, dt: float) -> Record:
+    steps = np.diff(frames)
+    least = steps[steps > 0].min(initial=np.inf)
+    # Times that already lie dt apart were given twice over.
+    if (frames[np.isfinite(frames)] % 1).any() or least == dt != 1:
+        raise DataError(_NOT_FRAMES)
+    note = f"The times count frames, each {dt:g} long; the shortest lag is {least * dt:g}."
+    return replace(record, times=frames * dt, frame=dt, notes=(*record.notes, note))
 
 
 def _lags(dt: Any, unit: str | None) -> np.ndarray:
@@ -87,10 +106,18 @@ def _positive(dt: Any, unit: str | None) -> float:
     return float(array)
 
 
-def _as_times(times: Any, unit: str | None, lengths: np.ndarray) -> tuple[np.ndarray, Any]:
+def _is_nested(times: object) -> bool:
+    return isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
+
+
+def _stamps(times: Any) -> list[np.ndarray]:
+    return [as_stamps(t) for t in (times if _is_nested(times) else [times])]
+
+
+def _as_times(
+    stamps: list[np.ndarray], nested: bool, unit: str | None, lengths: np.ndarray
+) -> tuple[np.ndarray, Any]:
     """Times for every row, from an array for each series or one for all; and `Record.t0`."""
-    nested = isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
-    stamps = [as_stamps(t) for t in (times if nested else [times])]
     parts = [to_numbers(s, unit) for s in stamps] * (1 if nested else len(lengths))
     if len(parts) != len(lengths):
         raise DataError(f"There are {len(lengths)} series but {len(parts)} arrays of times.")

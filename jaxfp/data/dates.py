@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -31,6 +31,8 @@ _SHORT = {
     **{"w": "week", "wk": "week", "mo": "month", "q": "quarter", "y": "year", "yr": "year"},
 }
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
+# The calendars of climate models, by the CF conventions' names.
+YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 
 
 def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
@@ -41,9 +43,12 @@ def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
     apart are counted in months when the unit is a month, a quarter or a year.
     """
     array = as_stamps(times)
-    if array.dtype.kind not in "mM":
+    if array.dtype.kind == "f":
         return array
     unit = unit_name(time_unit)
+    if array.dtype == object:
+        counts = _in_own_calendar([array], unit)[0]
+        return counts - counts[np.isfinite(counts)][0]
     known = ~np.isnat(array)
     if not known.any():
         return np.full(array.shape, np.nan)
@@ -57,6 +62,10 @@ def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
 
 def origins(series: Sequence[np.ndarray], time_unit: str | None) -> np.ndarray:
     """For each series of stamps, the time from 1 January of the first year to its first date."""
+    if any(s.dtype == object for s in series):
+        return np.array(
+            [c[np.isfinite(c)][0] for c in _in_own_calendar(series, unit_name(time_unit))]
+        )
     dates = [s[~np.isnat(s)] if s.dtype.kind == "M" else s[:0] for s in series]
     if not any(map(len, dates)):
         return np.zeros(len(series))
@@ -65,6 +74,39 @@ def origins(series: Sequence[np.ndarray], time_unit: str | None) -> np.ndarray:
     return np.array(
         [_between(new_year, _calendar(s, unit)[0], unit) if len(s) else 0 for s in dates]
     )
+
+
+def calendar_of(values: Iterable[object]) -> str | None:
+    """The calendar, if these are cftime's dates."""
+    first = next((value for value in values if value is not None and value == value), None)
+    return getattr(first, "calendar", None)
+
+
+def _in_own_calendar(series: Sequence[np.ndarray], unit: str) -> list[np.ndarray]:
+    """cftime's dates as the time since 1 January of the first year, whose length is their own."""
+    flat = np.concatenate([s.astype(object) for s in series], axis=None)
+    known, counts = np.array([date is not None for date in flat]), np.full(len(flat), np.nan)
+    dates = flat[known]
+    if len({getattr(date, "calendar", None) for date in dates}) > 1:
+        raise DataError("The dates are of several calendars. Convert them to one.")
+    new_year = min(dates).replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    if unit in _MONTHS and _on_same_day(dates):
+        counts[known] = [12 * (date.year - new_year.year) + date.month - 1 for date in dates]
+        counts /= _MONTHS[unit]
+    else:
+        counts[known] = [(date - new_year).total_seconds() for date in dates]
+        days = YEAR_DAYS.get(new_year.calendar)
+        year = days * SECONDS["day"] if days else _YEAR
+        counts /= year * _MONTHS[unit] / 12 if unit in _MONTHS else SECONDS[unit]
+    parts = np.split(counts, np.cumsum([s.size for s in series[:-1]], dtype=int))
+    return [part.reshape(s.shape) for part, s in zip(parts, series, strict=True)]
+
+
+def _on_same_day(dates: np.ndarray) -> bool:
+    """Of the month, counted from its start or from its end."""
+    clocks = {(date.hour, date.minute, date.second, date.microsecond) for date in dates}
+    days = {date.day for date in dates}, {date.daysinmonth - date.day for date in dates}
+    return len(clocks) == 1 and 1 in map(len, days)
 
 
 def _calendar(dates: np.ndarray, unit: str) -> np.ndarray:
@@ -111,9 +153,14 @@ def duration(text: str) -> float | None:
     return None
 
 
-def counts_months(dates: np.ndarray, unit: str) -> bool:
-    """Whether to count by the calendar, so that a monthly record has even steps."""
-    return unit in _MONTHS and dates.dtype.kind == "M" and _whole_months(dates) is not None
+def counting_rule(stamps: np.ndarray, unit: str) -> str:
+    """For a note: how months and years were counted."""
+    if unit not in _MONTHS:
+        return ""
+    if calendar := calendar_of(stamps):
+        return f", counted in the calendar {calendar}"
+    monthly = stamps.dtype.kind == "M" and _whole_months(stamps) is not None
+    return f", counted {'by calendar months' if monthly else 'with 365.25 days a year'}"
 
 
 def _whole_months(dates: np.ndarray) -> np.ndarray | None:
@@ -133,11 +180,16 @@ def _whole_months(dates: np.ndarray) -> np.ndarray | None:
 
 
 def as_stamps(times: Any) -> np.ndarray:
-    """Floats, datetime64 with no zone, or timedelta64."""
+    """Floats, datetime64 with no zone, timedelta64, or cftime's dates with None where missing."""
     if isinstance(times, np.ma.MaskedArray):
         absent = np.array("NaT", times.dtype) if times.dtype.kind in "mM" else np.array(np.nan)
         times = np.where(np.ma.getmaskarray(times), absent, times.data)
-    if getattr(getattr(times, "dtype", None), "tz", None) is not None:
+    dtype = getattr(times, "dtype", None)
+    if zone := getattr(dtype, "time_zone", None):  # polars hands NumPy the times of Greenwich
+        import pandas as pd
+
+        return _from_objects(pd.DatetimeIndex(np.asarray(times), tz="UTC").tz_convert(zone))
+    if getattr(dtype, "tz", None) is not None:
         return _from_objects(times)  # NumPy would box every date that has a zone.
     try:
         array = np.asarray(times)
@@ -175,16 +227,11 @@ def _from_objects(times: Any) -> np.ndarray:
         if isinstance(first, datetime.timedelta | np.timedelta64):
             return pd.to_timedelta(series).to_numpy()
         if hasattr(first, "calendar"):
-            raise DataError(
-                f"Dates in the calendar {first.calendar!r} cannot be counted. Give dt, or the "
-                "times as numbers."
-            )
+            return series.astype(object).where(series.notna(), None).to_numpy()
         if isinstance(first, datetime.time):
             series = series.map(str, na_action="ignore")
         elif not isinstance(first, str) or pd.notna(pd.to_numeric(first, errors="coerce")):
             return pd.to_numeric(series).to_numpy(dtype=float, na_value=np.nan)
-    except DataError:
-        raise
     except (TypeError, ValueError, OverflowError) as error:
         raise DataError(f"The times must be all numbers or all dates: {error}") from None
     return parse_dates(series)

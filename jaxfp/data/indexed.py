@@ -1,46 +1,66 @@
 """pandas, xarray and polars objects, whose index or columns may tell time and series apart."""
 
+import re
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.data.clocks import calendar_part, is_age, is_clock
-from jaxfp.data.dates import as_stamps, to_numbers
+from jaxfp.data.clocks import calendar_part, is_age, is_clock, is_frame
+from jaxfp.data.dates import as_stamps, calendar_of, to_numbers
 from jaxfp.errors import DataError
+
+_BOUNDS = re.compile(r"_b(ou)?nds$")
 
 
 class Indexed(NamedTuple):
     data: Any
-    times: Any  # what the index says, if neither dt nor times was given
+    times: Any  # what the index says, if no times were given and dt does not suffice
     notes: tuple[str, ...]
 
 
-def use_index(data: Any, dt: Any, times: Any) -> Indexed:
+def use_index(data: Any, dt: Any, times: Any, unit: str | None) -> Indexed:
     """The data with their tracks apart. An index that contradicts their order is refused."""
     listed = isinstance(data, list | tuple) and len(data) > 0 and _is_labelled(data[0])
     if not (listed or _is_labelled(data)):
         return Indexed(data, times, ())
     tables = [_as_pandas(member) for member in (data if listed else [data])]
     members = [track for table in tables for track in _tracks(table, times is None)]
+    members = [_by_dates(member, dt is None and unit is not None) for member in members]
     notes = [f"The index divides the data into {len(members):,} series."] * (
         len(members) > len(tables)
     )
     if times is None:
         clocks = [_clock(member.index) if _is_labelled(member) else None for member in members]
-        if dt is None and all(clock is not None for clock in clocks):
-            times = [_forwards(m.index, c) for m, c in zip(members, clocks, strict=True)]
-            notes.append("The times are those of the index.")
-        found = [_check(m.index, c) for m, c in zip(members, clocks, strict=True) if c is not None]
-        notes += [note for note in found if note and dt is not None][:1]
+        timed = [(m.index, c) for m, c in zip(members, clocks, strict=True) if c is not None]
+        found = [_check(index, clock) for index, clock in timed]
+        if len(timed) == len(members) and dt is None:
+            times = [_forwards(index, clock) for index, clock in timed]
+            name = timed[0][0].name
+            notes.append(f"The times are those of {'the index' if name is None else repr(name)}.")
+        elif len(timed) == len(members) and (gaps := _dropped_frames(timed)):
+            times = clocks
+            notes.append(f"{gaps:,} of the index's steps span several frames.")
+        else:
+            notes += [note for note in found if note and dt is not None][:1]
     return Indexed(members if listed or len(members) > 1 else members[0], times, tuple(notes))
+
+
+def _dropped_frames(timed: list[tuple[Any, np.ndarray]]) -> int:
+    """The gaps among frames that otherwise follow one another, so that dt is the time of one."""
+    if not all(is_frame(index.name) and clock.dtype.kind == "f" for index, clock in timed):
+        return 0
+    steps = np.concatenate([np.diff(clock) for _, clock in timed])
+    counted = len(steps) and steps.min() == 1 and not any((c % 1).any() for _, c in timed)
+    return int((steps > 1).sum()) if counted else 0
 
 
 def check_aligned(data: Any, other: Any, name: str) -> None:
     """Rows are matched by position, so two indexes of time must agree."""
     if not (_is_labelled(data) and _is_labelled(other)):
         return
-    first, second = _as_pandas(data).index, _as_pandas(other).index
+    first, second = (_by_dates(_as_pandas(part), False).index for part in (data, other))
     if len(first) != len(second) or first.equals(second):
         return
     timed = _clock(first) is not None and _clock(second) is not None
@@ -71,27 +91,76 @@ def _as_pandas(data: Any) -> Any:
         data = _from_xarray(data.squeeze(drop=True))
     elif _library(data) == "polars":
         data = data.to_frame() if hasattr(data, "to_frame") else data.lazy().collect()
-        data = pd.DataFrame({column.name: column.to_numpy() for column in data.iter_columns()})
-    if data.ndim == 2 and data.shape[1] > 1:
-        dated = [name for name, dtype in data.dtypes.items() if dtype.kind in "mM"]
-        return data.set_index(dated[0]) if len(dated) == 1 else data
+        columns: dict[object, np.ndarray] = {}
+        for column in data.iter_columns():
+            array = as_stamps(column) if column.dtype.is_temporal() else column.to_numpy()
+            parts = array.reshape(len(array), -1).T if array.size else [array.ravel()]
+            columns |= {(column.name, k) if k else column.name: p for k, p in enumerate(parts)}
+        data = pd.DataFrame(columns)
+    dates, index = _date_column(data), data.index
+    # Named labels that repeat are those of tracks, which the dates must not join.
+    if dates is not None and (index.nlevels > 1 or (index.name and not index.is_unique)):
+        levels = map(index.get_level_values, range(index.nlevels))
+        if all(_clock(level) is None and not calendar_part(level.name) for level in levels):
+            return data.set_index(dates, append=True)
     return data
 
 
+def _date_column(data: Any) -> Any:
+    """The name of a data frame's only column of dates or durations."""
+    if data.ndim < 2 or data.shape[1] < 2:
+        return None
+    dated = [name for name, dtype in data.dtypes.items() if dtype.kind in "mM"]
+    return dated[0] if len(dated) == 1 else None
+
+
+def _by_dates(data: Any, in_unit: bool) -> Any:
+    """A column of dates is the index, unless that tells time. Only dates can be `in_unit`."""
+    if not _is_labelled(data) or (dates := _date_column(data)) is None:
+        return data
+    clock = _clock(data.index)
+    if clock is None or (in_unit and clock.dtype.kind == "f"):
+        return data.set_index(dates)
+    return data.drop(columns=dates)
+
+
+def is_bounds(name: object, variables: Iterable[Any]) -> bool:
+    """Whether a netCDF variable holds the edges of another's cells, by the others' attributes."""
+    named = (attrs.get(key) for attrs in variables for key in ("bounds", "climatology"))
+    return bool(_BOUNDS.search(str(name))) or any(str(value) == name for value in named)
+
+
 def _from_xarray(data: Any) -> Any:
-    dims = list(data.sizes)
-    timed = [d for d in dims if is_clock(d) or is_age(d) or data[d].dtype.kind in "mM"]
+    def tells_time(dim: str) -> bool:
+        dated = data[dim].dtype.kind in "mM" or calendar_of(data[dim].values[:1])
+        return bool(dated or is_clock(dim) or is_age(dim))
+
+    timed = list(filter(tells_time, data.sizes))
     if hasattr(data, "data_vars"):
-        if not dims:
+        attributes = [v.attrs | v.encoding for v in data.variables.values()]
+        names = [
+            name
+            for name, variable in data.data_vars.items()
+            if variable.dims and not is_bounds(name, attributes)
+        ]
+        names = [name for name in names if {*timed} & {*data[name].dims}] or names
+        if not names:
             raise DataError("The dataset has no dimension of time. Pass a series.")
-        frame = data.to_dataframe()[list(data.data_vars)]
-        return frame if frame.shape[1] > 1 else frame.iloc[:, 0]
+        frame = data[names].to_dataframe()[names]
+        return _unnamed(frame if len(names) > 1 else frame.iloc[:, 0], data.coords)
+    dims = list(data.sizes)
     if len(dims) not in (1, 2):
         raise DataError(
             f"The array has the dimensions {tuple(dims)}. Select one series with .sel, or pass a "
             "list of series."
         )
-    return data.transpose(*timed[:1], ...).to_pandas()
+    return _unnamed(data.transpose(*timed[:1], ...).to_pandas(), data.coords)
+
+
+def _unnamed(table: Any, coordinates: Container[str]) -> Any:
+    """A dimension with no coordinate only numbers the rows, whatever its name."""
+    bare = table.index.nlevels == 1 and table.index.name not in coordinates
+    return table.rename_axis(None) if bare else table
 
 
 def _tracks(data: Any, divide: bool) -> list[Any]:

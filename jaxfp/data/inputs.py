@@ -63,7 +63,7 @@ def with_forcing(record: Record, inputs: Any, t0: Any, pairs: bool = False) -> R
         )
     elif origin.any():
         raise DataError(
-            "t0 goes with dt. Times are used as they stand: drop t0, or add it to them."
+            "t0 goes with dt alone. Times are used as they stand: drop t0, or add it to them."
         )
     if inputs is None:
         return record

@@ -49,6 +49,7 @@ class Record:
     # Where the data are spread over several hosts, this collects a value from each of them.
     gather: Callable[[Any], list[Any]] = field(default=_alone, repr=False)
     places: Places | None = None  # if the data came from a file
+    frame: float | None = None  # the time of one, if the times were counted in frames
 
     @property
     def dim(self) -> int:
@@ -139,6 +140,26 @@ class Record:
         times = None if self.times is None else self.times.copy()
         return replace(self, values=self.values.copy(), times=times)
 
+    def with_every_frame(self) -> "Record":
+        """With a missing value before each row that follows absent frames.
+
+        An exposure lasts from the row before, and must not reach back across the gap.
+        """
+        if self.frame is None or self.times is None:
+            return self
+        late = np.rint(np.diff(self.times, prepend=np.inf) / self.frame) > 1
+        late[self.starts[self.starts < len(late)]] = False
+        after = np.flatnonzero(late)
+        return replace(
+            self,
+            values=np.insert(self.values.astype(float), after, np.nan, axis=0),
+            starts=self.starts + np.searchsorted(after, self.starts),
+            times=np.insert(self.times, after, self.times[after] - self.frame),
+            inputs={name: np.insert(u, after, u[after - 1]) for name, u in self.inputs.items()},
+            places=self.places
+            and self.places._replace(numbers=self.places.numbers.repeat(1 + late)),
+        )
+
     def excerpt(self, size: int) -> "Record":
         """At most `size` rows, in unbroken stretches from all over the record."""
         total, pieces = len(self.values), 16
@@ -161,6 +182,7 @@ class Record:
             inputs={name: column[rows] for name, column in self.inputs.items()},
             t0=self.clock(rows[starts]) if self.times is None else origins,
             partial=self.partial,
+            frame=self.frame,
         )
 
     def total(self, value: Any) -> Any:

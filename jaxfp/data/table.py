@@ -1,6 +1,6 @@
 """What `jaxfp.read` returns: the values of a file, their times, and an account of the reading."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ class Table:
         t0: If the times were dates, how long after 1 January of the first year `times` is zero.
         names: What the file calls its columns, whether read or not.
         places: The line of the file that each row came from, for messages.
+        dated: Whether the times were dates or durations, and so are not counts of frames.
     """
 
     values: np.ndarray | list[np.ndarray]
@@ -42,6 +43,25 @@ class Table:
     t0: float = 0.0
     names: tuple[str, ...] = ()
     places: Places | None = None
+    dated: bool = False
+
+    def series(self) -> list["Table"]:
+        """Each series of an ensemble as a table of its own."""
+        if not isinstance(self.values, list):
+            return [self]
+        ends = np.cumsum([0, *map(len, self.values)])
+        return [
+            replace(
+                self,
+                values=values,
+                times=None if self.times is None else self.times[k],
+                notes=(*self.notes, f"This is series {k + 1} alone."),
+                inputs=self.inputs and {name: parts[k] for name, parts in self.inputs.items()},
+                places=self.places
+                and self.places._replace(numbers=self.places.numbers[ends[k] : ends[k + 1]]),
+            )
+            for k, values in enumerate(self.values)
+        ]
 
     def __len__(self) -> int:
         """The length of `values`: rows of one series, or members of an ensemble."""

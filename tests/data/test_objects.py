@@ -1,6 +1,7 @@
 """What pandas, xarray and polars objects say of time; dates, durations and inputs."""
 
 import datetime
+import io
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ import jaxfp
 from jaxfp.data.convert import as_record
 from jaxfp.data.dates import to_numbers
 from jaxfp.errors import DataError, InputError
+from tests import exact
 
 X = np.array([1.5, 0.5, 2.0, 4.0])
 DATES = pd.to_datetime(["2024-02-01", "2024-02-02", "2024-02-03", "2024-02-06"])
@@ -135,3 +137,84 @@ def test_bad_inputs(options, message):
 def test_an_input_is_no_parameter():
     with pytest.raises(InputError, match="both an input and a parameter"):
         jaxfp.Model("u - g*x", "D", inputs="u", params={"u": 1})
+
+
+def test_a_column_of_dates_does_not_join_tracks():
+    frame = pd.DataFrame({"cell": [1, 1, 2, 2], "frame": [0, 1, 0, 1], "x": X, "seen": DATES})
+    for tracks in (
+        frame.set_index(["cell", "frame"]),
+        frame.drop(columns="frame").set_index("cell"),
+    ):
+        assert as_record(tracks, dt=1).pairs().x1.tolist() == [0.5, 4]
+        assert as_record(tracks, time_unit="day").pairs().lag.tolist() == [1, 3]
+    timed = pd.DataFrame({"x": X, "entered": DATES[[3, 3, 0, 1]]}, DATES)
+    assert as_record(timed, time_unit="day").pairs().lag.tolist() == [1, 1, 3]
+
+
+def test_bounds_and_scalars_of_a_dataset_are_no_data():
+    xarray = pytest.importorskip("xarray")
+    edges = ("time", "side"), np.stack([DATES, DATES], axis=1)
+    time = "time", DATES, {"bounds": "edges"}
+    data = xarray.Dataset(
+        {"x": ("time", X), "edges": edges, "time_bnds": edges, "crs": 0}, {"time": time}
+    )
+    assert_array_equal(as_record(data, dt=1).values, X)
+    with pytest.raises(DataError, match="Give dt"):
+        as_record(xarray.DataArray(X, dims="time"))
+
+
+def test_an_axis_in_a_climate_models_calendar():
+    xarray, cftime = pytest.importorskip("xarray"), pytest.importorskip("cftime")
+    dates = cftime.num2date([57, 58, 59, 62], "days since 2000-01-01", "noleap")
+    array = xarray.DataArray(X, {"when": dates}, "when")
+    assert_allclose(as_record(array, time_unit="year").clock() * 365, [57, 58, 59, 62])
+    assert "1 of the index's steps" in as_record(array, dt=1).notes[0]
+    with pytest.raises(DataError, match="backwards"):
+        as_record(array[::-1], dt=1)
+    with pytest.raises(DataError, match="index of the input u differs"):
+        as_record(array[:3], dt=1, inputs={"u": array[1:]})
+    with pytest.raises(DataError, match="several calendars"):
+        as_record([X, X], times=[dates, DATES], time_unit="day")
+
+
+@pytest.mark.parametrize("zone", ["Asia/Tokyo", "America/Los_Angeles"])
+def test_polars_zones_and_arrays(zone):
+    polars = pytest.importorskip("polars")
+    dates = polars.Series("date", DATES.to_numpy()).dt.replace_time_zone(zone)
+    frame = polars.DataFrame([dates, polars.Series("xy", np.stack([X, -X], axis=1))])
+    for data, times in ((frame, None), (frame["xy"], dates)):
+        record = as_record(data, times=times, time_unit="day", dim=2)
+        assert record.clock().tolist() == [31, 32, 33, 36]
+        assert_array_equal(record.values.T, [X, -X])
+
+
+def test_beside_frames_dt_is_the_time_of_one():
+    table = jaxfp.read(io.StringIO("frame,x\n3,1\n4,2\n5,4\n8,3\n"), time="frame")
+    indexed = pd.Series(X, pd.Index([3, 4, 5, 8], name="frame"))
+    for data, times in ((table, None), (X, [3, 4, 5, 8]), (indexed, None)):
+        assert_allclose(as_record(data, dt=0.1, times=times).clock(), [0.3, 0.4, 0.5, 0.8])
+    dated = jaxfp.read(io.StringIO("t,x\n2024-01-01,1\n2024-01-02,2\n"), time="t", time_unit="day")
+    for data, times in ((dated, None), (X, DATES), (X, X.cumsum()), (X, [0, 5, 10, 20])):
+        with pytest.raises(DataError, match="leave out dt"):
+            as_record(data, dt=5, times=times, time_unit="day")
+
+
+def test_an_exposure_does_not_reach_across_absent_frames():
+    frames = [[0, 1, 4, 5], [9, 11, 12, 13]]
+    record = as_record([X, X], dt=0.5, times=frames, inputs={"u": X}).with_every_frame()
+    assert (2 * record.clock()).tolist() == [0, 1, 3, 4, 5, 9, 10, 11, 12, 13]
+    assert np.flatnonzero(np.isnan(record.values)).tolist() == [2, 6]
+    assert record.starts.tolist() == [0, 5]
+    assert record.inputs["u"].tolist() == [1.5, 0.5, 0.5, 2, 4, 1.5, 1.5, 0.5, 2, 4]
+
+
+def test_fit_many_takes_the_series_of_a_table():
+    x = exact.ou_path(0, 199, 0.5, g=1, D=1).reshape(2, -1)
+    rows = "".join(f"{k},{j / 2},{x[k, j]}\n" for j in range(100) for k in (0, 1))
+    table = jaxfp.read(io.StringIO(f"id,t,x\n{rows}"), id="id", time="t")
+    fits = jaxfp.fit_many(jaxfp.Model("-g*x", "D"), table, method="euler")
+    rates = -2 * (x[:, :-1] * np.diff(x)).sum(axis=1) / (x[:, :-1] ** 2).sum(axis=1)
+    assert_allclose([fit.params["g"] for fit in fits], rates, rtol=1e-3)
+    assert as_record(table.series()[1]).locate(1) == "line 5"
+    with pytest.raises(DataError, match="must be a list"):
+        jaxfp.fit_many(jaxfp.Model("-g*x", "D"), jaxfp.Transitions(X, X, 1))

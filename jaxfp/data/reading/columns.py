@@ -57,6 +57,13 @@ def by_name(
     return {name: find(sheet, column) for name, column in wanted.items()}
 
 
+def mentioned(*requests: object) -> set[str]:
+    """Every name by which the arguments of `read` ask for a column, in folded case."""
+    groups = (list(r.values()) if isinstance(r, Mapping) else r for r in requests if r is not None)
+    texts = [str(one).casefold() for g in groups for one in np.array(g, dtype=object, ndmin=1)]
+    return {name.strip() for text in texts for name in (text, *text.split(","))}
+
+
 def identifiers(sheet: Sheet) -> tuple[str, ...]:
     """The words by which a formula might mean a column."""
     names = [_UNIT.sub("", name).strip() for row in sheet.headers for name in row[:1000]]
@@ -121,6 +128,10 @@ def _expand(sheet: Sheet, request: Column) -> list[int]:
     try:
         return [find(sheet, request)]
     except DataError:
+        part = re.compile(rf"{re.escape(str(request).strip())}_\d+", re.IGNORECASE)
+        for names in sheet.headers:
+            if matrix := [j for j, name in enumerate(names[: sheet.width]) if part.fullmatch(name)]:
+                return matrix
         if "," not in str(request):
             raise
     return several(sheet, str(request).split(","))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxfp.data.clocks import is_age, is_clock
+from jaxfp.data.clocks import is_age, is_clock, is_frame
 from jaxfp.data.dates import to_numbers
 from jaxfp.data.reading.cells import Kind
 from jaxfp.data.reading.sheet import Sheet, count
@@ -229,9 +229,14 @@ def _unused_note(
     sizes = np.abs(steps)
     if sizes.max() > 1.5 * np.median(sizes) > 0:
         gaps = count(int((sizes > 1.5 * np.median(sizes)).sum()), "longer step")
+        how = (
+            "as well, and the time of one frame as --dt"
+            if is_frame(sheet.name(j))
+            else "in place of --dt"
+        )
         return (
             f"The rows count as evenly spaced, though {sheet.label(j)} has {gaps}. "
-            f"To use its times, give --time {_flag(sheet, j)}."
+            f"To use its times, give --time {_flag(sheet, j)} {how}."
         )
     return None
 

@@ -53,7 +53,7 @@ def read(
         column: A name, a number from 1 or a range like "2-5"; or a list of them, one for each
             coordinate. Needed if more than one column holds numbers.
         time: The column of times or dates, or the columns of a date's parts, as in
-            `("year", "month", "day")`. Without it, give `dt` to `fit`.
+            `("year", "month", "day")`. Without it, give `dt` to `fit`; also if it counts frames.
         time_unit: The unit in which dates are counted, such as "day" or "year".
         reverse: The last row is the earliest, as on an age scale.
         missing: Codes for a missing value, such as -999, besides empty cells, "." and "NA".
@@ -87,7 +87,9 @@ def read(
     name, notes = opening.name_of(path), list[str]()
     words, codes = missing_codes(missing)
     options = TextOptions(separator, decimal, header, skip, transpose, blank_lines, words)
-    cells = _load(path, options, sheet, encoding, column, notes)
+    cells = _load(
+        path, options, sheet, encoding, columns.mentioned(column, time, id, inputs), notes
+    )
     if blank_lines != "missing":
         cells = series.without_spacers(cells, notes)
     if rows is not None:
@@ -105,9 +107,9 @@ def read(
     values = column_values(cells, chosen, codes, log, notes)
     notes.insert(0, _account(name, cells, chosen, values))
 
-    clock, t0, kept = None, 0.0, np.arange(len(cells))
+    clock, t0, dated, kept = None, 0.0, False, np.arange(len(cells))
     if time_column is not None:
-        clock, t0 = times.time_values(cells, time_column, time_unit, date_order, notes)
+        clock, t0, dated = times.time_values(cells, time_column, time_unit, date_order, notes)
         kept = _timed_rows(cells, clock, values, notes)
     groups = series.groups(cells, kept, id_column, blank_lines == "split", sort)
     wishes = order.Wishes(bool(reverse), sort, drop_overlap, date_order)
@@ -150,6 +152,7 @@ def read(
         t0,
         columns.identifiers(cells),
         Places(cells.place, cells.lines[used]),
+        dated,
     )
 
 
@@ -188,7 +191,7 @@ def _load(
     options: TextOptions,
     sheet: str | int | None,
     encoding: str | None,
-    wanted: object,
+    wanted: set[str],
     notes: list[str],
 ) -> Sheet:
     name, raw = opening.name_of(path), opening.load(path)

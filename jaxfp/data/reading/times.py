@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxfp.data.clocks import calendar_part
 from jaxfp.data.date_text import CLOCK, month_number, parse_dates
-from jaxfp.data.dates import counts_months, origins, to_numbers, unit_name
+from jaxfp.data.dates import as_stamps, calendar_of, counting_rule, origins, to_numbers, unit_name
 from jaxfp.data.reading.cells import Kind
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
@@ -22,21 +22,19 @@ _LIMITS = {
 
 def time_values(
     sheet: Sheet, j: int, unit: str | None, order: str | None, notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """The times of column `j` in the order of the file, and `Table.t0`."""
+) -> tuple[np.ndarray, float, bool]:
+    """The times of column `j` in the order of the file, `Table.t0` and `Table.dated`."""
     stamps = stamps_of(sheet, j, order, notes)
     if stamps.dtype.kind == "f" and unit is not None:
         stamps = _since_epoch(stamps, sheet.name(j), notes)
     times = to_numbers(stamps, unit)
-    if stamps.dtype.kind in "mM":
+    if stamps.dtype.kind != "f":
         unit = unit_name(unit)
-        rule = "by calendar months" if counts_months(stamps, unit) else "with 365.25 days a year"
-        rule = f", counted {rule}" if unit in ("month", "quarter", "year") else ""
-        notes.append(f"Time is {sheet.label(j)} in {unit}s{rule}.")
+        notes.append(f"Time is {sheet.label(j)} in {unit}s{counting_rule(stamps, unit)}.")
     else:
         taken = f"taken to be in the unit {unit!r} already" if unit else "used as they stand"
         notes.append(f"Time is {sheet.label(j)}, whose numbers are {taken}.")
-    return times, float(origins([stamps], unit)[0])
+    return times, float(origins([stamps], unit)[0]), stamps.dtype.kind != "f"
 
 
 def join_parts(
@@ -114,8 +112,8 @@ def _part(sheet: Sheet, j: int, role: str) -> np.ndarray:
 
 def stamps_of(sheet: Sheet, j: int, order: str | None, notes: list[str]) -> np.ndarray:
     column = sheet.frame[j]
-    if column.dtype.kind in "mM":
-        return column.to_numpy()
+    if column.dtype.kind in "mM" or calendar_of(column.dropna().iloc[:1]):
+        return as_stamps(column)
     if sheet.kind(j) in (Kind.NUMBER, Kind.MISSING):
         return _numbers_or_dates(sheet.floats(j), sheet.name(j), notes)
     if j + 1 < sheet.width and _is_clock(sheet, j + 1) and ":" not in str(column.iloc[0]):

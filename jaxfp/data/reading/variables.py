@@ -6,16 +6,23 @@ Arrays of one length make a table. A vector is a column, and a matrix `x` gives 
 import importlib
 import io
 import re
+import struct
 import warnings
 import zipfile
+import zlib
 from collections import defaultdict
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.dates import SECONDS, as_stamps, unit_name
+from jaxfp.data.dates import SECONDS, YEAR_DAYS, as_stamps, unit_name
+from jaxfp.data.indexed import is_bounds
 from jaxfp.data.reading.opening import check_size
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
@@ -23,16 +30,29 @@ from jaxfp.errors import DataError
 Arrays = dict[str, np.ndarray]
 
 _HDF = b"\x89HDF\r\n"
+_USER_BLOCKS = (0, *(512 << k for k in range(20)))  # where HDF5's signature may stand
+# Version 4 has no signature: a type, a shape, whether it is complex, and a name with its length.
+_MATLAB = re.compile(
+    rb"MATLAB.{120}(IM|MI)|[\0-\x34]\0{3}.{8}[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]\w*\0"
+    rb"|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\2-\x40][A-Za-z]\w*\0",
+    re.DOTALL,
+)
+_MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int\d+")
+_MATLAB_COMPRESSED = 15  # the type of such an element in version 5
+_NETCDF_ATTRIBUTES = {
+    *("_NCProperties", "_Netcdf4Dimid", "scale_factor", "add_offset", "missing_value"),
+    *("valid_range", "valid_min", "valid_max", "calendar"),
+}
 
 
 def format_of(raw: bytes) -> str | None:
     if raw.startswith(b"PAR1") and b"\0" in raw:
         return "Parquet"
-    if raw.startswith(b"MATLAB") and raw[126:128] in (b"IM", b"MI"):
+    if _MATLAB.match(raw):
         return "MATLAB"
-    if raw.startswith(_HDF):
+    if any(raw.startswith(_HDF, start) for start in _USER_BLOCKS):
         return "HDF5"
-    if raw.startswith((b"CDF\x01", b"CDF\x02")):
+    if raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return "netCDF"
     if raw.startswith(b"PK\x03\x04"):
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(raw)) as archive:
@@ -42,7 +62,12 @@ def format_of(raw: bytes) -> str | None:
 
 
 def parse(
-    raw: bytes, name: str, part: str | int | None, wanted: Any, transpose: bool, notes: list[str]
+    raw: bytes,
+    name: str,
+    part: str | int | None,
+    wanted: set[str],
+    transpose: bool,
+    notes: list[str],
 ) -> Sheet:
     """The table that holds the `wanted` columns, within the variable or group `part`."""
     kind = str(format_of(raw))
@@ -56,27 +81,37 @@ def parse(
     shapes = ", ".join(f"{key} {array.shape}" for key, array in list(arrays.items())[:30])
     if part is not None:
         inside = re.compile(rf"{re.escape(str(part).strip('/'))}(/.*)?")
-        arrays = {key: array for key, array in arrays.items() if inside.fullmatch(key)}
+        within = {key: array for key, array in arrays.items() if inside.fullmatch(key)}
+        # A matrix's times lie beside it.
+        lacking = wanted - _found(wanted, within) if within else set()
+        arrays = within | {key: array for key, array in arrays.items() if _found(lacking, [key])}
     tables: dict[int, Arrays] = defaultdict(dict)
     for key, array in arrays.items():
         array = array.squeeze().T if transpose else array.squeeze()
         if array.ndim in (1, 2) and array.dtype.kind in "iufbmMOUS":
             tables[len(array)][key] = array
-    requests = {str(r).casefold() for r in np.array(wanted, dtype=object, ndmin=1)}
-    holding = [t for t in tables.values() if any(requests & _aliases(key) for key in t)]
-    if len(candidates := holding or list(tables.values())) != 1:
+    # A whole name counts for more than the last part of one in a group.
+    merits = {
+        length: (len(_found(wanted, table)), len(wanted & {key.casefold() for key in table}))
+        for length, table in tables.items()
+    }
+    candidates = [tables[n] for n in tables if merits[n] == max(merits.values())]
+    if len(candidates) != 1:
+        objects = " MATLAB's tables and other objects are not read: save table2array(T)."
         raise DataError(
             f"{name} has {'arrays of several lengths' if candidates else 'no such series'}. Choose "
             "a vector with --column, or a matrix or a group with --sheet (sheet=), from: "
-            f"{shapes or 'nothing'}."
+            f"{shapes or 'nothing'}.{objects * (kind == 'MATLAB' and not candidates)}"
         )
     if left := len(arrays) - len(candidates[0]):
         notes.append(f"Left out {left} of the file's arrays, which have other shapes.")
     return _sheet(candidates[0], name)
 
 
-def _aliases(key: str) -> set[str]:
-    return {key.casefold(), key.rpartition("/")[2].casefold()}
+def _found(wanted: set[str], keys: Iterable[str]) -> set[str]:
+    """The names that mean one of these arrays, with or without its group, or a column of one."""
+    known = {alias.casefold() for key in keys for alias in (key, key.rpartition("/")[2])}
+    return {name for name in wanted if {name, re.sub(r"_\d+$", "", name)} & known}
 
 
 def _sheet(arrays: Arrays, name: str) -> Sheet:
@@ -94,7 +129,7 @@ def _sheet(arrays: Arrays, name: str) -> Sheet:
     return Sheet(frame, np.arange(1, len(frame) + 1), headers, place="row")
 
 
-def _library(module: str, name: str) -> Any:
+def _library(module: str, name: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -107,7 +142,12 @@ def _library(module: str, name: str) -> Any:
 def _parquet(raw: bytes, name: str) -> Arrays:
     file = _library("pyarrow.parquet", name).ParquetFile(io.BytesIO(raw))
     check_size(name, rows=file.metadata.num_rows, columns=file.metadata.num_columns)
-    frame, arrays = file.read().to_pandas(), {}
+    batches, size = [], 0
+    for batch in file.iter_batches():  # the metadata tell only the encoded size
+        check_size(name, size=(size := size + batch.nbytes))
+        batches.append(batch)
+    table = _library("pyarrow", name).Table.from_batches(batches, file.schema_arrow)
+    frame, arrays = table.to_pandas(), {}
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)
     for key, column in frame.items():
@@ -118,75 +158,164 @@ def _parquet(raw: bytes, name: str) -> Arrays:
     return arrays
 
 
-def _hdf5(raw: bytes, name: str) -> Arrays:
-    h5py, found = _library("h5py", name), {}
+def _hdf5(raw: bytes, name: str, matlab: bool = False) -> Arrays:
+    h5py, links = _library("h5py", name), list[str]()
     with h5py.File(io.BytesIO(raw), "r") as file:
-        file.visititems(lambda key, item: found.update({key: item}))
-        if any("pandas_type" in item.attrs for item in found.values()):
+        file.visit_links(links.append)
+        inner = [k for k in links if not isinstance(file.get(k, getlink=True), h5py.ExternalLink)]
+        found = {key: item for key in inner if (item := file.get(key)) is not None}
+        attributes = {key for item in (file, *found.values()) for key in item.attrs}
+        if "pandas_type" in attributes:
             raise DataError(
                 f"{name} is a pandas store. Load it with pandas.read_hdf and pass the result to "
                 "jaxfp.fit, or save it as Parquet."
             )
-        if "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in i.attrs for i in found.values()):
-            _library("h5netcdf", name)
-            return _netcdf(raw, name, "h5netcdf")
         datasets = {k: i for k, i in found.items() if isinstance(i, h5py.Dataset) and i.shape}
-        check_size(name, size=sum(item.nbytes for item in datasets.values()))
+        local = {k: i for k, i in datasets.items() if not (i.external or i.is_virtual)}
+        scales = {"DIMENSION_LIST", "units"} <= attributes  # all that marks an early netCDF-4 file
+        if attributes & _NETCDF_ATTRIBUTES or scales:
+            if len(local) < len(datasets) or inner != links:  # which netCDF4 would follow
+                raise DataError(f"{name} draws on other files. Load it yourself, or copy them in.")
+            return _netcdf(raw, name)
+        check_size(name, size=sum(item.nbytes for item in local.values()))
         arrays: Arrays = {}
-        for key, item in datasets.items():
-            kind = item.attrs.get("MATLAB_class")
-            if (
-                key.startswith("#")
-                or kind in (b"char", b"cell")
-                or item.external
-                or item.is_virtual
-            ):
+        for key, item in local.items():
+            if matlab and not _holds_matlab_numbers(key, item.attrs):
                 continue
             array = item.asstr()[()] if h5py.check_string_dtype(item.dtype) else item[()]
-            if (fill := item.attrs.get("_FillValue")) is not None and array.dtype.kind in "iuf":
-                array = np.where(array == fill, np.nan, array)
-            arrays |= _fields(key, array.T if kind else array)  # MATLAB stores by columns
+            if array.dtype.kind in "iuf":
+                # HDF5's own fill value is zero unless it was set, and zeros are data.
+                fill = item.attrs.get("_FillValue", item.fillvalue or np.nan)
+                array = (
+                    np.where(absent, np.nan, array) if (absent := array == fill).any() else array
+                )
+            arrays |= _fields(key, array.T if matlab else array)  # MATLAB stores by columns
         return arrays
 
 
-def _netcdf(raw: bytes, name: str, engine: str = "scipy") -> Arrays:
+def _holds_matlab_numbers(key: str, attributes: Mapping[str, object]) -> bool:
+    """An object is stored as a handle, and an empty array as its shape: both look like numbers."""
+    kind = np.asarray(attributes.get("MATLAB_class", "")).astype(str).item()
+    return (
+        bool(_MATLAB_NUMBERS.fullmatch(kind)) and key[0] != "#" and "MATLAB_empty" not in attributes
+    )
+
+
+def _netcdf(raw: bytes, name: str) -> Arrays:
+    """netCDF4 applies packing, fill values and valid ranges; xarray decodes the dates."""
+    with _open_netcdf(raw, _library("netCDF4", name)) as file:
+        arrays: Arrays = {}
+        variables = dict(_variables(file))
+        sizes = (v.size * np.dtype(v.dtype).itemsize for v in variables.values())
+        check_size(name, size=sum(sizes))
+        attributes = [vars(variable) for variable in variables.values()]
+        for key, variable in variables.items():
+            if not is_bounds(key, attributes):
+                arrays |= _fields(key, _values(variable, name))
+        return arrays
+
+
+@contextmanager
+def _open_netcdf(raw: bytes, library: ModuleType) -> Iterator[Any]:
+    if raw.startswith(b"CDF"):  # from a disk, a file that was cut short would end in zeros
+        try:
+            file = library.Dataset("memory", memory=raw)
+        except PermissionError:  # the header is read in blocks, past the end of a tiny file
+            file = library.Dataset("memory", memory=raw + b"\xff" * 4096)
+        with file:
+            yield file
+        return
+    # From memory, some versions fail on what HDF5's own tools have written.
+    with TemporaryDirectory() as folder:
+        (copy := Path(folder, "copy.nc")).write_bytes(raw)
+        with library.Dataset(copy) as file:
+            yield file
+
+
+def _variables(group: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    yield from ((path + key, variable) for key, variable in group.variables.items())
+    for key, inner in group.groups.items():
+        yield from _variables(inner, f"{path}{key}/")
+
+
+def _values(variable: Any, name: str) -> np.ndarray:
+    """With time along the first axis, and NaN where masked."""
+    values = np.ma.asarray(variable[...])
+    if values.dtype == "S1" and values.ndim:
+        return _library("netCDF4", name).chartostring(values.filled(b""), "latin-1")
+    if values.dtype.kind not in "iuf":
+        return values.data
+    array = np.ma.filled(values.astype(float), np.nan) if values.mask.any() else values.data
+    timed = [k for k, dim in enumerate(variable.dimensions) if dim.lower() in ("time", "t")]
+    array = np.moveaxis(array, timed[0], 0) if timed else array
+    unit, since, origin = str(getattr(variable, "units", "")).partition(" since ")
+    if not since or not (known := np.isfinite(array)).any():
+        return array
+    calendar = str(getattr(variable, "calendar", "standard")).lower()
     xarray = _library("xarray", name)
-    with xarray.open_dataset(io.BytesIO(raw), engine=engine, decode_times=False) as coded:
-        check_size(name, size=coded.nbytes)
-        arrays = {}
-        for key, variable in coded.variables.items():
-            if not re.search(r"_b(ou)?nds$", str(key)):
-                timed = [d for d in variable.dims if str(d).lower() in ("time", "t")]
-                arrays[str(key)] = _dates(xarray, variable.load().transpose(*timed, ...))
-        return arrays
+    try:
+        times = _times(array[known], unit, origin, calendar, xarray)
+    except DataError:  # no unit of time, as in "mm since the last reset"
+        return array
+    filled = np.full(array.shape, None if times.dtype == object else "NaT", times.dtype)
+    filled[known] = times
+    return filled
 
 
-def _dates(xarray: Any, variable: Any) -> np.ndarray:
-    """Values in "days since ..." as dates, or as durations if the calendar is not the usual one."""
-    unit, since, _ = str(variable.attrs.get("units", "")).partition(" since ")
-    if not since:
-        return variable.values
-    with suppress(Exception):
-        if (dates := xarray.decode_cf(xarray.Dataset({"v": variable})).v.values).dtype.kind == "M":
-            return dates
-    seconds = np.asarray(variable.values, dtype=float) * SECONDS[unit_name(unit)]
-    return np.round(1e3 * (seconds - np.nanmin(seconds))).astype("m8[ms]")
+def _times(
+    counts: np.ndarray, unit: str, origin: str, calendar: str, xarray: ModuleType
+) -> np.ndarray:
+    """Counts of "days since ..." as dates, or as durations if the origin is no date."""
+
+    def decode(counts: np.ndarray, unit: str) -> np.ndarray:
+        attributes = {"units": f"{unit}s since {origin}", "calendar": calendar}
+        return xarray.decode_cf(xarray.Dataset({"v": ("n", counts, attributes)})).v.values
+
+    counts = counts.astype(float if counts.dtype.kind == "f" else np.int64)
+    unit = unit_name(unit.removeprefix("common_"))
+    with suppress(ValueError, OverflowError):
+        if SECONDS[unit] <= SECONDS["day"]:
+            return decode(counts, unit)
+        years = counts * SECONDS[unit] / SECONDS["year"]
+        if unit == "week" or calendar in YEAR_DAYS:
+            return decode(7 * counts if unit == "week" else years * YEAR_DAYS[calendar], "day")
+        # No library counts months of uneven length, but their writers mean the calendar's.
+        first = np.datetime64(str(decode(np.zeros(1), "day")[0]), "us")
+        month, (whole, rest) = first.astype("M8[M]"), divmod(np.round(12 * years, 9), 1)
+        within = first - month + np.round(1e6 * rest * SECONDS["month"]).astype("m8[us]")
+        return month + whole.astype("m8[M]") + within
+    seconds = counts * SECONDS[unit]
+    ticks = (("ns", 10**9), ("us", 10**6), ("s", 1))
+    tick, rate = next((t for t in ticks if np.abs(seconds).max() * t[1] < 2**62), ticks[-1])
+    return np.round(seconds * rate).astype(f"m8[{tick}]")
 
 
 def _matlab(raw: bytes, name: str) -> Arrays:
-    if raw[512:].startswith(_HDF):
-        return _hdf5(raw, name)
+    if raw.startswith(_HDF, 512):
+        return _hdf5(raw, name, matlab=True)
     from scipy.io import loadmat
 
+    check_size(name, size=sum(_unpacked_sizes(raw)))
     arrays: Arrays = {}
     for key, value in loadmat(io.BytesIO(raw)).items():
         arrays |= {} if key.startswith("__") else _fields(key, value)
     return {key: array for key, array in arrays.items() if array.dtype.kind in "iufb"}
 
 
-def _fields(key: str, array: Any) -> Arrays:
+def _unpacked_sizes(raw: bytes) -> Iterator[int]:
+    """Of the variables of a MATLAB file of version 5 to 7, each of which begins with its size."""
+    tag, start = struct.Struct("<II" if raw[126:128] == b"IM" else ">II"), 128
+    while raw.startswith(b"MATLAB") and start + tag.size <= len(raw):
+        kind, size = tag.unpack_from(raw, start)
+        body = memoryview(raw)[start + tag.size :][:size]
+        packed = kind == _MATLAB_COMPRESSED
+        yield tag.unpack(zlib.decompressobj().decompress(body, tag.size))[1] if packed else size
+        start += tag.size + size
+
+
+def _fields(key: str, array: object) -> Arrays:
     """A structure as one array for each of its fields."""
-    if not isinstance(array, np.ndarray):
+    if not isinstance(array, np.ndarray) or type(array).__name__ == "MatlabOpaque":
         return {}
     if array.dtype == object and array.size == 1:
         return _fields(key, array.item())
@@ -202,7 +331,7 @@ def _npz(raw: bytes, name: str) -> Arrays:
         return {k: v for key in archive.files for k, v in _fields(key, archive[key]).items()}
 
 
-_READERS: dict[str, Any] = {
+_READERS: dict[str, Callable[[bytes, str], Arrays]] = {
     "Parquet": _parquet,
     "HDF5": _hdf5,
     "netCDF": _netcdf,
