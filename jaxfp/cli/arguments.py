@@ -29,6 +29,7 @@ _SIGNED |= {"--domain": 2, "--t0": 1} | {f"--{name}": 1 for name in JUMP_TERMS}
 _SIGNED |= {"--term": 1, "--diffusion-term": 1}
 _FLAG = re.compile(r"--([a-z-]{2,}|t0|p)(=.*)?")
 _SOLVERS = ("auto", "fokker-planck", "kalman", "cubature", "simulation", "kernel")
+_DT = "the time between rows, such as 0.5, 1/12 or 15min; with --time, that of one frame"
 _EXAMPLES = """examples:
   jaxfp fit data.csv --dt 0.5 --drift "a*x - b*x^3" --diffusion D
   jaxfp fit rates.csv --time date --time-unit year --model cir --plot fit.png
@@ -48,7 +49,7 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
         epilog=_EXAMPLES,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
-    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5, 1/12 or 15min")
+    parser.add_argument("--dt", type=_lag, help=_DT)
     _add_model(parser.add_argument_group("model (splines if none is given)"))
     _add_observation(parser.add_argument_group("how the process is seen"))
     _add_forcing(parser.add_argument_group("time in the formulas (see also --inputs)"))
@@ -56,7 +57,7 @@ def add_fit(commands: Any) -> argparse.ArgumentParser:
     source.add_arguments(parser)
     add = parser.add_argument_group("estimator").add_argument
     add("--method", choices=("likelihood", "binned", "euler"), default="likelihood")
-    add("--initial", choices=("conditional", "stationary"), default="conditional")
+    add("--initial", choices=("conditional", "stationary", "diffuse"), default="conditional")
     add("--solver", choices=_SOLVERS, default="auto")
     add("--max-steps", type=int, metavar="N", help="of the optimiser")
     add = parser.add_argument_group("output").add_argument
@@ -75,7 +76,7 @@ def add_discover(commands: Any) -> argparse.ArgumentParser:
         description="Search for the structure, the drift and the diffusion of one variable.",
         usage="jaxfp discover FILE (--dt DT | --time C) [options]",
     )
-    parser.add_argument("--dt", type=_lag, help="the time between rows, such as 0.5, 1/12 or 15min")
+    parser.add_argument("--dt", type=_lag, help=_DT)
     add, terms = parser.add_argument_group("search").add_argument, {"action": "append"}
     add("--budget", type=float, metavar="SECONDS", help="then report the best so far")
     add("--term", **terms, metavar="F", help="a further term for the drift, such as tanh(x)")
@@ -167,7 +168,8 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     spread = args.diffusion or args.sigma
     if args.law and args.jumps not in (None, True, args.law):
         parser.error("--jumps and --law name different laws; give one")
-    if (args.clock or args.inputs) and not args.drift:
+    formulas = args.drift or args.noise or any(getattr(args, name) for name in JUMP_TERMS)
+    if (args.clock or args.inputs) and not formulas:
         parser.error("--clock and --inputs name things in formulas; give --drift and --diffusion")
     if args.forecast is not None and (args.forecast < 1 or args.inputs or args.json):
         parser.error(
@@ -188,10 +190,10 @@ def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
 
 def check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     args.missing = args.missing and [code.strip() for code in args.missing]
-    if (args.dt is None) == (args.time is None):
-        parser.error("give exactly one of --dt, the time between rows, and --time, their column")
+    if args.dt is None and args.time is None:
+        parser.error("give --dt, the time between rows, or --time, their column")
     if args.t0 and args.time:
-        parser.error("--t0 goes with --dt; the times in a column are used as they stand")
+        parser.error("--t0 goes with --dt alone; the times in a column are used as they stand")
     for path in (Path(name).expanduser() for name in (args.plot, args.save) if name):
         if not path.parent.is_dir() or path.is_dir():
             parser.error(f"cannot write {path}: name a file in a folder that exists")
@@ -203,7 +205,7 @@ def _number(text: str) -> float:
     import numpy as np
 
     try:
-        formula = parse(re.sub(r"(\d)pi", r"\1*pi", text))
+        formula = parse(re.sub(r"(\d)(pi|π)", r"\1*pi", text))
     except InputError:
         formula = None
     if formula is None or formula.names:

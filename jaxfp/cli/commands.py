@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxfp
 from jaxfp import models
+from jaxfp.cli.advice import in_flags
 from jaxfp.cli.arguments import JUMP_TERMS
 from jaxfp.cli.cache import use_cache
 from jaxfp.cli.source import as_flags, input_columns, read_table
@@ -43,14 +44,13 @@ def fit(args: argparse.Namespace) -> int:
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = jaxfp.fit(model, table, time_unit=args.time_unit, **options)
     if args.json:
-        print(json.dumps(plain({key: getattr(result, key) for key in _KEYS}, lambda _: None)))
-        print(*table.notes, sep="\n", file=sys.stderr)
+        _print_json(_attributes(result, args), table, args)
     else:
-        print(result, flush=True)
+        _say(result, args)
     if args.save:
         result.save(args.save)
     if result.converged and not (args.json or args.no_checks):
-        _print_verdicts(result)
+        _print_verdicts(result, args)
     if args.forecast and result.converged:
         print(f"\n{result.forecast(n=args.forecast)}")
     if args.plot and np.isfinite(result.log_likelihood):
@@ -73,15 +73,14 @@ def discover(args: argparse.Namespace) -> int:
             "features": sorted(found.features),
             "alternatives": [sorted(features) for features in found.alternatives],
             "command": command,
-            "best": {key: getattr(found.best, key) for key in _KEYS},
+            "best": _attributes(found.best, args),
             "tried": [
                 {"model": t.label, "score": t.score, "failure": t.failure} for t in found.tried
             ],
         }
-        print(json.dumps(plain(report, lambda _: None)))
-        print(*table.notes, sep="\n", file=sys.stderr)
+        _print_json(report, table, args)
     else:
-        print(found._text(command, flags=True), flush=True)
+        _say(found._text(command, flags=True), args)
     if args.save:
         found.best.save(args.save)
     if args.plot:
@@ -97,7 +96,7 @@ def demo(args: argparse.Namespace) -> int:
         x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
     first = jaxfp.fit(model, x, dt=0.5)
     print(first)
-    _print_verdicts(first)
+    _print_verdicts(first, args)
     print(
         "\n2. The US 3-month Treasury bill rate, by quarter, 1959 to 2009. Public domain, from\n"
         "   FRED (Federal Reserve Bank of St. Louis) by way of statsmodels.\n"
@@ -106,7 +105,7 @@ def demo(args: argparse.Namespace) -> int:
         table = jaxfp.read(path, "rate", time_unit="year")
     second = jaxfp.fit(models.cir(), table.values, dt=0.25, time_unit="year")
     print(second)
-    _print_verdicts(second)
+    _print_verdicts(second, args)
     if args.plot:
         _plot(first, args.plot)
     return 0 if first.converged and second.converged else 3
@@ -169,12 +168,27 @@ def _check_columns(model: Model, table: Table) -> None:
         )
 
 
-def _print_verdicts(result: Fit) -> None:
+def _say(text: object, args: argparse.Namespace) -> None:
+    print(in_flags(str(text), args), flush=True)
+
+
+def _attributes(result: Fit, args: argparse.Namespace) -> dict[str, object]:
+    return {key: getattr(result, key) for key in _KEYS} | {
+        "message": in_flags(result.message, args)
+    }
+
+
+def _print_json(report: dict[str, object], table: Table, args: argparse.Namespace) -> None:
+    print(json.dumps(plain(report, lambda _: None)))
+    print(in_flags("\n".join(table.notes), args), file=sys.stderr)
+
+
+def _print_verdicts(result: Fit, args: argparse.Namespace) -> None:
     try:
         text = one_verdict(result.goodness_of_fit(), result._estimate.record)
     except InputError as error:
         text = f"Goodness of fit not run. {error}"
-    print(f"\n{wrap(text)}", flush=True)
+    _say(f"\n{wrap(text)}", args)
 
 
 def _plot(result: Fit, path: str) -> None:

@@ -9,6 +9,7 @@ from types import ModuleType
 
 from jaxfp import __version__
 from jaxfp.cli import arguments
+from jaxfp.cli.advice import in_flags
 from jaxfp.errors import InputError
 
 
@@ -36,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return getattr(_work(), args.command)(args)
     except (InputError, OSError) as error:
-        print(f"jaxfp: error: {error}", file=sys.stderr)
+        print(f"jaxfp: error: {in_flags(str(error), args)}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -90,8 +90,16 @@ def read_table(args: argparse.Namespace) -> Table:
 
 def input_columns(args: argparse.Namespace) -> dict[str, str]:
     """The column of each input, by its name in the formulas."""
-    parts = (text.partition("=") for text in args.inputs or ())
+    parts = (text.partition("=") for text in getattr(args, "inputs", None) or ())
     return {name.strip(): column or name for name, _, column in parts}
+
+
+def input_flags(args: argparse.Namespace) -> dict[str, str]:
+    """The flag that reads each input."""
+    return {
+        name: shlex.join(["--inputs", name if name == column else f"{name}={column}"])
+        for name, column in input_columns(args).items()
+    }
 
 
 def as_flags(args: argparse.Namespace, inputs: Sequence[str]) -> str:
@@ -107,5 +115,4 @@ def as_flags(args: argparse.Namespace, inputs: Sequence[str]) -> str:
             words.append(flag if value else f"--no-{name}")
         else:
             words += [f"{flag}={one}" for one in (value if isinstance(value, list) else [value])]
-    columns = input_columns(args)
-    return shlex.join(words + [f"--inputs={name}={columns[name]}" for name in inputs])
+    return " ".join([shlex.join(words), *map(input_flags(args).__getitem__, inputs)])

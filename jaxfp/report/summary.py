@@ -17,6 +17,7 @@ from jaxfp.model.terms import Formulas, Term
 
 _ROWS = 30
 _WIDTH = 100
+_INITIAL = {"stationary": ", from the stationary law", "diffuse": ", from a diffuse start"}
 CODE = "    "  # begins a line that is to be copied, and so is never wrapped
 
 
@@ -250,7 +251,7 @@ def totals(estimate: Estimate) -> list[str]:
         else f"lags {shortest:.4g} to {longest:.4g}"
     )
     unit = f" (time unit: {estimate.sampling.time_unit})" if estimate.sampling.time_unit else ""
-    start = ", from the stationary law" if estimate.how.initial == "stationary" else ""
+    start = _INITIAL.get(estimate.how.initial, "")
     error = (
         f"; solver error {estimate.search.solver_error:.1g} standard errors"
         if np.isfinite(estimate.search.solver_error)

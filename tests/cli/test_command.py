@@ -151,3 +151,23 @@ def test_help_and_usage_errors_do_not_import_jax(words):
     imported = {line.split("|")[-1].strip() for line in lines}
     assert "jaxfp.cli.main" in imported
     assert not imported & {"jax", "pandas", "matplotlib"}
+
+
+def test_frames_with_gaps(run):
+    frames = np.flatnonzero(np.arange(len(X)) % 5 < 3)
+    np.savetxt("f.csv", np.c_[frames, X[frames]], delimiter=",", header="frame,x", comments="")
+    found = json.loads(run("fit", "f.csv", "--time", "frame", *LINEAR, "--json")[1])
+    x, lags = X[frames], np.diff(frames) / 2
+    best = exact.maximise(lambda **p: exact.ou_logpdf(x[1:], x[:-1], lags, **p), {"g": 1, "D": 1})
+    assert found["params"] == pytest.approx(best[0], rel=1e-3)
+
+
+def test_options_reach_the_library_and_its_advice_names_flags(run, monkeypatch):
+    def fit(model, table, initial, **options):
+        raise jaxfp.InputError(f"Got {initial} and {model.inputs}. Give params=.")
+
+    monkeypatch.setattr(jaxfp, "fit", fit)
+    assert "Got conditional and (). Give --start." in run("fit", "x.csv", *LINEAR)[2]
+    Path("two.csv").write_text("y,err\n1,5\n3,1\n2,7\n")
+    flags = "--dt 1 --model ou --noise err --inputs err --initial diffuse"
+    assert "Got diffuse and ('err',)" in run("fit", "two.csv", *flags.split())[2]
