@@ -11,10 +11,11 @@ from jaxfp.data.arrays import as_floats
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.filters.protocol import Observation, Traced
-from jaxfp.filters.structure import is_singular
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace, padded, precision
+from jaxfp.model.structure import is_singular
+from jaxfp.numerics.arrays import is_traced, namespace, padded
+from jaxfp.numerics.settings import own_settings, precision
 from jaxfp.transitions.protocol import (
     Method,
     Plan,
@@ -148,6 +149,7 @@ def jump_probabilities(observation: Observation, process: Process) -> np.ndarray
     return solver.jump_probabilities(process)
 
 
+@own_settings()
 def log_density(
     model: Model,
     params: Any,

@@ -11,13 +11,15 @@ from jaxfp.errors import ModelError
 from jaxfp.likelihood import as_states
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace, precision
+from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.settings import own_settings, precision
 from jaxfp.transitions import stationary
 from jaxfp.transitions.coefficients import coefficients
 
 _HISTOGRAM = "Take a histogram of a long path from jaxfp.simulate."
 
 
+@own_settings()
 def stationary_density(
     model: Model, params: Any, x: Any, *, t: Any = None, inputs: Any = None
 ) -> jax.Array:

@@ -22,10 +22,10 @@ from jaxfp.filters.information import (
 from jaxfp.filters.protocol import Filter, Traced
 from jaxfp.filters.smoothing import smoothed
 from jaxfp.filters.steps import Steps, with_traced
-from jaxfp.filters.structure import is_singular
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
+from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import namespace, on_device
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms

@@ -18,9 +18,9 @@ from jaxfp.data.record import Record
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
 from jaxfp.filters.information import Innovations
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
-from jaxfp.filters.structure import is_linear
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.model.structure import is_linear
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import product, transpose
 from jaxfp.transitions import linear

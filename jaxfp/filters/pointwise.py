@@ -13,8 +13,8 @@ from jaxfp.filters.coordinates import Link
 from jaxfp.filters.cubature.projection import Moments, Resolution, Row, step
 from jaxfp.filters.cubature.resolution import noise_structure
 from jaxfp.filters.cubature.wong_zakai import Scheme
-from jaxfp.filters.structure import generic, is_linear, state_degrees
 from jaxfp.model.process import Process, first_process
+from jaxfp.model.structure import generic, is_linear, state_degrees
 from jaxfp.numerics.arrays import is_traced
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import apply

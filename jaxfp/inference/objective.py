@@ -23,6 +23,7 @@ from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import constant, is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.settings import float64, own_settings
 from jaxfp.transitions.protocol import Plan, Solver
 
 REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
@@ -76,7 +77,7 @@ def objective(
     require_concrete(dt=dt, times=times, inputs=inputs, t0=t0, like=like)
     traced = _is_traced(data)
     known, real = (data, True) if not traced else _stand_in(data) if like is None else (like, True)
-    with jax.core.eval_context(), jax.enable_x64(True):
+    with jax.core.eval_context(), float64():
         record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
         check_columns(model, record)
         chosen, process = choose(model, record, how, REACH), first_process(model)
@@ -94,7 +95,7 @@ def objective(
 
     @cache
     def plan(level: int, precision: Any) -> Plan:
-        with jax.core.eval_context():
+        with jax.core.eval_context(), own_settings():
             return on_device(chosen.plan(process, level, Traced()))
 
     plan(level, jnp.result_type(float))
@@ -113,6 +114,7 @@ class Objective:
     def __call__(self, params: Any) -> jax.Array:
         return self._loss(self._level, Process(self._model, params))
 
+    @own_settings()
     def _loss(self, level: int, process: Process) -> jax.Array:
         plan = self._plan(level)
         if not is_traced(held := constant(process), plan):  # then a fixed layout compiles sooner
@@ -120,6 +122,7 @@ class Objective:
             plan = plan if plan.outgrown(held) else plan.laid_out(held)
         return _total(plan, process)
 
+    @own_settings()
     def error(self, params: Any) -> jax.Array:
         """How far the loss moves on the next level: infinite if either is not finite."""
         process = Process(self._model, params)

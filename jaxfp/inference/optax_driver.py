@@ -33,7 +33,7 @@ def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: 
     first = best = point = loss(vector)
     step, mark = 0, first.value
     while step < max_steps and np.isfinite(point.value):
-        fixed = process, basis, loss.parts, loss.penalty, (limits.lower, limits.upper)
+        fixed = process, basis, loss.plan, loss.penalty, (limits.lower, limits.upper)
         z, state, moved = _step(optimizer, z, state, point, fixed)
         point, step = loss(np.asarray(moved)), step + 1
         best = min(best, point, key=lambda p: p.value)
@@ -72,7 +72,7 @@ def _arrays(process: Process) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _step(optimizer: Any, z: Any, state: Any, point: Point, fixed: tuple) -> tuple[Any, Any, Any]:
-    process, basis, parts, penalty, bounds = fixed
+    process, basis, plan, penalty, bounds = fixed
 
     def unbounded(z: Any) -> jax.Array:
         if basis is None:
@@ -82,7 +82,7 @@ def _step(optimizer: Any, z: Any, state: Any, point: Point, fixed: tuple) -> tup
     def value(z: Any) -> Any:
         vector = unbounded(z).clip(*bounds)
         rough = 0 if penalty is None else ((penalty @ vector) ** 2).sum() / 2
-        return sum(part.loss(process.at(vector)) for part in parts) + rough
+        return plan.loss(process.at(vector)) + rough
 
     import optax
 

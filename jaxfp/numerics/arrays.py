@@ -1,6 +1,5 @@
 """Code that runs in NumPy on concrete values, and in JAX on traced ones."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -56,8 +55,3 @@ def repeat_to(rows: Any, size: int) -> Any:
 def cycled(rows: Any) -> Any:
     """The rows, repeated in turn up to one of a few sizes."""
     return repeat_to(rows, cycled_size(len(rows)))
-
-
-def precision(*arguments: object) -> AbstractContextManager:
-    """Concrete values are worked in float64, and only the result is rounded."""
-    return nullcontext() if is_traced(arguments) else jax.enable_x64(True)

@@ -14,11 +14,11 @@ from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.gaussian import GaussianFilter, free_of
 from jaxfp.filters.information import FLOOR, Information, Innovations, information
-from jaxfp.filters.structure import is_singular
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
+from jaxfp.model.structure import is_singular
 from jaxfp.starts.dimensions import sizes_of
 from jaxfp.starts.euler import EulerSurrogate
 from jaxfp.starts.periodogram import peak_rates, waves

@@ -19,8 +19,8 @@ from jaxfp.filters.cubature.wong_zakai import (
 from jaxfp.filters.information import Sensitivity, error_rows
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.steps import Steps
-from jaxfp.filters.structure import generic, state_degrees
 from jaxfp.model.process import Process
+from jaxfp.model.structure import generic, state_degrees
 from jaxfp.model.terms import Formulas, constants
 from jaxfp.numerics.compilation import quick_jit
 

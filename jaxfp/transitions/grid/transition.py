@@ -12,8 +12,8 @@ from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import precision
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.settings import precision
 from jaxfp.transitions.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.transitions.grid.adaptive import TracedGridPlan, adapting
 from jaxfp.transitions.grid.binned import (

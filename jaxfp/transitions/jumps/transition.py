@@ -10,7 +10,7 @@ from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import precision
+from jaxfp.numerics.settings import precision
 from jaxfp.transitions.grid.transition import GridTransition
 from jaxfp.transitions.jump_terms import probes_over, terms_at
 from jaxfp.transitions.jumps.grid import chart_for

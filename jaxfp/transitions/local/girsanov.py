@@ -20,6 +20,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from jaxfp.model.process import Process
+from jaxfp.model.structure import Degree, state_degrees
 from jaxfp.numerics.matrices import matmul
 from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.guide import Guide, pushed, room
@@ -185,7 +186,7 @@ def _drift(
             jax.jvp(lambda s: terms(x, s)[1], (s,), (jnp.ones_like(s),))[1],
         )
 
-    if _is_additive(process):
+    if state_degrees(process).diffusion == Degree.CONSTANT:
         x = centre[:, None] + sigma(centre[:, None]) * z
     else:
         dz = _like(z, [-1, 1]) * z[half + 1]
@@ -205,9 +206,3 @@ def _drift(
     weights = _like(z, _ROMBERG @ plan.chains * plan.lengths)
     whole = jnp.log(terms(step.x1, 1 - 1e-7)[1] / terms(step.x0, 1e-7)[1])
     return drift / size - size_x / 2 - frame, jnp.abs((weights * growth).sum() - whole)
-
-
-def _is_additive(process: Process) -> bool:
-    """Whether the formula of the noise is known not to hold the state."""
-    entries = getattr(process.model.spread, "entries", None)
-    return entries is not None and process.model.state[0] not in entries[0].names

@@ -12,8 +12,9 @@ from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import constant, precision
+from jaxfp.numerics.arrays import constant
 from jaxfp.numerics.compilation import side_by_side
+from jaxfp.numerics.settings import precision
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.intervals import Gaps, Interval, ends_of, intervals_of
