@@ -1,7 +1,6 @@
 """The diagnosis of a record: from a model's residuals, or from the data alone."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -12,6 +11,7 @@ from jaxfp.data.record import Record
 from jaxfp.inference.kramers_moyal import wrap
 from jaxfp.model.formula import Formula
 from jaxfp.model.model import Model
+from jaxfp.model.terms import Formulas
 
 ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
 _COLUMNS = 6  # of more, only those with the most memory are examined
@@ -49,13 +49,15 @@ def features_of(model: Model) -> frozenset[str]:
     found = set(model.features & {"noise", "averaged", "jumps"})
     hidden = {name for k, name in enumerate(model.state) if k not in model.observed}
     for term, names in ((model.drift, {"inertia", "coloured"}), (model.spread, {"volatility"})):
-        formulas = getattr(term, "entries", None)  # a function may hold any variable
-        if hidden and (formulas is None or any(hidden & set(f.names) for f in _seen(model, term))):
+        # A function may hold any variable.
+        if hidden and (
+            not isinstance(term, Formulas) or any(hidden & {*f.names} for f in _seen(model, term))
+        ):
             found |= names
     return frozenset(found)
 
 
-def _seen(model: Model, term: Any) -> list[Formula]:
+def _seen(model: Model, term: Formulas) -> list[Formula]:
     """The formulas in the rows of the variables that are seen."""
     width = len(term.entries) // model.dim
     rows = (term.entries[k * width : (k + 1) * width] for k in model.observed)

@@ -153,7 +153,7 @@ def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
     return model.replace(drift=drift if model.dim > 1 else drift[0], time=t)
 
 
-def _less(name: str, centre: Any, scale: Any) -> str:
+def _less(name: str, centre: float | np.floating, scale: float | np.floating) -> str:
     """The name less a round number near the centre."""
-    centre = round(centre, -int(np.floor(np.log10(scale / 3))))
+    centre = round(float(centre), -int(np.floor(np.log10(scale / 3))))
     return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else name

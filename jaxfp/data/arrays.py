@@ -2,7 +2,7 @@
 
 import tempfile
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from jaxfp.errors import DataError
 _MAX_GUESSED_DIM = 8
 
 
-def as_floats(data: Any) -> np.ndarray:
+def as_floats(data: object) -> np.ndarray:
     """An array with NaN for every kind of missing value. A memory map is not read."""
     if isinstance(data, np.memmap) and data.dtype.kind in "fiu":
         return data
@@ -40,7 +40,7 @@ def as_floats(data: Any) -> np.ndarray:
         ) from None
 
 
-def as_rows(data: Any, dim: int | None) -> tuple[np.ndarray, np.ndarray]:
+def as_rows(data: object, dim: int | None) -> tuple[np.ndarray, np.ndarray]:
     if isinstance(data, Iterator):
         data = _spool(data, dim)
     if not _is_ensemble(data, dim):
@@ -51,7 +51,7 @@ def as_rows(data: Any, dim: int | None) -> tuple[np.ndarray, np.ndarray]:
     return np.concatenate(members), np.cumsum([0] + [len(member) for member in members[:-1]])
 
 
-def _is_ensemble(data: Any, dim: int | None) -> bool:
+def _is_ensemble(data: object, dim: int | None) -> TypeGuard[list]:
     if not isinstance(data, list | tuple) or not data or isinstance(data[0], str):
         return False
     try:
@@ -63,7 +63,7 @@ def _is_ensemble(data: Any, dim: int | None) -> bool:
     return depth >= (1 if dim in (None, 1) else 2)
 
 
-def _as_series(data: Any, dim: int | None) -> np.ndarray:
+def _as_series(data: object, dim: int | None) -> np.ndarray:
     array = as_floats(data)
     shape = array.shape
     if array.size == 0:
@@ -93,7 +93,7 @@ def _as_series(data: Any, dim: int | None) -> np.ndarray:
     )
 
 
-def _spool(chunks: Iterator[Any], dim: int | None) -> np.ndarray:
+def _spool(chunks: Iterator[object], dim: int | None) -> np.ndarray:
     """Consecutive chunks of one series, kept on disk because a fit reads them more than once."""
     with tempfile.TemporaryFile() as file:
         rows, widths = 0, set()

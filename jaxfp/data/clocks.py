@@ -2,6 +2,9 @@
 
 import re
 
+import numpy as np
+
+GAP = 1.5  # steps: halfway to one lost row, and beyond the jitter of months or of rounded times
 _AGE = re.compile(
     r"(?<![a-z])(ages?|(cal|k?yrs?|years|ka)? ?(bp|b2k)|ka|kya|mya|kyr|before present|ago)(?![a-z])"
 )
@@ -37,6 +40,11 @@ def is_clock(name: object) -> bool:
 
 def is_frame(name: object) -> bool:
     return re.fullmatch(r"frames?( .*)?", _words(name)) is not None
+
+
+def count_gaps(steps: np.ndarray) -> int:
+    """The steps that are far longer than the usual one."""
+    return int((steps > GAP * np.median(steps)).sum()) if len(steps) else 0
 
 
 def calendar_part(name: object) -> str | None:

@@ -3,7 +3,6 @@
 import datetime
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -23,13 +22,13 @@ _NOT_FRAMES = (
 
 
 def as_record(
-    data: Any,
-    dt: Any = None,
-    times: Any = None,
+    data: object,
+    dt: object = None,
+    times: object = None,
     time_unit: str | None = None,
     dim: int | None = None,
-    inputs: Any = None,
-    t0: Any = 0.0,
+    inputs: object = None,
+    t0: object = 0.0,
 ) -> Record:
     """Read any accepted form of data. `dim` is the number of columns, if it is known."""
     check_aligned(data, times, "the times")
@@ -43,7 +42,9 @@ def as_record(
     return with_forcing(record, inputs, t0, isinstance(data, Transitions))
 
 
-def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | None) -> Record:
+def _timed(
+    data: object, dt: object, times: object, time_unit: str | None, dim: int | None
+) -> Record:
     if isinstance(data, Record):
         return data
     if isinstance(data, Transitions):
@@ -65,11 +66,15 @@ def _timed(data: Any, dt: Any, times: Any, time_unit: str | None, dim: int | Non
     values, starts = as_rows(data, dim)
     if times is None:
         return Record(values, starts, _positive(dt, time_unit) * stride, None, time_unit, notes)
-    stamps = _stamps(times)
+    each = times if isinstance(times, list | tuple) and times and np.ndim(times[0]) else None
+    stamps = list(map(as_stamps, each or [times]))
     if dt is not None and any(s.dtype.kind != "f" for s in stamps):
         raise DataError(_NOT_FRAMES)
-    clock, t0 = _as_times(stamps, _is_nested(times), time_unit, np.diff(starts, append=len(values)))
-    record = Record(values, starts, None, clock, time_unit, notes, t0=t0 + origin)
+    parts = [to_numbers(s, time_unit) for s in stamps] * (1 if each else len(starts))
+    clock, t0 = _end_to_end(parts, np.diff(starts, append=len(values))), origins(stamps, time_unit)
+    record = Record(
+        values, starts, None, clock, time_unit, notes, t0=origin + (t0 if np.ptp(t0) else t0[0])
+    )
     return record if dt is None else _in_frames(record, clock, _positive(dt, time_unit))
 
 
@@ -83,7 +88,7 @@ def _in_frames(record: Record, frames: np.ndarray, dt: float) -> Record:
     return replace(record, times=frames * dt, frame=dt, notes=(*record.notes, note))
 
 
-def _lags(dt: Any, unit: str | None) -> np.ndarray:
+def _lags(dt: object, unit: str | None) -> np.ndarray:
     """Durations as numbers; anything else as it is."""
     if isinstance(dt, str) and (seconds := duration(dt)) is not None:
         return np.asarray(seconds / SECONDS[unit_name(unit)])
@@ -95,7 +100,7 @@ def _lags(dt: Any, unit: str | None) -> np.ndarray:
     return to_numbers(array, unit) if timed else array
 
 
-def _positive(dt: Any, unit: str | None) -> float:
+def _positive(dt: object, unit: str | None) -> float:
     array = _lags(dt, unit)
     if array.ndim or array.dtype.kind not in "fiu":
         raise DataError(
@@ -106,19 +111,7 @@ def _positive(dt: Any, unit: str | None) -> float:
     return float(array)
 
 
-def _is_nested(times: object) -> bool:
-    return isinstance(times, list | tuple) and len(times) > 0 and np.ndim(times[0]) > 0
-
-
-def _stamps(times: Any) -> list[np.ndarray]:
-    return [as_stamps(t) for t in (times if _is_nested(times) else [times])]
-
-
-def _as_times(
-    stamps: list[np.ndarray], nested: bool, unit: str | None, lengths: np.ndarray
-) -> tuple[np.ndarray, Any]:
-    """Times for every row, from an array for each series or one for all; and `Record.t0`."""
-    parts = [to_numbers(s, unit) for s in stamps] * (1 if nested else len(lengths))
+def _end_to_end(parts: list[np.ndarray], lengths: np.ndarray) -> np.ndarray:
     if len(parts) != len(lengths):
         raise DataError(f"There are {len(lengths)} series but {len(parts)} arrays of times.")
     for part, length in zip(parts, lengths, strict=True):
@@ -127,8 +120,7 @@ def _as_times(
                 f"A series has {length} values but its times have shape {part.shape}. "
                 "Give one time for each value."
             )
-    t0 = origins(stamps, unit)
-    return parts[0] if len(parts) == 1 else np.concatenate(parts), t0 if np.ptp(t0) else t0[0]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def _from_transitions(data: Transitions, unit: str | None, dim: int | None) -> Record:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from jaxfp.data.dates import durations
 from jaxfp.errors import DataError
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -84,10 +85,7 @@ def _durations(text: pd.Series) -> np.ndarray:
     form = r"^(?=.)(?:(\d{1,6}) days?,? ?)?(?:(\d{1,6}):([0-5]\d)(?::([0-6]\d(?:\.\d+)?))?)?$"
     parts = text.str.replace(r"(?<=\d),", ".", regex=True).str.extract(form)
     seconds = parts.fillna("0").astype(float).to_numpy() @ [86400, 3600, 60, 1]
-    unit, scale = ("ns", 1e9) if seconds.max() < 1e6 else ("us", 1e6)
-    spans = np.round(seconds * scale).astype(f"m8[{unit}]")
-    spans[parts.isna().all(axis=1).to_numpy()] = "NaT"
-    return spans
+    return durations(np.where(parts.isna().all(axis=1), np.nan, seconds))
 
 
 def _convert(text: pd.Series, spelling: str) -> np.ndarray:

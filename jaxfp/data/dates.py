@@ -4,13 +4,17 @@ import datetime
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxfp.errors import DataError
 
-_YEAR = 365.25 * 86400
+if TYPE_CHECKING:
+    import cftime
+
+_MEAN_YEAR = 365.25  # days
+_YEAR = _MEAN_YEAR * 86400
 SECONDS = {
     "nanosecond": 1e-9,
     "microsecond": 1e-6,
@@ -33,73 +37,82 @@ _SHORT = {
 _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # The calendars of climate models, by the CF conventions' names.
 YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
+_NEW_YEAR = {"month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
+_NANOSECONDS_HOLD = 1e6  # seconds, up to which a float tells nanoseconds apart
+_SEVERAL_CALENDARS = "The dates are of several calendars. Convert them to one."
 
 
-def to_numbers(times: Any, time_unit: str | None = None) -> np.ndarray:
+def to_numbers(times: object, time_unit: str | None = None) -> np.ndarray:
     """Times as floats, NaN where missing.
 
     Numbers are returned as they are. Dates are counted from the first, and durations from zero,
     in `time_unit`. A year is 365.25 days, except that dates which lie whole calendar months
     apart are counted in months when the unit is a month, a quarter or a year.
     """
-    array = as_stamps(times)
-    if array.dtype.kind == "f":
-        return array
-    unit = unit_name(time_unit)
-    if array.dtype == object:
-        counts = _in_own_calendar([array], unit)[0]
-        return counts - counts[np.isfinite(counts)][0]
-    known = ~np.isnat(array)
-    if not known.any():
-        return np.full(array.shape, np.nan)
-    if array.dtype.kind == "m":
-        if np.datetime_data(array.dtype)[0] == "generic":
-            raise DataError("The duration has no unit. Give it one, as in np.timedelta64(3, 'h').")
-        return _in_unit(array, unit)
-    array = _calendar(array, unit)
-    return _between(array[known][0], array, unit)
+    stamps = as_stamps(times)
+    if stamps.dtype.kind == "f":
+        return stamps
+    unit, known = unit_name(time_unit), is_known(stamps)
+    numbers = np.full(stamps.shape, np.nan)
+    if known.any():
+        numbers[known] = _count(stamps[known], unit)
+    return numbers
 
 
 def origins(series: Sequence[np.ndarray], time_unit: str | None) -> np.ndarray:
     """For each series of stamps, the time from 1 January of the first year to its first date."""
-    if any(s.dtype == object for s in series):
-        return np.array(
-            [c[np.isfinite(c)][0] for c in _in_own_calendar(series, unit_name(time_unit))]
-        )
-    dates = [s[~np.isnat(s)] if s.dtype.kind == "M" else s[:0] for s in series]
-    if not any(map(len, dates)):
+    dates = [s[is_known(s)] if s.dtype.kind in "MO" else s[:0] for s in series]
+    calendars = {calendar_of(s) for s in dates if len(s)}
+    if not calendars:
         return np.zeros(len(series))
-    unit = unit_name(time_unit)
-    new_year = min(s.min().astype("M8[Y]") for s in dates if len(s))
-    return np.array(
-        [_between(new_year, _calendar(s, unit)[0], unit) if len(s) else 0 for s in dates]
-    )
+    if len(calendars) > 1:
+        raise DataError(_SEVERAL_CALENDARS)
+    first = min(s.min() for s in dates if len(s))
+    new_year = first.astype("M8[Y]") if None in calendars else first.replace(**_NEW_YEAR)
+    return np.array([_count(s, unit_name(time_unit), new_year)[0] if len(s) else 0 for s in dates])
+
+
+def durations(seconds: np.ndarray, tick: str | None = None) -> np.ndarray:
+    """As timedelta64, NaT for NaN; by default in the finest ticks that hold them."""
+    tick = tick or ("ns" if np.nanmax(np.abs(seconds)) < _NANOSECONDS_HOLD else "us")
+    return np.round(seconds * round(1 / SECONDS[_SHORT[tick]])).astype(f"m8[{tick}]")
+
+
+def is_known(stamps: np.ndarray) -> np.ndarray:
+    return stamps == stamps  # as neither NaN nor NaT is
 
 
 def calendar_of(values: Iterable[object]) -> str | None:
     """The calendar, if these are cftime's dates."""
-    first = next((value for value in values if value is not None and value == value), None)
-    return getattr(first, "calendar", None)
+    return getattr(next((value for value in values if value == value), None), "calendar", None)
 
 
-def _in_own_calendar(series: Sequence[np.ndarray], unit: str) -> list[np.ndarray]:
-    """cftime's dates as the time since 1 January of the first year, whose length is their own."""
-    flat = np.concatenate([s.astype(object) for s in series], axis=None)
-    known, counts = np.array([date is not None for date in flat]), np.full(len(flat), np.nan)
-    dates = flat[known]
-    if len({getattr(date, "calendar", None) for date in dates}) > 1:
-        raise DataError("The dates are of several calendars. Convert them to one.")
-    new_year = min(dates).replace(month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+def _count(stamps: np.ndarray, unit: str, start: Any = None) -> np.ndarray:
+    """Stamps with none missing, from `start`, a date of their kind, or from the first."""
+    if stamps.dtype == object:
+        return _in_own_calendar(stamps, unit, start or stamps[0])
+    if stamps.dtype.kind == "m":
+        if np.datetime_data(stamps.dtype)[0] == "generic":
+            raise DataError("The duration has no unit. Give it one, as in np.timedelta64(3, 'h').")
+        return _in_unit(stamps, unit)
+    if unit in _MONTHS and (months := _whole_months(stamps)) is not None:
+        return _in_unit(months - (months[0] if start is None else start), unit)
+    # Whole seconds apart from their fractions, since 292 years of nanoseconds overflow.
+    first = stamps[0] if start is None else start
+    whole, base = stamps.astype("M8[s]"), first.astype("M8[s]")
+    fraction = _in_unit(stamps - whole, "second") - _in_unit(first - base, "second")
+    return (_in_unit(whole - base, "second") + fraction) / SECONDS[unit]
+
+
+def _in_own_calendar(dates: np.ndarray, unit: str, start: "cftime.datetime") -> np.ndarray:
+    """cftime's dates, whose years have their calendar's length."""
+    if any(getattr(date, "calendar", None) != start.calendar for date in dates):
+        raise DataError(_SEVERAL_CALENDARS)
     if unit in _MONTHS and _on_same_day(dates):
-        counts[known] = [12 * (date.year - new_year.year) + date.month - 1 for date in dates]
-        counts /= _MONTHS[unit]
-    else:
-        counts[known] = [(date - new_year).total_seconds() for date in dates]
-        days = YEAR_DAYS.get(new_year.calendar)
-        year = days * SECONDS["day"] if days else _YEAR
-        counts /= year * _MONTHS[unit] / 12 if unit in _MONTHS else SECONDS[unit]
-    parts = np.split(counts, np.cumsum([s.size for s in series[:-1]], dtype=int))
-    return [part.reshape(s.shape) for part, s in zip(parts, series, strict=True)]
+        months = [12 * (date.year - start.year) + date.month - start.month for date in dates]
+        return np.array(months) / _MONTHS[unit]
+    stretch = YEAR_DAYS.get(start.calendar, _MEAN_YEAR) / _MEAN_YEAR if unit in _MONTHS else 1
+    return _in_unit((dates - start).astype("m8[us]"), unit) / stretch
 
 
 def _on_same_day(dates: np.ndarray) -> bool:
@@ -109,22 +122,7 @@ def _on_same_day(dates: np.ndarray) -> bool:
     return len(clocks) == 1 and 1 in map(len, days)
 
 
-def _calendar(dates: np.ndarray, unit: str) -> np.ndarray:
-    dates = dates.astype(np.promote_types(dates.dtype, "M8[D]"))
-    months = _whole_months(dates) if unit in _MONTHS else None
-    return dates if months is None else months
-
-
-def _between(first: Any, dates: Any, unit: str) -> np.ndarray:
-    if np.datetime_data(dates.dtype)[0] == "M":
-        return _in_unit(dates - first, unit)
-    # Whole seconds apart from their fractions, since 292 years of nanoseconds overflow.
-    whole, start = dates.astype("M8[s]"), first.astype("M8[s]")
-    fraction = _in_unit(dates - whole, "second") - _in_unit(first - start, "second")
-    return (_in_unit(whole - start, "second") + fraction) / SECONDS[unit]
-
-
-def _in_unit(spans: Any, unit: str) -> np.ndarray:
+def _in_unit(spans: np.ndarray, unit: str) -> np.ndarray:
     if np.datetime_data(spans.dtype)[0] in ("Y", "M"):
         return spans / np.timedelta64(1, "M") / _MONTHS.get(unit, SECONDS[unit] / SECONDS["month"])
     return spans / np.timedelta64(1, "s") / SECONDS[unit]
@@ -159,28 +157,28 @@ def counting_rule(stamps: np.ndarray, unit: str) -> str:
         return ""
     if calendar := calendar_of(stamps):
         return f", counted in the calendar {calendar}"
-    monthly = stamps.dtype.kind == "M" and _whole_months(stamps) is not None
+    monthly = stamps.dtype.kind == "M" and _whole_months(stamps[is_known(stamps)]) is not None
     return f", counted {'by calendar months' if monthly else 'with 365.25 days a year'}"
 
 
 def _whole_months(dates: np.ndarray) -> np.ndarray | None:
     """The month of each date, if they lie whole months apart, give or take summer time."""
-    if dates.size > 64 and _whole_months(dates.ravel()[:64]) is None:
+    if len(dates) > 64 and _whole_months(dates[:64]) is None:
         return None
-    known, hour = ~np.isnat(dates), np.timedelta64(1, "h")
+    hour = np.timedelta64(1, "h")
     exact, dates = dates, dates.astype("M8[s]")
     # In UTC, a local date may fall in the month before or after.
     for shift in (0 * hour, 14 * hour, -14 * hour):
         months = (dates + shift).astype("M8[M]")
         for edge in (months, months + np.timedelta64(1, "M")):
-            spread = np.ptp((dates - edge)[known]) if known.any() else 0 * hour
+            spread = np.ptp(dates - edge) if len(dates) else 0 * hour
             if spread <= 2 * hour and len(np.unique(months)) == len(np.unique(exact)):
                 return months
     return None
 
 
-def as_stamps(times: Any) -> np.ndarray:
-    """Floats, datetime64 with no zone, timedelta64, or cftime's dates with None where missing."""
+def as_stamps(times: object) -> np.ndarray:
+    """Floats, datetime64 with no zone, timedelta64, or cftime's dates with NaN where missing."""
     if isinstance(times, np.ma.MaskedArray):
         absent = np.array("NaT", times.dtype) if times.dtype.kind in "mM" else np.array(np.nan)
         times = np.where(np.ma.getmaskarray(times), absent, times.data)
@@ -207,7 +205,7 @@ def as_stamps(times: Any) -> np.ndarray:
     return _from_objects(flat).reshape(array.shape)
 
 
-def _from_objects(times: Any) -> np.ndarray:
+def _from_objects(times: object) -> np.ndarray:
     import pandas as pd
 
     from jaxfp.data.date_text import parse_dates
@@ -227,7 +225,7 @@ def _from_objects(times: Any) -> np.ndarray:
         if isinstance(first, datetime.timedelta | np.timedelta64):
             return pd.to_timedelta(series).to_numpy()
         if hasattr(first, "calendar"):
-            return series.astype(object).where(series.notna(), None).to_numpy()
+            return series.fillna(np.nan).to_numpy()
         if isinstance(first, datetime.time):
             series = series.map(str, na_action="ignore")
         elif not isinstance(first, str) or pd.notna(pd.to_numeric(first, errors="coerce")):

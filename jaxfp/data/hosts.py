@@ -15,7 +15,7 @@ def across_hosts(record: Record) -> Record:
     return record if jax.process_count() == 1 else replace(record, gather=_gather)
 
 
-def _gather(value: Any) -> list[Any]:
+def _gather(value: object) -> list[Any]:
     from jax.experimental.multihost_utils import process_allgather
 
     # The hosts run one program and trust each other. Their sums differ in shape, so go as bytes.

@@ -4,7 +4,7 @@ import datetime
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import cast
 
 import numpy as np
 
@@ -24,7 +24,7 @@ _SYMBOL = re.compile(
 )
 
 
-def check_columns(model: Model, data: Any) -> Any:
+def check_columns(model: Model, data: object) -> object:
     """`data`, unless a formula would fit one of its file's columns as if it were a constant."""
     if not isinstance(data, Table):
         return data
@@ -48,7 +48,7 @@ def check_columns(model: Model, data: Any) -> Any:
     return data
 
 
-def with_forcing(record: Record, inputs: Any, t0: Any, pairs: bool = False) -> Record:
+def with_forcing(record: Record, inputs: object, t0: object, pairs: bool = False) -> Record:
     """`pairs` says that the record's times, if any, were made from lags and so have no origin."""
     if isinstance(t0, datetime.date | np.datetime64):
         t0 = origins([as_stamps([t0])], record.time_unit)[0]
@@ -69,16 +69,17 @@ def with_forcing(record: Record, inputs: Any, t0: Any, pairs: bool = False) -> R
         return record
     if not isinstance(inputs, Mapping) and not hasattr(inputs, "columns"):
         raise DataError("inputs must be a dict from names to values, as in inputs={'u': u}.")
-    names = inputs if isinstance(inputs, Mapping) else inputs.columns
-    return replace(record, inputs={name: _column(record, name, inputs[name]) for name in names})
+    table = cast(Mapping, inputs)  # or a data frame
+    names = getattr(inputs, "columns", table)
+    return replace(record, inputs={name: _column(record, name, table[name]) for name in names})
 
 
-def _column(record: Record, name: str, given: Any) -> np.ndarray:
-    lengths = np.diff(record.starts, append=len(record.values))
-    nested = isinstance(given, list | tuple) and any(np.ndim(part) for part in given)
-    array = None if nested else as_floats(given).astype(float)
-    if array is None or (array.ndim == 2 and len(array) == len(lengths) > 1):
-        parts = [as_floats(part).astype(float) for part in (given if array is None else array)]
+def _column(record: Record, name: str, given: object) -> np.ndarray:
+    lengths = record.lengths
+    if isinstance(given, list | tuple) and any(map(np.ndim, given)):
+        parts = list(map(as_floats, given))
+    elif (array := as_floats(given)).ndim == 2 and len(array) == len(lengths) > 1:
+        parts = list(array)
     elif array.shape != lengths.shape:
         parts = [array] * len(lengths)
     elif len(lengths) > 1 and (lengths == len(lengths)).all() and np.ptp(array):
@@ -96,7 +97,7 @@ def _column(record: Record, name: str, given: Any) -> np.ndarray:
                 f"The input {name} has length {len(part)} (shape {part.shape}), but a series has "
                 f"{length} rows. Give one value for each row, or one number for each series."
             )
-    column = np.concatenate([np.resize(p, n) for p, n in zip(parts, lengths, strict=True)])
+    column = np.concatenate(list(map(np.resize, parts, lengths)), dtype=float)
     if not np.isfinite(column).all():
         raise DataError(
             f"The input {name} is missing or infinite at "

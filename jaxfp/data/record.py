@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from jaxfp.errors import DataError
 
 CHUNK = 1 << 16
 _SAMPLE = 1 << 15
+GOLDEN = 0.6180339887  # its multiples fall evenly, modulo 1, and never in a period
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Extent:
     jumps: Pairs  # the largest step of each chunk
 
 
-def _alone(value: Any) -> list[Any]:
+def _alone(value: T) -> list[T]:
     return [value]
 
 
@@ -56,6 +59,11 @@ class Record:
         return 1 if self.values.ndim == 1 else self.values.shape[1]
 
     @property
+    def lengths(self) -> np.ndarray:
+        """The number of rows of each series."""
+        return np.diff(self.starts, append=len(self.values))
+
+    @property
     def is_local(self) -> bool:
         return self.gather is _alone
 
@@ -74,7 +82,7 @@ class Record:
             some, every = some + present.any(axis=1).sum(), every + present.all(axis=1).sum()
         return (some - every) / max(some, 1)
 
-    def clock(self, rows: Any = slice(None)) -> np.ndarray:
+    def clock(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The time of each row, as the formulas see it."""
         rows = np.arange(*rows.indices(len(self.values))) if isinstance(rows, slice) else rows
         series = self._series(rows)
@@ -83,10 +91,12 @@ class Record:
             return origin + self.times[rows]
         return origin + (rows - self.starts[series]) * np.float64(self.dt)
 
-    def _series(self, rows: Any) -> np.ndarray:
+    def _series(self, rows: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self.starts, rows, side="right") - 1
 
-    def input_table(self, names: Sequence[str], rows: Any = slice(None)) -> np.ndarray:
+    def input_table(
+        self, names: Sequence[str], rows: np.ndarray | slice = slice(None)
+    ) -> np.ndarray:
         """The inputs as (rows, names). Each value holds until the next row."""
         columns = [self.inputs[name][rows] for name in names]
         return np.stack(columns, axis=-1) if columns else np.zeros((len(self.values[rows]), 0))
@@ -132,6 +142,11 @@ class Record:
     def stretch(self, rows: slice) -> "Record":
         """Consecutive rows of one series."""
         return self._part(np.arange(*rows.indices(len(self.values))), np.zeros(1, dtype=int))
+
+    def opening(self, size: int) -> "Record":
+        """The first rows of the longest series."""
+        first = self.starts[self.lengths.argmax()]
+        return self.stretch(slice(first, first + min(self.lengths.max(), size)))
 
     def detached(self) -> "Record":
         """A copy that the user's later changes do not reach, unless the data are huge."""
@@ -185,7 +200,7 @@ class Record:
             frame=self.frame,
         )
 
-    def total(self, value: Any) -> Any:
+    def total(self, value: T) -> T:
         """The sum of a value over the hosts."""
         return reduce(add, self.gather(value))
 
@@ -276,9 +291,9 @@ class Record:
         raise DataError(f"{where}, or the one before, is missing or infinite. Remove that row.")
 
 
-def _choose(count: int, size: int) -> Any:
+def _choose(count: int, size: int) -> np.ndarray | slice:
     """One index from each of `size` equal stretches, at an irregular place to avoid aliasing."""
     if count <= size:
         return slice(None)
     edges = np.arange(size + 1) * count // size
-    return edges[:-1] + (np.arange(size) * 0.6180339887 % 1 * np.diff(edges)).astype(int)
+    return edges[:-1] + (np.arange(size) * GOLDEN % 1 * np.diff(edges)).astype(int)

@@ -67,7 +67,7 @@ class Table:
         """The length of `values`: rows of one series, or members of an ensemble."""
         return len(self.values)
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         if isinstance(self.values, list):
             # Stacked, the members would pass for the coordinates of one series.
             raise DataError(

@@ -28,7 +28,7 @@ class Pairs(NamedTuple):
     row1: np.ndarray
     first: np.ndarray  # whether this is the first transition of its series
 
-    def take(self, index: Any) -> "Pairs":
+    def take(self, index: np.ndarray | slice) -> "Pairs":
         return Pairs(*(column[index] for column in self))
 
 

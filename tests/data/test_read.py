@@ -382,3 +382,13 @@ def test_the_shipped_record_is_quarterly():
     result = read(str(files("jaxfp") / "data/records/tbill.csv"), time="date", time_unit="year")
     assert_allclose(result.times, np.arange(203) / 4)
     assert (result.values > 0).all()
+
+
+def test_ids_that_may_be_one_are_pointed_out():
+    assert_array_equal(
+        parse("id,x\nSüd,1\nSu\u0308d,2\nＮ,3\nN,4\n", id="id").values, [[1, 2], [3, 4]]
+    )
+    for other in ("north", "North."):
+        assert f"'North' and '{other}' count as two" in said(
+            parse(f"id,x\nNorth,1\n{other},2\n", id=1)
+        )

@@ -2,9 +2,9 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from enum import Enum
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ _NUMBER = re.compile(
     re.IGNORECASE,
 )
 # A lone mark before exactly three digits may be a decimal mark or may group thousands.
-_EITHER = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")
+_AMBIGUOUS = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}[-)]?")
 
 
 _CURRENCY = r"(?:US|[ACR]|NZ|HK)?[$£€¥₹₩₽₺₪¢]"
@@ -58,15 +58,22 @@ def kind_of(cell: str, missing: frozenset[str] = MISSING) -> Kind:
     return Kind.NUMBER if _NUMBER.fullmatch(without_sign(cell)[0]) else Kind.TEXT
 
 
+def usual_kind(cells: Iterable[str], missing: frozenset[str]) -> Kind:
+    """What most of the cells hold that hold anything."""
+    kinds = Counter(kind_of(cell, missing) for cell in cells)
+    del kinds[Kind.MISSING]
+    return max(Kind, key=kinds.__getitem__)
+
+
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that most of these numbers prove, or None if none proves one."""
     votes = {".": 0, ",": 0}
     for cell in cells:
         cell, sign = without_sign(unicodedata.normalize("NFKC", cell))
         marks = [c for c in cell if c in votes]
-        if sign in ("$", "£", "¥") and _EITHER.fullmatch(cell):  # where commas group thousands
+        if sign in ("$", "£", "¥") and _AMBIGUOUS.fullmatch(cell):  # where commas group thousands
             votes["."] += marks == [","]
-        if marks and kind_of(cell) is Kind.NUMBER and not _EITHER.fullmatch(cell):
+        if marks and kind_of(cell) is Kind.NUMBER and not _AMBIGUOUS.fullmatch(cell):
             repeated = marks.count(marks[-1]) > 1
             votes[{".": ",", ",": "."}[marks[-1]] if repeated else marks[-1]] += 1
     return max(votes, key=lambda mark: votes[mark]) if any(votes.values()) else None
@@ -98,7 +105,7 @@ def to_floats(
 
 
 def _to_float(cell: str, decimal: str | None) -> float:
-    if decimal is None and "," in cell and _EITHER.fullmatch(cell):
+    if decimal is None and "," in cell and _AMBIGUOUS.fullmatch(cell):
         raise ValueError(
             "could have a decimal comma or a thousands comma. "
             "Give the decimal mark: --decimal , or --decimal . (decimal=)."
@@ -120,15 +127,3 @@ def _to_float(cell: str, decimal: str | None) -> float:
             f"is not a number (the decimal mark is {decimal or '.'!r}). Correct it, or "
             f"if it marks a missing value, say so with --missing {cell!r} (missing=)."
         ) from None
-
-
-def missing_codes(missing: Any) -> tuple[frozenset[str], list[float]]:
-    """The user's codes as words and as numbers, so that -999 also matches -999.0."""
-    codes = [] if missing is None else np.atleast_1d(np.asarray(missing, dtype=object)).tolist()
-    words, numbers = set(MISSING), []
-    for code in codes:
-        try:
-            numbers.append(float(str(code).replace(",", ".")))
-        except ValueError:
-            words.add(str(code).strip())
-    return frozenset(words), numbers

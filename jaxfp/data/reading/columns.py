@@ -1,17 +1,20 @@
 """Which columns the user means."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
+from numbers import Integral
 
 import numpy as np
 
 from jaxfp.data.reading.cells import Kind
+from jaxfp.data.reading.request import Column, as_list
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
 
-Column = str | int
-
 _LISTED = 60
+_STRAIGHT = (
+    1e-3  # of its range: a clock's rounding leaves it this close to a line, and noise does not
+)
 _UNIT = re.compile(r"(?<=.)([(\[]| # ).*")
 
 
@@ -33,21 +36,15 @@ def find(sheet: Sheet, column: Column) -> int:
     )
 
 
-def several(sheet: Sheet, wanted: Column | Sequence[Column] | None) -> list[int]:
+def several(sheet: Sheet, wanted: object) -> list[int]:
     """The columns in a list, in a range, or in one text with commas."""
-    requests = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
-    return [j for request in requests for j in _expand(sheet, request)]
+    return [j for one in as_list(wanted) for j in _expand(sheet, one)]
 
 
-def by_name(
-    sheet: Sheet, wanted: str | Sequence[str] | Mapping[str, Column] | None
-) -> dict[str, int]:
-    """The column of each input."""
-    if not isinstance(wanted, Mapping):
-        names = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
-        wanted = {str(name): name for name in names}
+def of_inputs(sheet: Sheet) -> dict[str, int]:
+    wanted = sheet.request.input_columns
     for name, column in wanted.items():
-        if not isinstance(column, str | int | np.integer):
+        if not isinstance(column, str | Integral):
             raise DataError("read takes the columns of the inputs. Give their values to fit.")
         if not str(name).isidentifier():
             raise DataError(
@@ -55,13 +52,6 @@ def by_name(
                 f"--inputs u={name!r} (inputs={{'u': {name!r}}})."
             )
     return {name: find(sheet, column) for name, column in wanted.items()}
-
-
-def mentioned(*requests: object) -> set[str]:
-    """Every name by which the arguments of `read` ask for a column, in folded case."""
-    groups = (list(r.values()) if isinstance(r, Mapping) else r for r in requests if r is not None)
-    texts = [str(one).casefold() for g in groups for one in np.array(g, dtype=object, ndmin=1)]
-    return {name.strip() for text in texts for name in (text, *text.split(","))}
 
 
 def identifiers(sheet: Sheet) -> tuple[str, ...]:
@@ -83,35 +73,28 @@ def listing(sheet: Sheet, columns: Sequence[int] | None = None) -> str:
     columns = range(sheet.width) if columns is None else columns
     if not sheet.headers and len(columns) > 8:
         return f"{columns[0] + 1} to {columns[-1] + 1}, with no names"
-    items = [f"{j + 1} {sheet.name(j) or _first_cell(sheet, j)}" for j in columns[:_LISTED]]
+    items = [
+        f"{j + 1} " + (sheet.name(j) or f"(starts {sheet.frame[j].iloc[0]})")
+        for j in columns[:_LISTED]
+    ]
     return ", ".join(items) + (f", ... ({len(columns)} in all)" if len(columns) > _LISTED else "")
 
 
-def _first_cell(sheet: Sheet, j: int) -> str:
-    return f"(starts {sheet.frame[j].iloc[0]})"
-
-
-def choose(
-    sheet: Sheet,
-    wanted: Column | Sequence[Column] | None,
-    taken: set[int],
-    ensemble: bool,
-    notes: list[str],
-) -> list[int]:
+def choose(sheet: Sheet, taken: set[int]) -> list[int]:
     """The columns of values. `taken` already serve as time or id."""
-    requests = np.array([] if wanted is None else wanted, dtype=object, ndmin=1).tolist()
-    if not requests:
-        return _unchosen(sheet, taken, ensemble, notes)
-    chosen = [j for request in requests for j in _expand(sheet, request)]
-    for text in {str(request) for request in requests if str(request).isdecimal()}:
+    wanted = as_list(sheet.request.column)
+    if not wanted:
+        return _unchosen(sheet, taken)
+    chosen = several(sheet, wanted)
+    for text in filter(str.isdecimal, map(str, wanted)):
         if sheet.headers and text in sheet.headers[0] and sheet.name(find(sheet, text)) != text:
             number = sheet.headers[0].index(text) + 1
-            notes.append(f"{text} was taken as a position; the column named so is number {number}.")
+            sheet.note(f"{text} was taken as a position; the column named so is number {number}.")
     seen = set(taken)
     for j in chosen:
         if j in seen:
             raise DataError(f"{sheet.label(j).capitalize()} is asked for twice. Give it one role.")
-        if sheet.frame[j].dtype.kind not in "iuf" and sheet.kind(j) is Kind.DATE:
+        if not sheet.is_numeric(j) and sheet.kind(j) is Kind.DATE:
             raise DataError(
                 f"Column {j + 1} holds dates, not values. Give it as --time, and choose "
                 f"--column from: {listing(sheet, numeric_columns(sheet, taken))}."
@@ -141,20 +124,21 @@ def numeric_columns(sheet: Sheet, taken: set[int]) -> list[int]:
     return [j for j in range(sheet.width) if j not in taken and sheet.kind(j) is Kind.NUMBER]
 
 
-def _unchosen(sheet: Sheet, taken: set[int], ensemble: bool, notes: list[str]) -> list[int]:
+def _unchosen(sheet: Sheet, taken: set[int]) -> list[int]:
     numeric = numeric_columns(sheet, taken)
+    ensemble = sheet.request.ensemble or sheet.request.unroll
     if len(numeric) > 1:
         # Row labels, as pandas and R write them, and an ensemble's time are nobody's data.
         unnamed = [0] if sheet.headers and not sheet.name(0) and 0 in numeric else []
         ends = {numeric[0], numeric[-1]} if ensemble else unnamed
         for j in sorted(j for j in ends if counts_time(sheet, j)):
-            notes.append(f"Left out {sheet.label(j)}, which counts rows or time.")
+            sheet.note(f"Left out {sheet.label(j)}, which counts rows or time.")
             numeric.remove(j)
     plain = [j for j in numeric if sheet.sign(j) != "%"] if len(numeric) < 100 else numeric
     if len(plain) == 1 < len(numeric) and not (
         sheet.sign(plain[0]) or counts_time(sheet, plain[0])
     ):
-        notes.append("Left out a column of percentages; --column chooses it.")
+        sheet.note("Left out a column of percentages; --column chooses it.")
         numeric = plain
     if not numeric:
         raise DataError(
@@ -180,6 +164,6 @@ def counts_time(sheet: Sheet, j: int) -> bool:
         return False
     # A noisy run may rise for a while, but neither for long nor along a straight line.
     even = np.linspace(values[0], values[-1], len(values))
-    straight = np.abs(values - even).max() < 1e-3 * (values[-1] - values[0])
+    straight = np.abs(values - even).max() < _STRAIGHT * (values[-1] - values[0])
     steps = np.diff(values)
     return bool((steps >= 0).all() and (straight or len(values) > 100))

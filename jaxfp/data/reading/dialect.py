@@ -35,19 +35,26 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def is_content(line: str) -> bool:
+    return bool(line.strip()) and not is_comment(line)
+
+
+def later_rows(lines: list[str]) -> list[str]:
+    """The later half of the lines that hold digits, since titles come first."""
+    numeric = [line for line in lines if is_content(line) and re.search(r"\d", line)]
+    return numeric[len(numeric) // 2 :]
+
+
 def sniff(lines: list[str], separator: str | None, decimal: str | None) -> Dialect:
-    """Judge by the later `lines` that hold digits, since titles come first."""
-    content = [line for line in lines if line.strip() and not is_comment(line)]
-    numeric = [line[:2000] for line in content if re.search(r"\d", line)] or content
-    sample = numeric[len(numeric) // 2 :][-100:]
+    content = list(filter(is_content, lines))
+    sample = [line[:2000] for line in later_rows(content) or content[len(content) // 2 :]][-100:]
     separator = _NAMES.get(separator or "", separator)
     if separator is not None and len(separator.encode()) != 1:
         raise DataError(f"The separator must be one character, tab or space, not {separator!r}.")
     if decimal not in (None, ".", ","):
         raise DataError(f"The decimal mark must be '.' or ',', not {decimal!r}.")
     separator = separator or _separator(sample, content, decimal)
-    dialect = Dialect(separator, decimal)
-    rows = [dialect.split(line) for line in sample]
+    rows = list(map(Dialect(separator, decimal).split, sample))
     cells = [cell for row in rows for cell in row]
     decimal = decimal or decimal_mark(cells)
     if decimal is None and separator == ";" and any("," in cell for cell in cells):
@@ -81,7 +88,8 @@ def _separator(sample: list[str], content: list[str], decimal: str | None) -> st
     spaced = 2 * sum(map(_values_between_spaces, sample)) > len(sample)
     if common(",") and not spaced and not _commas_are_decimal(sample, content, decimal):
         return ","
-    return SPACE if spaced or _labels_between_spaces(sample) else NONE
+    labelled = 2 * sum(kind_of(line.strip(' \t"')) is Kind.TEXT for line in sample) > len(sample)
+    return SPACE if spaced or labelled else NONE
 
 
 def _values_between_spaces(line: str) -> bool:
@@ -92,10 +100,6 @@ def _values_between_spaces(line: str) -> bool:
         kind_of(cell.strip('"')) is not Kind.TEXT and re.fullmatch(r"[^,]+(,\d[^,.]*)?", cell)
         for cell in cells
     ) and not any("." in cell and "," in cell for cell in cells)
-
-
-def _labels_between_spaces(sample: list[str]) -> bool:
-    return 2 * sum(kind_of(line.strip(' \t"')) is Kind.TEXT for line in sample) > len(sample)
 
 
 def _tabs_only_align(sample: list[str], content: list[str]) -> bool:

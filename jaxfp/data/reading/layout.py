@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 
-from jaxfp.data.reading.cells import Kind, kind_of, without_sign
-from jaxfp.data.reading.dialect import SPACE, Dialect, is_comment
+from jaxfp.data.reading.cells import Kind, kind_of, usual_kind, without_sign
+from jaxfp.data.reading.dialect import SPACE, Dialect, is_comment, is_content, later_rows
 
-_VALUES = (Kind.NUMBER, Kind.DATE)
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|mean|average|median|std|min|max|count)\W*", re.I)
 _DECIMAL = re.compile(r"(?<![\w.])\d+\.\d\d+(?![\w.])")
 _UNIT = re.compile(r"[(\[].*[)\]]|[-%]|units?|[mµnk]?[smgvak]|hz|sec|deg|rad|yr|.*[/°].*|", re.I)
 
 
 @dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """The columns that the body of a file has, judged from a sample of its lines."""
 
     dialect: Dialect
@@ -23,10 +23,8 @@ class Layout:
     signed: bool  # whether the numbers bear signs such as %; if not, "5%" is a name
 
     @classmethod
-    def of(cls, lines: list[str], dialect: Dialect, missing: frozenset[str]) -> "Layout":
-        content = [line for line in lines if line.strip() and not is_comment(line)]
-        numeric = [line for line in content if re.search(r"\d", line)]
-        later = numeric[len(numeric) // 2 :]
+    def of(cls, lines: list[str], dialect: Dialect, missing: frozenset[str]) -> "TextLayout":
+        later = later_rows(lines)
         # Very wide files are judged from fewer lines.
         count = min(50, max(3, 20_000 // len(later[-1]))) if later else 0
         rows = [dialect.split(line) for line in later[-count:]]
@@ -34,7 +32,7 @@ class Layout:
         width = max(widths, key=lambda w: (widths[w], w), default=0)
         columns = [[row[j] for row in rows if j < len(row)] for j in range(width)]
         signed = any(without_sign(cell)[1] for row in rows for cell in row[:100])
-        kinds = tuple(_usual_kind(cells, missing) for cells in columns)
+        kinds = tuple(usual_kind(cells, missing) for cells in columns)
         return cls(dialect, kinds, missing, signed)
 
     def _agreement(self, line: str) -> tuple[int, int]:
@@ -43,13 +41,13 @@ class Layout:
         for cell, usual in zip(self.dialect.split(line), self.kinds, strict=False):
             kind = kind_of(cell, self.missing)
             if usual is not Kind.TEXT and kind is not Kind.MISSING:
-                fits = kind is usual or (usual is Kind.MISSING and kind in _VALUES)
+                fits = kind is usual or (usual is Kind.MISSING and kind is not Kind.TEXT)
                 fits = fits and (self.signed or not without_sign(cell)[1])
                 good, bad = good + fits, bad + (not fits)
         return good, bad
 
     def is_data(self, line: str) -> bool:
-        if not line.strip() or is_comment(line):
+        if not is_content(line):
             return False
         good, bad = self._agreement(line)
         cells = self.dialect.split(line)
@@ -60,7 +58,7 @@ class Layout:
 
     def is_footer(self, line: str, body: bytes) -> bool:
         """Whether a line at the end of `body` is a remark or a total, not an observation."""
-        if not line.strip() or is_comment(line):
+        if not is_content(line):
             return True
         cells = self.dialect.split(line)
         label = next(filter(None, cells), "")
@@ -83,7 +81,7 @@ class Layout:
             return self.first_row([""] * (start + 1) + lines[start + 1 :], header)
         while start and lines[start - 1] == '""':  # how pandas writes a lone missing value
             start -= 1
-        above = [i for i in range(start) if lines[i].strip() and not is_comment(lines[i])]
+        above = [i for i in range(start) if is_content(lines[i])]
         # A faulty first row is still a row: it must be reported, not taken for the header.
         while len(above) > 1 and self._is_faulty_row(lines[above[-1]]):
             start = above.pop()
@@ -120,12 +118,15 @@ class Layout:
     def names(self, preamble: list[str]) -> list[list[str]]:
         """Rows of column names above the data, the likeliest first."""
         width = len(self.kinds)
-        rows = [self._cells_of_header(s) for s in preamble if s.strip() and not is_comment(s)]
-        rows = [row for row in rows if any(cell.strip("-=") for cell in row)][::-1]
+        rows = [
+            row
+            for row in map(self._cells_of_header, filter(is_content, preamble))
+            if any(cell.strip("-=") for cell in row)
+        ][::-1]
         near, far = ([row for row in part if len(row) >= width] for part in (rows[:3], rows[3:20]))
         if near:
             return sorted(near, key=_merit, reverse=True) + far
-        return _names_in_comments([s for s in preamble if is_comment(s)], self.dialect, width)
+        return _names_in_comments(filter(is_comment, preamble), self.dialect, width)
 
     def _cells_of_header(self, line: str) -> list[str]:
         cells, width = self.dialect.split(line), len(self.kinds)
@@ -140,12 +141,6 @@ class Layout:
         if len(cells) == width - 1 and line.startswith('"') and line.rstrip().endswith('"'):
             return ["", *cells]  # R gives its row labels no name.
         return cells
-
-
-def _usual_kind(cells: list[str], missing: frozenset[str]) -> Kind:
-    counts = Counter(kind_of(cell, missing) for cell in cells)
-    del counts[Kind.MISSING]
-    return max(counts, key=lambda k: (counts[k], k in _VALUES), default=Kind.MISSING)
 
 
 def _merit(row: list[str]) -> tuple[bool, int]:
@@ -165,7 +160,7 @@ def _names_in_xvg(texts: list[str], width: int) -> list[str]:
     return [labels.get("xaxis", ""), *(labels.get(str(k), alone) for k in range(width - 1))]
 
 
-def _names_in_comments(comments: list[str], dialect: Dialect, width: int) -> list[list[str]]:
+def _names_in_comments(comments: Iterable[str], dialect: Dialect, width: int) -> list[list[str]]:
     texts = [line.strip().lstrip("#%/@! \t") for line in comments if "```" not in line]
     for text in texts:
         if text.startswith("FIELDS ") and len(text.split()) == width + 1:  # PLUMED

@@ -5,8 +5,11 @@ import io
 import os
 import re
 import sys
-from contextlib import ExitStack
-from typing import IO, Any
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import IO
 
 from jaxfp.errors import DataError
 
@@ -17,6 +20,7 @@ MAX_COLUMNS = 200_000
 Source = str | os.PathLike[str] | IO[bytes] | IO[str]
 
 _CHUNK = 1 << 24
+_ZEROS = 0.4  # of the bytes: half in UTF-16, less the characters beyond Latin-1
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,8 +45,7 @@ def load(source: Source) -> bytes:
     """The content of `source` ("-" is standard input), after gzip, bzip2 or xz."""
     name = name_of(source)
     try:
-        with ExitStack() as stack:
-            return _unpack(_drain(_open(source, stack), name), name)
+        return _unpack(_content(source, name), name)
     except UnicodeError as error:
         raise DataError(f"{name} cannot be decoded ({error}). Open it in binary mode.") from None
     except DataError:
@@ -53,19 +56,19 @@ def load(source: Source) -> bytes:
         raise DataError(f"Cannot read {path}: {reason}. Give the path of a data file.") from None
 
 
-def _open(source: Source, stack: ExitStack) -> IO[Any]:
-    if not isinstance(source, str | os.PathLike):
-        if not hasattr(source, "read"):
-            raise DataError(
-                f"read takes a path or an open file, not a {type(source).__name__}. "
-                "Data that are already in memory go straight to fit."
-            )
-        return source
+def _content(source: Source, name: str) -> bytes:
     if source == "-":
-        return getattr(sys.stdin, "buffer", sys.stdin)
-    path = os.path.expanduser(source)
-    check_size(name_of(source), size=os.path.getsize(path))
-    return stack.enter_context(open(path, "rb"))
+        return _drain(getattr(sys.stdin, "buffer", sys.stdin), name)
+    if isinstance(source, str | os.PathLike):
+        with open(os.path.expanduser(source), "rb") as file:
+            check_size(name, size=os.path.getsize(file.fileno()))
+            return _drain(file, name)
+    if not hasattr(source, "read"):
+        raise DataError(
+            f"read takes a path or an open file, not a {type(source).__name__}. "
+            "Data that are already in memory go straight to fit."
+        )
+    return _drain(source, name)
 
 
 def check_size(name: str, size: int = 0, rows: int = 0, columns: int = 0) -> None:
@@ -78,7 +81,7 @@ def check_size(name: str, size: int = 0, rows: int = 0, columns: int = 0) -> Non
             )
 
 
-def _drain(stream: IO[Any] | io.BufferedIOBase, name: str) -> bytes:
+def _drain(stream: IO, name: str) -> bytes:
     """Count while reading, since a pipe or an archive does not tell its size."""
     chunks, size, rows = [], 0, 0
     while chunk := stream.read(_CHUNK):
@@ -91,17 +94,24 @@ def _drain(stream: IO[Any] | io.BufferedIOBase, name: str) -> bytes:
 def _unpack(raw: bytes, name: str) -> bytes:
     if not re.match(rb"\x1f\x8b|BZh[1-9](1AY&SY|\x17rE8P)|\xfd7zXZ", raw):
         return raw
-    import bz2
-    import gzip
-    import lzma
-    import zlib
+    module = import_module({0x1F: "gzip", ord("B"): "bz2", 0xFD: "lzma"}[raw[0]])
+    with (
+        by_library(f"{name} is a damaged archive", "Copy or pack it again"),
+        module.open(io.BytesIO(raw)) as stream,
+    ):
+        return _drain(stream, name)
 
-    module: Any = {0x1F: gzip, ord("B"): bz2, 0xFD: lzma}[raw[0]]
+
+@contextmanager
+def by_library(fault: str, remedy: str = "Save it again") -> Iterator[None]:
+    """Each format's library has exceptions of its own, and warns of metadata not used here."""
     try:
-        with module.open(io.BytesIO(raw)) as stream:
-            return _drain(stream, name)
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise DataError(f"{name} is a damaged archive ({error}). Copy or pack it again.") from None
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except DataError:
+        raise
+    except Exception as error:
+        raise DataError(f"{fault} ({error}). {remedy}.") from None
 
 
 def as_text(raw: bytes, name: str, encoding: str | None, notes: list[str]) -> bytes:
@@ -139,7 +149,7 @@ def _marked_encoding(raw: bytes) -> str | None:
             return encoding
     # Digits in UTF-16 without a mark have a zero in every second byte.
     even, odd = raw[0:400:2].count(0), raw[1:400:2].count(0)
-    if max(even, odd) > 0.4 * len(raw[:400]) and min(even, odd) == 0:
+    if max(even, odd) > _ZEROS * len(raw[:400]) and min(even, odd) == 0:
         return "utf-16-le" if odd else "utf-16-be"
     return None
 

@@ -3,20 +3,22 @@
 import io
 import re
 import warnings
-from dataclasses import dataclass, replace
 from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
+from pandas.errors import DtypeWarning, EmptyDataError, ParserError, ParserWarning
 
-from jaxfp.data.reading.cells import MISSING, Kind, kind_of
-from jaxfp.data.reading.dialect import COMMENT, SPACE, Dialect, is_comment, sniff
-from jaxfp.data.reading.layout import Layout
+from jaxfp.data.reading.cells import Kind, kind_of
+from jaxfp.data.reading.dialect import COMMENT, SPACE, Dialect, is_comment, is_content, sniff
+from jaxfp.data.reading.layout import TextLayout
 from jaxfp.data.reading.opening import check_size
+from jaxfp.data.reading.request import Request
 from jaxfp.data.reading.sheet import Sheet, count
 from jaxfp.errors import DataError
 
 _SAMPLE_LINES = 500
+_SAMPLE_SIZE = 1_000_000  # characters, at which a few very long lines are enough
 _MAX_FOOTER = 50
 # Before pandas 3.1 the default converter lost digits, most of all after many leading zeros.
 _OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
@@ -33,73 +35,50 @@ _JOINED = b"#\x1e"
 _DATE_THEN_CLOCK = re.compile(rb"([-/.]\d{1,4}[-/.]\d{1,4}) +(\d\d?:\d\d)")
 
 
-@dataclass(frozen=True)
-class TextOptions:
-    separator: str | None = None
-    decimal: str | None = None
-    header: bool | None = None
-    skip: int = 0
-    transpose: bool = False
-    blank_lines: str = "skip"
-    missing: frozenset[str] = MISSING
-
-
-def parse_text(text: bytes, name: str, options: TextOptions, notes: list[str]) -> Sheet:
+def parse_text(text: bytes, request: Request) -> Sheet:
     if _JSON.match(text) and text[-99:].rstrip().endswith((b"]", b"}")):
-        raise DataError(f"{name} is JSON, which is not read. Save it as CSV, xlsx or npy.")
-    text = _without_trailing_comments(_one_line_a_row(text), notes)
-    head = _head(text, options.skip)
-    dialect = sniff(head, options.separator, options.decimal)
-    if options.transpose or _is_one_row(head, dialect):
-        notes.append("The series lie along the lines of the file, which were read as columns.")
-        turned = _transposed(text, dialect, options.skip, name)
-        options = replace(options, separator="\t", decimal=dialect.decimal, skip=0)
-        return replace(_parse(turned, name, options, notes), place="cell")
-    if dialect.separator == SPACE and _DATE_THEN_CLOCK.search("\n".join(head[-9:]).encode()):
-        names = next((line for line in head if line.strip() and not is_comment(line)), "")
-        if len(names.split()) != max(len(line.split()) for line in head[-9:]):
-            text = _DATE_THEN_CLOCK.sub(rb"\1T\2", text)  # one name, so one cell
-            head = _head(text, options.skip)
-    return _parse(text, name, options, notes, head, dialect)
-
-
-def _parse(
-    text: bytes,
-    name: str,
-    options: TextOptions,
-    notes: list[str],
-    head: list[str] | None = None,
-    dialect: Dialect | None = None,
-) -> Sheet:
-    head = head or _head(text, options.skip)
-    dialect = dialect or sniff(head, options.separator, options.decimal)
-    layout = Layout.of(head, dialect, options.missing)
-    check_size(name, columns=len(layout.kinds))
-    start = layout.first_row(head, options.header) if layout.kinds else None
+        raise DataError(f"{request.name} is JSON, which is not read. Save it as CSV, xlsx or npy.")
+    text, place = _without_trailing_comments(_one_line_a_row(text), request), "line"
+    head = _head(text, request.skip)
+    dialect = sniff(head, request.separator, request.decimal)
+    if request.transpose or _is_one_row(head, dialect):
+        request.note("The series lie along the lines of the file, which were read as columns.")
+        text, place = _transposed(text, dialect, request), "cell"
+        head = _head(text, 0)
+        dialect = sniff(head, "\t", dialect.decimal)
+    elif dialect.separator == SPACE and _has_dates_in_two_words(head):
+        text = _DATE_THEN_CLOCK.sub(rb"\1T\2", text)
+        head = _head(text, request.skip)
+    layout = TextLayout.of(head, dialect, request.words)
+    check_size(request.name, columns=len(layout.kinds))
+    start = layout.first_row(head, request.header) if layout.kinds else None
     if start is None:
-        raise DataError(_no_data(name, head))
-    headers = layout.names(head[:start]) if options.header is not False else []
+        raise DataError(_no_data(request.name, head))
+    headers = layout.names(head[:start]) if request.header is not False else []
     if start > bool(headers):
-        notes.append(f"The data start on line {start + 1}.")
-    body = _without_footer(text.split(b"\n", start)[-1], layout, notes)
-    body, lines = _without_comments(body, start + 1, notes)
-    body, lines, blanks = _without_blanks(body, lines, layout, options.blank_lines, notes)
-    width = max([len(layout.kinds), *map(len, headers[:1])])
-    frame = _frame(body, lines, width, layout, name)
+        request.note(f"The data start on line {start + 1}.")
+    body = _Body(_without_footer(text.split(b"\n", start)[-1], layout, request), start, request)
+    body.drop_comments()
+    blanks = body.drop_blanks(layout)
+    frame = body.frame(max([len(layout.kinds), *map(len, headers[:1])]), dialect)
     if dialect.decimal == ",":
-        notes.append("The decimal mark is a comma.")
-    return Sheet(
-        frame, lines[: len(frame)], headers, "line", dialect.decimal, options.missing, blanks
-    )
+        request.note("The decimal mark is a comma.")
+    return Sheet(request, frame, body.lines[: len(frame)], headers, place, dialect.decimal, blanks)
+
+
+def _has_dates_in_two_words(head: list[str]) -> bool:
+    """Whether a day and its clock time stand under one name, and so make one cell."""
+    names, rows = next(filter(is_content, head), ""), head[-9:]
+    clocked = _DATE_THEN_CLOCK.search("\n".join(rows).encode()) is not None
+    return clocked and len(names.split()) != max(len(row.split()) for row in rows)
 
 
 def _one_line_a_row(text: bytes) -> bytes:
     """Join the lines of a quoted cell. Stand-ins follow the row, to keep the count of lines."""
-    if b'"' not in text:
-        return text
-    codes = np.frombuffer(text, np.uint8)
-    quotes, ends = np.flatnonzero(codes == ord('"')), np.flatnonzero(codes == ord("\n"))
-    if not (np.searchsorted(quotes, ends) % 2).any():
+    if (
+        b'"' not in text
+        or not (_positions(text, '"').searchsorted(_positions(text, "\n")) % 2).any()
+    ):
         return text
 
     def join(row: re.Match[bytes]) -> bytes:
@@ -110,7 +89,7 @@ def _one_line_a_row(text: bytes) -> bytes:
     return _QUOTED_ROW.sub(join, text)
 
 
-def _without_trailing_comments(text: bytes, notes: list[str]) -> bytes:
+def _without_trailing_comments(text: bytes, request: Request) -> bytes:
     def cut(match: re.Match[bytes]) -> bytes:
         before = text[text.rfind(b"\n", 0, match.start()) + 1 : match.start()]
         if not _AFTER_NUMBER.search(before[-40:]) or before.count(b'"') % 2:
@@ -124,7 +103,7 @@ def _without_trailing_comments(text: bytes, notes: list[str]) -> bytes:
     marked = any(mark in text for mark in (b"#", b"//", b"% ", b"! "))
     if not marked or len(kept := _TRAILING.sub(cut, text)) == len(text):
         return text
-    notes.append("Comments at the ends of lines were skipped.")
+    request.note("Comments at the ends of lines were skipped.")
     return kept
 
 
@@ -135,16 +114,16 @@ def _head(text: bytes, skip: int) -> list[str]:
     for raw in io.BytesIO(text):
         line = raw.rstrip(b"\n").decode() if len(lines) >= skip else ""
         lines.append("" if re.fullmatch(r'"?sep=.\W*', line) else line)
-        if line.strip() and not is_comment(line):
+        if is_content(line):
             content, size = content + 1, size + len(line)
-        if content >= _SAMPLE_LINES or (size > 1e6 and content > 8):
+        if content >= _SAMPLE_LINES or (size > _SAMPLE_SIZE and content > 8):
             break
     return lines
 
 
 def _no_data(name: str, head: list[str]) -> str:
-    first = next((line.strip() for line in head if line.strip()), None)
-    if first is None:
+    first = next(filter(None, map(str.strip, head)), "")
+    if not first:
         return f"{name} is empty. Check the step that wrote it."
     return (
         f"{name} has no rows of numbers; it begins {first[:60]!r}. It should be a table with one "
@@ -153,7 +132,7 @@ def _no_data(name: str, head: list[str]) -> str:
 
 
 def _is_one_row(head: list[str], dialect: Dialect) -> bool:
-    content = [line for line in head if line.strip() and not is_comment(line)]
+    content = list(filter(is_content, head))
     if not 0 < len(content) <= 3:
         return False
     rows = [dialect.split(line[:2000]) for line in content]
@@ -162,17 +141,17 @@ def _is_one_row(head: list[str], dialect: Dialect) -> bool:
     return numbers[-1] > 2 and max(numbers[:-1], default=0) < 2 and not named
 
 
-def _transposed(text: bytes, dialect: Dialect, skip: int, name: str) -> bytes:
-    lines = text.decode().split("\n")[skip:]
-    check_size(name, columns=len(lines))
-    rows = [dialect.split(line) for line in lines if line.strip() and not is_comment(line)]
+def _transposed(text: bytes, dialect: Dialect, request: Request) -> bytes:
+    lines = text.decode().split("\n")[request.skip :]
+    check_size(request.name, columns=len(lines))
+    rows = list(map(dialect.split, filter(is_content, lines)))
     # Titles have no place in the turned table.
     start = next((i for i, row in enumerate(rows) if sum(map(bool, row)) > 1), len(rows))
     turned = zip_longest(*rows[start:], fillvalue="")
     return "\n".join("\t".join(cells) or "NA" for cells in turned).encode()
 
 
-def _without_footer(body: bytes, layout: Layout, notes: list[str]) -> bytes:
+def _without_footer(body: bytes, layout: TextLayout, request: Request) -> bytes:
     end, remarks = len(body), list[str]()
     while end > 0 and len(remarks) < _MAX_FOOTER:
         begin = body.rfind(b"\n", 0, end) + 1
@@ -183,94 +162,94 @@ def _without_footer(body: bytes, layout: Layout, notes: list[str]) -> bytes:
             remarks.append(line.strip())
         end = max(begin - 1, 0)
     if remarks:
-        notes.append(f"Skipped {count(len(remarks), 'line')} below the data: {remarks[-1][:60]!r}.")
+        request.note(f"Skipped {count(len(remarks), 'line')} below the data: {remarks[-1][:60]!r}.")
     return body[:end]
 
 
-def _drop(body: bytes, lines: np.ndarray, pattern: bytes) -> tuple[bytes, np.ndarray, np.ndarray]:
-    """Remove the lines after the first that match; give what is left, and the lines removed."""
-    expression = re.compile(b"\n" + pattern + rb"(?=\n|\Z)")
-    starts = [match.start() for match in expression.finditer(body)]
-    if not starts:
-        return body, lines, lines[:0]
-    ends = np.flatnonzero(np.frombuffer(body, np.uint8) == ord("\n"))
-    rows = np.searchsorted(ends, starts) + 1
-    return expression.sub(b"", body), np.delete(lines, rows), lines[rows]
+class _Body:
+    """The lines of data, which keep their numbers as others among them are dropped."""
 
+    def __init__(self, text: bytes, above: int, request: Request) -> None:
+        self.text, self.request = text, request
+        self.lines = above + 1 + np.arange(text.count(b"\n") + 1)
 
-def _without_comments(body: bytes, first: int, notes: list[str]) -> tuple[bytes, np.ndarray]:
-    lines = np.arange(first, first + body.count(b"\n") + 1)
-    if not any(mark in body for mark in (b"#", b"%", b"//", b"`", b"@")):
-        return body, lines
-    body, lines, _ = _drop(body, lines, _JOINED)
-    body, lines, dropped = _drop(body, lines, COMMENT.encode() + rb"[^\n]*")
-    if len(dropped):
-        notes.append(f"Skipped {count(len(dropped), 'comment line')} from line {dropped[0]} on.")
-    return body, lines
+    def _drop(self, pattern: bytes) -> np.ndarray:
+        """Remove the lines after the first that match, and give their numbers."""
+        expression = re.compile(b"\n" + pattern + rb"(?=\n|\Z)")
+        starts = [match.start() for match in expression.finditer(self.text)]
+        if not starts:
+            return self.lines[:0]
+        rows = np.searchsorted(_positions(self.text, "\n"), starts) + 1
+        dropped = self.lines[rows]
+        self.text, self.lines = expression.sub(b"", self.text), np.delete(self.lines, rows)
+        return dropped
 
+    def drop_comments(self) -> None:
+        if any(mark in self.text for mark in (b"#", b"%", b"//", b"`", b"@")):
+            self._drop(_JOINED)
+            if len(dropped := self._drop(COMMENT.encode() + rb"[^\n]*")):
+                self.request.note(
+                    f"Skipped {count(len(dropped), 'comment line')} from line {dropped[0]} on."
+                )
 
-def _without_blanks(
-    body: bytes, lines: np.ndarray, layout: Layout, meaning: str, notes: list[str]
-) -> tuple[bytes, np.ndarray, np.ndarray]:
-    if meaning == "missing":
-        return body, lines, lines[:0]
-    # A line of tabs in a tab-separated file is a row of empty cells.
-    tabbed = layout.dialect.separator == "\t" and len(layout.kinds) > 1
-    body, lines, dropped = _drop(body, lines, b" *" if tabbed else rb"[ \t]*")
-    if len(dropped) and meaning == "skip":
-        notes.append(
-            f"Skipped {count(len(dropped), 'blank line')} (the first is line {dropped[0]}), so the "
-            "rows on either side count as neighbours. If blank lines stand for missing values, "
-            "give --blank-lines missing; if they divide separate series, --blank-lines split."
-        )
-    return body, lines, dropped
-
-
-def _frame(body: bytes, lines: np.ndarray, width: int, layout: Layout, name: str) -> pd.DataFrame:
-    spaced = layout.dialect.separator == SPACE
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # sorted out by to_floats
-            warnings.simplefilter("error", pd.errors.ParserWarning)
-            frame = pd.read_csv(
-                io.BytesIO(body),
-                sep=r"\s+" if spaced else layout.dialect.separator,
-                decimal=layout.dialect.decimal or ".",
-                names=range(width + 1),  # one to spare, for a separator that ends a line
-                index_col=False,
-                na_values=list(layout.missing),
-                keep_default_na=False,
-                skip_blank_lines=False,
-                skipinitialspace=True,
-                **_EXACT_FLOATS,
+    def drop_blanks(self, layout: TextLayout) -> np.ndarray:
+        if self.request.blank_lines == "missing":
+            return self.lines[:0]
+        # A line of tabs in a tab-separated file is a row of empty cells.
+        tabbed = layout.dialect.separator == "\t" and len(layout.kinds) > 1
+        dropped = self._drop(b" *" if tabbed else rb"[ \t]*")
+        if len(dropped) and self.request.blank_lines == "skip":
+            self.request.note(
+                f"Skipped {count(len(dropped), 'blank line')} (the first is line {dropped[0]}), so "
+                "the rows on either side count as neighbours. If blank lines stand for missing "
+                "values, give --blank-lines missing; if they divide separate series, "
+                "--blank-lines split."
             )
-    except (pd.errors.ParserError, pd.errors.ParserWarning, pd.errors.EmptyDataError) as error:
-        if "EOF inside string" in str(error):
-            raise DataError(
-                f"{name} opens a quotation mark and never closes it. Mend it."
-            ) from None
-        match = re.search(r"in line (\d+)", str(error))
-        row = int(match[1]) - 1 if match else 0
-        raise DataError(_ragged(name, lines[min(row, len(lines) - 1)], "more", width)) from None
-    if (extra := frame.pop(width).notna().to_numpy()).any():
-        raise DataError(_ragged(name, lines[extra.argmax()], "more", width))
-    if spaced:
-        _check_short_rows(body, frame, lines, name)
-    return frame
+        return dropped
+
+    def frame(self, width: int, dialect: Dialect) -> pd.DataFrame:
+        spaced, name = dialect.separator == SPACE, self.request.name
+
+        def ragged(row: int, relation: str) -> DataError:
+            return DataError(
+                f"Line {self.lines.take(row, mode='clip')} of {name} has {relation} cells than the "
+                f"table's {width}. Correct or remove it; write a missing value as NA, and put "
+                "quotes round a cell that holds the separator."
+            )
+
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DtypeWarning)  # sorted out by to_floats
+                warnings.simplefilter("error", ParserWarning)
+                frame = pd.read_csv(
+                    io.BytesIO(self.text),
+                    sep=r"\s+" if spaced else dialect.separator,
+                    decimal=dialect.decimal or ".",
+                    names=range(width + 1),  # one to spare, for a separator that ends a line
+                    index_col=False,
+                    na_values=list(self.request.words),
+                    keep_default_na=False,
+                    skip_blank_lines=False,
+                    skipinitialspace=True,
+                    **_EXACT_FLOATS,
+                )
+        except (ParserError, ParserWarning, EmptyDataError) as error:
+            if "EOF inside string" in str(error):
+                raise DataError(
+                    f"{name} opens a quotation mark and never closes it. Mend it."
+                ) from None
+            match = re.search(r"in line (\d+)", str(error))
+            raise ragged(int(match[1]) - 1 if match else 0, "more") from None
+        if (extra := frame.pop(width).notna()).any():
+            raise ragged(extra.argmax(), "more")
+        # Between spaces an empty cell leaves no trace, and its neighbours would slide left.
+        if spaced and len(suspects := np.flatnonzero(frame[width - 1].isna())):
+            rows = self.text.split(b"\n")
+            for i in suspects:
+                if 0 < len(rows[i].split()) < width:
+                    raise ragged(int(i), "fewer")
+        return frame
 
 
-def _check_short_rows(body: bytes, frame: pd.DataFrame, lines: np.ndarray, name: str) -> None:
-    """Between spaces an empty cell leaves no trace, and its neighbours would slide left."""
-    width = frame.shape[1]
-    suspects = np.flatnonzero(frame[width - 1].isna().to_numpy())
-    rows = body.split(b"\n") if len(suspects) else []
-    for i in suspects:
-        if 0 < len(rows[i].split()) < width:
-            raise DataError(_ragged(name, lines[i], "fewer", width))
-
-
-def _ragged(name: str, line: int, relation: str, width: int) -> str:
-    return (
-        f"Line {line} of {name} has {relation} cells than the table's {width}. Correct or remove "
-        "it; write a missing value as NA, and put quotes round a cell that holds the separator."
-    )
+def _positions(text: bytes, character: str) -> np.ndarray:
+    return np.flatnonzero(np.frombuffer(text, np.uint8) == ord(character))

@@ -8,8 +8,10 @@ from jaxfp.data.reading.columns import counts_time, listing, numeric_columns
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
 
+_UNEVEN = 0.01  # years of 365 and 366 days still last equally long
 
-def columns_of(sheet: Sheet, taken: set[int], notes: list[str]) -> list[int]:
+
+def columns_of(sheet: Sheet, taken: set[int]) -> list[int]:
     """The columns to unroll when none was chosen: not the year, nor a year's mean."""
     free = [j for j in range(sheet.width) if j not in taken]
     months = [j for j in free if month_number(sheet.name(j))]
@@ -18,18 +20,13 @@ def columns_of(sheet: Sheet, taken: set[int], notes: list[str]) -> list[int]:
     numeric = numeric_columns(sheet, taken)
     yearly = sheet.kind(0) is Kind.NUMBER and _is_year(sheet.floats(0))
     if numeric[:1] == [0] and (yearly or counts_time(sheet, 0)):
-        notes.append(f"Left out {sheet.label(numeric.pop(0))}, which labels the rows.")
+        sheet.note(f"Left out {sheet.label(numeric.pop(0))}, which labels the rows.")
     if not numeric or len(numeric) == 13 or (yearly and 12 < len(numeric) < 24):
         raise DataError(
             "Which columns follow one another in time is not clear: some may be labels or means. "
             f"Choose them, as in --column 2-13, from: {listing(sheet)}."
         )
     return numeric
-
-
-def labels(sheet: Sheet, chosen: list[int]) -> list[int]:
-    """The column just before the unrolled ones, if it is the first: it counts the rows' times."""
-    return [0] if min(chosen) == 1 else []
 
 
 def _is_year(values: np.ndarray) -> bool:
@@ -45,7 +42,7 @@ def times_of(
     if not len(steps):
         raise DataError("One row does not tell how long a row lasts. Give --dt in place of --time.")
     ratios = steps / steps.min()
-    if (uneven := np.abs(ratios - np.round(ratios)) > 0.01 * ratios).any():
+    if (uneven := np.abs(ratios - np.round(ratios)) > _UNEVEN * ratios).any():
         where = sheet.where(np.concatenate([group[1:] for group in groups])[uneven.argmax()])
         raise DataError(
             f"The rows do not all last equally long (see {where}), so the times of their columns "

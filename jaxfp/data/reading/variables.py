@@ -7,7 +7,6 @@ import importlib
 import io
 import re
 import struct
-import warnings
 import zipfile
 import zlib
 from collections import defaultdict
@@ -16,19 +15,25 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.dates import SECONDS, YEAR_DAYS, as_stamps, unit_name
+from jaxfp.data.dates import SECONDS, YEAR_DAYS, as_stamps, durations, unit_name
 from jaxfp.data.indexed import is_bounds
-from jaxfp.data.reading.opening import check_size
+from jaxfp.data.reading.binary import ZIP
+from jaxfp.data.reading.opening import by_library, check_size
+from jaxfp.data.reading.request import Request
 from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
 
+if TYPE_CHECKING:
+    from netCDF4 import Dataset, Variable
+
 Arrays = dict[str, np.ndarray]
 
+NPY = b"\x93NUMPY"
 _HDF = b"\x89HDF\r\n"
 _USER_BLOCKS = (0, *(512 << k for k in range(20)))  # where HDF5's signature may stand
 # Version 4 has no signature: a type, a shape, whether it is complex, and a name with its length.
@@ -54,30 +59,18 @@ def format_of(raw: bytes) -> str | None:
         return "HDF5"
     if raw.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
         return "netCDF"
-    if raw.startswith(b"PK\x03\x04"):
+    if raw.startswith(ZIP):
         with suppress(zipfile.BadZipFile), zipfile.ZipFile(io.BytesIO(raw)) as archive:
             names = archive.namelist()
             return "npz" if names[1:] and all(n.endswith(".npy") for n in names) else None
     return None
 
 
-def parse(
-    raw: bytes,
-    name: str,
-    part: str | int | None,
-    wanted: set[str],
-    transpose: bool,
-    notes: list[str],
-) -> Sheet:
-    """The table that holds the `wanted` columns, within the variable or group `part`."""
-    kind = str(format_of(raw))
-    try:
-        with warnings.catch_warnings(action="ignore"):  # of metadata that are not used here
-            arrays = _READERS[kind](raw, name)
-    except DataError:
-        raise
-    except Exception as error:  # each library has exceptions of its own
-        raise DataError(f"{name} cannot be read as {kind} ({error}). Save it again.") from None
+def parse(raw: bytes, kind: str, request: Request) -> Sheet:
+    """The table that holds the columns asked for, within the variable or group asked for."""
+    name, part, wanted = request.name, request.sheet, request.mentioned()
+    with by_library(f"{name} cannot be read as {kind}"):
+        arrays = _READERS[kind](raw, name)
     shapes = ", ".join(f"{key} {array.shape}" for key, array in list(arrays.items())[:30])
     if part is not None:
         inside = re.compile(rf"{re.escape(str(part).strip('/'))}(/.*)?")
@@ -87,7 +80,7 @@ def parse(
         arrays = within | {key: array for key, array in arrays.items() if _found(lacking, [key])}
     tables: dict[int, Arrays] = defaultdict(dict)
     for key, array in arrays.items():
-        array = array.squeeze().T if transpose else array.squeeze()
+        array = array.squeeze().T if request.transpose else array.squeeze()
         if array.ndim in (1, 2) and array.dtype.kind in "iufbmMOUS":
             tables[len(array)][key] = array
     # A whole name counts for more than the last part of one in a group.
@@ -104,8 +97,29 @@ def parse(
             f"{shapes or 'nothing'}.{objects * (kind == 'MATLAB' and not candidates)}"
         )
     if left := len(arrays) - len(candidates[0]):
-        notes.append(f"Left out {left} of the file's arrays, which have other shapes.")
-    return _sheet(candidates[0], name)
+        request.note(f"Left out {left} of the file's arrays, which have other shapes.")
+    names: list[str] = []
+    for key, array in candidates[0].items():
+        names += [key] if array.ndim == 1 else [f"{key}_{k + 1}" for k in range(array.shape[1])]
+    return _sheet(
+        candidates[0].values(), [names, [key.rpartition("/")[2] for key in names]], request
+    )
+
+
+def parse_npy(raw: bytes, request: Request) -> Sheet:
+    with by_library(
+        f"{request.name} is damaged or holds Python objects", "Save an array of numbers"
+    ):
+        array = np.load(io.BytesIO(raw), allow_pickle=False)
+    names = list(array.dtype.names or ())
+    if array.ndim not in ((1,) if names else (1, 2)) or array.dtype.kind not in "iufV":
+        raise DataError(
+            f"{request.name} holds {array.dtype} values of shape {array.shape}. "
+            "Save real numbers, with shape (rows,) or (rows, columns)."
+        )
+    if names:
+        return _sheet([array[name] for name in names], [names], request)
+    return _sheet([array.T if request.transpose or len(array) == 1 else array], [], request)
 
 
 def _found(wanted: set[str], keys: Iterable[str]) -> set[str]:
@@ -114,19 +128,15 @@ def _found(wanted: set[str], keys: Iterable[str]) -> set[str]:
     return {name for name in wanted if {name, re.sub(r"_\d+$", "", name)} & known}
 
 
-def _sheet(arrays: Arrays, name: str) -> Sheet:
-    check_size(name, columns=sum(array[:1].size for array in arrays.values()))
-    names, columns = [], []
-    for key, array in arrays.items():
-        array = array.astype(array.dtype.newbyteorder("="), copy=False)
-        array = array.astype(str) if array.dtype.kind == "S" else array
-        array = array.astype(float) if array.dtype.kind == "b" else array
-        names += [key] if array.ndim == 1 else [f"{key}_{k + 1}" for k in range(array.shape[1])]
-        columns += [array] if array.ndim == 1 else list(array.T)
-    check_size(name, rows=len(columns[0]))
-    headers = [names, [key.rpartition("/")[2] for key in names]]
-    frame = pd.DataFrame(dict(enumerate(columns)))
-    return Sheet(frame, np.arange(1, len(frame) + 1), headers, place="row")
+def _sheet(arrays: Iterable[np.ndarray], headers: list[list[str]], request: Request) -> Sheet:
+    frames = []
+    for array in arrays:
+        check_size(request.name, rows=len(array), columns=array[:1].size)
+        usable = {"S": str, "b": float}.get(array.dtype.kind, array.dtype.newbyteorder("="))
+        frames.append(pd.DataFrame(array.astype(usable, copy=False)))
+    frame = pd.concat(frames, axis=1, ignore_index=True)
+    check_size(request.name, columns=frame.shape[1])
+    return Sheet(request, frame, np.arange(1, len(frame) + 1), headers, place="row")
 
 
 def _library(module: str, name: str) -> ModuleType:
@@ -216,7 +226,7 @@ def _netcdf(raw: bytes, name: str) -> Arrays:
 
 
 @contextmanager
-def _open_netcdf(raw: bytes, library: ModuleType) -> Iterator[Any]:
+def _open_netcdf(raw: bytes, library: ModuleType) -> Iterator["Dataset"]:
     if raw.startswith(b"CDF"):  # from a disk, a file that was cut short would end in zeros
         try:
             file = library.Dataset("memory", memory=raw)
@@ -232,13 +242,13 @@ def _open_netcdf(raw: bytes, library: ModuleType) -> Iterator[Any]:
             yield file
 
 
-def _variables(group: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+def _variables(group: "Dataset", path: str = "") -> Iterator[tuple[str, "Variable"]]:
     yield from ((path + key, variable) for key, variable in group.variables.items())
     for key, inner in group.groups.items():
         yield from _variables(inner, f"{path}{key}/")
 
 
-def _values(variable: Any, name: str) -> np.ndarray:
+def _values(variable: "Variable", name: str) -> np.ndarray:
     """With time along the first axis, and NaN where masked."""
     values = np.ma.asarray(variable[...])
     if values.dtype == "S1" and values.ndim:
@@ -282,12 +292,9 @@ def _times(
         # No library counts months of uneven length, but their writers mean the calendar's.
         first = np.datetime64(str(decode(np.zeros(1), "day")[0]), "us")
         month, (whole, rest) = first.astype("M8[M]"), divmod(np.round(12 * years, 9), 1)
-        within = first - month + np.round(1e6 * rest * SECONDS["month"]).astype("m8[us]")
+        within = first - month + durations(rest * SECONDS["month"], "us")
         return month + whole.astype("m8[M]") + within
-    seconds = counts * SECONDS[unit]
-    ticks = (("ns", 10**9), ("us", 10**6), ("s", 1))
-    tick, rate = next((t for t in ticks if np.abs(seconds).max() * t[1] < 2**62), ticks[-1])
-    return np.round(seconds * rate).astype(f"m8[{tick}]")
+    return durations(counts * SECONDS[unit])
 
 
 def _matlab(raw: bytes, name: str) -> Arrays:
@@ -331,7 +338,7 @@ def _npz(raw: bytes, name: str) -> Arrays:
         return {k: v for key in archive.files for k, v in _fields(key, archive[key]).items()}
 
 
-_READERS: dict[str, Callable[[bytes, str], Arrays]] = {
+_READERS: dict[str, Callable[..., Arrays]] = {
     "Parquet": _parquet,
     "HDF5": _hdf5,
     "netCDF": _netcdf,
