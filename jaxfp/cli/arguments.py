@@ -24,12 +24,13 @@ JUMP_TERMS = {
     "down": "the mean size of a downward one (down)",
 }
 # Flags whose values may begin with a minus sign, and how many each takes.
-_SIGNED = dict.fromkeys(("--drift", "--diffusion", "--sigma", "--noise", "--missing", "--dt"), 1)
-_SIGNED |= {"--domain": 2, "--t0": 1} | {f"--{name}": 1 for name in JUMP_TERMS}
-_SIGNED |= {"--term": 1, "--diffusion-term": 1}
+_NUMBERS = "drift diffusion sigma noise missing dt t0 domain term diffusion-term"
+_SIGNED = {f"--{name}": 2 if name == "domain" else 1 for name in (*JUMP_TERMS, *_NUMBERS.split())}
 _FLAG = re.compile(r"--([a-z-]{2,}|t0|p)(=.*)?")
 _SOLVERS = ("auto", "fokker-planck", "kalman", "cubature", "simulation", "kernel")
 _DT = "the time between rows, such as 0.5, 1/12 or 15min; with --time, that of one frame"
+_PERIODIC = "join the ends, which are -pi and pi by default"
+_FORMULAS: dict[str, Any] = {"action": "append", "metavar": "F"}
 _EXAMPLES = """examples:
   jaxfp fit data.csv --dt 0.5 --drift "a*x - b*x^3" --diffusion D
   jaxfp fit rates.csv --time date --time-unit year --model cir --plot fit.png
@@ -40,63 +41,57 @@ _EXAMPLES = """examples:
 exit status: 0, 2 for bad input, 3 for no convergence"""
 
 
-def add_fit(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser(
-        "fit",
-        help="fit a model to a file",
-        description="Fit dx = D1 dt + sqrt(2 D2) dW to a file, and test the result.",
-        usage="jaxfp fit FILE (--dt DT | --time C) [--drift F --diffusion F] [options]",
-        epilog=_EXAMPLES,
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
-    parser.add_argument("--dt", type=_lag, help=_DT)
-    _add_model(parser.add_argument_group("model (splines if none is given)"))
-    _add_observation(parser.add_argument_group("how the process is seen"))
-    _add_forcing(parser.add_argument_group("time in the formulas (see also --inputs)"))
-    _add_jumps(parser.add_argument_group("jumps (numbers or formulas; the default in brackets)"))
-    source.add_arguments(parser)
+def add_fit(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Fit dx = D1 dt + sqrt(2 D2) dW to a file, and test the result."
+    parser.usage = "jaxfp fit FILE (--dt DT | --time C) [--drift F --diffusion F] [options]"
+    parser.epilog, parser.formatter_class = _EXAMPLES, argparse.RawDescriptionHelpFormatter
+    _add_model(parser)
+    _add_shared(parser)
     add = parser.add_argument_group("estimator").add_argument
     add("--method", choices=("likelihood", "binned", "euler"), default="likelihood")
     add("--initial", choices=("conditional", "stationary", "diffuse"), default="conditional")
     add("--solver", choices=_SOLVERS, default="auto")
     add("--max-steps", type=int, metavar="N", help="of the optimiser")
-    add = parser.add_argument_group("output").add_argument
-    add("--json", action="store_true", help="print one JSON object in place of the report")
-    add("--plot", metavar="PNG", help="draw the fit and its residuals")
+    add = _add_output(parser).add_argument
     add("--forecast", type=int, metavar="N", help="print quantiles of the next N rows")
-    add("--save", metavar="JSON", help="save the fit, for jaxfp.load")
     add("--no-checks", action="store_true", help="skip the goodness-of-fit and Markov tests")
-    return parser
 
 
-def add_discover(commands: Any) -> argparse.ArgumentParser:
-    parser = commands.add_parser(
-        "discover",
-        help="search for a model of a file",
-        description="Search for the structure, the drift and the diffusion of one variable.",
-        usage="jaxfp discover FILE (--dt DT | --time C) [options]",
-    )
-    parser.add_argument("--dt", type=_lag, help=_DT)
-    add, terms = parser.add_argument_group("search").add_argument, {"action": "append"}
+def add_discover(parser: argparse.ArgumentParser) -> None:
+    parser.description = "Search for the structure, the drift and the diffusion of one variable."
+    parser.usage = "jaxfp discover FILE (--dt DT | --time C) [options]"
+    add = parser.add_argument_group("search").add_argument
     add("--budget", type=float, metavar="SECONDS", help="then report the best so far")
-    add("--term", **terms, metavar="F", help="a further term for the drift, such as tanh(x)")
-    add("--diffusion-term", **terms, metavar="F", help="a further term for the diffusion")
+    add("--term", **_FORMULAS, help="a further term for the drift, such as tanh(x)")
+    add("--diffusion-term", **_FORMULAS, help="a further term for the diffusion")
     add("--domain", nargs=2, type=_end, metavar=("LO", "HI"), help="ends such as 0 inf or -pi pi")
-    add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
+    add("--periodic", action="store_true", help=_PERIODIC)
+    _add_shared(parser)
+    _add_output(parser)
+
+
+def _add_shared(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--dt", type=_lag, help=_DT)
     add("--t0", type=_number, default=0.0, metavar="T", help="with --dt, the time of the first row")
     source.add_arguments(parser)
-    add = parser.add_argument_group("output").add_argument
+
+
+def _add_output(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    add = (group := parser.add_argument_group("output")).add_argument
     add("--json", action="store_true", help="print one JSON object in place of the report")
-    add("--plot", metavar="PNG", help="draw the best fit and its residuals")
-    add("--save", metavar="JSON", help="save the best fit, for jaxfp.load")
-    return parser
+    add("--plot", metavar="PNG", help="draw the fit and its residuals")
+    add("--save", metavar="JSON", help="save the fit, for jaxfp.load")
+    return group
 
 
-def _add_model(group: Any) -> None:
-    add, repeated = group.add_argument, {"action": "append", "metavar": "F"}
-    add("--drift", **repeated, help="D1 as a formula in x; repeat for x, y, z")
-    add("--diffusion", **repeated, help="D2 = sigma²/2; repeat for a diagonal, or a matrix by rows")
-    add("--sigma", **repeated, help="the factor of dW, in place of --diffusion")
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model (splines if none is given)").add_argument
+    add("--drift", **_FORMULAS, help="D1 as a formula in x; repeat for x, y, z")
+    add(
+        "--diffusion", **_FORMULAS, help="D2 = sigma²/2; repeat for a diagonal, or a matrix by rows"
+    )
+    add("--sigma", **_FORMULAS, help="the factor of dW, in place of --diffusion")
     add(
         "--model",
         type=_model,
@@ -112,15 +107,14 @@ def _add_model(group: Any) -> None:
         help="ends such as 0 inf or -pi pi; repeat for each variable",
     )
     add("--inertia", action="store_true", help="make the splines the force on a hidden velocity")
-    add("--periodic", action="store_true", help="join the ends, which are -pi and pi by default")
+    add("--periodic", action="store_true", help=_PERIODIC)
     add("--state", **source.NAMES, help="the names of the variables in the formulas")
+    add("--clock", metavar="NAME", help="the name of time in the formulas, such as t")
     add("--start", type=_setting, action="append", metavar="P=V", help="a starting value")
     add("--fix", type=_setting, action="append", metavar="P=V", help="a value that is not fitted")
     add("--bound", type=_bound, action="append", metavar="P=LO:HI", help="limits of a parameter")
 
-
-def _add_observation(group: Any) -> None:
-    add = group.add_argument
+    add = parser.add_argument_group("how the process is seen").add_argument
     add("--observe", **source.NAMES, help="the variables in the columns; the rest are hidden")
     add(
         "--averaged",
@@ -132,20 +126,13 @@ def _add_observation(group: Any) -> None:
     )
     add(
         "--noise",
-        action="append",
-        metavar="F",
+        **_FORMULAS,
         help="the standard deviation of measurement error, such as s; repeat for each column",
     )
 
-
-def _add_forcing(group: Any) -> None:
-    add = group.add_argument
-    add("--clock", metavar="NAME", help="the name of time in the formulas, such as t")
-    add("--t0", type=_number, default=0.0, metavar="T", help="with --dt, the time of the first row")
-
-
-def _add_jumps(group: Any) -> None:
-    add = group.add_argument
+    add = parser.add_argument_group(
+        "jumps (numbers or formulas; the default in brackets)"
+    ).add_argument
     add("--jumps", nargs="?", const=True, choices=LAWS, metavar="LAW", help="add Poisson jumps")
     add("--law", choices=LAWS, metavar="LAW", help=f"of their size: {', '.join(LAWS)} (normal)")
     for name, meaning in JUMP_TERMS.items():

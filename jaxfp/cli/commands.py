@@ -23,11 +23,13 @@ from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.numerics.settings import float64
 from jaxfp.report.discovery import options as model_flags
+from jaxfp.report.figures import DPI
 from jaxfp.report.markov import one_verdict
 from jaxfp.report.saving import plain
 from jaxfp.report.summary import wrap
 from jaxfp.result import Fit
 
+_PAPER = {"gamma": 0.75, "D": 1.25}
 _KEYS = (
     *("converged", "message", "params", "stderr", "names", "covariance", "start", "naive"),
     *("log_likelihood", "n_transitions", "n_parameters", "aic", "bic", "kl", "solver_error"),
@@ -90,10 +92,10 @@ def discover(args: argparse.Namespace) -> int:
 
 def demo(args: argparse.Namespace) -> int:
     use_cache()
-    model, truth = models.paper(), {"gamma": 0.75, "D": 1.25}
+    model = models.paper()
     print("1. Kleinhans and Friedrich's example: gamma = 0.75, D = 1.25, at lag 0.5.\n")
     with float64():
-        x = np.asarray(jaxfp.simulate(model, truth, 0, 1.0, 0.5, 10_000))
+        x = np.asarray(jaxfp.simulate(model, _PAPER, 0, 1.0, 0.5, 10_000))
     first = jaxfp.fit(model, x, dt=0.5)
     print(first)
     _print_verdicts(first, args)
@@ -199,5 +201,5 @@ def _plot(result: Fit, path: str) -> None:
 
     figure = result.plot()
     known = Path(path).suffix[1:].lower() in figure.canvas.get_supported_filetypes()
-    figure.savefig(Path(path).expanduser(), dpi=110, format=None if known else "png")
+    figure.savefig(Path(path).expanduser(), dpi=DPI, format=None if known else "png")
     pyplot.close(figure)

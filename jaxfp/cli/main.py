@@ -22,8 +22,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"jaxfp {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    fitting = arguments.add_fit(commands)
-    searching = arguments.add_discover(commands)
+    arguments.add_fit(fitting := commands.add_parser("fit", help="fit a model to a file"))
+    arguments.add_discover(
+        searching := commands.add_parser("discover", help="search for a model of a file")
+    )
     demo = commands.add_parser("demo", help="fit the paper's example and a real record")
     demo.add_argument("--plot", metavar="PNG", help="draw the fit of the paper's example")
     args = parser.parse_args(arguments.protect(sys.argv[1:] if argv is None else argv))

@@ -9,7 +9,6 @@ import hashlib
 import os
 import pickle
 import platform
-from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -19,6 +18,7 @@ import jax
 import numpy as np
 from jax.experimental.compilation_cache.compilation_cache import reset_cache
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
+from jax.stages import Compiled, Lowered, Wrapped
 
 import jaxfp
 
@@ -34,9 +34,9 @@ class Programs:
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
-        self._loaded: dict[Hashable, Callable[..., Any] | None] = {}
+        self._loaded: dict[tuple, Compiled | None] = {}
 
-    def __call__(self, jitted: Any, static: tuple[int, ...], arguments: tuple[Any, ...]) -> Any:
+    def __call__(self, jitted: Wrapped, static: tuple[int, ...], arguments: tuple) -> Any:
         fixed = tuple(arguments[k] for k in static)
         others = tuple(a for k, a in enumerate(arguments) if k not in static)
         leaves, structure = jax.tree.flatten((others, {}))
@@ -47,9 +47,9 @@ class Programs:
         program = self._loaded[key]
         return jitted(*arguments) if program is None else program(*others)
 
-    def _find(self, jitted: Any, signature: Any, arguments: Any) -> Callable[..., Any] | None:
+    def _find(self, jitted: Wrapped, signature: tuple, arguments: tuple) -> Compiled | None:
         try:
-            text = repr((_setting(), _name(jitted.__wrapped__), _describe(signature)))
+            text = repr((_setting(), _name(jitted.__wrapped__), _describe(signature)))  # type: ignore[attr-defined]
         except _Unnamed:
             return None
         path = self._folder / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
@@ -63,7 +63,7 @@ class Programs:
         return compiled
 
 
-def _compile_afresh(lowered: Any) -> Any:
+def _compile_afresh(lowered: Lowered) -> Compiled:
     """Code that came out of JAX's cache would be saved without its kernels."""
     switch = "jax_enable_compilation_cache"
     before = jax.config.values[switch]
@@ -76,7 +76,7 @@ def _compile_afresh(lowered: Any) -> Any:
         reset_cache()
 
 
-def _save(path: Path, compiled: Any) -> None:
+def _save(path: Path, compiled: Compiled) -> None:
     with suppress(OSError, ValueError, NotImplementedError):
         code, _, results = serialize(compiled)
         content, draft = pickle.dumps((code, results)), path.with_suffix(f".{os.getpid()}")
@@ -84,7 +84,7 @@ def _save(path: Path, compiled: Any) -> None:
         draft.replace(path)
 
 
-def _load(path: Path, structure: Any) -> Callable[..., Any] | None:
+def _load(path: Path, structure: jax.tree_util.PyTreeDef) -> Compiled | None:
     with suppress(OSError, jax.errors.JaxRuntimeError):
         content = path.read_bytes()
         if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
@@ -115,13 +115,13 @@ def _processor() -> tuple[str, ...]:
     return platform.machine(), platform.processor(), platform.node(), *found
 
 
-def _name(thing: Any) -> str:
+def _name(thing: object) -> str:
     if "<" in (name := getattr(thing, "__qualname__", "<")):  # a closure may hold anything
         raise _Unnamed
     return f"{thing.__module__}.{name}"
 
 
-def _describe(thing: Any) -> Any:
+def _describe(thing: object) -> object:
     """A value whose repr is the same in every process, and differs where the things do."""
     if isinstance(thing, bool | int | float | str | None):
         return thing

@@ -7,12 +7,6 @@ from typing import Any
 
 from jaxfp.data.table import Table
 
-# Each is the destination of a flag below, and a keyword of `jaxfp.read`.
-_OPTIONS = (
-    *("time", "time_unit", "reverse", "missing", "ensemble", "id", "rows", "every", "log"),
-    *("date_order", "blank_lines", "transpose", "sheet", "separator", "decimal", "encoding"),
-    *("header", "skip", "unroll", "sort", "drop_overlap"),
-)
 # A flag that takes a list: repeated, or with commas.
 NAMES: dict[str, Any] = {
     "action": "extend",
@@ -22,19 +16,10 @@ NAMES: dict[str, Any] = {
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "file",
-        metavar="FILE",
-        help="text, xlsx, npy, mat, Parquet, HDF5, netCDF; - for standard input",
-    )
-    _add_selection(parser.add_argument_group("what to read"))
-    _add_layout(
-        parser.add_argument_group("layout of the file (found from its content if it can be)")
-    )
-
-
-def _add_selection(group: argparse._ArgumentGroup) -> None:
-    add = group.add_argument
+    """Each flag's destination is a keyword of `jaxfp.read`."""
+    formats = "text, xlsx, npy, mat, Parquet, HDF5, netCDF; - for standard input"
+    parser.add_argument("file", metavar="FILE", help=formats)
+    add = parser.add_argument_group("what to read").add_argument
     add(
         "--column",
         action="append",
@@ -61,10 +46,9 @@ def _add_selection(group: argparse._ArgumentGroup) -> None:
     add("--rows", metavar="FIRST:LAST", help="a range of the rows of data, from 1 and inclusive")
     add("--every", type=int, default=1, metavar="K", help="keep every K-th point")
     add("--log", action="store_true", help="take the natural logarithm of the values")
-
-
-def _add_layout(group: argparse._ArgumentGroup) -> None:
-    add = group.add_argument
+    add = parser.add_argument_group(
+        "layout of the file (found from its content if it can be)"
+    ).add_argument
     add("--date-order", choices=("dmy", "mdy"), help="for dates like 01/02/2024")
     add(
         "--blank-lines",
@@ -84,8 +68,16 @@ def _add_layout(group: argparse._ArgumentGroup) -> None:
 def read_table(args: argparse.Namespace) -> Table:
     from jaxfp.data.reading.read import read
 
-    options = {name: getattr(args, name) for name in _OPTIONS}
-    return read(args.file, args.column, inputs=input_columns(args), **options)
+    options = {name: getattr(args, name) for name in _defaults()}
+    return read(args.file, inputs=input_columns(args), **options)
+
+
+def _defaults() -> dict[str, object]:
+    """Of the flags that `read` takes as they are."""
+    add_arguments(parser := argparse.ArgumentParser())
+    defaults = vars(parser.parse_args(["-"]))
+    del defaults["file"], defaults["inputs"]
+    return defaults
 
 
 def input_columns(args: argparse.Namespace) -> dict[str, str]:
@@ -104,12 +96,10 @@ def input_flags(args: argparse.Namespace) -> dict[str, str]:
 
 def as_flags(args: argparse.Namespace, inputs: Sequence[str]) -> str:
     """The file and the flags that read it again, with only these of its inputs."""
-    parser = argparse.ArgumentParser()
-    add_arguments(parser)
     words = [args.file]
-    for name in ("dt", "t0", "column", *_OPTIONS):
+    for name, default in {"dt": None, "t0": 0, **_defaults()}.items():
         value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
-        if value == (0.0 if name == "t0" else parser.get_default(name)):
+        if value == default:
             continue
         if isinstance(value, bool):
             words.append(flag if value else f"--no-{name}")

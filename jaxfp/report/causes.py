@@ -16,6 +16,7 @@ from jaxfp.model.spline import spline_kind
 from jaxfp.report.summary import CODE
 
 _MINOR = 0.1  # of the first cause's strength: anything weaker may be its side effect
+_SLIGHT = 0.05  # a correlation that only a long record shows
 _NAMES = {
     "noise": "measurement noise",
     "averaged": "averaging over the lag (an exposure)",
@@ -64,7 +65,7 @@ def advice(
 
 def _finding(cause: Cause) -> str:
     value = cause.value or 0.0
-    slightly = "slightly: " if abs(value) < 0.05 else ""
+    slightly = "slightly: " if abs(value) < _SLIGHT else ""
     place = _PLACES.get(cause.acts_on or "")
     if cause.name == "ties":
         tied = "values often repeat the one before"
@@ -103,8 +104,8 @@ def _remedy(
 
 def _differences(model: Model, other: Model) -> dict[str, Any]:
     theirs = other.arguments()
-    given = {k: v for k, v in model.arguments().items() if k not in ("params", "fixed", "bounds")}
-    return {key: value for key, value in given.items() if value != theirs.get(key)}
+    given, values = model.arguments().items(), ("params", "fixed", "bounds")
+    return {key: value for key, value in given if key not in values and value != theirs.get(key)}
 
 
 def _stated(model: Model) -> dict[str, Any]:
@@ -114,10 +115,7 @@ def _stated(model: Model) -> dict[str, Any]:
     if spline_kind(model):
         given = {key: value for key, value in given.items() if not callable(value)}
         if model.dim > 1:
-            seen: dict[str, Any] = {
-                key: given[key] for key in ("noise", "averaged") if key in given
-            }
-            return {"inertia": True, **seen}
+            return {"inertia": True} | {k: given[k] for k in ("noise", "averaged") if k in given}
     if "domain" in given:
         ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]
         given["domain"] = ends[0] if model.dim == 1 else ends
@@ -136,7 +134,7 @@ def as_code(model: Model, old: Model | None) -> str:
     return f"{call}({', '.join(f'{key}={_spelled(value)}' for key, value in given.items())})"
 
 
-def _spelled(value: Any) -> str:
+def _spelled(value: object) -> str:
     if isinstance(value, tuple) and len(value) == 1:
         return repr(value[0])
     return f"jaxfp.{value!r}" if isinstance(value, Jumps) else repr(value)

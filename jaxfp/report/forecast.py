@@ -1,21 +1,23 @@
 """A forecast, as quantiles, a table and a fan plot."""
 
-import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.model.model import Model
-from jaxfp.report.plots import new_figure
+from jaxfp.report.figures import DATA, MODEL, THIN, Target, in_unit, new_figure, saved
 from jaxfp.report.summary import table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PRINTED = (0.025, 0.25, 0.5, 0.75, 0.975)
+_DRAWN = (0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975)
+_BANDS = {"95%": "#d6e6f4", "80%": "#abcde8", "50%": "#79b0da"}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,40 +38,36 @@ class Forecast:
     def mean(self) -> np.ndarray:
         return self._unwrapped().mean(axis=0)
 
-    def quantiles(self, q: Any = _PRINTED) -> np.ndarray:
+    def quantiles(self, q: ArrayLike = _PRINTED) -> np.ndarray:
         """Of shape (q, times) or (q, times, columns). On a ring they may pass its ends."""
         levels = np.asarray(q)
         if levels.dtype.kind not in "iuf" or not ((levels >= 0) & (levels <= 1)).all():
             raise InputError(f"q must be probabilities from 0 to 1, such as 0.05; got {q!r}.")
         return np.quantile(self._unwrapped(), levels, axis=0)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: Target = None) -> "Figure":
         """The end of the record, and the median in bands of 50%, 80% and 95%."""
         past, names = self._past, self._names
-        figure, panels = new_figure(len(names), 1, (8, 1 + 2.4 * len(names)))
+        figure, panels = new_figure(len(names), 1, (8, 3))
         clock, values = past.clock(), np.reshape(past.values, (-1, len(names)))
         shown = clock >= min(clock[-1] - 2 * (self.times[-1] - clock[-1]), clock[-20:][0])
-        levels = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
-        fans = self.quantiles(levels).reshape(len(levels), -1, len(names))
-        for k, (panel, name) in enumerate(zip(np.ravel(panels), names, strict=True)):
+        fans = np.atleast_3d(self.quantiles(_DRAWN))
+        for k, (panel, name) in enumerate(zip(panels.flat, names, strict=True)):
             kept, times, fan = shown & np.isfinite(values[:, k]), self.times, fans[..., k]
-            panel.plot(clock[kept], values[kept, k], color="0.35", linewidth=0.9, label="record")
+            panel.plot(clock[kept], values[kept, k], color=DATA, linewidth=THIN, label="record")
             if kept[-1]:
                 times, fan = np.append(clock[-1], times), np.insert(fan, 0, values[-1, k], axis=1)
-            for j, color in enumerate(("#d6e6f4", "#abcde8", "#79b0da")):
-                label = f"{1 - 2 * levels[j]:.0%}"
+            for j, (label, color) in enumerate(_BANDS.items()):
                 panel.fill_between(times, fan[j], fan[-1 - j], color=color, lw=0, label=label)
-            panel.plot(times, fan[3], color="C0", label="median")
+            panel.plot(times, fan[3], color=MODEL, label="median")
             panel.set_ylabel(name)
-        panel.set_xlabel(f"time ({past.time_unit})" if past.time_unit else "time")
+        panel.set_xlabel(in_unit("time", past.time_unit))
         figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=5)
-        if path is not None:
-            figure.savefig(path, dpi=110)
-        return figure
+        return saved(figure, path)
 
     def __repr__(self) -> str:
         count, names = len(self.times), self._names
-        quantiles = self.quantiles().reshape(len(_PRINTED), count, -1)
+        quantiles = np.atleast_3d(self.quantiles())
         shown = np.unique(np.linspace(0, count - 1, min(count, 12)).round().astype(int))
         rows = [["", "time", *(f"{100 * q:g}%" for q in _PRINTED)]]
         for k, name in enumerate(names):

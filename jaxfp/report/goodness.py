@@ -8,6 +8,7 @@ from jaxfp.checks.goodness import LEVEL, Goodness
 from jaxfp.report import html
 from jaxfp.report.causes import advice
 
+SMALLEST_P = 1e-10  # the tests' asymptotic laws do not hold this far out
 _OUTLIER = 1e-9  # the chance of a step so long
 
 
@@ -61,10 +62,10 @@ class GoodnessOfFit(Goodness):
         lines = lines or ["No cause stands out."]
         if self.p_value > LEVEL / 5:
             lines[0] = f"The evidence is weak. {lines[0]}"
-        doubt = "The fit's standard errors assume the model, so they may be too small"
-        doubt += "." if command else "; robust_stderr() allows for that."
-        doubt = f"Besides, {self._caveat}." if self._caveat else doubt
-        return "\n".join([*lines, doubt])
+        closing = "The fit's standard errors assume the model, so they may be too small"
+        closing += "." if command else "; robust_stderr() allows for that."
+        closing = f"Besides, {self._caveat}." if self._caveat else closing
+        return "\n".join([*lines, closing])
 
     def _on_passing(self) -> str:
         caveat, tests = self._caveat, self._tests()
@@ -79,4 +80,4 @@ class GoodnessOfFit(Goodness):
 
 
 def p_text(p: float) -> str:
-    return "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}"
+    return f"p < {SMALLEST_P:g}" if p < SMALLEST_P else f"p = {p:.2g}"

@@ -1,7 +1,7 @@
 """`markov_test`, and its outcome in words: what was found and what to do about it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -68,14 +68,7 @@ class MarkovTest(MarkovScan):
 
     def plot(self) -> "Figure":
         """Both sides of the Chapman-Kolmogorov equation, the memory of steps, and p by lag."""
-        seen = self.evidence
-        return plot_markov(
-            self._verdict(),
-            (seen.edges, seen.direct, seen.composed),
-            (seen.previous, seen.following, seen.following_error),
-            (self.lags, self.p_values, self.level),
-            self.time_unit,
-        )
+        return plot_markov(self, self._verdict())
 
     def _verdict(self) -> str:
         return f"Markov test {'passed' if self.passed else 'failed'} ({p_text(self.p_value)})"
@@ -116,10 +109,10 @@ def one_verdict(goodness: GoodnessOfFit, record: Record | None) -> str:
 
 
 def markov_test(
-    data: Any,
+    data: object,
     *,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
     period: float | Sequence[float | None] | None = None,
     level: float = 0.05,

@@ -1,16 +1,40 @@
 """Pictures of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
+from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.kramers_moyal import kramers_moyal
 from jaxfp.inference.uncertainty import stderr_of
+from jaxfp.likelihood import jump_probabilities
+from jaxfp.report.figures import (
+    BULK,
+    DATA,
+    FAINT,
+    MODEL,
+    TERMS,
+    THIN,
+    WARNING,
+    Z95,
+    band,
+    dots,
+    from_zero,
+    in_unit,
+    interval,
+    legend,
+    new_figure,
+    remark,
+    zero_line,
+)
 from jaxfp.report.goodness import GoodnessOfFit, p_text
-from jaxfp.report.plots_jumps import mark_jumps
+from jaxfp.report.plots_2d import draw_plane
+from jaxfp.report.plots_forcing import draw_forced
+from jaxfp.report.plots_hidden import draw_hidden
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.stationary import log_stationary
@@ -19,230 +43,216 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MODEL, _DATA = "C0", "0.35"
 _SHOWN = 2000  # rows of the record
-
-
-def new_figure(rows: int, columns: int, size: tuple[float, float]) -> tuple["Figure", Any]:
-    from matplotlib import pyplot
-
-    return pyplot.subplots(rows, columns, figsize=size, layout="constrained")
+_BIN_GROWTH = 0.4  # a histogram of n values has n to this power bins
+_EDGE = 1e-6  # residuals are cut here, so that one outlier does not make the correlations
+_LEAST_JUMP = 0.2  # of the probabilities that are marked
+_TOP = 0.9  # of a panel's height, above most histograms
+_CONTOURED = 0.98  # quantile of K at which contours end, short of a corner where it soars
+_REGION = 2.996  # fall of the log-likelihood at the edge of the 95% region of two parameters
+_SURFACE = 6, 4.6  # inches
 
 
 def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
-    process = estimate.valid
-    figure, (top, bottom) = new_figure(2, 3, (12, 6.8))
-    model = process.model
+    process, model = estimate.valid, estimate.valid.model
+    figure, (top, bottom) = new_figure(2, 3)
     if model.forcing:
-        from jaxfp.report.plots_forcing import draw_forced
-
         draw_forced(top, estimate)
     elif process.dim == 1:
         _line(top, estimate)
     elif "hidden" in model.features:
-        from jaxfp.report.plots_hidden import draw_hidden
-
         draw_hidden(top, estimate)
     elif process.dim == 2:
-        from jaxfp.report.plots_2d import draw_plane
-
         draw_plane(top, process, estimate.data.extent.sample.x0)
     else:
         _many(top, estimate)
     _record(bottom[0], estimate)
-    _residuals(bottom[1:], goodness, model.observe or model.state)
+    _residuals(bottom[1], bottom[2], goodness, model.observe or model.state)
     if estimate.failure:
-        figure.suptitle("Not converged: this is where the search stopped", color="C3")
+        figure.suptitle("Not converged: this is where the search stopped", color=WARNING)
     return figure
 
 
-def _line(axes: Any, estimate: Estimate) -> None:
+def _line(panels: Sequence["Axes"], estimate: Estimate) -> None:
     process, record = estimate.valid, estimate.data.excerpt(1 << 21)
     states, ring = wrap(process, record.extent.sample.x1), process.periodic[0]
     domain = process.lower[0], process.upper[0]
-    low, high = domain if ring else np.clip(np.quantile(states, [0.001, 0.999]), *domain)
-    spread = bool(0 < 200 * low < high and np.median(states) < high / 15)
-    x = (np.geomspace if spread else np.linspace)(low, high, 300)
+    low, high = domain if ring else np.clip(np.quantile(states, BULK), *domain)
+    logarithmic = bool(0 < 200 * low < high and np.median(states) < high / 15)
+    x = (np.geomspace if logarithmic else np.linspace)(low, high, 300)
     values = np.array(coefficients(process, x))
-    values[:, values[1] <= 0] = np.nan
-    errors = 1.96 * stderr_of(lambda at: coefficients(at, x), estimate)
-    drift = values[0] - errors[0], values[0] + errors[0]
+    drift, diffusion = np.where(values[1] > 0, values, np.nan)
+    errors = stderr_of(lambda at: coefficients(at, x), estimate)
+    left, middle, right = panels
+    band(left, x, interval(drift, errors[0]), "fit, with 95% band")
     with np.errstate(over="ignore"):
-        diffusion = [values[1] * np.exp(sign * errors[1] / values[1]) for sign in (-1, 1)]
-    for panel, value, band, title in zip(
-        axes, values, (drift, diffusion), ("Drift D1", "Diffusion D2 = σ²/2"), strict=False
-    ):
-        panel.plot(x, value, color=_MODEL, label="fit, with 95% band")
-        panel.fill_between(x, *band, color=_MODEL, alpha=0.25, linewidth=0)
-        panel.set_title(title)
+        band(middle, x, np.exp(interval(np.log(diffusion), errors[1] / diffusion)))
     if record.n_transitions >= 15:
         direct = kramers_moyal(record, period=high - low if ring else None)
-        style = {
-            "fmt": "o",
-            "color": _DATA,
-            "markersize": 3,
-            "linewidth": 0.8,
-            "label": "Kramers-Moyal (biased by the lag)",
-        }
-        at = wrap(process, direct.x)
-        axes[0].errorbar(at, direct.drift, 1.96 * direct.drift_stderr, **style)
-        axes[1].errorbar(at, direct.diffusion, 1.96 * direct.diffusion_stderr, **style)
-    axes[0].axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axes[0].legend(frameon=False, fontsize="small")
-    axes[1].set(yscale="log") if spread else axes[1].set_ylim(0, axes[1].get_ylim()[1] * 1.1)
-    _stationary(axes[2], estimate, states, x, spread)
-    for panel in axes:
-        panel.set(xlabel=process.model.state[0], xscale="log" if spread else "linear")
+        for panel, mean, error in (
+            (left, direct.drift, direct.drift_stderr),
+            (middle, direct.diffusion, direct.diffusion_stderr),
+        ):
+            label = "Kramers-Moyal (biased by the lag)"
+            panel.errorbar(
+                wrap(process, direct.x),
+                mean,
+                Z95 * error,
+                fmt=".",
+                color=DATA,
+                lw=THIN,
+                label=label,
+            )
+    zero_line(left)
+    legend(left)
+    middle.set_yscale("log") if logarithmic else from_zero(middle)
+    title = _stationary(right, estimate, states, x, logarithmic)
+    for panel, name in zip(panels, (*TERMS, title), strict=True):
+        panel.set(
+            title=name, xlabel=process.model.state[0], xscale="log" if logarithmic else "linear"
+        )
 
 
 def _stationary(
-    axes: "Axes", estimate: Estimate, states: np.ndarray, x: np.ndarray, spread: bool
-) -> None:
-    """On a logarithmic axis the density is that of log x."""
-    bins = int(np.clip(len(states) ** 0.4, 8, 50))
-    edges = (np.geomspace if spread else np.linspace)(x[0], x[-1], bins + 1)
-    counts = np.histogram(states, edges)[0] / len(states)
-    axes.stairs(
-        counts / np.diff(np.log(edges) if spread else edges),
-        edges,
-        fill=True,
-        color="0.8",
-        label="data",
-    )
-    axes.set_title("Stationary density" + " (of log x)" * spread)
-    if estimate.process.model.jumps:
-        axes.set_title("Histogram of the data")
-        return
+    axes: "Axes", estimate: Estimate, states: np.ndarray, x: np.ndarray, logarithmic: bool
+) -> str:
+    """Gives the title. On a logarithmic axis the density is that of log x."""
+    bins, model = int(np.clip(len(states) ** _BIN_GROWTH, 8, 50)), estimate.process.model
+    edges = (np.geomspace if logarithmic else np.linspace)(x[0], x[-1], bins + 1)
+    widths = np.diff(np.log(edges) if logarithmic else edges)
+    heights = np.histogram(states, edges)[0] / len(states) / widths
+    axes.stairs(heights, edges, fill=True, color=FAINT, label="data")
+    if model.jumps:
+        return "Histogram of the data"
     try:
-        density = np.exp(log_stationary(estimate.valid, x)) * (x if spread else 1)
+        density = np.exp(log_stationary(estimate.valid, x)) * (x if logarithmic else 1)
     except InputError:
-        axes.text(
-            0.5, 0.9, "The model has no stationary law", ha="center", transform=axes.transAxes
+        remark(axes, "The model has no stationary law", _TOP)
+    else:
+        axes.plot(
+            x, density, color=MODEL, label="fit" if model.is_markov else "fit, of the state itself"
         )
-        return
-    top = axes.get_ylim()[1]
-    hidden = not estimate.process.model.is_markov
-    axes.plot(x, density, color=_MODEL, label="fit, of the state itself" if hidden else "fit")
-    axes.set_ylim(0, min(max(top, 1.05 * density.max()), 3 * top))
-    axes.legend(frameon=False, fontsize="small")
+        axes.set_ylim(0, min(axes.get_ylim()[1], 3 * heights.max()))
+        legend(axes)
+    return "Stationary density" + " (of log x)" * logarithmic
 
 
-def _many(axes: Any, estimate: Estimate) -> None:
+def _many(panels: Sequence["Axes"], estimate: Estimate) -> None:
     """Beyond two dimensions: the fitted coefficients where the data are."""
-    process, x = estimate.valid, estimate.data.sample(500).x0
-    drift, diffusion = coefficients(process, x)
-    for k, name in enumerate(process.model.state):
-        z = (x[:, k] - x[:, k].mean()) / x[:, k].std()
-        axes[0].plot(z, drift[:, k] / x[:, k].std(), ".", markersize=3, label=name)
-        axes[1].plot(z, diffusion[:, k, k] / x[:, k].var(), ".", markersize=3)
-    for panel, title in zip(axes, ("Drift", "Diffusion"), strict=False):
+    process, x, (left, middle, right) = estimate.valid, estimate.data.sample(500).x0, panels
+    (drift, diffusion), names = coefficients(process, x), process.model.state
+    scaled = {
+        "Drift": drift / x.std(axis=0),
+        "Diffusion": diffusion.diagonal(0, 1, 2) / x.var(axis=0),
+    }
+    for panel, (title, values) in zip((left, middle), scaled.items(), strict=True):
+        panel.plot(_standardised(x), values, ".", markersize=3, label=names)
         panel.set(title=f"{title} of each variable, at the data", xlabel="its standardised value")
-    axes[0].legend(frameon=False, fontsize="small")
+    legend(left)
     mean = diffusion.mean(axis=0)
-    image = axes[2].imshow(
-        mean / np.sqrt(np.outer(np.diag(mean), np.diag(mean))), vmin=-1, vmax=1, cmap="RdBu_r"
+    sizes, ticks = np.sqrt(mean.diagonal()), range(process.dim)
+    right.figure.colorbar(
+        right.imshow(mean / np.outer(sizes, sizes), vmin=-1, vmax=1, cmap="RdBu_r")
     )
-    axes[2].figure.colorbar(image, ax=axes[2])
-    axes[2].set_title("Correlation of the noise")
-    for axis in (axes[2].xaxis, axes[2].yaxis):
-        axis.set_ticks(range(process.dim), process.model.state)
+    right.set(
+        title="Correlation of the noise",
+        xticks=ticks,
+        yticks=ticks,
+        xticklabels=names,
+        yticklabels=names,
+    )
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    return (columns - np.nanmean(columns, axis=0)) / np.nanstd(columns, axis=0)
 
 
 def _record(axes: "Axes", estimate: Estimate) -> None:
-    process, record = estimate.valid, estimate.data
-    lengths = np.diff(record.starts, append=len(record.values))
-    first, hidden = (
-        record.starts[lengths.argmax()],
-        process.dim == 1 and not process.model.is_markov,
-    )
-    rows = slice(first, first + min(lengths.max(), _SHOWN // 5 if hidden else _SHOWN))
-    values = np.asarray(record.values[rows], dtype=float)
-    time = (
-        np.arange(len(values)) * (record.dt or 1)
-        if record.times is None
-        else record.times[rows] - record.times[first]
-    )
-    whole = len(values) == len(record.values)
+    process = estimate.valid
+    hidden = process.dim == 1 and not process.model.is_markov
+    shown = estimate.data.opening(_SHOWN // 5 if hidden else _SHOWN)
+    values, time = shown.values, shown.clock() - shown.clock()[0]
     axes.set(
-        title="The record" if whole else "The start of the record",
-        xlabel=f"time ({estimate.sampling.time_unit})" if estimate.sampling.time_unit else "time",
+        title="The record"
+        if len(values) == len(estimate.data.values)
+        else "The start of the record",
+        xlabel=in_unit("time", estimate.sampling.time_unit),
     )
-    if record.dim > 1:
-        axes.plot(
-            time, (values - np.nanmean(values, axis=0)) / np.nanstd(values, axis=0), linewidth=0.7
-        )
+    if shown.dim > 1:
+        axes.plot(time, _standardised(values), linewidth=THIN)
         axes.set_ylabel("standardised")
-    elif not hidden:
-        axes.plot(
-            time[np.isfinite(values)], values[np.isfinite(values)], color=_DATA, linewidth=0.7
-        )
-        if process.model.jumps is not None:
-            mark_jumps(axes, estimate, record.stretch(rows), time)
+    elif hidden:
+        dots(axes, time, wrap(process, values), "black", "data")
+        path = estimate.solver(shown).smooth(process)
+        band(axes, time, path, label="hidden path, with 95% band", width=THIN)
+        legend(axes)
     else:
-        shown = record.stretch(rows)
-        mean, lower, upper = estimate.solver(shown).smooth(process)
-        axes.plot(time, wrap(process, values), ".", color=_DATA, markersize=2, label="data")
-        axes.plot(time, mean, color=_MODEL, linewidth=0.9, label="hidden path, with 95% band")
-        axes.fill_between(time, lower, upper, color=_MODEL, alpha=0.25, linewidth=0)
-        axes.legend(frameon=False, fontsize="small")
+        present = np.isfinite(values)
+        axes.plot(time[present], values[present], color=DATA, linewidth=THIN)
+        if process.model.jumps:
+            _mark_jumps(axes, estimate, shown, time)
 
 
-def _residuals(axes: Any, goodness: GoodnessOfFit, names: tuple[str, ...]) -> None:
-    u = goodness.residuals.reshape(len(goodness.residuals), -1)
-    count, bins = len(u), int(np.clip(len(u) ** 0.4, 5, 25))
-    z = scipy.special.ndtri(np.clip(u, 1e-6, 1 - 1e-6))
-    z = np.nan_to_num((z - np.nanmean(z, axis=0)) / np.nanstd(z, axis=0))
-    lags = np.arange(1, min(21, count))
-    for k, name in enumerate(names):
-        color = _MODEL if len(names) == 1 else f"C{k}"
-        axes[0].stairs(
-            *np.histogram(u[:, k], bins, (0, 1), density=True),
-            baseline=None,
-            color=color,
-            label=name,
+def _mark_jumps(axes: "Axes", estimate: Estimate, shown: Record, time: np.ndarray) -> None:
+    """A dot at the end of each transition that probably held a jump, the likeliest on top."""
+    chances = jump_probabilities(estimate.solver(shown), estimate.valid)
+    if len(marked := np.argsort(chances)[np.count_nonzero(chances < _LEAST_JUMP) :]):
+        ends = shown.pairs().take(marked)
+        marks = axes.scatter(
+            time[ends.row1],
+            ends.x1,
+            12,
+            chances[marked],
+            cmap="YlOrRd",
+            vmin=_LEAST_JUMP,
+            vmax=1,
+            zorder=3,
         )
-        axes[1].plot(
-            lags,
-            [z[lag:, k] @ z[:-lag, k] / count for lag in lags],
-            "o-",
-            color=color,
-            markersize=3,
-            linewidth=0.7,
-        )
-    for panel, centre, width in zip(axes, (1, 0), ((bins - 1) ** 0.5, 1), strict=True):
-        panel.axhspan(
-            *(centre + np.array([-1.96, 1.96]) * width / count**0.5), color="0.9", zorder=0
-        )
-    axes[0].set(
+        axes.figure.colorbar(marks, label="probability of a jump")
+
+
+def _residuals(
+    left: "Axes", right: "Axes", goodness: GoodnessOfFit, names: tuple[str, ...]
+) -> None:
+    count = len(goodness.residuals)
+    bins, lags = int(np.clip(count**_BIN_GROWTH, 5, 25)), range(1, min(21, count))
+    for name, u in zip(names, goodness.residuals.reshape(count, -1).T, strict=True):
+        z = np.nan_to_num(_standardised(scipy.special.ndtri(np.clip(u, _EDGE, 1 - _EDGE))))
+        left.stairs(*np.histogram(u, bins, (0, 1), density=True), baseline=None, label=name)
+        right.plot(lags, [z[lag:] @ z[:-lag] / count for lag in lags], ".-", linewidth=THIN)
+    for panel, centre, variance in ((left, 1, bins - 1), (right, 0, 1)):
+        width = Z95 * np.sqrt(variance / count)
+        panel.axhspan(centre - width, centre + width, color="0.9", zorder=0)
+    left.set(
         title=f"Residuals: uniform? {p_text(goodness.uniformity_p_value)}",
         xlabel="probability integral transform",
-        ylim=(0, 1.15 * axes[0].get_ylim()[1]),
     )
-    axes[1].set(
+    from_zero(left)
+    right.set(
         title=f"Residuals: independent? {p_text(goodness.independence_p_value)}",
         xlabel="transitions apart",
         ylabel="correlation",
     )
-    axes[1].xaxis.get_major_locator().set_params(integer=True)
+    right.locator_params("x", integer=True)
     if len(names) > 1:
-        axes[0].legend(frameon=False, fontsize="small")
+        legend(left)
 
 
 def plot_surface(
     names: list[str], axes: list[np.ndarray], excess: np.ndarray, best: np.ndarray, count: int
 ) -> "Figure":
     """Contours at powers of two, as in the paper."""
-    figure, panel = new_figure(1, 1, (6, 4.6))
-    excess = np.ma.masked_invalid(np.maximum(excess, 1e-300))
-    top = np.ceil(np.log2(np.quantile(excess.compressed(), 0.98)))
+    figure, [[panel]] = new_figure(1, 1, _SURFACE)
+    excess = np.ma.masked_invalid(np.maximum(excess, np.finfo(float).tiny))
+    top = np.ceil(np.log2(np.quantile(excess.compressed(), _CONTOURED)))
     filled = panel.contourf(
         *axes, np.log2(excess), np.arange(top - 9, top + 1), cmap="Blues_r", extend="both"
     )
     figure.colorbar(
         filled, label="K above its minimum", format=lambda power, _: f"{2.0**power:.2g}"
     )
-    if excess.min() < 3 / count < excess.max():
-        panel.contour(*axes, excess, [2.996 / count], colors="C1")
+    if excess.min() < _REGION / count < excess.max():
+        panel.contour(*axes, excess, [_REGION / count], colors="C1")
     panel.plot(*best, "+", color="C1", markersize=10)
     panel.set(xlabel=names[0], ylabel=names[1], title="K, with the estimate and its 95% region")
     return figure

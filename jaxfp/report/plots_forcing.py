@@ -1,21 +1,31 @@
 """The coefficients of a forced model: over the state, and over time or an input."""
 
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.analysis.frozen import coefficients_at
+from jaxfp.data.record import GOLDEN
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states
 from jaxfp.inference.uncertainty import stderr_of
+from jaxfp.model.process import Process
+from jaxfp.report.figures import BULK, TERMS, band, from_zero, interval, legend, zero_line
 from jaxfp.simulate.inputs import as_key
 from jaxfp.transitions.domain import wrap
 
-_TITLES = "Drift D1", "Diffusion D2 = σ²/2"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TYPICAL = 0.1, 0.5, 0.9  # quantiles of the state at which the forcing is shown
+_LEGEND = 0.4  # of the height of the curves, left free above them
 _POINTS = 400
 
 
-def draw_forced(axes: Any, estimate: Estimate) -> None:
+def draw_forced(panels: Sequence["Axes"], estimate: Estimate) -> None:
     """Fill three panels.
 
     What is not on an axis is held at its median. In several dimensions the panels show the
@@ -28,9 +38,9 @@ def draw_forced(axes: Any, estimate: Estimate) -> None:
     seen = {name: record.inputs[name][rows] for name in model.inputs}
     seen |= {model.time: record.clock(rows)} if model.time else {}
     medians = {name: np.median(values) for name, values in seen.items()}
-    centre = np.median(states, axis=0)
+    centre, typical = np.median(states, axis=0), np.quantile(states, _TYPICAL, axis=0)
 
-    def curves(at: Any, k: int, x: Any, name: str, value: Any) -> np.ndarray:
+    def curves(at: Process, k: int, x: ArrayLike, name: str, value: ArrayLike) -> np.ndarray:
         forcing = medians | {name: value}
         t, x = forcing.pop(model.time or "", None), np.asarray(x)
         if model.dim == 1:
@@ -40,55 +50,56 @@ def draw_forced(axes: Any, estimate: Estimate) -> None:
         return np.array([drift[..., k], diffusion[..., k, k]])
 
     def effect(k: int, name: str) -> np.ndarray:
-        x = np.quantile(states[:, k], [0.1, 0.5, 0.9])[:, None]
-        values = curves(process, k, x, name, seen[name][:: len(rows) // 97 + 1])
-        return np.nan_to_num(
-            values.std(axis=2).mean(axis=1) / (np.abs(values).mean((1, 2)) + 1e-300)
-        )
+        values = curves(process, k, typical[:, [k]], name, seen[name][:: len(rows) // 97 + 1])
+        sizes = np.abs(values).mean((1, 2))
+        return np.nan_to_num(values.std(axis=2).mean(axis=1) / np.where(sizes, sizes, 1))
 
     effects = {(k, name): effect(k, name) for k in range(model.dim) for name in seen}
     k, name = max(effects, key=lambda pair: effects[pair].max())
     which, along = (
         int(effects[k, name].argmax()),
-        np.linspace(seen[name].min(), seen[name].max(), _POINTS),
+        np.linspace(min(seen[name]), max(seen[name]), _POINTS),
     )
     if name == model.time:
         along = _few_periods(along, lambda t: curves(process, k, states[0, k], name, t)[which])
     variable, of = model.state[k], f" of {model.state[k]}" * (model.dim > 1)
 
-    def draw(panel: Any, horizontal: Any, term: int, x: Any, value: Any, **style: Any) -> None:
-        mean = curves(process, k, x, name, value)[term]
-        error = 1.96 * stderr_of(lambda at: curves(at, k, x, name, value)[term], estimate)
-        panel.plot(horizontal, mean, **style)
-        panel.fill_between(
-            horizontal, mean - error, mean + error, color=style["color"], alpha=0.2, lw=0
-        )
+    def bands(x: ArrayLike, value: ArrayLike) -> np.ndarray:
+        """By the band's three curves, and then by drift and diffusion."""
+        coefficients = partial(curves, k=k, x=x, name=name, value=value)
+        return interval(coefficients(process), stderr_of(coefficients, estimate))
 
-    typical = states[:, k]
-    x = np.linspace(np.quantile(typical, 0.002), np.quantile(typical, 0.998), 200)
-    profile = curves(process, k, np.quantile(typical, 0.9), name, along)[which]
+    (first, last), (left, middle, right) = np.quantile(states[:, k], BULK), panels
+    x = np.linspace(first, last, 200)
+    profile = curves(process, k, typical[-1, k], name, along)[which]
     chosen = np.argsort(profile)[[0, _POINTS // 2, -1]]  # the extremes, and one between
-    for term, title in enumerate(_TITLES):
-        for color, value in enumerate(np.unique(along[chosen])):
-            draw(axes[term], x, term, x, value, color=f"C{color}", label=f"{name} = {value:.5g}")
-        axes[term].set(title=title + of, xlabel=variable)
-    for color, state in enumerate(np.quantile(typical, [0.1, 0.5, 0.9]), 3):
-        label = f"{variable} = {state:.3g}"
-        draw(axes[2], along, which, state, along, color=f"C{color}", label=label)
-    axes[2].set(title=f"{_TITLES[which]}{of} over {name}", xlabel=name)
-    axes[0].axhline(0, color="0.8", linewidth=0.8, zorder=0)
-    axes[1].set_ylim(0, 1.1 * axes[1].get_ylim()[1] if axes[1].dataLim.y1 > 0 else 1)
-    low, high = axes[2].get_ylim()
-    axes[2].set_ylim(low, high + 0.4 * (high - low))  # room for the legend
-    for panel in axes[::2]:
-        panel.legend(
-            title="with 95% bands", frameon=False, fontsize="small", title_fontsize="small"
+    for turn, value in enumerate(np.unique(along[chosen])):
+        for panel, title, lines in zip(panels, TERMS, bands(x, value).swapaxes(0, 1), strict=False):
+            band(panel, x, lines, label=f"{name} = {value:.5g}", color=f"C{turn}")
+            panel.set(title=title + of, xlabel=variable)
+    for turn, state in enumerate(typical[:, k], 3):
+        band(
+            right,
+            along,
+            bands(state, along)[:, which],
+            label=f"{variable} = {state:.3g}",
+            color=f"C{turn}",
         )
+    low, high = right.get_ylim()
+    right.set(
+        title=f"{TERMS[which]}{of} over {name}",
+        xlabel=name,
+        ylim=(low, high + _LEGEND * (high - low)),
+    )
+    zero_line(left)
+    from_zero(middle)
+    for panel in (left, right):
+        legend(panel, title="with 95% bands")
 
 
-def _few_periods(times: np.ndarray, curve: Any) -> np.ndarray:
+def _few_periods(times: np.ndarray, curve: Callable) -> np.ndarray:
     """Shorten the span until the curve has few enough turns to be read."""
-    uneven = np.sort(np.arange(4 * _POINTS) ** 2 * 0.6180339887 % 1)  # so that no period aliases
+    uneven = np.sort(np.arange(4 * _POINTS) ** 2 * GOLDEN % 1)  # so that no period aliases
     span = times[-1] - times[0]
     for _ in range(20):
         slopes = np.sign(np.diff(curve(times[0] + span * uneven)))

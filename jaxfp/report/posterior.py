@@ -1,6 +1,5 @@
 """A posterior in words, in a plot, and for ArviZ."""
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,13 +7,17 @@ import numpy as np
 from jaxfp.errors import InputError
 from jaxfp.inference.posterior import Chains
 from jaxfp.inference.uncertainty import normal_quantile
-from jaxfp.report.plots import new_figure
+from jaxfp.report.figures import FAINT, MODEL, THIN, WARNING, Target, dots, new_figure, saved
 from jaxfp.report.summary import rounded, table
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 8  # parameters in the plot
+_PANEL = 2.8, 2.4  # inches
+_R_HAT = 1.02  # short chains that have mixed still pass
+_EFFECTIVE_SIZE = 100  # leaves a mean uncertain by a tenth of the standard deviation
+_SOLVER_ERROR = 0.2  # in log density, which would reweight a draw by a fifth
 
 
 class Posterior(Chains):
@@ -59,29 +62,25 @@ class Posterior(Chains):
             f"{self.divergences} divergences; solver error {self.solver_error:.1g} in log density"
         )
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    def plot(self, path: Target = None) -> "Figure":
         """The first eight parameters: each chain's histogram, and the draws of each pair."""
         shown = list(self.chains.items())[:_SHOWN]
-        figure, axes = new_figure(
-            len(shown), len(shown), (1.5 + 2.2 * len(shown), 1 + 2 * len(shown))
-        )
-        for (row, column), ax in np.ndenumerate(np.reshape(axes, (len(shown), -1))):
+        figure, axes = new_figure(len(shown), len(shown), _PANEL)
+        for (row, column), ax in np.ndenumerate(axes):
             (across, x), (up, y) = shown[column], shown[row]
             if row == column:
                 bins = np.histogram_bin_edges(x, 25)
-                ax.hist(x.ravel(), bins, density=True, color="0.85")
-                ax.hist(x.T, bins, density=True, histtype="step", linewidth=0.7)
+                ax.hist(x.ravel(), bins, density=True, color=FAINT)
+                ax.hist(x.T, bins, density=True, histtype="step", linewidth=THIN)
                 ax.set_yticks([])
             elif row > column:
-                ax.plot(x.ravel(), y.ravel(), ".", color="C0", markersize=2, alpha=0.4)
-                ax.plot(x[self.diverging], y[self.diverging], "x", color="C3")
+                dots(ax, x.ravel(), y.ravel(), MODEL)
+                ax.plot(x[self.diverging], y[self.diverging], "x", color=WARNING)
                 ax.set_ylabel(up)
             ax.set(xlabel=across, visible=row >= column)
         if not self.converged:
-            figure.suptitle("Not converged", color="C3")
-        if path is not None:
-            figure.savefig(path, dpi=110)
-        return figure
+            figure.suptitle("Not converged", color=WARNING)
+        return saved(figure, path)
 
     def to_arviz(self) -> Any:
         """The chains and their divergences, in ArviZ's own container."""
@@ -95,7 +94,10 @@ class Posterior(Chains):
 
     def _faults(self) -> list[str]:
         faults = []
-        mixed = {n: self.r_hat[n] < 1.02 and self.effective_size[n] >= 100 for n in self.chains}
+        mixed = {
+            n: self.r_hat[n] < _R_HAT and self.effective_size[n] >= _EFFECTIVE_SIZE
+            for n in self.chains
+        }
         if poor := [name for name, good in mixed.items() if not good]:
             faults.append(
                 f"The chains have not mixed in {', '.join(poor[:8])}: raise draws, or narrow the "
@@ -106,7 +108,7 @@ class Posterior(Chains):
                 f"{self.divergences} trajectories diverged, so a part of the posterior may be "
                 "missed: use priors that keep the diffusion positive, or that have lighter tails."
             )
-        if not self.solver_error < 0.2:
+        if not self.solver_error < _SOLVER_ERROR:
             faults.append(
                 f"A finer solver changes the log density of the draws by {self.solver_error:.2g}: "
                 "raise level, or narrow the priors."

@@ -6,22 +6,22 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 _QUIET = 45.0  # seconds between two lines in a log or a notebook
+_DELAY = 1.5  # seconds of work that need no bar
 
 
 @contextmanager
 def progress_bar(
     wanted: bool | None, unit: str, total: int | None = None
-) -> Iterator[Callable[[], Any]]:
+) -> Iterator[Callable[[], object]]:
     """Gives a function that counts one unit. By default nothing shows until the work is long."""
     if sys.stderr is None or not (wanted is None or wanted):
         yield lambda: None
     elif wanted or sys.stderr.isatty():
         from tqdm import tqdm
 
-        options = {"delay": 0 if wanted else 1.5, "leave": False, "miniters": 0}
+        options = {"delay": 0 if wanted else _DELAY, "leave": False, "miniters": 0}
         bar = tqdm(total=total, desc="Fitting", unit=f" {unit}", **options)
         with bar, _every(1.0, lambda: bar.update(0)):
             yield bar.update
@@ -41,7 +41,7 @@ def progress_bar(
 
 
 @contextmanager
-def _every(seconds: float, act: Callable[[], Any]) -> Iterator[None]:
+def _every(seconds: float, act: Callable[[], object]) -> Iterator[None]:
     """From another thread, since one compilation or evaluation can take minutes."""
     finished = threading.Event()
 
@@ -59,9 +59,9 @@ def _every(seconds: float, act: Callable[[], Any]) -> Iterator[None]:
 
 
 @contextmanager
-def status_line(wanted: bool | None, verb: str) -> Iterator[Callable[[str], Any]]:
+def status_line(wanted: bool | None, verb: str) -> Iterator[Callable[[str], object]]:
     """Gives a function that counts one step and names it, for work of unknown length."""
-    if not _is_shown(wanted):
+    if sys.stderr is None or not (sys.stderr.isatty() if wanted is None else wanted):
         yield lambda _: None
         return
     from tqdm import tqdm
@@ -69,7 +69,3 @@ def status_line(wanted: bool | None, verb: str) -> Iterator[Callable[[str], Any]
     layout = f"{verb} {{n}} [{{elapsed}}]: {{desc}}"
     with tqdm(bar_format=layout, leave=False, mininterval=0, miniters=1) as bar:
         yield lambda name: (bar.set_description_str(name, refresh=False), bar.update())
-
-
-def _is_shown(wanted: bool | None) -> bool:
-    return sys.stderr is not None and sys.stderr.isatty() if wanted is None else wanted

@@ -5,6 +5,7 @@ import json
 import os
 import secrets
 import stat
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -34,7 +35,7 @@ _ADDED: dict[str, dict[str, Any]] = {
 }
 
 
-def plain(value: Any, special: Any = str) -> Any:
+def plain(value: object, special: Callable[[float], object] = str) -> Any:
     """As JSON types; `special` spells the numbers that JSON lacks."""
     if isinstance(value, dict):
         return {str(key): plain(item, special) for key, item in value.items()}
@@ -81,7 +82,7 @@ def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> 
     _write("{\n" + ",\n".join(lines) + "\n}\n", Path(path).expanduser())
 
 
-def _digest(content: Any) -> str:
+def _digest(content: object) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
@@ -200,20 +201,16 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
     return content
 
 
-def _floats(values: Any) -> np.ndarray:
+def _floats(values: object) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
 def _process(content: dict[str, Any], model: Model | None) -> Process:
     arguments = dict(content["model"])
-    coded = {name: term for name in _TERMS if isinstance(term := arguments.get(name), dict)}
-    if model is None:
-        if _has_functions(arguments):
-            raise ModelError(
-                "This fit used Python functions, which are not saved. Pass the same model: "
-                "jaxfp.load(path, model=model)."
-            )
-        arguments |= {name: spline_term(name, term["spline"]) for name, term in coded.items()}
+    if not _has_functions(arguments):
+        arguments |= {
+            name: spline_term(name, term["spline"]) for name, term in _coded(arguments).items()
+        }
         for name in ("params", "fixed"):
             arguments[name] = arguments[name] and {
                 k: _floats(v)[()] for k, v in arguments[name].items()
@@ -223,8 +220,11 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
                 arguments["params"] = {name: value} | (arguments["params"] or {})
         arguments["jumps"] = arguments["jumps"] and Jumps(**arguments["jumps"])
         model = Model(**arguments)
-    elif not _has_functions(arguments):
-        return _process(content, None)
+    elif model is None:
+        raise ModelError(
+            "This fit used Python functions, which are not saved. Pass the same model: "
+            "jaxfp.load(path, model=model)."
+        )
     elif _outline(plain(_describe(model))) != _outline(arguments):
         raise ModelError(f"This is not the model that was fitted, which was {_outline(arguments)}.")
     process = first_process(model)
@@ -238,6 +238,12 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
 
 def _outline(arguments: dict[str, Any]) -> dict[str, Any]:
     """What must agree between a saved model and the user's."""
-    names = arguments.keys() & {*_TERMS, "domain", "boundary", *_ADDED["model"]}
-    coded = {name for name in names & {*_TERMS} if isinstance(arguments[name], dict)}
-    return {name: "a function" if name in coded else arguments[name] for name in sorted(names)}
+    names = sorted(arguments.keys() & {*_TERMS, "domain", "boundary", *_ADDED["model"]})
+    return {name: arguments[name] for name in names} | dict.fromkeys(
+        _coded(arguments), "a function"
+    )
+
+
+def _coded(arguments: dict[str, Any]) -> dict[str, dict[str, str]]:
+    """The terms that are splines or functions."""
+    return {name: term for name in _TERMS if isinstance(term := arguments.get(name), dict)}

@@ -3,7 +3,7 @@
 import math
 import re
 import textwrap
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
@@ -17,6 +17,8 @@ from jaxfp.transitions.coefficients import coefficients
 
 _ROWS = 30
 _WIDTH = 100
+_QUANTILES = 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99  # of the data, at which a spline is tabulated
+_SAME_LAG = 1e-6  # relative differences that the printed digits would not show
 _INITIAL = {"stationary": ", from the stationary law", "diffuse": ", from a diffuse start"}
 CODE = "    "  # begins a line that is to be copied, and so is never wrapped
 
@@ -31,15 +33,14 @@ def verdict(estimate: Estimate) -> str:
 
 
 def reservations(estimate: Estimate) -> list[str]:
-    names, sentences = np.array(estimate.process.layout.names), []
+    sentences = []
     if lost := _undetermined(estimate):
         slow = slow_sampling(estimate)
         why = "fix a parameter, simplify the model, sample faster, or try other starting values."
         sentences.append(
             f"The data do not determine {lost}: {_too_slow(estimate, slow) if slow else why}"
         )
-    if estimate.information.at_bound.any():
-        held = names[estimate.information.at_bound]
+    if held := _marked(estimate, estimate.information.at_bound):
         verb = "is at a bound and has" if len(held) == 1 else "are at a bound and have"
         sentences.append(f"{_listed(held)} {verb} no standard error.")
     return sentences
@@ -57,14 +58,17 @@ def caveat(estimate: Estimate) -> str | None:
         )
     if lost := _undetermined(estimate):
         return f"the data do not determine {lost}"
-    if estimate.information.at_bound.any():
-        held = _listed(np.array(estimate.process.layout.names)[estimate.information.at_bound])
-        return f"the errors hold only with {held} kept at the bound"
+    if held := _marked(estimate, estimate.information.at_bound):
+        return f"the errors hold only with {_listed(held)} kept at the bound"
     return None
 
 
+def _marked(estimate: Estimate, flags: np.ndarray) -> list[str]:
+    return list(compress(estimate.process.layout.names, flags))
+
+
 def _undetermined(estimate: Estimate) -> str:
-    names = np.array(estimate.process.layout.names)[estimate.information.undetermined]
+    names = _marked(estimate, estimate.information.undetermined)
     return "" if spline_kind(estimate.process.model) else _listed(names)
 
 
@@ -107,8 +111,9 @@ def notes(estimate: Estimate) -> list[str]:
 
 
 def wrap(text: str) -> str:
-    options: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
-    fill = textwrap.TextWrapper(_WIDTH, subsequent_indent="  ", **options).fill
+    fill = textwrap.TextWrapper(
+        _WIDTH, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False
+    ).fill
     return "\n".join(line if line.startswith(CODE) else fill(line) for line in text.splitlines())
 
 
@@ -127,11 +132,11 @@ def rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 4), 16)}g}".rstrip(".")
 
 
-def _listed(names: np.ndarray) -> str:
+def _listed(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 
-def _leeway(estimate: Estimate) -> np.ndarray:
+def _conditional_errors(estimate: Estimate) -> np.ndarray:
     """How far each parameter may move alone. Where terms cancel, that is far below its error."""
     errors, root = estimate.stderr, directions(estimate)
     if root is None or not root.size:
@@ -144,7 +149,11 @@ def _leeway(estimate: Estimate) -> np.ndarray:
 def equation(estimate: Estimate) -> list[str]:
     process, model = estimate.process, estimate.process.model
     fitted = dict(
-        zip(process.layout.names, map(rounded, process.vector, _leeway(estimate)), strict=True)
+        zip(
+            process.layout.names,
+            map(rounded, process.vector, _conditional_errors(estimate)),
+            strict=True,
+        )
     )
 
     def spell(name: str) -> str:
@@ -196,71 +205,57 @@ def _estimates(estimate: Estimate) -> list[list[str]]:
     if len(order) > _ROWS:
         return [[f"{len(order)} parameters; see .params."]]
     naive = None if estimate.how.method == "euler" else estimate.starts.naive
-    rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by"]]
+    # The naive estimate knows nothing of noise, exposure or jumps.
+    beyond = {n for term in model.terms[2:] for f in getattr(term, "entries", ()) for n in f.names}
+    rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by", ""]]
     for k in order:
-        value, error = process.vector[k], errors[k]
+        value, error, held = process.vector[k], errors[k], estimate.information.at_bound[k]
         row = [names[k], rounded(value, error), f"{error:#.2g}".rstrip("."), "", ""]
-        if estimate.information.at_bound[k] or error == 0:
-            row[2] = "at bound" if estimate.information.at_bound[k] else "fixed"
-        elif naive is not None and any(names[k] in f.names for f in _beyond_euler(estimate)):
-            pass
-        elif naive is not None:
+        if held or error == 0:
+            row[2] = "at bound" if held else "fixed"
+        elif naive is not None and names[k] not in beyond:
             row[3] = rounded(naive[k], error)
             row[4] = f"{(naive[k] - value) / error:+.1f} errors" if 0 < error < np.inf else ""
         rows.append([*row, "not determined" if estimate.information.undetermined[k] else ""])
-    rows[0].append("")
     return [row[:3] + row[5:] if naive is None else row for row in rows] if order else []
-
-
-def _beyond_euler(estimate: Estimate) -> tuple[Any, ...]:
-    """The formulas of which the naive estimate knows nothing."""
-    terms = estimate.process.model.terms[2:]
-    return tuple(formula for term in terms for formula in getattr(term, "entries", ()))
 
 
 def _curves(estimate: Estimate) -> list[list[str]]:
     process = estimate.process
-    x = np.quantile(estimate.data.extent.sample.x0, [0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99])
+    x = np.quantile(estimate.data.extent.sample.x0, _QUANTILES)
     if process.periodic[0]:
         x = np.linspace(process.lower[0], process.upper[0], 8, endpoint=False)
     x = np.clip(x, process.lower[0], process.upper[0])
 
-    def curves(at: Process) -> Any:
+    def curves(at: Process) -> np.ndarray:
         if at.dim == 1:
-            return coefficients(at, x)
+            return np.array(coefficients(at, x))
         return coefficients(at, np.column_stack([x, 0 * x]))[0][:, 1:].T  # at rest
 
-    values, errors = curves(process), stderr_of(curves, estimate)
+    columns = [[process.model.state[0], *(rounded(state, np.ptp(x) / 100) for state in x)]]
     titles = ("D1", "D2") if process.dim == 1 else ("force",)
-    rows = [[process.model.state[0], *(word for t in titles for word in (t, "std. error"))]]
-    for k, state in enumerate(x):
-        cells = (
-            text
-            for v, e in zip(values, errors, strict=True)
-            for text in (f"{v[k]:#.4g}", f"{e[k]:#.2g}")
-        )
-        rows.append([rounded(state, np.ptp(x) / 100), *cells])
-    return rows
+    for title, values, errors in zip(
+        titles, curves(process), stderr_of(curves, estimate), strict=True
+    ):
+        columns += [
+            [title, *map("{:#.4g}".format, values)],
+            ["std. error", *map("{:#.2g}".format, errors)],
+        ]
+    return list(map(list, zip(*columns, strict=True)))
 
 
 def totals(estimate: Estimate) -> list[str]:
-    (shortest, longest), free = estimate.sampling.lags, estimate.information.n_parameters
-    lag = (
-        f"lag {shortest:.6g}"
-        if longest < shortest * 1.000001
-        else f"lags {shortest:.4g} to {longest:.4g}"
-    )
-    unit = f" (time unit: {estimate.sampling.time_unit})" if estimate.sampling.time_unit else ""
+    sampling, search, information = estimate.sampling, estimate.search, estimate.information
+    shortest, longest = sampling.lags
+    even = math.isclose(shortest, longest, rel_tol=_SAME_LAG)
+    lag = f"lag {shortest:.6g}" if even else f"lags {shortest:.4g} to {longest:.4g}"
+    unit = f" (time unit: {sampling.time_unit})" if sampling.time_unit else ""
     start = _INITIAL.get(estimate.how.initial, "")
-    error = (
-        f"; solver error {estimate.search.solver_error:.1g} standard errors"
-        if np.isfinite(estimate.search.solver_error)
-        else ""
-    )
-    effective = "" if estimate.information.penalty is None else f", {free:.1f} effective parameters"
+    error = f"; solver error {search.solver_error:.1g} standard errors"
+    effective = f", {information.n_parameters:.1f} effective parameters"
     return [
-        f"{estimate.sampling.n_transitions} transitions at {lag}{unit}{start}",
+        f"{sampling.n_transitions} transitions at {lag}{unit}{start}",
         f"log-likelihood {estimate.log_likelihood:.3f}, AIC {estimate.aic:.1f}, "
-        f"BIC {estimate.bic:.1f}{effective}",
-        f"{estimate.search.solver}{error}",
+        f"BIC {estimate.bic:.1f}{'' if information.penalty is None else effective}",
+        search.solver + (error if np.isfinite(search.solver_error) else ""),
     ]
