@@ -6,7 +6,6 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.dates import durations
 from jaxfp.errors import DataError
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -33,6 +32,8 @@ _NUMERIC = re.compile(r"\d\d?([-/.])\d\d?\1(\d{4}|\d\d)\b")
 _NAMED = ["%d %b %Y", "%b %d %Y", "%Y %b %d", "%d %b %y", "%b %Y", "%Y %b", "%b %y"]
 _DAYS = [*_NAMED, *(f.replace("%b", "%B") for f in _NAMED), "%Y %m %d", "%Y %m", "%m %Y"]
 _CLOCKS = ["", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"]
+_TICKS = {"ms": 1e3, "us": 1e6, "ns": 1e9}  # in a second
+_NANOSECONDS_HOLD = 1e6  # seconds, up to which a float tells nanoseconds apart
 
 Where = Callable[[int], str]
 
@@ -62,7 +63,7 @@ def parse_dates(
         )
     first = text.iloc[known.argmax()]
     if re.fullmatch(f"{CLOCK}|{_SPAN}", first):
-        dates = _durations(text)
+        dates = _spans(text)
     elif match := _NUMERIC.match(first):
         dates = _day_and_month(text, "%Y" if len(match[2]) == 4 else "%y", order)
     elif re.match(r"\d{4}-\d\d(-\d\d|$)|\d{8}", first):
@@ -81,7 +82,13 @@ def parse_dates(
     return dates
 
 
-def _durations(text: pd.Series) -> np.ndarray:
+def durations(seconds: np.ndarray, tick: str | None = None) -> np.ndarray:
+    """As timedelta64, NaT for NaN; by default in the finest ticks that hold them."""
+    tick = tick or ("ns" if np.nanmax(np.abs(seconds)) < _NANOSECONDS_HOLD else "us")
+    return np.round(seconds * _TICKS[tick]).astype(f"m8[{tick}]")
+
+
+def _spans(text: pd.Series) -> np.ndarray:
     form = r"^(?=.)(?:(\d{1,6}) days?,? ?)?(?:(\d{1,6}):([0-5]\d)(?::([0-6]\d(?:\.\d+)?))?)?$"
     parts = text.str.replace(r"(?<=\d),", ".", regex=True).str.extract(form)
     seconds = parts.fillna("0").astype(float).to_numpy() @ [86400, 3600, 60, 1]

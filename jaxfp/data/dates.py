@@ -38,7 +38,6 @@ _MONTHS = {"month": 1, "quarter": 3, "year": 12}
 # The calendars of climate models, by the CF conventions' names.
 YEAR_DAYS = {"360_day": 360, "noleap": 365, "365_day": 365, "all_leap": 366, "366_day": 366}
 _NEW_YEAR = {"month": 1, "day": 1, "hour": 0, "minute": 0, "second": 0, "microsecond": 0}
-_NANOSECONDS_HOLD = 1e6  # seconds, up to which a float tells nanoseconds apart
 _SEVERAL_CALENDARS = "The dates are of several calendars. Convert them to one."
 
 
@@ -70,12 +69,6 @@ def origins(series: Sequence[np.ndarray], time_unit: str | None) -> np.ndarray:
     first = min(s.min() for s in dates if len(s))
     new_year = first.astype("M8[Y]") if None in calendars else first.replace(**_NEW_YEAR)
     return np.array([_count(s, unit_name(time_unit), new_year)[0] if len(s) else 0 for s in dates])
-
-
-def durations(seconds: np.ndarray, tick: str | None = None) -> np.ndarray:
-    """As timedelta64, NaT for NaN; by default in the finest ticks that hold them."""
-    tick = tick or ("ns" if np.nanmax(np.abs(seconds)) < _NANOSECONDS_HOLD else "us")
-    return np.round(seconds * round(1 / SECONDS[_SHORT[tick]])).astype(f"m8[{tick}]")
 
 
 def is_known(stamps: np.ndarray) -> np.ndarray:

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxfp.data.clocks import calendar_part
-from jaxfp.data.date_text import CLOCK, month_number, parse_dates
+from jaxfp.data.date_text import CLOCK, durations, month_number, parse_dates
 from jaxfp.data.dates import (
     as_stamps,
     calendar_of,
     counting_rule,
-    durations,
     origins,
     to_numbers,
     unit_name,

@@ -20,7 +20,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jaxfp.data.dates import SECONDS, YEAR_DAYS, as_stamps, durations, unit_name
+from jaxfp.data.date_text import durations
+from jaxfp.data.dates import SECONDS, YEAR_DAYS, as_stamps, unit_name
 from jaxfp.data.indexed import is_bounds
 from jaxfp.data.reading.binary import ZIP
 from jaxfp.data.reading.opening import by_library, check_size
