@@ -1,4 +1,5 @@
 """Does a fit with no start reach the log-likelihood of one that starts at the true values?
+And are the p-values of the verdict uniform, as they must be for true models?
 
 python -m benchmarks.search [--fresh] [--seeds 0 1 2] [NAME ...]
 """
@@ -9,6 +10,7 @@ import time
 import warnings
 
 import numpy as np
+from scipy import stats
 
 import jaxfp
 from benchmarks.search_models import FRESH, MODELS, Case, simulate
@@ -31,11 +33,9 @@ def main() -> int:
     parser.add_argument("--fresh", action="store_true")
     parser.add_argument("--seeds", nargs="+", type=int, default=[0, 1, 2])
     options = parser.parse_args()
-    cases, passed = MODELS | FRESH, []
+    cases, passed, p_values = MODELS | FRESH, [], []
     print(
-        "| Model | Seed | Gain over the true start | Converged | CPU s, both | |\n"
-        + "|---" * 6
-        + "|"
+        "| Model | Seed | Gain over the true start | Converged | p | CPU s | |\n" + "|---" * 7 + "|"
     )
     for name in options.names or (FRESH if options.fresh else MODELS):
         for seed in options.seeds:
@@ -45,10 +45,18 @@ def main() -> int:
             passed.append(blind.converged and gain > -0.5)
             remark = "" if passed[-1] else f"FAILED. {blind.message}"
             remark += "" if informed.converged else " The true start did not converge."
-            cells = name, seed, f"{gain:.2f}", blind.converged, f"{time.process_time() - began:.1f}"
+            p_values.append(blind.goodness_of_fit().p_value)
+            cells = name, seed, f"{gain:.2f}", blind.converged, f"{p_values[-1]:.2g}"
+            cells += (f"{time.process_time() - began:.1f}",)
             print("|", " | ".join(map(str, (*cells, remark))), "|", flush=True)
     print(f"\n{sum(passed)} of {len(passed)} fits converged within 0.5 of the true start's.")
-    return int(not all(passed))
+    uniform = stats.kstest(p_values, "uniform").pvalue
+    least = -np.expm1(len(p_values) * np.log1p(-min(p_values)))
+    print(
+        f"The verdict rejected {np.sum(np.less(p_values, 0.05))} at 5%. Uniform p-values would be "
+        f"as uneven with chance {uniform:.2g}, and have one as small with chance {least:.2g}."
+    )
+    return int(not all(passed) or min(uniform, least) < 0.005)
 
 
 if __name__ == "__main__":

@@ -93,6 +93,8 @@ MODELS = {
     # Finance
     "CKLS": Case("k*(m - x)", "s*x^p", "k=0.6 m=0.06 s=1.1 p=1.4", 1 / 12, 0.06, True),
     "Ait-Sahalia": Case("a/x - b + c*x - d*x^2", "s*x^p", "a=0.0007 b=0.02 c=0.5 d=4 s=0.8 p=1.5", 1 / 4, 0.08, True),
+    "three halves": Case("k*x*(m - x)", "s*x^1.5", "k=20 m=0.05 s=2", 1 / 12, 0.05, True),
+    "CEV index": Case("k*(m - x)", "s*x^p", "k=0.07 m=15 s=0.004 p=2", 1, 15, True),
     "hyperbolic": Case("-a*(x - m)/sqrt(d^2 + (x - m)^2)", "s", "a=30 m=100 d=4 s=18", 0.05, 100),
     "smooth transition": Case("-k*(x - m)*(1 - exp(-c*(x - m)^2))", "s", "k=3 m=1.2 c=60 s=0.2", 1 / 12, 1.2),
 }

@@ -15,7 +15,7 @@ from jaxfp.checks.season import periodicity_p_value
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.uncertainty import directions, scores
+from jaxfp.inference.uncertainty import directions, require_computed, scores
 from jaxfp.likelihood import binned_counts
 from jaxfp.model.model import Model
 from jaxfp.numerics.binning import bin_count, bin_levels
@@ -83,6 +83,7 @@ class Goodness:
 def goodness_of_fit(estimate: Estimate) -> Goodness:
     process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(ROWS))
     u, root = solver.residuals(process), _fitted_directions(estimate)
+    require_computed("residuals", u, _are_finite(u, solver.record, process.model))
     fitted = scores(solver, process, root) if root.size else np.zeros((len(u), 0))
     table = binned_counts(process, estimate.data)
     # K's share of the estimate's information: the rest is a prior's, or in rows that it omits.
@@ -135,6 +136,14 @@ def judge(
         _model=model,
         _record=record,
     )
+
+
+def _are_finite(u: np.ndarray, record: Record, model: Model) -> np.bool_:
+    """Wherever there is a value, but for the first few of a series, which may start a filter."""
+    pairs = record.pairs()
+    present = np.isfinite(record.values[pairs.row1]).reshape(len(u), -1)
+    lost = (present & ~np.isfinite(u.reshape(present.shape))).sum(axis=0)
+    return (lost <= model.dim * pairs.first.sum() * (record.partial or not model.is_markov)).all()
 
 
 def _fitted_directions(estimate: Estimate) -> np.ndarray:

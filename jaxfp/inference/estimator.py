@@ -196,7 +196,7 @@ class _Solve:
         free = (vector > bounds[0]) & (vector < bounds[1])
         stderr = jnp.linalg.norm(newton.inverse_root(last.hessian, free)[0], axis=1)
         converged = arrived & last.convex & (rough.distance < 0.1)
-        converged &= error <= max(0.1, 2.5 * solver.tolerance[0])
+        converged &= error <= self.problem.largest_error
         vector = jnp.where(self.signless, jnp.abs(vector), vector)
         valid = jnp.where(jnp.isfinite(last.value), 1, jnp.nan)
         details = jnp.where(last.convex, stderr, jnp.nan), converged, error, steps

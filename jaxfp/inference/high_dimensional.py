@@ -39,7 +39,7 @@ def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Opti
         optimum = replace(optimum, point=fine, level=level, solver_error=error, loss_error=change)
         if not np.isfinite(fine.value):
             return replace(optimum, failure=INVALID)
-        if error <= max(0.1, problem.tolerance[0]) or level == problem.observation.levels - 1:
+        if error <= problem.largest_error or level == problem.observation.levels - 1:
             break
         again = _plateau(problem, vector, level, max_steps - optimum.steps)
         optimum = replace(again, steps=optimum.steps + again.steps)

@@ -252,13 +252,13 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         if level + 1 == solver.levels and error > close:
             error, remedy = _apportion(problem, point, known, level, error)
         # The ratio of two small shifts is too rough a reason for a level that costs far more.
-        settled = error <= close * (2 if own <= close else 1)
+        settled = error <= min(close * (2 if own <= close else 1), problem.largest_error)
         noise = transition and transition.sampling_error(problem.process.at(vector), level)
         if noise is not None:
             spread = np.trace(known.directions.T @ noise @ known.directions) * problem.count**2
             error = np.sqrt(min(error, shift) ** 2 + spread)
             settled = error <= close
-        if error > 10 * max(0.1, 2.5 * close) * 16 ** (solver.levels - 1 - level) and level > 1:
+        if error > 10 * problem.largest_error * 16 ** (solver.levels - 1 - level) and level > 1:
             return replace(optimum, failure=UNRESOLVED, solver_error=error)
         if shift <= min(5 * close, 0.5) or (
             not curved and _is_quadratic(problem, point, known, problem.metric(vector))

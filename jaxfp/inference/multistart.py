@@ -1,20 +1,29 @@
 """Make sure that a maximum is the greatest: climb from other starts, and compare."""
 
+import itertools
+from dataclasses import replace
+
 import numpy as np
 
 from jaxfp.inference.maximise import MOVING_END, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
+from jaxfp.model.process import Process
+from jaxfp.model.structure import is_singular
+from jaxfp.starts.euler import EulerSurrogate, held_values
+from jaxfp.starts.rates import exchanges
+from jaxfp.starts.screening import is_nonlinear
 
 # In units of the log-likelihood:
 _SAME = 0.05
 _NEARLY = 2.0  # a likelihood-ratio test at 5% could not prefer one maximum to the other
 _PROMISING = 12.0  # how far below the best a start may lie, to be climbed from
 _STEPS = 150
+_EXCHANGES = 6  # all those of four rates
 
 
 def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
     """`first` and the maxima reached from the solver's other starts, the best first."""
-    surrogate, limits, found = problem.surrogate, problem.limits, [first]
+    found = [first]
     if first.failure == MOVING_END:  # no other maximum can be higher
         return found
     given = not problem.process.model.unknown  # the user's start chooses its own maximum
@@ -23,7 +32,7 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
         if _is_sound(best) if wide else given:
             continue
         near = problem.process.at(best.point.vector) if not best.failure else problem.process
-        starts = surrogate.rivals(near, limits, wide)
+        starts = _rivals(problem, near, wide)
         points = [problem.loss(start.vector, 0)(start.vector) for start in starts]
         for point in sorted(points, key=lambda point: point.value)[:4]:
             behind = (point.value - found[0].point.value) * problem.count
@@ -36,6 +45,24 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
         if wide and found[0] is best:
             break
     return found
+
+
+def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
+    """The surrogate's own starts, and those that the formulas suggest whatever the solver."""
+    surrogate, limits, model = problem.surrogate, problem.limits, near.model
+    starts = surrogate.rivals(near, limits, wide)
+    if not isinstance(surrogate, EulerSurrogate) and is_nonlinear(model, held_values(near)):
+        if "hidden" not in model.features and not is_singular(model):
+            starts += EulerSurrogate(near, surrogate.signal).rivals(near, limits, wide)
+        elif not wide:  # no regression on the data tells where the other maxima lie
+            starts += surrogate.rivals(near, limits, wide=True)
+    for other, rates in itertools.islice(exchanges(near), 0 if wide else _EXCHANGES):
+        # The amplitudes first: while they are far off, they would drag the rates back.
+        vector = limits.clip(other.vector)
+        if surrogate.admits(near.at(vector)):
+            pinned = replace(problem, limits=limits.pin(rates, vector[rates]))
+            starts.append(near.at(converge(pinned, vector, 0, _STEPS).point.vector))
+    return starts
 
 
 def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:

@@ -21,6 +21,7 @@ from jaxfp.transitions.protocol import Method, Plan, Transition
 # If a parameter moves a jump of the drift, the likelihood has a kink at every datum, as a median's
 # does. These put its very top anywhere within a tenth of a standard error.
 _KINKED = 0.15, 1e-3
+_LARGEST_ERROR = 0.1  # it adds 1% to the variance of an estimate
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,11 @@ class Problem:
         own = self.observation.tolerance
         kinked = self.how.method == "likelihood" and moving_jumps(self.process.model)
         return max(own, _KINKED) if kinked else own
+
+    @property
+    def largest_error(self) -> float:
+        """Of the solver, in standard errors, in a fit that is called converged."""
+        return max(_LARGEST_ERROR, self.tolerance[0])
 
     @property
     def transition(self) -> Transition | None:

@@ -163,12 +163,12 @@ def _collect(
 
 def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, ...]]:
     """The reason for failure, if any, and remarks on the solver's accuracy."""
-    close, close_loss = problem.tolerance
+    close_loss = problem.tolerance[1]
     if optimum.failure:
         return optimum.failure, ()
     if np.isnan(optimum.solver_error):
         return UNMEASURED, ()
-    if optimum.solver_error > max(0.1, 2.5 * close):
+    if optimum.solver_error > problem.largest_error:
         return (
             f"at its finest level the solver could still move the estimate by "
             f"{optimum.solver_error:.2g} standard errors. {optimum.remedy}"

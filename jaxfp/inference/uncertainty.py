@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy
 
-from jaxfp.errors import InputError
+from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.protocol import Observation
 from jaxfp.inference.estimate import Estimate
 from jaxfp.likelihood import choose
@@ -56,7 +56,23 @@ def stderr_of(function: Callable[[Process], Any], estimate: Estimate) -> np.ndar
 
 def scores(solver: Observation, process: Process, root: np.ndarray) -> np.ndarray:
     """The slope of log p of each transition in each direction."""
-    return np.nan_to_num(slopes(solver.terms(process, 0), process, root))
+    terms = solver.terms(process, 0)
+    each = slopes(terms, process, root)
+    if (lost := ~np.isfinite(each).all(axis=0)).any():  # one side may lie beyond a bound
+        each[:, lost] = -slopes(terms, process, -root[:, lost])
+    require_computed("scores", each, np.isfinite(each).all())
+    return each
+
+
+def require_computed(what: str, values: np.ndarray, finite: bool | np.bool_) -> None:
+    """Refuse values of the solver's that no model could give, before they become a verdict."""
+    if finite and (np.fmax.reduce(values) > np.fmin.reduce(values)).any():
+        return
+    raise ModelError(
+        f"The solver's {what} are {'all equal' if finite else 'not finite'} at these parameters. "
+        "That is a failure of jaxfp, and says nothing of the model. Fit a transform of the data, "
+        "such as their logarithm, or try another solver=; and please report it."
+    )
 
 
 def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:

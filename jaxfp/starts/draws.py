@@ -48,9 +48,9 @@ class Draws:
         assert isinstance(tree, tuple)
         kind, first, *rest = tree
         if kind in _SUMS:
-            self._sum(_terms(tree), size, measure)
+            self._sum(terms_of(tree), size, measure)
         elif kind in ("mul", "truediv", "neg"):
-            self._product(_factors(tree), size, measure)
+            self._product(factors_of(tree), size, measure)
         elif kind in _HOMOGENEOUS or kind == "pow":
             if rest and self._open(rest[0]):
                 self._exponent(rest[0])
@@ -146,19 +146,21 @@ class Draws:
         return np.where(self._chance(negative), -1.0, 1.0)
 
 
-def _terms(tree: Tree, sign: int = 1) -> list[tuple[Tree, int]]:
+def terms_of(tree: Tree, sign: int = 1) -> list[tuple[Tree, int]]:
     """Those of a sum, with their signs. The two sides of a min or a max meet where they cancel."""
     if isinstance(tree, tuple) and tree[0] in _SUMS:
-        return _terms(tree[1], sign) + _terms(tree[2], sign if tree[0] == "add" else -sign)
+        return terms_of(tree[1], sign) + terms_of(tree[2], sign if tree[0] == "add" else -sign)
     if isinstance(tree, tuple) and tree[0] == "neg":
-        return _terms(tree[1], -sign)
+        return terms_of(tree[1], -sign)
     return [] if tree == 0.0 else [(tree, sign)]
 
 
-def _factors(tree: Tree, power: int = 1) -> list[tuple[Tree, int]]:
+def factors_of(tree: Tree, power: int = 1) -> list[tuple[Tree, int]]:
     """Those of a product, with their powers; its sign is dropped."""
     if isinstance(tree, tuple) and tree[0] in ("mul", "truediv"):
-        return _factors(tree[1], power) + _factors(tree[2], power if tree[0] == "mul" else -power)
+        return factors_of(tree[1], power) + factors_of(
+            tree[2], power if tree[0] == "mul" else -power
+        )
     if isinstance(tree, tuple) and tree[0] == "neg":
-        return _factors(tree[1], power)
+        return factors_of(tree[1], power)
     return [(tree, power)]

@@ -93,10 +93,7 @@ class EulerSurrogate(Surrogate):
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
         model, params = process.model, process.params
-        if model.features - {"forcing"} or not model.symbolic:
-            return []
-        held = {name: params[name] for wave in waves(model) for name in wave.rates + wave.phases}
-        if not is_nonlinear(model, {**model.fixed, **held}):
+        if not model.symbolic or not is_nonlinear(model, held := held_values(process)):
             return []
         naive = self.euler.unbiased(process, limits)
         found = screen(model, naive, params, {}, held, fitted=not wide)
@@ -130,6 +127,12 @@ class EulerSurrogate(Surrogate):
     def coefficients(self, process: Process) -> np.ndarray:
         nodes = self.euler.moments.nodes
         return np.concatenate([values.ravel() for values in coefficients(process, nodes)])
+
+
+def held_values(process: Process) -> dict[str, float]:
+    """Those that no screen varies: the fixed ones, and frequencies and phases."""
+    names = [name for wave in waves(process.model) for name in wave.rates + wave.phases]
+    return {name: process.params[name] for name in (*names, *process.model.fixed)}
 
 
 def _from_periodogram(
@@ -227,7 +230,7 @@ def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[P
 def _refit(process: Process, naive: EulerFit, limits: Limits) -> Process:
     options = [naive.fit(process, limits)]
     if process.model.symbolic:
-        tuned = {n: process.params[n] for w in waves(process.model) for n in w.rates + w.phases}
+        tuned = held_values(process)
         options += _from_formulas(process, naive, limits, tuned)[:1]
     return min(options, key=naive.loss)
 

@@ -43,7 +43,7 @@ def amplitudes(model: Model, held: Collection[str]) -> tuple[list[str], list[str
     drifting = {name for formula in drift for name in formula.names}
     free, linear = [name for name in model.names if name not in held], list[str]()
     for name in free:
-        if name in drifting - noisy and all(_degree(f.tree, {*linear, name}) <= 1 for f in drift):
+        if name in drifting - noisy and all(degree_of(f.tree, {*linear, name}) <= 1 for f in drift):
             linear.append(name)
     noisy -= drifting.union(*(formula.inner_names for formula in own))
     return linear, [name for name in free if name in noisy]
@@ -269,11 +269,11 @@ def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
     )
 
 
-def _degree(tree: Tree, names: set[str]) -> float:
+def degree_of(tree: Tree, names: set[str]) -> float:
     """As a polynomial in these names; infinite if it is none."""
     if not isinstance(tree, tuple):
         return float(tree in names)
-    kind, degrees = tree[0], [_degree(operand, names) for operand in tree[1:]]
+    kind, degrees = tree[0], [degree_of(operand, names) for operand in tree[1:]]
     if kind in ("add", "sub", "neg"):
         return max(degrees)
     if kind == "mul" or (kind == "truediv" and not degrees[1]):

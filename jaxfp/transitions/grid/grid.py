@@ -89,7 +89,9 @@ def _lay_out(
         return make_chart(axis, *axis.forward(domain_of(process))), np.zeros(2, dtype=bool), relaxes
 
     # Interpolation needs a few cells beyond the data, however short the lag.
-    y = xp.append(0.0, xp.cumsum(dy))
+    # y counts from the data: an end that is endlessly far in y would swamp their digits.
+    below = t[1:] <= data[0]
+    y = xp.append(0.0, xp.cumsum(dy * ~below)) - xp.append(xp.cumsum((dy * below)[::-1])[::-1], 0.0)
     share = _EVEN * t / xp.maximum(data[1] - data[0], 1) + y / xp.maximum(
         xp.diff(xp.interp(data, t, y)), xp.sqrt(span.shortest)
     )
@@ -103,7 +105,7 @@ def _lay_out(
             span,
             reach,
         )
-        for sign, edge, minimum, singular in zip((-1, 1), data, least, ends.singular, strict=True)
+        for sign, edge, minimum, singular in zip((-1, 1), data, least, ~ends.wall, strict=True)
     ]
     stops, reached = (xp.stack(column) for column in zip(*sides, strict=True))
     start, stop = OUTWARD * stops
@@ -147,7 +149,8 @@ def _truncation(
     action = xp.append(0.0, xp.cumsum(dy * xp.maximum(free, -force)))
     needed = 12 * reach
     stop = xp.interp(needed, action, t)
-    # So close to a singular end, the rest of the way is crossed in no time.
+    # So close to a singular end, the rest of the way is crossed in no time. Infinity is one, if
+    # the noise grows faster than the state.
     close = 0.03 / reach**2 * xp.sqrt(span.shortest)
     remaining = xp.append(xp.cumsum(dy[::-1])[::-1], 0.0)
     stop = xp.where(singular, xp.minimum(stop, xp.interp(-close, -remaining, t)), stop)
