@@ -27,7 +27,8 @@ _HOMES = {
     "report.markov": "markov_test",
     "fitting": "fit fit_many fit_rolling",
     "result": "Fit load compare",
-    "discovery": "discover Discovery",
+    "discover.run": "discover",
+    "discover.result": "Discovery",
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names.split()}
 
@@ -39,8 +40,8 @@ if TYPE_CHECKING:
     from jaxfp.data.reading.read import read as read
     from jaxfp.data.table import Table as Table
     from jaxfp.data.transitions import Transitions as Transitions
-    from jaxfp.discovery import Discovery as Discovery
-    from jaxfp.discovery import discover as discover
+    from jaxfp.discover.result import Discovery as Discovery
+    from jaxfp.discover.run import discover as discover
     from jaxfp.errors import ConvergenceWarning as ConvergenceWarning
     from jaxfp.errors import DataError as DataError
     from jaxfp.errors import FitWarning as FitWarning
@@ -65,8 +66,9 @@ else:
     __all__ = [*_HOME_OF, "models"]
 
     # A folder is bound to its name only at its first import, which must not hide the function.
-    importlib.import_module("jaxfp.simulate")
-    del globals()["simulate"]
+    for _folder in ("simulate", "discover"):
+        importlib.import_module(f"jaxfp.{_folder}")
+        del globals()[_folder]
 
     def __getattr__(name: str) -> object:
         if name == "models":

@@ -1,5 +1,9 @@
 import json
 import shlex
+import subprocess
+import sys
+from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,17 +12,16 @@ import pytest
 import jaxfp
 from benchmarks import causes, discover_models
 from jaxfp import DataError, InputError, ModelError
-from jaxfp.checks import search
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
-from jaxfp.inference.discovery import trials
-from jaxfp.inference.discovery.candidate import Candidate, Wave
-from jaxfp.inference.discovery.clock import Clock, OutOfTime
-from jaxfp.inference.discovery.library import library_for
+from jaxfp.discover import moves, trials
+from jaxfp.discover import text as words
+from jaxfp.discover.candidate import Candidate, Wave
+from jaxfp.discover.clock import Clock, OutOfTime, Watched
+from jaxfp.discover.library import library_for
 from jaxfp.model.formula import parse
-from jaxfp.numerics.compilation import quick_jit
-from jaxfp.report import discovery as words
+from jaxfp.transitions.protocol import Method
 from tests import exact
 
 X = exact.ou_path(0, 1000, 0.5, g=1, D=1)
@@ -66,7 +69,7 @@ def test_a_budget_that_has_ended_gives_the_first_fit():
 
 
 def test_the_search_outlives_a_failure_and_returns_when_interrupted(monkeypatch, capsys):
-    real, troubles = trials.coarse_fit, iter([None, RuntimeError("broken"), KeyboardInterrupt()])
+    real, troubles = trials.coarse_fit, iter([None, ModelError("broken"), KeyboardInterrupt()])
 
     def estimate(*arguments):
         if trouble := next(troubles):
@@ -170,11 +173,33 @@ def test_scaled_noise_grows_as_the_steps_do(form):
     assert parse(scale).evaluate(values, np) ** 2 == pytest.approx(wanted)
 
 
-def test_the_clock_stops_work_between_compiled_programs():
-    double = quick_jit(lambda x: 2 * x)
-    with pytest.raises(OutOfTime), Clock(-np.inf).enforced():
-        double(1.0)
-    assert double(1.0) == 2
+@pytest.mark.parametrize(("home", "step"), [(trials, "coarse_fit"), (moves, "goodness_of_fit")])
+def test_a_bug_is_raised_and_does_not_pick_the_winner(home, step, monkeypatch):
+    def broken(*_):
+        raise ValueError("planted")
+
+    monkeypatch.setattr(home, step, broken)
+    with pytest.raises(ValueError, match="planted"):
+        jaxfp.discover(X, dt=0.5, budget=np.inf)
+
+
+def test_a_bug_in_finishing_a_fit_is_raised():
+    fits, candidate = trials_on(X, 0.5), Candidate(("x",), noise=True)
+    fits.unrefined[candidate] = SimpleNamespace(refined=lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fits.refine(candidate)
+
+
+def test_the_budget_ends_the_search_of_a_filter_for_its_start():
+    model = jaxfp.Model("-g*x", "D", noise="s")
+    with pytest.raises(OutOfTime) as caught, jax.enable_x64(True):
+        trials.coarse_fit(model, as_record(X, 0.5), Method(), Watched(Clock(-np.inf), np.inf))
+    assert "propose" in [entry.name for entry in caught.traceback]
+
+
+def test_the_folder_does_not_hide_the_function():
+    code = "import jaxfp.discover.candidate, jaxfp; assert callable(jaxfp.discover)"
+    subprocess.run([sys.executable, "-c", code], cwd=Path(jaxfp.__file__).parents[1], check=True)
 
 
 @pytest.mark.slow
@@ -200,7 +225,7 @@ def test_splines_stand_in_where_no_formula_serves():
 
 @pytest.mark.slow
 def test_a_short_exposure_and_a_fast_inertia_are_both_named(monkeypatch):
-    monkeypatch.setattr(search, "_MEMORY", ("averaged",))  # spares the fits of their combinations
+    monkeypatch.setattr(moves, "MEMORY", ("averaged",))  # spares the fits of their combinations
     x = causes.linear(np.random.default_rng(0), 20 * 3000, 0.99).reshape(-1, 20)[:, :10].mean(1)
     found = jaxfp.discover(x, dt=1, budget=np.inf)
     assert {found.features, *found.alternatives} == {

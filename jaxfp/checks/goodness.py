@@ -1,5 +1,6 @@
 """Does the fitted model describe the data? The paper's K, and tests of the residuals."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -80,10 +81,13 @@ class Goodness:
         return self.p_value >= LEVEL
 
 
-def goodness_of_fit(estimate: Estimate) -> Goodness:
+def goodness_of_fit(estimate: Estimate, tick: Callable[[], object] = lambda: None) -> Goodness:
+    """`tick` is called before each step that compiles, and may end the work by raising."""
+    tick()
     process, solver = estimate.valid, estimate.solver(estimate.data.excerpt(ROWS))
     u, root = solver.residuals(process), _fitted_directions(estimate)
     require_computed("residuals", u, _are_finite(u, solver.record, process.model))
+    tick()
     fitted = scores(solver, process, root) if root.size else np.zeros((len(u), 0))
     table = binned_counts(process, estimate.data)
     # K's share of the estimate's information: the rest is a prior's, or in rows that it omits.

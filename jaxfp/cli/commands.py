@@ -17,12 +17,12 @@ from jaxfp.cli.arguments import JUMP_TERMS
 from jaxfp.cli.cache import use_cache
 from jaxfp.cli.source import as_flags, input_columns, read_table
 from jaxfp.data.table import Table
+from jaxfp.discover.text import options as model_flags
 from jaxfp.errors import ConvergenceWarning, InputError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.numerics.settings import float64
-from jaxfp.report.discovery import options as model_flags
 from jaxfp.report.figures import DPI
 from jaxfp.report.markov import one_verdict
 from jaxfp.report.saving import plain

@@ -54,8 +54,9 @@ class Problem:
         process: Process, observation: Observation, evaluator: Evaluator | None = None
     ) -> "Problem":
         limits = limits_of(process.model, process.layout, process.vector)
-        surrogate = surrogate_for(observation, process)
-        return Problem(process, observation, surrogate, limits, evaluator or Evaluator())
+        evaluator = evaluator or Evaluator()
+        surrogate = surrogate_for(observation, process, evaluator.tick)
+        return Problem(process, observation, surrogate, limits, evaluator)
 
     @cached_property
     def tolerance(self) -> tuple[float, float]:

@@ -7,7 +7,6 @@ import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import cache, cached_property, update_wrapper, wraps
 from typing import Any, ClassVar
 
@@ -20,8 +19,6 @@ from jaxfp.numerics.settings import own_settings
 
 _THREADS = 8
 _OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
-# Called before each program runs. By raising, it ends long work within one compilation.
-checkpoint: ContextVar[Callable[[], object]] = ContextVar("checkpoint", default=lambda: None)
 
 
 @cache
@@ -65,7 +62,6 @@ class quick_jit:
     def __call__(self, *arguments: Any) -> Any:
         if is_traced(arguments):
             return self._nested(*arguments)
-        checkpoint.get()()
         with jax.core.eval_context():
             if quick_jit.store is None:
                 return self.outermost(*arguments)

@@ -4,7 +4,7 @@ Many guesses of the right dimensions are compared on a part of the record, one p
 is varied about the best, and the leaders take a few steps of Fisher's scoring.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,6 +33,7 @@ class FilterSurrogate(Surrogate):
     """The filter's own innovations, on its roughest level and a part of the record."""
 
     filter: GaussianFilter = field(kw_only=True)
+    tick: Callable[[], object] = field(kw_only=True)  # before each run; by raising it ends a search
     _latest: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
@@ -73,6 +74,7 @@ class FilterSurrogate(Surrogate):
         return self._latest[key]
 
     def sampled(self, process: Process, thorough: bool = False) -> Innovations:
+        self.tick()
         return self.filter.sampled(process, self.filter.sample * (8 if thorough else 1))
 
     def information(self, process: Process, free: np.ndarray, thorough: bool) -> Information:

@@ -1,18 +1,22 @@
 """The surrogate that suits an observation. Each is imported when it is first asked."""
 
+from collections.abc import Callable
+
 from jaxfp.filters.protocol import Observation
 from jaxfp.model.process import Process
 from jaxfp.starts.euler import EulerSurrogate
 from jaxfp.starts.surrogate import Surrogate
 
 
-def surrogate_for(observation: Observation, process: Process) -> Surrogate:
+def surrogate_for(
+    observation: Observation, process: Process, tick: Callable[[], object] = lambda: None
+) -> Surrogate:
     arguments = process, observation.record, observation.how
     features = observation.features & process.model.features
     if "hidden" in observation.features:
         from jaxfp.starts.innovations import FilterSurrogate
 
-        return FilterSurrogate(*arguments, filter=observation)  # type: ignore[arg-type]
+        return FilterSurrogate(*arguments, filter=observation, tick=tick)  # type: ignore[arg-type]
     if "noise" in features:
         from jaxfp.starts.noise import NoisySurrogate
 

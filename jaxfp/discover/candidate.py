@@ -44,6 +44,9 @@ class Candidate:
         """These features with the other's drift and diffusion."""
         return replace(self, drift=other.drift, diffusion=other.diffusion, spline=other.spline)
 
+    def with_splines(self) -> "Candidate":
+        return self.shaped_like(Candidate((), spline=True))
+
     @property
     def scale(self) -> str:
         """The varying factor in the size of the steps, if it is simple enough for the noise too."""

@@ -1,8 +1,6 @@
 """The time that a search has left, and the evaluations of one fit within it."""
 
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +8,6 @@ import numpy as np
 
 from jaxfp.inference.loss import Evaluator
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import checkpoint
 from jaxfp.transitions.protocol import Plan
 
 _USUAL = 50  # evaluations, within which a sound model is fitted
@@ -25,31 +22,19 @@ class Outrun(Exception):
 
 
 class GivenUp(Exception):
-    """Not an `InputError`, which a fit may catch and try again."""
+    """The fit takes too long. Not an `InputError`, which a fit may catch and try again."""
 
 
 @dataclass(frozen=True)
 class Clock:
     deadline: float = np.inf  # by `time.monotonic`
 
-    def now(self) -> float:
-        return time.monotonic()
-
     def left(self) -> float:
-        return self.deadline - self.now()
+        return self.deadline - time.monotonic()
 
     def require(self, seconds: float = 0.0) -> None:
         if self.left() < seconds:
             raise OutOfTime
-
-    @contextmanager
-    def enforced(self) -> Iterator[None]:
-        """A filter's search for a start is long, and makes no call of an `Evaluator`."""
-        token = checkpoint.set(self.require)
-        try:
-            yield
-        finally:
-            checkpoint.reset(token)
 
 
 class Watched(Evaluator):

@@ -1,5 +1,6 @@
 """The candidates that have been fitted, and what a fit says of the candidates nested in it."""
 
+import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,10 +9,10 @@ from itertools import combinations
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError
-from jaxfp.inference.discovery.candidate import Candidate
-from jaxfp.inference.discovery.clock import Clock, OutOfTime, Outrun, Watched
-from jaxfp.inference.discovery.library import Library
+from jaxfp.discover.candidate import Candidate
+from jaxfp.discover.clock import Clock, GivenUp, OutOfTime, Outrun, Watched
+from jaxfp.discover.library import Library
+from jaxfp.errors import DataError, InputError
 from jaxfp.inference.estimate import Estimate, Sampling
 from jaxfp.inference.run import UNMEASURED, CoarseFit, coarse_fit, no_estimate
 from jaxfp.model.model import Model
@@ -23,6 +24,7 @@ _MOST_EVALUATIONS = 300  # a model that needs more is seldom the right one
 _SET_UP, _LONGEST_SET_UP = 5, 25.0
 _SHARE = 0.04  # of the time left, for a plain diffusion that is slow to converge
 _BEHIND = 3.0  # of the score: a fit that levels off further behind is not finished
+_ROUNDING = 1e-14  # of a correlation matrix
 _UNREFINED = (
     "only the solver's coarsest level was used, so its error is not known. Fit the model again "
     "to finish"
@@ -60,7 +62,7 @@ class Trial:
         known = np.isfinite(errors) & (errors > 0)  # one that is not determined costs nothing
         z = (process.vector[rows] - list(values.values()))[known] / errors[known]
         block = covariance[np.ix_(rows[known], rows[known])] / np.outer(*[errors[known]] * 2)
-        return float(z @ np.linalg.lstsq(np.nan_to_num(block), z, rcond=1e-14)[0] / 2)
+        return float(z @ np.linalg.lstsq(np.nan_to_num(block), z, rcond=_ROUNDING)[0] / 2)
 
 
 @dataclass
@@ -82,7 +84,7 @@ class Trials:
         return bool(candidate.features) and not self.library.is_quick(candidate)
 
     def fit(self, candidate: Candidate) -> Trial:
-        """A failure is recorded, not raised, unless the data themselves cannot be used.
+        """A model that cannot be fitted is recorded as such. Unusable data and bugs are raised.
 
         Most of a slow fit's time goes into the solver's finer levels, which move its score
         little. They are left to `refine`.
@@ -95,11 +97,11 @@ class Trials:
         clock.require(min(_SET_UP * first, _LONGEST_SET_UP) if self.is_slow(candidate) else 0)
         self.announce(candidate)
         limited = self.done and not candidate.spline
-        began, watched = clock.now(), Watched(clock, _MOST_EVALUATIONS if limited else np.inf)
+        began, watched = time.monotonic(), Watched(clock, _MOST_EVALUATIONS if limited else np.inf)
         if limited and not candidate.features:
             watched.allowance = Clock(began + _SHARE * clock.left())
         try:
-            with warnings.catch_warnings(action="ignore"), clock.enforced():
+            with warnings.catch_warnings(action="ignore"):
                 trial = self._fit(candidate, watched)
         except (OutOfTime, KeyboardInterrupt):
             if candidate.features and not candidate.spline and watched.best:
@@ -108,11 +110,11 @@ class Trials:
         except Outrun:
             assert watched.best is not None
             trial = self._cut_short(candidate, *watched.best)
-        except Exception as error:
+        except (InputError, GivenUp) as error:
             if isinstance(error, DataError) and not self.done:
                 raise
             trial = _failed(candidate, error)
-        self.done[candidate] = replace(trial, seconds=clock.now() - began)
+        self.done[candidate] = replace(trial, seconds=time.monotonic() - began)
         return self.done[candidate]
 
     def refine(self, candidate: Candidate) -> None:
@@ -122,12 +124,10 @@ class Trials:
         self.clock.require()
         self.announce(candidate)
         try:
-            with warnings.catch_warnings(action="ignore"), self.clock.enforced():
+            with warnings.catch_warnings(action="ignore"):
                 found = self.unrefined.pop(candidate).refined()
             trial = self._scored(candidate, found, rough=np.isfinite(found.search.solver_error))
-        except OutOfTime:
-            raise
-        except Exception as error:
+        except (InputError, GivenUp) as error:
             trial = _failed(candidate, error)
         self.done[candidate] = replace(trial, seconds=self.done[candidate].seconds)
 
@@ -191,5 +191,5 @@ class Trials:
         return sorted(found, key=lambda pair: -pair[0])
 
 
-def _failed(candidate: Candidate, error: Exception) -> Trial:
-    return Trial(candidate, None, -np.inf, str(error).rstrip(".") or type(error).__name__)
+def _failed(candidate: Candidate, error: InputError | GivenUp) -> Trial:
+    return Trial(candidate, None, -np.inf, str(error).rstrip("."))

@@ -1,13 +1,6 @@
-"""The search of `discover`: the residuals propose a model, and its penalised likelihood decides.
+"""From a fitted model to those worth trying next, as its residuals and its errors suggest."""
 
-The best plain diffusion is found first, since a linear model makes a nonlinear one look like
-noise, jumps or volatility. Its memory and seasons are then sought among linear models, which are
-quick, so that a volatility, which is slow, can be added to all of them at once. After that the
-leading model's neighbours are fitted, the most promising first, and whichever takes the lead is
-examined in turn, until a leader has none left.
-"""
-
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,17 +11,19 @@ from jaxfp.checks.causes import causes_in_residuals
 from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.goodness import LEVEL, Goodness, goodness_of_fit
 from jaxfp.checks.residual_tests import before
-from jaxfp.inference.discovery.candidate import FEATURES, Candidate, Wave
-from jaxfp.inference.discovery.clock import OutOfTime
-from jaxfp.inference.discovery.trials import Trial, Trials
+from jaxfp.discover.candidate import FEATURES, Candidate, Wave
+from jaxfp.discover.trials import Trial, Trials
+from jaxfp.errors import InputError
 
 TIE = 3.0  # of the score: odds of 20 to 1
-_MEMORY = ("averaged", "noise", "inertia")
-_SHAPE = ("drift", "diffusion")
+MEMORY = ("averaged", "noise", "inertia")
+SHAPE = ("drift", "diffusion")
 _MOST_WAVES = 6
 _NOTABLE = 0.04  # of a correlation
-_UNEVEN = 0.15  # gain for each transition, beyond which a constant diffusion is far off
-_CLEAR = 10.0  # a gain that neither chance nor a solver's coarsest level gives
+_BY_CHANCE = 2.5  # standard errors, which one of three correlations seldom exceeds
+_PERSISTENT = 0.1  # a correlation above this is not from measurement noise, which reverses steps
+_EDGE = 1e-10  # residuals are not accurate further into the tails
+CLEAR = 10.0  # a gain that neither chance nor a solver's coarsest level gives
 
 Group = list[Candidate]  # rivals, which are all fitted before the lead is looked at
 
@@ -46,7 +41,7 @@ class Verdict(NamedTuple):
     @property
     def volatile(self) -> bool:
         """Whether the steps cluster so clearly that neither a shape nor jumps will do."""
-        rivals = 3 * _CLEAR, self.strength("jumps") / 3, self.strength(*_SHAPE)
+        rivals = 3 * CLEAR, self.strength("jumps") / 3, self.strength(*SHAPE)
         return self.strength("volatility") > max(rivals)
 
     def blames(self, *names: str) -> bool:
@@ -56,176 +51,28 @@ class Verdict(NamedTuple):
         return max((c.strength for c in self.causes if set(names) & set(c.names)), default=0.0)
 
 
-class Search:
+class Moves:
     def __init__(self, trials: Trials) -> None:
         self.trials, self.library = trials, trials.library
         self.verdicts: dict[Candidate, Verdict] = {}
         self.linear = Candidate(self.library.linear)
-
-    def run(self) -> None:
-        trials = self.trials
-        try:
-            self._plain()
-            if not trials.best().failure:
-                self._features()
-            self._climb(self._neighbours)
-            while trials.best().candidate in trials.unrefined:
-                trials.refine(trials.best().candidate)
-                self._climb(self._neighbours)
-        except OutOfTime:  # what is too little for a new fit may still finish an old one
-            trials.refine(self.winner().candidate)
-            trials.refine(trials.best().candidate)
-            raise
-
-    def _climb(
-        self,
-        neighbours: Callable[[Trial], Iterator[Group]],
-        among: Callable[[Candidate], bool] = lambda _: True,
-    ) -> None:
-        done = self.trials.done
-        while not (leader := self.trials.best(among)).failure:
-            group = next((g for g in neighbours(leader) if any(c not in done for c in g)), [])
-            if not group and self.trials.best(among) is leader:
-                return
-            for candidate in group:
-                self.trials.fit(candidate)
-
-    def winner(self) -> Trial:
-        """The leader, or a converged fit close behind a rough one. Splines that pass stand in for
-        formulas that clearly fail."""
-        leader = self.trials.best()
-        close = (t for t in self.trials.ranked() if t.score > leader.score - _CLEAR)
-        leader = next((trial for trial in close if not trial.rough), leader)
-        curves = self._splines(leader.candidate)
-        ours, theirs = self.verdicts.get(leader.candidate), self.verdicts.get(curves)
-        if ours and theirs and theirs.passed and ours.p_value < LEVEL / 5:
-            return self.trials.done[curves]
-        return leader
 
     def verdict(self, trial: Trial) -> Verdict:
         if trial.candidate not in self.verdicts:
             verdict = Verdict(np.nan, ())
             if trial.estimate is not None and not trial.failure:
                 try:
-                    with self.trials.clock.enforced():
-                        found = goodness_of_fit(trial.estimate)
+                    found = goodness_of_fit(trial.estimate, self.trials.clock.require)
                     causes = causes_in_residuals(found._model, found._record, found.residuals)
                     verdict = Verdict(found.p_value, causes, *_correlations(found))
-                except OutOfTime:
-                    raise
-                except Exception as error:  # a model that cannot be checked must not lead
+                except InputError as error:  # a model that cannot be checked must not lead
                     reason = f"its residuals could not be found: {str(error).rstrip('.')}"
                     failed = replace(trial, score=-np.inf, failure=reason)
                     self.trials.done[trial.candidate] = failed
             self.verdicts[trial.candidate] = verdict
         return self.verdicts[trial.candidate]
 
-    def _plain(self) -> None:
-        trials = self.trials
-        self._prune(trials.fit(self.linear), 1)
-        forms = self._diffusions()
-        for trial in forms[:2]:
-            if trial.score > forms[0].score - TIE:
-                self._prune(trial, 2)
-        verdict = self.verdicts.get(forms[0].candidate) or self.verdict(trials.best())
-        if not verdict.volatile:  # or the drift is too uncertain for rarer terms
-            for group in self._wider(forms[0].candidate):
-                for candidate in group:
-                    self._prune(trials.fit(candidate), 3)
-            verdict = self.verdict(trials.best())
-        # No shape explains a misfit that is nearly all of another kind. Those splines can wait.
-        strongest = max((cause.strength for cause in verdict.causes), default=0)
-        if not verdict.passed and strongest < 50 + 2 * verdict.strength(*_SHAPE):
-            self.verdict(trials.fit(self._splines(self.linear)))
-
-    def _diffusions(self) -> list[Trial]:
-        """The cubic drift with each form of the diffusion that has a chance; the best first."""
-        trials, forms = self.trials, list(self.library.diffusions)
-        flat = trials.done[self.linear]
-        if ("x",) in forms and not flat.failure:
-            gain = trials.fit(replace(self.linear, diffusion=("x",))).score - flat.score
-            if gain > _UNEVEN * trials.record.n_transitions:  # a form far off is slow to solve
-                forms = [("x",), *(form for form in forms[2:] if form != ("x",))]
-        cubic = Candidate(self.library.polynomial, forms[0])
-        start = self.linear if trials.fit(cubic).failure else cubic
-        found = [trials.fit(replace(start, diffusion=form)) for form in forms if len(form) < 3]
-        # Three free terms are slow to fit where one would do, or where they would mend little.
-        leading = max(found, key=lambda trial: trial.score)
-        simple = leading.candidate.diffusion in (("1",), ("x",), ("x^2",))
-        if len(found) == 1 or not (simple or self.verdict(leading).volatile):
-            found = [trials.fit(replace(start, diffusion=form)) for form in forms]
-        return sorted(found, key=lambda trial: -trial.score)
-
-    def _features(self) -> None:
-        """Go straight to all that the plain diffusion clearly lacks."""
-        trials, quick = self.trials, self.library.is_quick
-        verdict, count = self.verdict(trials.best()), trials.record.n_transitions
-        volatility, base = verdict.strength("volatility"), self.linear
-        if not verdict.volatile:
-            return
-        flat = trials.best(self.library.is_linear)
-        # A fitted exponent is slow under a filter, and a quadratic may only stand for heavy tails.
-        powers = [t for t in trials.ranked() if t.candidate.diffusion in (("x",), ("x^2",))]
-        gain = powers[0].score - flat.score if powers else 0.0
-        if (
-            not quick(base) or flat.failure or gain > _UNEVEN * count
-        ):  # a linear model would mislead
-            kinds = (c.names for c in verdict.causes if c.strength > _CLEAR)
-            name = next((name for names in kinds for name in names if name in _MEMORY), None)
-            base = base.having(name) if name else base
-        else:
-            self._climb(lambda leader: self._linear_steps(leader, verdict), quick)
-            # A volatility inflates every gain here, and each feature slows the fit to come.
-            price = TIE + count / 2000
-            linear = max(
-                (trial for trial in trials.ranked() if quick(trial.candidate)),
-                key=lambda t: t.score - price * (len(t.candidate.features) + t.candidate.inertia),
-            )
-            base = linear.candidate
-            if base.features and self.verdict(linear).strength("volatility") < 2 * _CLEAR:
-                return
-            if base.averaged == "f" and linear.wald(f=1.0) < price:
-                base = replace(base, averaged=True)
-        if gain > volatility:  # a weaker dependence on the state is left to the volatility
-            base = replace(base, drift=self.library.linear, diffusion=powers[0].candidate.diffusion)
-        trials.fit(base.having("volatility"))
-
-    def _linear_steps(self, leader: Trial, plain: Verdict) -> Iterator[Group]:
-        """Towards the memory and the seasons that matter beside a volatility."""
-        here = leader.candidate
-        verdict = self.verdict(leader) if here.features else plain
-        base = here.shaped_like(self.linear)
-        for cause in verdict.causes:
-            if cause.period and cause.strength > max(c.strength for c in plain.causes) / 3:
-                if len(here.season) < _MOST_WAVES:
-                    yield [base.with_waves(*self._waves(here, cause, verdict))]
-            elif _is_memory(cause) and (verdict.memory > _NOTABLE or not here.features):
-                if here.features & set(_MEMORY):  # a filter's residuals do not tell the kind
-                    names = [name for name in _MEMORY if name not in here.features]
-                else:
-                    names = [name for name in _MEMORY if name in _wanted(cause, here)]
-                yield [base.having(name) for name in names]
-
-    def _prune(self, trial: Trial, most: int) -> None:
-        for foreseen, smaller in self.trials.subsets(trial)[:most]:
-            if foreseen > self.trials.best().score - TIE:
-                self.trials.fit(smaller)
-
-    def _wider(self, candidate: Candidate) -> Iterator[Group]:
-        """With all the terms that are linear in their coefficient, and with each other term."""
-        library = self.library
-        simple = tuple(term for term in library.drift if not library.own_parameters(term))
-        yield [widest := replace(candidate, drift=simple)]
-        tried = self.trials.done.get(widest)
-        # On a ring the solver fails for narrow wells, whichever term makes them.
-        failed = tried and tried.failure and library.boundary != "periodic"
-        singly = [term for term in library.drift if term not in simple or failed]
-        yield [replace(candidate, drift=library.ordered({*library.linear, t})) for t in singly]
-
-    def _splines(self, candidate: Candidate) -> Candidate:
-        return candidate.shaped_like(Candidate((), spline=True))
-
-    def _neighbours(self, leader: Trial) -> Iterator[Group]:
+    def neighbours(self, leader: Trial) -> Iterator[Group]:
         here, verdict = leader.candidate, self.verdict(leader)
         if self.trials.done[here].failure:
             return
@@ -234,16 +81,16 @@ class Search:
             self.trials.refine(here)
         # A volatility is slow to fit, and a new shape slows all that follows it. So both wait,
         # unless the shape is the main fault.
-        others = [c.strength for c in verdict.causes if c.name not in (*_SHAPE, "volatility")]
+        others = [c.strength for c in verdict.causes if c.name not in (*SHAPE, "volatility")]
         for cause in verdict.causes:
-            minor = cause.name in _SHAPE and cause.strength < 2 * max([10, *others])
+            minor = cause.name in SHAPE and cause.strength < 2 * max([10, *others])
             if cause.name != "volatility" and not minor:
                 yield from self._remedies(leader, cause)
         # A filter's other parameters absorb most signs of a second kind of memory.
         quick = self.library.is_quick(here)
-        if quick and (len(here.features & set(_MEMORY)) == 1 or not verdict.passed):
+        if quick and (len(here.features & set(MEMORY)) == 1 or not verdict.passed):
             known = {c.features for c in self.trials.done if self.library.is_linear(c)}
-            yield from ([c] for c in map(here.having, _MEMORY) if c.features not in known)
+            yield from ([c] for c in map(here.having, MEMORY) if c.features not in known)
         if here.averaged == "f" and leader.wald(f=1.0) < 2 * TIE:
             yield [replace(here, averaged=True)]
         if verdict.blames("diffusion"):  # which may pass for a volatility
@@ -252,9 +99,9 @@ class Search:
             yield from self._remedies(leader, cause)
         if not here.spline and here.features:
             plain = self.trials.best(lambda c: not c.features)
-            shape = self.verdicts.get(plain.candidate, verdict).strength(*_SHAPE)
+            shape = self.verdicts.get(plain.candidate, verdict).strength(*SHAPE)
             if leader.score - plain.score < 50 + 3 * shape:  # a shape might explain as much
-                yield [self._splines(self.linear)]
+                yield [self.linear.with_splines()]
         self._refine_if_pressed(leader)
         yield from self._simpler(leader)
         yield from self._close_rivals(leader)
@@ -264,7 +111,7 @@ class Search:
     def _correlated(self, leader: Trial, verdict: Verdict) -> Iterator[Group]:
         """Remedies for correlations that are large enough to matter."""
         here, count = leader.candidate, self.trials.record.n_transitions
-        least = max(_NOTABLE, 2.5 / np.sqrt(count))
+        least = max(_NOTABLE, _BY_CHANCE / np.sqrt(count))
         memory: list[Group] = []
         sizes: list[Group] = []
         if verdict.memory > least:
@@ -291,7 +138,7 @@ class Search:
 
     def _remedies(self, leader: Trial, cause: Cause) -> Iterator[Group]:
         here, names = leader.candidate, _wanted(cause, leader.candidate)
-        for name in (name for name in _SHAPE if name in names):
+        for name in (name for name in SHAPE if name in names):
             yield from self._reshaped(here, name)
         wanted = [name for name in FEATURES if name in names - here.features - {"season"}]
         waves = self._waves(here, cause, self.verdicts[here]) if "season" in names else []
@@ -384,7 +231,7 @@ class Search:
             if len(here.season) > 1 and leader.wald(**{f"c{k}": 0.0, f"s{k}": 0.0}) < 15:
                 yield [replace(here, season=tuple(w for w in here.season if w != wave))]
         for name in FEATURES:
-            if name in here.features and self._is_doubtful(leader, name):
+            if name in here.features and self._is_dispensable(leader, name):
                 yield [here.without(name)]
 
     def _close_rivals(self, leader: Trial) -> Iterator[Group]:
@@ -411,7 +258,7 @@ class Search:
         elif form != ("1",):
             yield ("1",)
 
-    def _is_doubtful(self, leader: Trial, feature: str) -> bool:
+    def _is_dispensable(self, leader: Trial, feature: str) -> bool:
         """Whether the model might do as well without it, now that it has the rest."""
         here = leader.candidate
         if feature == "season":
@@ -433,9 +280,36 @@ class Search:
         if here.features and not here.spline and verdict.p_value < LEVEL / 5:
             yield [here.shaped_like(self._formulas())]
             yield from self._reshaped(here, "drift")
-            if verdict.blames(*_SHAPE) and _can_be_built(curves := self._splines(here)):
+            if verdict.blames(*SHAPE) and _can_be_built(curves := here.with_splines()):
                 yield [curves]
                 self.verdict(self.trials.done[curves])
+
+    def linear_steps(self, leader: Trial, plain: Verdict) -> Iterator[Group]:
+        """Towards the memory and the seasons that matter beside a volatility."""
+        here = leader.candidate
+        verdict = self.verdict(leader) if here.features else plain
+        base = here.shaped_like(self.linear)
+        for cause in verdict.causes:
+            if cause.period and cause.strength > max(c.strength for c in plain.causes) / 3:
+                if len(here.season) < _MOST_WAVES:
+                    yield [base.with_waves(*self._waves(here, cause, verdict))]
+            elif _is_memory(cause) and (verdict.memory > _NOTABLE or not here.features):
+                if here.features & set(MEMORY):  # a filter's residuals do not tell the kind
+                    names = [name for name in MEMORY if name not in here.features]
+                else:
+                    names = [name for name in MEMORY if name in _wanted(cause, here)]
+                yield [base.having(name) for name in names]
+
+    def wider(self, candidate: Candidate) -> Iterator[Group]:
+        """With all the terms that are linear in their coefficient, and with each other term."""
+        library = self.library
+        simple = tuple(term for term in library.drift if not library.own_parameters(term))
+        yield [widest := replace(candidate, drift=simple)]
+        tried = self.trials.done.get(widest)
+        # On a ring the solver fails for narrow wells, whichever term makes them.
+        failed = tried and tried.failure and library.boundary != "periodic"
+        singly = [term for term in library.drift if term not in simple or failed]
+        yield [replace(candidate, drift=library.ordered({*library.linear, t})) for t in singly]
 
 
 def _wanted(cause: Cause, here: Candidate) -> set[str]:
@@ -447,14 +321,14 @@ def _wanted(cause: Cause, here: Candidate) -> set[str]:
     if "jumps" in names and here.features:  # with which they do not combine
         names |= {"volatility"}
     if "memory" in names:
-        names |= set(_MEMORY) - ({"noise"} if (cause.value or 0) > 0.1 else set())
+        names |= set(MEMORY) - ({"noise"} if (cause.value or 0) > _PERSISTENT else set())
     return names
 
 
 def _with_more_memory(here: Candidate, cause: Cause) -> Group:
     """The likeliest first. A filter's residuals tell too little, so it goes by what is there."""
-    if not here.features & set(_MEMORY):
-        return [here.having(name) for name in _MEMORY if name in _wanted(cause, here)]
+    if not here.features & set(MEMORY):
+        return [here.having(name) for name in MEMORY if name in _wanted(cause, here)]
     # Noise takes the fast part of the steps, which frees an inertia for the slow one.
     order = ("noise", "inertia") if here.inertia or (cause.value or 0) < 0 else ("inertia", "noise")
     found = [here.having(name) for name in order if name not in here.features]
@@ -464,13 +338,13 @@ def _with_more_memory(here: Candidate, cause: Cause) -> Group:
 
 
 def _correlations(found: Goodness) -> tuple[float, ...]:
-    z = scipy.special.ndtri(np.clip(found.residuals, 1e-10, 1 - 1e-10))
+    z = scipy.special.ndtri(np.clip(found.residuals, _EDGE, 1 - _EDGE))
     first, columns = found._record.pairs().first, (z - z.mean(), abs(z) - abs(z).mean())
     return tuple(max(abs(y @ before(y, first, k)) for k in (1, 2, 3)) / (y @ y) for y in columns)
 
 
-def _is_memory(cause: Cause, least: float = _CLEAR) -> bool:
-    return cause.name in (*_MEMORY, "coloured", "memory") and cause.strength > least
+def _is_memory(cause: Cause, least: float = CLEAR) -> bool:
+    return cause.name in (*MEMORY, "coloured", "memory") and cause.strength > least
 
 
 def _can_be_built(candidate: Candidate) -> bool:

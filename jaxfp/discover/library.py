@@ -1,15 +1,15 @@
 """The terms that suit a record, the model that a candidate stands for, and its penalty."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.discover.candidate import Candidate, Terms, Wave
 from jaxfp.errors import ModelError
-from jaxfp.inference.discovery.candidate import Candidate, Terms, Wave
 from jaxfp.model.formula import parse
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
@@ -17,9 +17,12 @@ from jaxfp.model.spline import spline
 
 _FAR = 10  # standard deviations: data this far from zero say nothing of it, and are centred
 _MOST_TERMS = 14  # every subset of the drift's terms is ranked
+_GENERIC = 0.7  # for a term's own parameters: a value at which no formula is likely to be special
 _RESERVED = re.compile(r"[tvhgfsDPqjwp]|lam|up|down|tau|Dh|[acds]\d+")
 # In log-likelihood, for the choice of a feature. A fast inertia imitates averaging, so they differ.
 _FEATURE_COST = {"averaged": 1.5, "noise": 2, "inertia": 3, "jumps": 2, "volatility": 2}
+
+Given = str | Sequence[str] | None  # the user's terms
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Library:
     positive: frozenset[str]  # the terms that need x > 0
     centre: str  # the state less a round number near its mean
     inputs: tuple[str, ...]
-    domain: Any
+    domain: tuple[float | None, ...] | None
     boundary: str
 
     def is_linear(self, candidate: Candidate) -> bool:
@@ -44,7 +47,7 @@ class Library:
         curved = self.domain or candidate.jumps or candidate.volatility
         return self.is_linear(candidate) and not curved
 
-    def ordered(self, terms: Any) -> Terms:
+    def ordered(self, terms: Collection[str]) -> Terms:
         return tuple(term for term in self.drift if term in terms)
 
     def coefficient(self, term: str) -> str:
@@ -54,7 +57,7 @@ class Library:
         return set(parse(term).names) - {"x", *self.inputs}
 
     def penalty(self, candidate: Candidate, parameters: float, count: int) -> float:
-        """Schwarz's, and the logarithm of the number of choices behind each part of the model."""
+        """Schwarz's (1978), and the logarithm of the number of choices behind each part."""
         cost = parameters * np.log(count) / 2
         cost += sum(_FEATURE_COST.get(name, 0) for name in candidate.features)
         cost += np.log(count) * len({wave.period for wave in candidate.season})
@@ -128,7 +131,11 @@ def _times(coefficient: str, term: str) -> str:
 
 
 def library_for(
-    record: Record, drift: Any, diffusion: Any, domain: Any = None, boundary: str = "reflecting"
+    record: Record,
+    drift: Given,
+    diffusion: Given,
+    domain: Sequence | None = None,
+    boundary: str = "reflecting",
 ) -> Library:
     """`drift` and `diffusion` are the user's further terms."""
     ends = Model("0", "1", domain=domain, boundary=boundary).domain
@@ -189,13 +196,13 @@ def _less(mean: float, spread: float) -> str:
 
 def _values(term: str, record: Record, sign: int = 1) -> np.ndarray:
     formula, pairs = parse(term), record.extent.sample
-    values: dict[str, Any] = dict.fromkeys(formula.names, 0.7)
+    values: dict[str, Any] = dict.fromkeys(formula.names, _GENERIC)
     values |= {name: np.nanmean(column) for name, column in record.inputs.items()}
     with np.errstate(all="ignore"):
         return np.asarray(formula.evaluate(values | {"x": sign * pairs.x0}, np))
 
 
-def _checked(terms: Any, prefix: str, record: Record) -> Terms:
+def _checked(terms: Given, prefix: str, record: Record) -> Terms:
     terms = [terms] if isinstance(terms, str) else () if terms is None else terms
     if not isinstance(terms, Sequence) or not all(isinstance(term, str) for term in terms):
         raise ModelError(

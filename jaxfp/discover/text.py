@@ -3,10 +3,11 @@
 import re
 from collections.abc import Sequence
 
-from jaxfp.inference.discovery.candidate import FEATURES, Candidate
-from jaxfp.inference.discovery.trials import Trial
+from jaxfp.discover.candidate import FEATURES, Candidate
+from jaxfp.discover.trials import Trial
 from jaxfp.model.model import Model
 from jaxfp.report.causes import as_code, as_options
+from jaxfp.report.goodness import p_text
 
 _SHOWN = 12
 _NAMES = {
@@ -80,7 +81,7 @@ def ranking(ranked: Sequence[Trial], verdicts: dict[Candidate, float]) -> list[l
                     f"{trial.estimate.information.n_parameters:.3g}",
                     f"{trial.estimate.log_likelihood:.1f}",
                     f"{trial.score - ranked[0].score:.1f}",
-                    "" if p is None else "p < 1e-10" if p < 1e-10 else f"p = {p:.2g}",
+                    "" if p is None else p_text(p),
                 ]
             )
     return rows

@@ -1,0 +1,1 @@
+"""The models that `discover` chooses among, the moves between them, and the search."""
