@@ -11,7 +11,7 @@ from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states, series_rows
 from jaxfp.simulate.exposure import measure
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.inputs import as_count, as_key, as_numbers, as_rows, check_starts
+from jaxfp.simulate.inputs import as_count, as_key, as_numbers, as_rows
 from jaxfp.simulate.sample import advance
 
 
@@ -54,7 +54,6 @@ def forecast(
     def copies(lag: Lag) -> Lag:
         return jax.tree.map(lambda a: np.broadcast_to(a, (paths, *np.shape(a))), lag)
 
-    check_starts(process, states, copies(rows.take(0)))
     draws = []
     for k, length in enumerate(lags):
         lag = rows.take(k)

@@ -57,6 +57,7 @@ class Snapshot:
 
     digest: Any
     program: ClosedJaxpr = field(compare=False, repr=False)
+    tracers: Sequence[jax.Array] = field(default=(), compare=False)
 
     def serves(self, *arguments: Any) -> bool:
         wanted = [(a.shape, a.dtype) for a in self.program.in_avals]
@@ -73,8 +74,8 @@ def snapshot(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) ->
         program = jax.make_jaxpr(function)(*arguments)
     except Exception:
         return None
-    if any(isinstance(constant, jax.core.Tracer) for constant in program.consts):
-        return Snapshot(object(), program)
+    if tracers := [value for value in program.consts if isinstance(value, jax.core.Tracer)]:
+        return Snapshot(object(), program, tracers)
     digest = hashlib.sha256(re.sub(r"0x[0-9a-f]+", "", str(program.jaxpr)).encode())
     with jax.core.eval_context():
         program = _copied(program, digest)

@@ -40,19 +40,21 @@ class Process:
         self._form = _Form(model, layout, (equation, model.time, model.inputs))
         if not model.symbolic:
             self._form = replace(self._form, snapshots=tuple(map(self._snapshot, model.terms)))
+        # A function may close over traced values, and then the process counts as traced.
+        self._tracers = [value for kept in self._form.snapshots if kept for value in kept.tracers]
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], _Form]:
-        return (self.vector, self.forcing), self._form
+    def tree_flatten(self) -> tuple[tuple, _Form]:
+        return (self.vector, self.forcing, self._tracers), self._form
 
     @classmethod
-    def tree_unflatten(cls, form: _Form, leaves: tuple[Any, Any]) -> "Process":
+    def tree_unflatten(cls, form: _Form, leaves: tuple) -> "Process":
         process = object.__new__(cls)
-        process._form, (process.vector, process.forcing) = form, leaves
+        process._form, (process.vector, process.forcing, process._tracers) = form, leaves
         return process
 
     def at(self, vector: Any) -> "Process":
         """The same model with other parameters."""
-        return self.tree_unflatten(self._form, (vector, self.forcing))
+        return self.tree_unflatten(self._form, (vector, self.forcing, self._tracers))
 
     def frozen(self, t: Any, inputs: Any = ()) -> "Process":
         """At one time, and one value of each input in the model's order. Either may be traced."""
@@ -60,7 +62,8 @@ class Process:
             return self
         values = [t, *inputs] if self.model.time else list(inputs)
         xp: Any = jnp if any(isinstance(value, jax.core.Tracer) for value in values) else np
-        return self.tree_unflatten(self._form, (self.vector, xp.asarray(values, dtype=float)))
+        leaves = self.vector, xp.asarray(values, dtype=float), self._tracers
+        return self.tree_unflatten(self._form, leaves)
 
     @property
     def model(self) -> Model:

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxfp.model.process import Process
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.local import Point, apply, mirror, wrap
+from jaxfp.simulate.local import LocalSDE, apply, confine, wrap
 
-FEWEST = 8  # steps in an exposure where the path between them is not a Brownian bridge
+_LONGEST = 1 / 7.2  # of an exposure: eight steps at least, where they are not Brownian bridges
 
 
 def _periods(process: Process, dtype: jnp.dtype) -> np.ndarray:
@@ -21,10 +21,12 @@ def displacement(process: Process, start: jax.Array, end: jax.Array) -> jax.Arra
     return move - np.asarray(process.periodic) * period * jnp.round(move / period)
 
 
-def ring_load(process: Process, here: Point, h: jax.Array) -> jax.Array:
-    """Above one if a step could go half way round a ring, so that its direction would be lost."""
+def error(process: Process, here: LocalSDE, h: jax.Array, share: jax.Array) -> jax.Array:
+    """Above one if the step is too large a share of the exposure, or could go half way round a
+    ring, so that its direction would be lost."""
     reach = 5 * jnp.sqrt(h) * here.spread + h * jnp.abs(here.drift)
-    return (np.asarray(process.periodic) * 2 * reach / _periods(process, h.dtype)).max() ** 2
+    turns = np.asarray(process.periodic) * reach / _periods(process, h.dtype)
+    return jnp.fmax(share / _LONGEST, (2 * turns.max()) ** 2)
 
 
 def _bridge_area(sigma: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
@@ -32,7 +34,7 @@ def _bridge_area(sigma: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
     return h * jnp.sqrt(h / 12) * apply(sigma, z)
 
 
-def passed_on(here: Point, slope: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
+def indirect_noise(here: LocalSDE, slope: jax.Array, h: jax.Array, z: jax.Array) -> jax.Array:
     """What that error adds to variables with no noise of their own: a position is the integral
     of the same velocity that is being averaged."""
     smooth = (here.sigma == 0).all(axis=1)
@@ -43,7 +45,8 @@ def integrate(
     area: jax.Array,
     exposed: jax.Array,
     move: jax.Array,
-    ends: tuple[Point, Point],
+    here: LocalSDE,
+    there: LocalSDE,
     h: jax.Array,
     z: jax.Array,
 ) -> jax.Array:
@@ -52,14 +55,13 @@ def integrate(
     Measuring from the present state keeps rounding small, and follows a ring. Between the ends, a
     variable with noise is a Brownian bridge, and one without is Hermite's cubic.
     """
-    here, there = ends
     sigma = (here.sigma + there.sigma) / 2
     cubic = jnp.where((sigma == 0).all(axis=1), h**2 / 12 * (here.drift - there.drift), 0)
     return area - (exposed + h / 2) * move + _bridge_area(sigma, h, z) + cubic
 
 
 def mean(process: Process, x: jax.Array, area: jax.Array, exposure: jax.Array) -> jax.Array:
-    return mirror(process, wrap(process, x + area / jnp.where(exposure > 0, exposure, 1)))
+    return confine(process, x + area / jnp.where(exposure > 0, exposure, 1))
 
 
 @jax.jit

@@ -4,8 +4,6 @@ With the noise held fixed the path is a smooth function of the parameters and th
 of its gradient is the gradient of its mean. The step is the adaptive scheme's, of weak order two.
 """
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 
@@ -13,15 +11,16 @@ from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
 from jaxfp.simulate import exposure, interior
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.local import mirror, point, wrap
+from jaxfp.simulate.local import evaluate, mirror, wrap
+
+_SHORTEST = 1e-12  # of the lag, for an exposure of zero, since the root of zero has no derivative
 
 
-@partial(jax.jit, static_argnames="steps")
 def path(
     process: Process, key: jax.Array, x0: jax.Array, lags: Lag, steps: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The state after each lag, its mean over the exposure, and the mean length of the lag's steps
-    in relaxation times. An exposure and the time before it get `steps` steps each."""
+) -> tuple[jax.Array, jax.Array]:
+    """For each lag the state after it and its mean over the exposure, (lags, 2, d), and the mean
+    length of its steps in relaxation times. An exposure and the time before it get `steps` each."""
     averaged = process.model.averaged
 
     @jax.checkpoint  # memory then grows with the values, and not with the steps
@@ -34,10 +33,9 @@ def path(
             x, _, stiffness = _stretch(process, before, x, lag, 0 * opening, opening, steps)
         x, area, exposed = _stretch(process, during, x, lag, opening, length, steps)
         mean = exposure.mean(process, x, area, length) if averaged else x
-        return x, (x, mean, jnp.maximum(stiffness, exposed))
+        return x, (jnp.stack([x, mean]), jnp.maximum(stiffness, exposed))
 
-    first = mirror(process, wrap(process, x0))
-    return jax.lax.scan(one_lag, first, (jax.random.split(key, len(lags.length)), lags))[1]
+    return jax.lax.scan(one_lag, x0, (jax.random.split(key, len(lags.length)), lags))[1]
 
 
 def _stretch(
@@ -49,7 +47,7 @@ def _stretch(
     length: jax.Array,
     steps: int,
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    h = jnp.maximum(length, 1e-12 * lag.length) / steps  # the root of zero has no derivative
+    h = jnp.maximum(length, _SHORTEST * lag.length) / steps
     for_normals, for_bits = jax.random.split(key)
     normals = jax.random.normal(for_normals, (steps, 2, len(x)), x.dtype)
     bits = jax.random.bits(for_bits, (steps, len(x)), jnp.uint32) if len(x) > 1 else None
@@ -57,17 +55,15 @@ def _stretch(
     def step(carry: tuple, given: tuple) -> tuple:
         (x, area), (count, (z, within), bits) = carry, given
         now, then = (lag.process(process, begin + k * h) for k in (count, count + 1))
-        here = point(now, x)
-        probes = interior.probe(then, here, h)
-        move = interior.increment(here, probes, h, z, interior.signs(bits))
+        here = evaluate(now, x)
+        move = interior.increment(here, interior.supporting_values(then, here, h), h, z, bits)
         if process.model.averaged and len(x) > 1:
-            move += exposure.passed_on(here, interior.jacobian(now, x), h, within)
-        moved = mirror(process, x + move)
+            move += exposure.indirect_noise(here, interior.jacobian(now, x), h, within)
+        there = evaluate(then, mirror(process, x + move))
         if process.model.averaged:
-            ends = here, point(then, moved)
-            area = exposure.integrate(area, count * h, moved - x, ends, h, within)
-        rate = interior.fastest_rate(interior.jacobian(*jax.lax.stop_gradient((now, x))))
-        return (wrap(process, moved), area), rate
+            area = exposure.integrate(area, count * h, there.x - x, here, there, h, within)
+        slope = interior.jacobian(*jax.lax.stop_gradient((now, x)))
+        return (wrap(process, there.x), area), interior.fastest_rate(slope)
 
     counts = jnp.arange(steps, dtype=x.dtype)
     rates: jax.Array

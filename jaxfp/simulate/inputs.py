@@ -1,77 +1,74 @@
 """The arguments of a simulation: converted always, and checked where their values are known."""
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.errors import InputError, ModelError
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
-from jaxfp.simulate import thinning
+from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.compilation import staged
+from jaxfp.simulate import thinning, vanishing
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.local import coefficients, mirror, point, walls
+from jaxfp.simulate.local import apply, coefficients, evaluate, mirror, walls
 
 _GENERATORS: dict[tuple[int, ...], str] = {
     (2,): "threefry2x32",
     (4,): "rbg",
 }  # by the shape of a raw key
+_ROUNDING = 0.4  # a diffusion matrix may be asymmetric or negative by this power of the precision
 
 
-def traced(*values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
-def as_key(key: Any) -> jax.Array:
+def as_key(key: object) -> jax.Array:
     """A typed JAX key from one of either kind, or from an integer seed."""
     if isinstance(key, int | np.integer | np.ndarray | jax.Array):
-        if jax.dtypes.issubdtype(jnp.result_type(key), jax.dtypes.prng_key) and not jnp.ndim(key):
+        dtype, shape = jnp.result_type(key), jnp.shape(key)
+        if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and not shape:
             return jnp.asarray(key)
-        if jnp.issubdtype(jnp.result_type(key), jnp.integer) and not jnp.ndim(key):
+        if jnp.issubdtype(dtype, jnp.integer) and not shape:
             return jax.random.key(key)
-        if jnp.result_type(key) == jnp.uint32 and jnp.shape(key) in _GENERATORS:
-            return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATORS[jnp.shape(key)])
+        if dtype == jnp.uint32 and shape in _GENERATORS:
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATORS[shape])
     raise InputError(
         f"key must be one JAX key, such as jax.random.key(0), or an integer; got {key!r}. "
         "For several keys use jax.vmap."
     )
 
 
-def as_count(value: Any, name: str) -> int:
+def as_count(value: object, name: str) -> int:
+    count = np.asarray(None if is_traced(value) else value)
     whole = isinstance(value, float) and value.is_integer()
-    if not whole and (traced(value) or np.ndim(value) or np.asarray(value).dtype.kind not in "iu"):
+    if not whole and (count.ndim or count.dtype.kind not in "iu"):
         raise InputError(f"{name} must be a whole number (static under jit); got {value!r}.")
-    if value < 0:
+    if count < 0:
         raise InputError(f"{name} cannot be negative; got {value}.")
-    return int(value)
+    return int(count)
 
 
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(value: object, name: str) -> Any:
     """An array in the caller's precision, which stays on the host unless it is traced."""
-    dtype = jnp.result_type(float)
-    if traced(value):
-        return jnp.asarray(value, dtype)
     try:
         with np.errstate(over="ignore"):
-            return np.asarray(value, dtype)
+            return namespace(value).asarray(value, jnp.result_type(float))
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be made of numbers; got {value!r}.") from error
 
 
-def as_lags(dt: Any, n: int) -> Any:
+def as_lags(dt: object, n: int) -> Any:
     lags = as_numbers(dt, "dt")
     if lags.shape not in ((), (n,)):
         raise InputError(f"dt must be one number or {n} lags; it has shape {lags.shape}.")
-    if traced(lags):
-        return jnp.broadcast_to(lags, (n,))
-    good = (lags > 0) & np.isfinite(lags)
-    if not good.all():
+    if not is_traced(lags) and not (good := (lags > 0) & np.isfinite(lags)).all():
         raise InputError(f"dt must be positive and finite; got {lags[~good][0]}.")
-    return np.broadcast_to(lags, (n,))
+    return namespace(lags).broadcast_to(lags, (n,))
 
 
-def as_rows(model: Model, dt: Any, n: int, t0: Any, inputs: Any) -> Lag:
+def as_rows(model: Model, dt: object, n: int, t0: object, inputs: object) -> Lag:
     """The lag that starts at each of n + 1 rows. The last leads nowhere, and has length one."""
     lags = as_lags(dt, n)
     columns = [
@@ -79,9 +76,9 @@ def as_rows(model: Model, dt: Any, n: int, t0: Any, inputs: Any) -> Lag:
         for name, value in zip(model.inputs, input_values(model, inputs), strict=True)
     ]
     origin = as_numbers(t0, "t0")
-    if origin.shape or not (traced(origin) or np.isfinite(origin)):
+    if origin.shape or not (is_traced(origin) or np.isfinite(origin)):
         raise InputError(f"t0 must be one finite number; got {t0!r}.")
-    xp: Any = jnp if traced(dt, t0, columns) else np
+    xp = namespace(dt, t0, columns)
     lengths = xp.concatenate([lags, xp.ones(1, lags.dtype)])
     if not model.forcing:
         return Lag(lengths)
@@ -89,7 +86,7 @@ def as_rows(model: Model, dt: Any, n: int, t0: Any, inputs: Any) -> Lag:
     times = xp.append(0, exact.cumsum()) if exact.ndim else xp.arange(n + 1) * exact
     times = as_numbers(xp.asarray(t0, dtype=float) + times, "t0")
     table = xp.stack(columns, axis=1) if columns else xp.zeros((n + 1, 0), lags.dtype)
-    if model.time and n and not traced(times, lags):
+    if model.time and n and not is_traced(times, lags):
         last = np.abs(times).max()
         if 16 * np.spacing(last) > np.median(lags):
             raise InputError(
@@ -99,41 +96,43 @@ def as_rows(model: Model, dt: Any, n: int, t0: Any, inputs: Any) -> Lag:
     return Lag(lengths, times, table)
 
 
-def _as_column(value: Any, name: str, rows: int) -> Any:
+def _as_column(value: object, name: str, rows: int) -> Any:
     column = as_numbers(value, f"The input {name}")
     if column.shape not in ((), (rows,), (rows, 1)):
         raise InputError(
             f"The input {name} has shape {column.shape}, but the path has {rows} rows. Give one "
             "number, or a value for each row, the first included; each holds until the next row."
         )
-    if traced(column):
-        return jnp.broadcast_to(column.ravel(), (rows,))
-    if not np.isfinite(column).all():
+    if not is_traced(column) and not np.isfinite(column).all():
         raise InputError(
             f"The input {name} is missing or infinite at index {np.argmin(np.isfinite(column))}. "
             "An input must be known in every row: fill it in."
         )
-    return np.broadcast_to(column.ravel(), (rows,))
+    return namespace(column).broadcast_to(column.ravel(), (rows,))
 
 
-def check_starts(process: Process, starts: Any, lags: Lag) -> None:
-    """Refuse any row of `starts` from which no path can set out."""
-    if traced(starts):
-        return
-    lower, upper = walls(process, starts.dtype)
-    inside = (np.isfinite(starts) & (starts >= lower) & (starts <= upper)).all(1)
-    if not inside.all():
-        domain = ", ".join(map(str, zip(process.lower, process.upper, strict=True)))
-        raise InputError(
-            f"x0 = {show(starts[~inside][0])} is not in the domain {domain}. Start from a finite "
-            "value inside it, or widen the domain."
-        )
-    found = _inspect(process, starts, lags)
-    if traced(found):
-        return
+def check_starts(process: Process, starts: np.ndarray, lags: Lag) -> jax.Array | None:
+    """Refuse any row of `starts` from which no path can set out.
+
+    Returns whether the diffusion vanishes at an end, and None if it is known not to: the
+    square-root step is then not compiled.
+    """
+    if not is_traced(starts):
+        lower, upper = walls(process, starts.dtype)
+        inside = (np.isfinite(starts) & (starts >= lower) & (starts <= upper)).all(1)
+        if not inside.all():
+            domain = ", ".join(map(str, zip(process.lower, process.upper, strict=True)))
+            raise InputError(
+                f"x0 = {show(starts[~inside][0])} is not in the domain {domain}. Start from a "
+                "finite value inside it, or widen the domain."
+            )
+    *found, vanishes = _inspect(process, starts, lags)
+    if is_traced(found, vanishes):
+        return vanishes.any()
     for good, problem in zip(found, _PROBLEMS, strict=True):
-        if not np.all(good):
-            raise ModelError(problem.format(show(starts[~np.asarray(good)][0])))
+        if not good.all():
+            raise ModelError(problem.format(show(starts[~good][0])))
+    return vanishes.any() or None
 
 
 _PROBLEMS = (
@@ -147,25 +146,22 @@ _PROBLEMS = (
 )
 
 
-@jax.jit
-def _inspect(process: Process, starts: jax.Array, lags: Lag) -> tuple[jax.Array, ...]:
-    def one(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
-        x = mirror(process, x)
-        drift, diffusion = coefficients(process, x)
-        here = point(process, x)
-        slack = jnp.finfo(x.dtype).eps ** 0.4 * here.spread[:, None] * here.spread[None, :]
-        rebuilt = (here.sigma[:, None, :] * here.sigma[None, :, :]).sum(-1)
-        return (
-            jnp.isfinite(drift).all(),
-            ~(jnp.abs(diffusion - diffusion.T) > slack).any(),
-            (jnp.abs(rebuilt - 2 * diffusion) <= 2 * slack).all(),
-            thinning.admissible(process, x) if process.model.jumps else jnp.asarray(True),
-            jnp.isfinite(process.exposure()),
-        )
-
-    return jax.vmap(lambda x, lag: one(lag.process(process), x))(starts, lags)
+@staged()
+@partial(jax.vmap, in_axes=(None, 0, 0))
+def _inspect(process: Process, start: jax.Array, lag: Lag) -> tuple[ArrayLike, ...]:
+    process, x = lag.process(process), mirror(process, start)
+    here, diffusion = evaluate(process, x), coefficients(process, x)[1]
+    slack = jnp.finfo(x.dtype).eps ** _ROUNDING * jnp.outer(here.spread, here.spread)
+    return (
+        jnp.isfinite(here.drift).all(),
+        ~(jnp.abs(diffusion - diffusion.T) > slack).any(),
+        (jnp.abs(apply(here.sigma[:, None], here.sigma) / 2 - diffusion) <= slack).all(),
+        not process.model.jumps or thinning.admissible(process, x),
+        jnp.isfinite(process.exposure()),
+        vanishing.vanishes(process, start, lag.length),
+    )
 
 
-def show(state: Any) -> str:
+def show(state: ArrayLike) -> str:
     text = ", ".join(f"{value:.6g}" for value in np.ravel(state))
     return text if np.size(state) == 1 else f"({text})"

@@ -9,7 +9,7 @@ import numpy as np
 from jaxfp.model.process import Process
 
 
-class Point(NamedTuple):
+class LocalSDE(NamedTuple):
     """A state with its coefficients: `dX = drift dt + sigma dW`."""
 
     x: jax.Array
@@ -35,9 +35,9 @@ def coefficients(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jnp.reshape(drift, d).astype(x.dtype), jnp.reshape(diffusion, (d, d)).astype(x.dtype)
 
 
-def point(process: Process, x: jax.Array) -> Point:
+def evaluate(process: Process, x: jax.Array) -> LocalSDE:
     drift, diffusion = coefficients(process, x)
-    return Point(x, drift, cholesky(2 * diffusion))
+    return LocalSDE(x, drift, cholesky(2 * diffusion))
 
 
 def cholesky(matrix: jax.Array) -> jax.Array:
@@ -54,14 +54,14 @@ def cholesky(matrix: jax.Array) -> jax.Array:
         empty = jnp.abs(matrix[j, j]) <= rounding[j]
         pivot = jnp.sqrt(jnp.where(empty, 1, matrix[j, j]))
         column = jnp.where(empty | (np.arange(d) < j), 0, matrix[:, j] / pivot)
-        matrix = matrix - column[:, None] * column[None, :]
+        matrix = matrix - jnp.outer(column, column)
         columns.append(column)
     return jnp.stack(columns, axis=1)
 
 
 def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A matrix-vector product that fuses with its neighbours and keeps full precision on a GPU."""
-    return (matrix * vector[None, :]).sum(-1)
+    """A product over the last axes that the compiler can fuse with its neighbours."""
+    return (matrix * vector).sum(-1)
 
 
 def walls(process: Process, dtype: jnp.dtype) -> tuple[np.ndarray, np.ndarray]:
@@ -101,9 +101,14 @@ def mirror(process: Process, x: jax.Array) -> jax.Array:
     )
 
 
-def correlation(here: Point) -> jax.Array:
+def confine(process: Process, x: jax.Array) -> jax.Array:
+    """The state in the domain that stands for x."""
+    return mirror(process, wrap(process, x))
+
+
+def correlation(here: LocalSDE) -> jax.Array:
     unit = ratio(here.sigma, here.spread[:, None])
-    return (unit[:, None, :] * unit[None, :, :]).sum(-1)
+    return apply(unit[:, None], unit)
 
 
 def ratio(top: jax.Array, bottom: jax.Array) -> jax.Array:

@@ -1,15 +1,19 @@
 """`simulate`, and many paths side by side for residuals and forecasts."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.errors import FitWarning, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import cycled_size, is_traced
+from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.settings import own_settings
 from jaxfp.simulate import adaptive, fixed, loops
 from jaxfp.simulate.exposure import measure
@@ -22,11 +26,12 @@ from jaxfp.simulate.inputs import (
     as_rows,
     check_starts,
     show,
-    traced,
 )
-from jaxfp.simulate.local import mirror, point, wrap
+from jaxfp.simulate.local import confine, evaluate
 
 _LONGEST = 0.5  # fixed step, in relaxation times; a linear process's variance then errs by 8%
+_ADVISED = 0.2  # the step that a warning asks for; the error is then 1%
+_BESIDE = 0.999  # a state near another, to tell noise that is small from an end that is near
 _FAILURES = {
     adaptive.EXPLODED: "The model explodes: a path left the range of floating-point numbers, {}. "
     "Check the signs of the parameters, give the drift a restoring term, or simulate a shorter "
@@ -45,14 +50,14 @@ _FAILURES = {
 @own_settings()
 def simulate(
     model: Model,
-    params: Any,
-    key: Any,
-    x0: Any,
-    dt: Any,
+    params: object,
+    key: int | jax.Array,
+    x0: ArrayLike,
+    dt: ArrayLike,
     n: int,
     *,
-    t0: Any = 0.0,
-    inputs: Any = None,
+    t0: ArrayLike = 0.0,
+    inputs: Mapping[str, ArrayLike] | None = None,
     steps: int | None = None,
     whole_state: bool = False,
 ) -> jax.Array:
@@ -99,122 +104,110 @@ def simulate(
         raise ModelError(
             "steps= is for gradients, and a path with jumps has none in their rate. Drop steps=."
         )
-    start, lags = start.reshape(1, -1), rows.take(slice(n))
-    check_starts(process, start, rows.take(slice(1)))
-    if not n:
-        path: tuple = (start[:0], start[:0])
-    elif steps:
-        path = _fixed_path(process, key, start, lags, steps)
-    else:
-        path = _adaptive_path(process, key, start, lags)
-    seen, states = _observe(process, key, start, path, rows)
-    return states if whole_state else seen
+    start = start.ravel()
+    vanishes = check_starts(process, start[None], rows.take(slice(1)))
+    # Long paths of similar length share their compiled code. The padding is never stepped through.
+    size = n if steps or 8 * n < loops.BLOCK else cycled_size(n)
+    padded = rows.take(np.minimum(np.arange(size + 1), n))
+    found = _record(process, key, start, padded, n, None if steps else vanishes, steps)
+    if not is_traced(found):
+        found = jax.device_get(found)
+    seen, states, outcome = found[0][: n + 1], found[1][: n + 1], found[2]
+    if n and not is_traced(found):
+        if steps:
+            _check_steps(states, outcome.mean(), steps)
+        elif status := int(outcome.status):
+            row = np.isfinite(states).all(axis=1).sum() - 1
+            where = f"near x = {show(outcome.here.x)}, after row {row}"
+            raise ModelError(_FAILURES[status].format(where))
+        _check_resolution(process, rows.take(n - 1), states[-1], np.median(rows.length[:n]))
+    if whole_state:
+        seen = states[:, 0] if process.dim == 1 else states
+    return jax.device_put(seen)
 
 
-def _adaptive_path(
-    process: Process, key: jax.Array, start: Any, lags: Lag
-) -> tuple[jax.Array, jax.Array]:
-    may_vanish = _may_vanish(process, start, lags.take(slice(1)))
-    states, means, last = loops.path(process, key, start[0], lags, may_vanish)
-    if not traced(states):
-        if status := int(last.status):
-            row = int(np.isfinite(states).all(axis=1).sum())
-            raise ModelError(
-                _FAILURES[status].format(f"near x = {show(last.here.x)}, after row {row}")
-            )
-        _check_resolution(process, lags.take(-1), states[-1], np.median(lags.length))
-    return states, means
-
-
-def _fixed_path(
-    process: Process, key: jax.Array, start: Any, lags: Lag, steps: int
-) -> tuple[jax.Array, jax.Array]:
-    states, means, lengths = fixed.path(process, key, start[0], lags, steps)
-    if not traced(states):
-        if not np.isfinite(states).all():
-            raise ModelError(
-                f"With steps={steps} the path became infinite, or left the states where the model "
-                "is defined. Take more steps, declare the domain, or drop steps= to have them "
-                "chosen."
-            )
-        if (length := float(np.mean(lengths))) > _LONGEST:
-            warnings.warn(
-                f"With steps={steps} a step lasts {length:.2g} relaxation times, which distorts "
-                f"the path's law. Use steps={int(np.ceil(steps * length / 0.2))} or more.",
-                FitWarning,
-                stacklevel=3,
-            )
-        _check_resolution(process, lags.take(-1), states[-1], np.median(lags.length))
-    return states, means
-
-
-def advance(process: Process, key: jax.Array, starts: Any, lags: Lag) -> tuple[jax.Array, ...]:
-    """For each row of `starts` a draw of the state after its lag, and of its mean over the
-    exposure."""
-    states, means, status = loops.ensemble(
-        process, key, starts, lags, _may_vanish(process, starts, lags)
+@partial(jax.jit, static_argnames="steps")
+def _record(
+    process: Process,
+    key: jax.Array,
+    start: jax.Array,
+    rows: Lag,
+    n: jax.Array,
+    vanishes: jax.Array | None,
+    steps: int | None,
+) -> tuple:
+    """What is seen, the states behind it, and what the scheme has to report."""
+    x0 = confine(process, start)
+    values, outcome = (
+        fixed.path(process, key, x0, rows.take(slice(-1)), steps)
+        if steps
+        else loops.path(process, key, x0, rows, n, vanishes)
     )
-    if not traced(states) and (failed := np.flatnonzero(status)).size:
-        where = f"from x0 = {show(starts[failed[0]])}"
-        raise ModelError(_FAILURES[int(np.asarray(status)[failed[0]])].format(where))
-    return states, means
+    states, means = (jnp.concatenate([x0[None], values[:, k]]) for k in range(2))
+    return measure(process, jax.random.fold_in(key, 2), means, rows), states, outcome
 
 
-def endpoints(
-    process: Process, key: Any, x0: Any, lag: Any, m: int, t0: Any = None, inputs: Any = None
-) -> jax.Array:
-    """m independent draws of the state one lag after each start, without measurement noise.
-
-    Starts of shape (...) give (..., m) in one dimension; (..., d) give (..., m, d) in more.
-    `lag` is one number or one for each start. With forcing, each start has its time in `t0` and
-    its row of the table `inputs`.
-    """
-    m, key, starts = as_count(m, "m"), as_key(key), as_numbers(x0, "x0")
-    d = process.dim
-    if d > 1 and starts.shape[-1:] != (d,):
-        raise InputError(f"x0 has shape {starts.shape}; its last axis must hold the {d} states.")
-    shape = (*starts.shape, m) if d == 1 else (*starts.shape[:-1], m, d)
-    starts, lengths = starts.reshape(-1, d), as_numbers(lag, "lag")
-    lags = Lag(as_lags(lengths.ravel() if lengths.ndim else lengths, len(starts)))
-    if t0 is not None:
-        lags = Lag(lags.length, as_numbers(t0, "t0"), as_numbers(inputs, "inputs"))
-    if not starts.size * m:
-        return jnp.zeros(shape, starts.dtype)
-    check_starts(process, starts, lags)
-    copies = np.arange(len(starts)).repeat(m)
-    return advance(process, key, starts[copies], lags.take(copies))[0].reshape(shape)
+def _check_steps(states: np.ndarray, length: float, steps: int) -> None:
+    if not np.isfinite(states).all():
+        raise ModelError(
+            f"With steps={steps} the path became infinite, or left the states where the model "
+            "is defined. Take more steps, declare the domain, or drop steps= to have them chosen."
+        )
+    if length > _LONGEST:
+        warnings.warn(
+            f"With steps={steps} a step lasts {length:.2g} relaxation times, which distorts "
+            f"the path's law. Use steps={int(np.ceil(steps * length / _ADVISED))} or more.",
+            FitWarning,
+            stacklevel=4,
+        )
 
 
-def _may_vanish(process: Process, starts: Any, lags: Lag) -> bool:
-    """Leaving the square-root step out, where it is known to be idle, changes only the speed."""
-    found = loops.any_vanishes(process, starts, lags)
-    return traced(found) or bool(found)
-
-
-@jax.jit
-def _observe(
-    process: Process, key: jax.Array, start: jax.Array, path: tuple, rows: Lag
-) -> tuple[jax.Array, jax.Array]:
-    first = mirror(process, wrap(process, start[0]))
-    states, means = (jnp.concatenate([first[None], rest]) for rest in path)
-    seen = measure(process, jax.random.fold_in(key, 2), means, rows)
-    return seen, states[:, 0] if process.dim == 1 else states
-
-
-@jax.jit
-def _spread(process: Process, last: Lag, x: jax.Array) -> jax.Array:
-    return point(last.process(process, last.length), x).spread
-
-
-def _check_resolution(process: Process, last: Lag, x: jax.Array, lag: Any) -> None:
+def _check_resolution(process: Process, last: Lag, x: np.ndarray, lag: float) -> None:
     """Rounding would swallow the steps, and leave a path that looks frozen or wrong."""
-    here = np.abs(np.asarray(x))
-    step = np.asarray(_spread(process, last, x)) * np.sqrt(lag)
-    # Noise that is small because an end is near says nothing about the path as a whole.
-    beside = np.asarray(_spread(process, last, x * 0.999)) * np.sqrt(lag)
-    lost = (step > 0) & (np.fmax(step, beside) < 30 * np.spacing(here))
-    if lost.any() and x.dtype != np.float64:
+    if x.dtype == np.float64:
+        return
+    step, beside = (_spread(process, last, y) * np.sqrt(lag) for y in (x, _BESIDE * x))
+    if ((step > 0) & (np.fmax(step, beside) < 30 * np.spacing(np.abs(x)))).any():
         raise InputError(
             f"Near x = {show(x)} the noise in one dt is too small for {x.dtype} to resolve. "
             "Simulate inside `with jax.enable_x64(True):`, or measure x from a nearer origin."
         )
+
+
+@staged()
+def _spread(process: Process, last: Lag, x: jax.Array) -> jax.Array:
+    return evaluate(last.process(process, last.length), x).spread
+
+
+def advance(
+    process: Process, key: jax.Array, starts: np.ndarray, lags: Lag, copies: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each row of `starts`, draws of the state after its lag and of its mean over the
+    exposure. The arguments are concrete."""
+    vanishes, index = check_starts(process, starts, lags), np.arange(len(starts)).repeat(copies)
+    found = loops.ensemble(process, key, starts[index], lags.take(index), vanishes)
+    states, means, status = jax.device_get(found)
+    if (failed := np.flatnonzero(status)).size:
+        where = f"from x0 = {show(starts[index[failed[0]]])}"
+        raise ModelError(_FAILURES[status[failed[0]]].format(where))
+    return states, means
+
+
+def endpoints(
+    process: Process,
+    key: int | jax.Array,
+    x0: np.ndarray,
+    lag: np.ndarray,
+    m: int,
+    t0: np.ndarray | None = None,
+    inputs: np.ndarray | None = None,
+) -> np.ndarray:
+    """m independent draws of the state one lag after each start, without measurement noise.
+
+    Starts of shape (n,) give (n, m), and (n, d) give (n, m, d). Each has its lag and, with forcing,
+    its time in `t0` and its row of the table `inputs`.
+    """
+    lags = Lag(as_lags(lag, len(x0)), t0, inputs)
+    starts, lags = jax.tree.map(lambda a: as_numbers(a, "x0"), (x0, lags))
+    ends = advance(process, as_key(key), starts.reshape(len(x0), -1), lags, m)[0]
+    return ends.reshape(len(x0), m, *x0.shape[1:])

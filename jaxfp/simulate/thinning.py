@@ -1,4 +1,5 @@
-"""The times and sizes of jumps, by Lewis and Shedler's thinning.
+"""The times and sizes of jumps, by thinning (Lewis and Shedler, Naval Research Logistics
+Quarterly 26, 403, 1979).
 
 Over a short interval, candidates arrive at a constant rate that bounds the true one wherever the
 path can get to. The path is stepped exactly to a candidate's time, and jumps with probability
@@ -14,10 +15,10 @@ from jax.scipy.special import ndtri
 
 from jaxfp.model.process import Process
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.local import Point, mirror, wrap
+from jaxfp.simulate.local import LocalSDE, mirror, wrap
 
 UNIFORMS = 4  # for one attempt: the waiting time, the thinning, the size and its sign
-_OFFSETS = np.arange(-5.0, 6.0)  # where the rate is probed, in standard deviations of the interval
+_OFFSETS = np.arange(-5.0, 6.0)  # where the rate is sampled, in standard deviations of the interval
 
 
 class Interval(NamedTuple):
@@ -46,21 +47,20 @@ def next_interval(
     process: Process,
     lag: Lag,
     elapsed: jax.Array,
-    here: Point,
+    here: LocalSDE,
     end: jax.Array,
     uniforms: jax.Array,
 ) -> Interval:
     """From `elapsed` to `end`, or to the first candidate before that."""
     length = end - elapsed
 
-    def rate(offset: jax.Array, share: float) -> jax.Array:
+    def rate(offset: jax.Array, share: jax.Array) -> jax.Array:
         time = share * length
         x = here.x + time * here.drift + offset * jnp.sqrt(length) * here.spread
         return _terms(lag.process(process, elapsed + time), mirror(process, x))["rate"]
 
-    offsets = jnp.asarray(_OFFSETS, length.dtype)
     shares = (0, 0.5, 1) if process.model.time else (0, 1)
-    rates = jnp.concatenate([jax.vmap(rate, (0, None))(offsets, share) for share in shares])
+    rates = jax.vmap(rate)(*np.array(np.meshgrid(_OFFSETS, shares), length.dtype).reshape(2, -1))
     rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, 0)
     bound = rates.max() + (rates.max() - rates.min()) / 4
     wait = -jnp.log(uniforms[0]) / bound

@@ -14,18 +14,20 @@ from jax.scipy.special import ndtri
 from jaxfp.model.process import Process
 from jaxfp.simulate.interior import RATE
 from jaxfp.simulate.local import (
-    Point,
+    LocalSDE,
     apply,
     coefficients,
     correlation,
+    evaluate,
     mirror,
-    point,
     ratio,
     walls,
 )
 
 UNIFORMS = 5  # consumed by `draw`, for each coordinate
 CURVE = 0.1  # tolerated relative change of D2 / distance over the step's range
+_OUTFLOW = 0.01  # a drift through an undeclared end, relative to the gain, that counts as none
+_LEAST_SHAPE = 1e-6  # of the gamma variable, which has none at zero
 
 
 class SquareRoot(NamedTuple):
@@ -36,7 +38,7 @@ class SquareRoot(NamedTuple):
     inflow: jax.Array
     slope: jax.Array
     gain: jax.Array
-    load: jax.Array  # the step's length as a multiple of the longest for which this holds
+    error: jax.Array  # the step's length as a multiple of the longest for which this holds
 
 
 def nearest_end(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -50,30 +52,27 @@ def nearest_end(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array, j
 
 def _along_axes(process: Process, x: jax.Array, to: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Each coordinate's own drift and diffusion, once it alone has moved to its entry in `to`."""
-    moved = jnp.where(np.eye(len(x), dtype=bool), to[None, :], x[None, :])
-    drift, diffusion = jax.vmap(lambda y: coefficients(process, y))(moved)
-    own = np.eye(len(x), dtype=bool)
-    return (
-        jnp.where(own, drift, 0).sum(1),
-        jnp.where(own[:, :, None] & own[:, None, :], diffusion, 0).sum((1, 2)),
-    )
+    moved = jnp.where(np.eye(len(x), dtype=bool), to, x)
+    drift, diffusion = jax.vmap(coefficients, (None, 0))(process, moved)
+    return jnp.diag(drift), jnp.diag(diffusion.diagonal())
 
 
 def vanishes(process: Process, x: jax.Array, lag: jax.Array) -> jax.Array:
     """Whether the diffusion goes linearly to zero at some wall, or at the origin of some axis."""
-    here = point(process, x)
+    here = evaluate(process, x)
     step = lag * jnp.abs(here.drift) + jnp.sqrt(lag) * here.spread
     lower, upper = walls(process, x.dtype)
-    zero = jnp.zeros_like(x)
-    found = jnp.asarray(False)
-    for end, inward in ((lower, 1), (upper, -1), (zero, 1), (zero, -1)):
+
+    def is_linear(end: jax.Array, inward: jax.Array) -> jax.Array:
         gap = inward * jnp.minimum(jnp.abs(x - end) + step, upper - lower) / 1024
         growth = _along_axes(process, x, end + gap)[1] / _along_axes(process, x, end + gap / 16)[1]
-        found |= ((growth > 12) & (growth < 20)).any()
-    return found
+        return jnp.abs(growth - 16) < 4
+
+    ends = jnp.stack([lower, upper, 0 * x, 0 * x])
+    return jax.vmap(is_linear)(ends, jnp.array([1, -1, 1, -1])).any()
 
 
-def match(process: Process, here: Point, h: jax.Array) -> SquareRoot:
+def match(process: Process, here: LocalSDE, h: jax.Array) -> SquareRoot:
     """The square-root process closest to the model over one step.
 
     Its lines are secants from the end to E[u²] / E[u] at half time, which get the mean drift and
@@ -92,11 +91,11 @@ def match(process: Process, here: Point, h: jax.Array) -> SquareRoot:
     gain = diffusion_far / jnp.abs(far - end)
     curve = jnp.abs(diffusion_close / jnp.abs(close - end) / gain - 1)
     bend = jnp.abs(inward * here.drift - inflow - slope * u) / gain
-    load = jnp.maximum(h * jnp.abs(slope) / RATE, jnp.maximum(curve, bend) / CURVE)
+    error = jnp.maximum(h * jnp.abs(slope) / RATE, jnp.maximum(curve, bend) / CURVE)
     # Without a wall, an outward drift carries the path on through the origin.
-    holds = (gain > 0) & jnp.isfinite(load) & (declared | (inflow > -0.01 * gain))
+    holds = (gain > 0) & jnp.isfinite(error) & (declared | (inflow > -_OUTFLOW * gain))
     holds &= ~np.asarray(process.periodic)
-    return SquareRoot(end, inward, inflow, slope, gain, jnp.where(holds, load, jnp.inf))
+    return SquareRoot(end, inward, inflow, slope, gain, jnp.where(holds, error, jnp.inf))
 
 
 def draw(
@@ -110,7 +109,7 @@ def draw(
     exponent = law.slope * h
     scale = law.gain * h * jnp.where(exponent == 0, 1, jnp.expm1(exponent) / exponent)
     centrality = law.inward * (x - law.end) * jnp.exp(exponent) / scale
-    shape = jnp.maximum(law.inflow / law.gain, 1e-6)
+    shape = jnp.maximum(law.inflow / law.gain, _LEAST_SHAPE)
     gamma, kept = _gamma(shape, uniforms[:3])
     left = centrality + jnp.log(uniforms[3])
     squares = (law.inward * z + jnp.sqrt(2 * left)) ** 2 + ndtri(uniforms[4]) ** 2
@@ -123,7 +122,7 @@ def draw(
 
 
 def _gamma(shape: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One trial of Marsaglia and Tsang's sampler; at least 95% are kept."""
+    """A trial of Marsaglia and Tsang's sampler (ACM TOMS 26, 363, 2000). 95% are kept."""
     centre = shape + 2 / 3
     z = ndtri(uniforms[0])
     cube = (1 + z / jnp.sqrt(9 * centre)) ** 3
@@ -133,7 +132,7 @@ def _gamma(shape: jax.Array, uniforms: jax.Array) -> tuple[jax.Array, jax.Array]
 
 def step(
     process: Process,
-    here: Point,
+    here: LocalSDE,
     law: SquareRoot,
     near: jax.Array,
     h: jax.Array,
@@ -148,7 +147,7 @@ def step(
     z = apply(ratio(here.sigma, here.spread[:, None]), z)
     drawn, innovation, kept = draw(law, here.x, h, z, uniforms)
     z += apply(correlation(here), jnp.where(near, innovation - z, 0))
-    middle = point(process, mirror(process, here.x + h * here.drift / 2))
+    middle = evaluate(process, mirror(process, here.x + h * here.drift / 2))
     kick = jnp.sqrt(h) * middle.spread * z
     guess = mirror(process, jnp.where(near, drawn, here.x + h * middle.drift + kick))
     move = h * (here.drift + coefficients(process, guess)[0]) / 2 + kick

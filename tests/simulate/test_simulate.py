@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 from scipy import linalg, stats
@@ -12,6 +13,7 @@ from jaxfp.simulate.sample import endpoints
 from tests import exact
 
 GENERAL = jaxfp.Model("a*x - b*x**3", "D + E*x**2")
+PAPER = {"D": 1.25, "gamma": 0.75}
 ROOT = jaxfp.Model("k*(m - x)", sigma="s*sqrt(x)", domain=(0, None))
 
 
@@ -140,3 +142,62 @@ def test_bad_input_names_its_cause(change, message):
     arguments = {"params": linear(), "key": 0, "x0": 0.0, "dt": 0.1, "n": 20_000}
     with pytest.raises(jaxfp.InputError, match=message):
         jaxfp.simulate(GENERAL, **(arguments | change))
+
+
+@pytest.mark.parametrize("paths", [3, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_a_batch_holds_the_paths_of_its_keys(paths):
+    """Few paths run in turn, and many side by side."""
+    keys = jax.random.split(jax.random.key(0), paths)
+
+    def run(key):
+        return jaxfp.simulate(GENERAL, linear(), key, 1.0, 0.1, 2)
+
+    np.testing.assert_allclose(jax.vmap(run)(keys)[-1], run(keys[-1]), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_the_forward_derivative_in_the_start_is_the_decay(x64):
+    slope = jax.jacfwd(lambda x0: jaxfp.simulate(GENERAL, linear(), 0, x0, 0.5, 2))(0.1)
+    np.testing.assert_allclose(slope, np.exp(-0.5 * np.arange(3)), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "drift",
+    [
+        lambda x, _: -(np.full(2**16, 2.0**-16) * x).sum(),
+        lambda x, _: -jnp.sort(jnp.stack([x, x + 1]))[0],
+    ],
+)
+def test_a_function_that_calls_a_library_gives_the_same_path(drift):
+    found = path(jaxfp.Model(drift, 1), {}, 0, 1.0, 0.1, 2)
+    np.testing.assert_allclose(found, path(GENERAL, linear(), 0, 1.0, 0.1, 2), rtol=1e-3)
+
+
+def test_a_path_of_similar_length_compiles_nothing(compilations):
+    longer = path(GENERAL, linear(), 0, 0.0, 0.1, 20_000)
+    compilations.clear()
+    np.testing.assert_array_equal(path(GENERAL, linear(), 0, 0.0, 0.1, 19_000), longer[:19_001])
+    assert not compilations
+
+
+def test_the_steps_of_one_path_are_one_kernel():
+    """Otherwise they take twenty times as long."""
+    run = jax.jit(lambda key: jaxfp.simulate(jaxfp.models.paper(), PAPER, key, 1.0, 0.5, 2))
+    marked = "xla_cpu_small_call" in run.lower(jax.random.key(0)).as_text()
+    assert marked == (jaxlib.__version__ == "0.10.2" and jax.default_backend() == "cpu")
+
+
+@pytest.mark.slow
+def test_a_function_may_close_over_a_traced_value():
+    def run(g):
+        return jaxfp.simulate(jaxfp.Model(lambda x, _: -g * x, 1), {}, 0, 1.0, 0.1, 2)
+
+    wanted = [path(GENERAL, linear(g), 0, 1.0, 0.1, 2) for g in (1.0, 2.0)]
+    np.testing.assert_allclose(jax.vmap(run)(jnp.array([1.0, 2.0])), wanted, rtol=1e-4)
+
+
+def test_steps_that_read_no_parameter_and_no_input():
+    model = jaxfp.Model("-x", 1, noise="s*u", inputs="u")
+    found = jaxfp.simulate(model, {"s": 1.0}, 0, 1.0, 0.1, 2, inputs={"u": 0})
+    np.testing.assert_allclose(found, path(GENERAL, linear(), 0, 1.0, 0.1, 2), rtol=1e-4)
