@@ -1,6 +1,6 @@
 """What people do with a fitted process: its curves, potential, passage times and forecasts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import wraps
 from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.analysis import passage
 from jaxfp.analysis.forecast import forecast
@@ -19,6 +20,7 @@ from jaxfp.inference.replicas import draw_states, series_rows
 from jaxfp.inference.uncertainty import normal_quantile, stderr_of
 from jaxfp.likelihood import log_density
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import ROUNDING, Seed
 from jaxfp.numerics.settings import float64
 from jaxfp.report.forecast import Forecast
 from jaxfp.simulate.inputs import as_count, as_key
@@ -67,16 +69,34 @@ class FittedProcess:
 
     _estimate: Estimate
 
-    def drift(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+    def drift(
+        self,
+        x: ArrayLike,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> np.ndarray:
         """D1 at the states x. In d dimensions their last axis holds the variables."""
         return _evaluate(self._estimate.valid, x, t, inputs)[0]
 
-    def diffusion(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+    def diffusion(
+        self,
+        x: ArrayLike,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> np.ndarray:
         """D2 = sigma²/2; a matrix for each state in d dimensions."""
         return _evaluate(self._estimate.valid, x, t, inputs)[1]
 
     @in_float64
-    def sigma(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+    def sigma(
+        self,
+        x: ArrayLike,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> np.ndarray:
         """sqrt(2 D2); its Cholesky factor in d dimensions, also where it is singular."""
         variance = 2 * self.diffusion(x, t=t, inputs=inputs)
         if self._estimate.process.dim > 1:
@@ -84,13 +104,25 @@ class FittedProcess:
         with np.errstate(invalid="ignore"):
             return np.sqrt(variance)
 
-    def drift_band(self, x: Any, level: float = 0.95, *, t: Any = None, inputs: Any = None) -> Band:
+    def drift_band(
+        self,
+        x: ArrayLike,
+        level: float = 0.95,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> Band:
         """The drift with its pointwise confidence band."""
         value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[0], level)
         return Band(value, value - width, value + width)
 
     def diffusion_band(
-        self, x: Any, level: float = 0.95, *, t: Any = None, inputs: Any = None
+        self,
+        x: ArrayLike,
+        level: float = 0.95,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
     ) -> Band:
         """Likewise; in one dimension the band is even in log D2, and so stays positive."""
         value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[1], level)
@@ -100,41 +132,53 @@ class FittedProcess:
             return Band(value, value * np.exp(-width / value), value * np.exp(width / value))
 
     @in_float64
-    def stationary_density(self, x: Any, *, t: Any = None, inputs: Any = None) -> np.ndarray:
+    def stationary_density(
+        self,
+        x: ArrayLike,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
+    ) -> np.ndarray:
         """The law that the whole state settles to."""
         process = self._estimate.valid
         return np.asarray(stationary_density(process.model, process.params, x, t=t, inputs=inputs))
 
     @overload
     def forecast(
-        self, x: Any, x0: Any, t: Any, *, t0: Any = ..., inputs: Any = ...
+        self,
+        x: ArrayLike,
+        x0: ArrayLike,
+        t: ArrayLike,
+        *,
+        t0: ArrayLike = ...,
+        inputs: Mapping[str, ArrayLike] = ...,
     ) -> np.ndarray: ...
 
     @overload
     def forecast(
         self,
         *,
-        t: Any = ...,
+        t: ArrayLike = ...,
         n: int | None = ...,
-        inputs: Any = ...,
+        inputs: Mapping[str, ArrayLike] = ...,
         series: int = ...,
         paths: int = ...,
-        key: Any = ...,
+        key: Seed = ...,
     ) -> Forecast: ...
 
     @in_float64
     def forecast(
         self,
-        x: Any = None,
-        x0: Any = None,
-        t: Any = None,
+        x: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        t: ArrayLike | None = None,
         *,
         n: int | None = None,
-        t0: Any = None,
-        inputs: Any = None,
+        t0: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
         series: int = -1,
         paths: int = 8192,
-        key: Any = 0,
+        key: Seed = 0,
     ) -> Any:
         """What follows the record's last value; or, given x and x0, a transition density.
 
@@ -165,13 +209,13 @@ class FittedProcess:
     @in_float64
     def simulate(
         self,
-        key: Any = 0,
-        x0: Any = None,
-        dt: Any = None,
+        key: Seed = 0,
+        x0: ArrayLike | None = None,
+        dt: ArrayLike | None = None,
         n: int | None = None,
         *,
-        t0: Any = None,
-        inputs: Any = None,
+        t0: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
         steps: int | None = None,
         whole_state: bool = False,
     ) -> np.ndarray:
@@ -195,7 +239,13 @@ class FittedProcess:
         t0 = 0.0 if t0 is None else t0
         return np.asarray(simulate(model, process.params, key, x0, dt, n, t0=t0, **options))
 
-    def _like_first_series(self, dt: Any, n: Any, t0: Any, inputs: Any) -> tuple[Any, ...]:
+    def _like_first_series(
+        self,
+        dt: ArrayLike | None,
+        n: Any,
+        t0: ArrayLike | None,
+        inputs: Mapping[str, ArrayLike] | None,
+    ) -> tuple[Any, ...]:
         """Fill in what was not given. Inputs that vary serve only at their own times."""
         record, names = self._estimate.data, self._estimate.process.model.inputs
         rows = series_rows(
@@ -219,7 +269,12 @@ class FittedProcess:
 
     @in_float64
     def potential(
-        self, x: Any, origin: float | None = None, *, t: Any = None, inputs: Any = None
+        self,
+        x: ArrayLike,
+        origin: float | None = None,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
     ) -> np.ndarray:
         """V = -∫ D1 dx, which is zero at `origin`: by default the median of the data."""
         process, x = self._one_dimensional("A potential", t, inputs), np.asarray(x, dtype=float)
@@ -233,14 +288,14 @@ class FittedProcess:
         low: float | None = None,
         high: float | None = None,
         *,
-        t: Any = None,
-        inputs: Any = None,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
     ) -> list[FixedPoint]:
         """The zeros of the drift from `low` to `high`: by default, over the range of the data."""
         process = self._one_dimensional("The search for fixed points", t, inputs)
         if process.periodic[0]:
             # A zero on the seam would fall between the two ends of an unshifted turn.
-            seen = np.array([process.lower[0], process.upper[0]]) - 1e-9 * np.ptp(
+            seen = np.array([process.lower[0], process.upper[0]]) - ROUNDING * np.ptp(
                 [process.lower, process.upper]
             )
         elif low is None or high is None:
@@ -261,7 +316,12 @@ class FittedProcess:
 
     @in_float64
     def mean_first_passage_time(
-        self, start: float, target: float, *, t: Any = None, inputs: Any = None
+        self,
+        start: float,
+        target: float,
+        *,
+        t: ArrayLike | None = None,
+        inputs: Mapping[str, ArrayLike] | None = None,
     ) -> Quantity:
         """The mean time to reach `target` from `start`, with its standard error."""
 
@@ -277,7 +337,9 @@ class FittedProcess:
         width = normal_quantile(level) * stderr_of(curve, self._estimate)
         return curve(self._estimate.valid), width
 
-    def _one_dimensional(self, what: str, t: Any, inputs: Any) -> Process:
+    def _one_dimensional(
+        self, what: str, t: ArrayLike | None, inputs: Mapping[str, ArrayLike] | None
+    ) -> Process:
         if self._estimate.process.dim > 1:
             raise InputError(f"{what} is defined for one dimension only.")
         return freeze(self._estimate.valid, t, inputs)

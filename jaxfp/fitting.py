@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,15 +20,19 @@ from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.run import estimate, no_estimate
 from jaxfp.likelihood import as_method, solver_type
 from jaxfp.model.model import Model, require_model
+from jaxfp.numerics.arrays import Seed
 from jaxfp.numerics.settings import float64
 from jaxfp.report.progress import progress_bar
 from jaxfp.result import Fit
 from jaxfp.transitions.protocol import Method
 
+if TYPE_CHECKING:
+    from optax import GradientTransformation
+
 
 def fit(
     model: Model,
-    data: Any,
+    data: object,
     *,
     dt: float | None = None,
     times: Any = None,
@@ -37,10 +41,10 @@ def fit(
     t0: Any = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
     solver: str = "auto",
-    key: Any = 0,
+    key: Seed = 0,
     bins: int | None = None,
     distributed: bool = False,
     progress: bool | None = None,
@@ -102,7 +106,7 @@ def fit_many(
     time_unit: str | None = None,
     inputs: Any = None,
     t0: Any = 0.0,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
     progress: bool | None = None,
     **options: Any,
@@ -148,7 +152,7 @@ def fit_many(
     if dt is None and times is None and datasets:
         as_record(datasets[0], dim=model.columns)  # a missing dt is no fault of one dataset
 
-    def one(data: Any, dt: Any, times: Any, inputs: Any, t0: Any, evaluator: Evaluator) -> Fit:
+    def one(data: object, dt: Any, times: Any, inputs: Any, t0: Any, evaluator: Evaluator) -> Fit:
         try:
             data = check_columns(model, data)
             record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
@@ -181,7 +185,7 @@ def _concurrent(model: Model, how: Method) -> bool:
 
 def fit_rolling(
     model: Model,
-    data: Any,
+    data: object,
     *,
     window: int,
     step: int | None = None,

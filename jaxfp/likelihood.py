@@ -1,11 +1,13 @@
 """A likelihood is a transition seen through an observation. Here the two are chosen and joined."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.data.arrays import as_floats
 from jaxfp.data.record import Record
@@ -14,7 +16,7 @@ from jaxfp.filters.protocol import Observation, Traced
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
-from jaxfp.numerics.arrays import is_traced, namespace, padded
+from jaxfp.numerics.arrays import Seed, is_traced, namespace, padded
 from jaxfp.numerics.settings import own_settings, precision
 from jaxfp.transitions.protocol import (
     Method,
@@ -152,15 +154,15 @@ def jump_probabilities(observation: Observation, process: Process) -> np.ndarray
 @own_settings()
 def log_density(
     model: Model,
-    params: Any,
-    x1: Any,
-    x0: Any,
-    dt: Any,
+    params: object,
+    x1: ArrayLike,
+    x0: ArrayLike,
+    dt: ArrayLike,
     *,
-    grid: Any = None,
-    key: Any = 0,
-    t0: Any = 0.0,
-    inputs: Any = None,
+    grid: ArrayLike | None = None,
+    key: Seed = 0,
+    t0: ArrayLike = 0.0,
+    inputs: Mapping[str, ArrayLike] | None = None,
 ) -> jax.Array:
     """log p(x1 | x0) after the time dt, elementwise; differentiable in all but the model.
 
@@ -219,7 +221,7 @@ def log_density(
     return jnp.asarray(value.reshape(shape))
 
 
-def as_states(process: Process, x: Any) -> Any:
+def as_states(process: Process, x: ArrayLike) -> Any:
     x = _as_array(x)
     if process.dim > 1 and x.shape[-1:] != (process.dim,):
         raise DataError(
@@ -229,5 +231,5 @@ def as_states(process: Process, x: Any) -> Any:
     return x
 
 
-def _as_array(x: Any) -> Any:
+def _as_array(x: ArrayLike) -> Any:
     return jnp.asarray(x, dtype=float) if is_traced(x) else np.asarray(as_floats(x), dtype=float)

@@ -21,6 +21,7 @@ from jaxfp.inference.validation import check_columns
 from jaxfp.likelihood import jump_probabilities
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
+from jaxfp.numerics.arrays import Seed
 from jaxfp.report import html, plots, saving, summary
 from jaxfp.report.goodness import GoodnessOfFit
 from jaxfp.report.posterior import Posterior
@@ -159,7 +160,7 @@ class Fit(FittedProcess):
         return self._shaped(self._robust(lags))
 
     @in_float64
-    def bootstrap(self, n: int = 200, key: Any = 0, *, progress: bool | None = None) -> Bootstrap:
+    def bootstrap(self, n: int = 200, key: Seed = 0, *, progress: bool | None = None) -> Bootstrap:
         """Fit n records simulated from this fit: the check for a short series."""
         with progress_bar(progress, "fits", n) as tick:
             return bootstrap(self._estimate, n, key, tick)
@@ -168,7 +169,7 @@ class Fit(FittedProcess):
     def posterior(
         self,
         priors: Mapping[str, Any],
-        key: Any = 0,
+        key: Seed = 0,
         *,
         draws: int = 300,
         chains: int = 4,
@@ -241,7 +242,7 @@ class Fit(FittedProcess):
 
 
 def load(
-    path: str | os.PathLike[str], model: Model | None = None, *, data: Any = None, **time: Any
+    path: str | os.PathLike[str], model: Model | None = None, *, data: object = None, **time: Any
 ) -> Fit:
     """A saved fit.
 

@@ -19,6 +19,7 @@ from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, require_computed, scores
 from jaxfp.likelihood import binned_counts
 from jaxfp.model.model import Model
+from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.numerics.binning import bin_count, bin_levels
 
 _DRAWS = 1000
@@ -28,6 +29,7 @@ LEVEL = 0.05
 _MARKOV_WEIGHT = 0.25
 
 Table = tuple[np.ndarray, np.ndarray]  # counted and expected transitions
+_LOST_STEP = 0.01  # of an undetermined parameter, in place of its standard error
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +158,7 @@ def _fitted_directions(estimate: Estimate) -> np.ndarray:
     if root is None or estimate.failure or estimate.how.method == "euler":
         return np.zeros((len(vector), 0))
     # A combination of undetermined parameters may well have been fitted, such as their ratio.
-    lost = np.diag(0.01 * np.abs(vector))[:, np.isinf(estimate.stderr)]
+    lost = np.diag(_LOST_STEP * np.abs(vector))[:, np.isinf(estimate.stderr)]
     return np.hstack([root, lost])
 
 
@@ -207,7 +209,7 @@ def _absorbed(cells: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 
 def _deviance(counts: np.ndarray, expected: np.ndarray) -> Any:
-    terms = scipy.special.xlogy(counts, counts / np.maximum(expected, 1e-300)) - counts + expected
+    terms = scipy.special.xlogy(counts, counts / np.maximum(expected, TINY)) - counts + expected
     return 2 * np.maximum(terms, 0).sum(axis=(-2, -1))
 
 
@@ -216,10 +218,10 @@ def _null_deviance(
 ) -> tuple[float, float]:
     """Its mean under the model and the p-value, from tables drawn at random."""
     totals = counts.sum(axis=1).astype(int)
-    chances = (expected + 1e-300) / (expected + 1e-300).sum(axis=1, keepdims=True)
+    chances = (expected + TINY) / (expected + TINY).sum(axis=1, keepdims=True)
     draws = np.random.default_rng(0).multinomial(totals, chances, (_DRAWS, len(totals)))
     null = _deviance(draws, expected)
-    mean = max(null.mean() - absorbed.sum(), 0.1 * null.mean(), 1e-9)
+    mean = max(null.mean() - absorbed.sum(), null.mean() / 10, ROUNDING)
     # A chi-square of weight 1 - a has the variance 2 (1 - a)².
     variance = max(null.var() - 2 * np.sum(1 - (1 - absorbed) ** 2), mean / 2)
     scale = variance / (2 * mean)

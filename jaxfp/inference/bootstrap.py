@@ -17,7 +17,11 @@ from jaxfp.inference.run import estimate as run
 from jaxfp.inference.uncertainty import normal_quantile
 from jaxfp.likelihood import solver_type
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Seed
 from jaxfp.simulate.inputs import as_count, as_key
+
+# Allowed beside Wald's errors, in logarithms: for a finite record, and for one replica's chance.
+_BIAS, _SCATTER = 0.2, 1.5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,10 +63,10 @@ class Bootstrap:
     def __repr__(self) -> str:
         count, spread = len(self._vectors), self._vectors.std(axis=0, ddof=1)
         bias, names = self._vectors.mean(axis=0) - self._process.vector, self._process.layout.names
-        slack = 1.5 / np.sqrt(count)
+        slack = _SCATTER / np.sqrt(count)
         with np.errstate(all="ignore"):
             off = (np.abs(bias) > (0.25 + slack) * spread) | (
-                np.abs(np.log(spread / self._wald)) > 0.2 + slack
+                np.abs(np.log(spread / self._wald)) > _BIAS + slack
             )
         shown = np.flatnonzero(self._wald != 0)
         doubtful = ", ".join(names[k] for k in shown if off[k])
@@ -79,7 +83,7 @@ class Bootstrap:
         return "\n".join([verdict, head, *rows, f"{count} replicas; {self.failed} more failed."])
 
 
-def bootstrap(estimate: Estimate, count: int, key: Any, tick: Callable[[], Any]) -> Bootstrap:
+def bootstrap(estimate: Estimate, count: int, key: Seed, tick: Callable[[], Any]) -> Bootstrap:
     process = estimate.valid
     model = process.model.replace(params=process.params)
     if (count := as_count(count, "n")) < 2:

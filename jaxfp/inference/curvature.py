@@ -7,10 +7,14 @@ import numpy as np
 
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.model.parameters import Limits
+from jaxfp.numerics.arrays import RANK
 from jaxfp.numerics.compilation import side_by_side
 
 _STEP = 0.003  # in standard errors
-_RANK = 1e-11
+_SHRINK = 0.03  # of a step that leaves the valid parameters
+_PLATEAU = 0.03  # the weight of a distance along a weak direction
+_FLAT = 1e-14  # a smaller curvature is rounding
+_WHOLE = 1 - 1e-6  # of a parameter's own direction lies in the metric's range, unless it is idle
 
 
 class Whitening(NamedTuple):
@@ -23,11 +27,11 @@ def whiten(root: np.ndarray, free: np.ndarray) -> Whitening:
     norms = np.linalg.norm(root, axis=0)
     used = free & (norms > 0) & np.isfinite(norms)
     _, values, rows = np.linalg.svd(root[:, used] / norms[used], full_matrices=False)
-    kept = values > _RANK
+    kept = values > RANK
     basis = np.zeros((len(free), kept.sum()))
     basis[used] = rows[kept].T / values[kept] / norms[used, None]
     idle = free.copy()
-    idle[used] = (rows[kept] ** 2).sum(axis=0) < 1 - 1e-6
+    idle[used] = (rows[kept] ** 2).sum(axis=0) < _WHOLE
     return Whitening(basis, idle)
 
 
@@ -46,7 +50,7 @@ class Curvature:
 
     def distance(self, gradient: np.ndarray) -> float:
         """How far the optimum is, in standard errors. Along a plateau it hardly matters."""
-        return float(np.linalg.norm(self.pull(gradient) * np.where(self.weak, 0.03, 1)))
+        return float(np.linalg.norm(self.pull(gradient) * np.where(self.weak, _PLATEAU, 1)))
 
     def newton(self, point: Point, limits: Limits) -> Point:
         """A last small step, whose gain needs no new evaluation."""
@@ -109,7 +113,7 @@ def gradient_change(
     loss: Loss, point: Point, direction: np.ndarray, limits: Limits, central: bool
 ) -> np.ndarray:
     """The Hessian times a direction that is about one standard error long."""
-    for step in _STEP * 0.03 ** np.arange(4):
+    for step in _STEP * _SHRINK ** np.arange(4):
         slopes: list[np.ndarray] = []
         for signed in (step, -step):
             vector = point.vector + signed * direction
@@ -124,4 +128,4 @@ def gradient_change(
 
 def _principal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(np.maximum(np.abs(values), 1e-14)), values > 1e-14
+    return vectors / np.sqrt(np.maximum(np.abs(values), _FLAT)), values > _FLAT

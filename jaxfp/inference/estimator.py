@@ -27,10 +27,11 @@ from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import first_process
 from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.arrays import Seed
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.settings import float64, own_settings
-from jaxfp.transitions.euler import EulerSteps
+from jaxfp.transitions.moments import traced_moments
 from jaxfp.transitions.protocol import Plan
 from jaxfp.transitions.traced_pairs import traced_pairs
 
@@ -49,16 +50,16 @@ class Estimated(NamedTuple):
 def estimator(
     model: Model,
     *,
-    like: Any,
+    like: object,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
-    inputs: Any = None,
-    t0: Any = 0.0,
+    inputs: object = None,
+    t0: object = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
     solver: str = "auto",
-    key: Any = 0,
+    key: Seed = 0,
     level: int | None = None,
     max_steps: int = 100,
 ) -> Callable[[Any], Estimated]:
@@ -124,13 +125,13 @@ def estimator(
 
     @implicit.defjvp
     @own_settings()
-    def tangents(primals: Any, changes: Any) -> tuple[Any, Any]:
+    def tangents(primals: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[Any, Any]:
         vector, _, details = found = implicit(*primals)
         moved = (matmul(slopes, changes[0].ravel()) for slopes in derivatives(*primals, vector))
         return found, (*moved, jax.tree.map(_no_change, details))
 
     @own_settings()
-    def fit(data: Any) -> Estimated:
+    def fit(data: object) -> Estimated:
         vector, log_likelihood, (stderr, *rest) = implicit(as_values(data, record))
         build = start.layout.build
         return Estimated(build(vector), build(stderr), log_likelihood, *rest)
@@ -183,7 +184,7 @@ class _Solve:
         )
         coarse, fine = (self.likelihood(k, values) for k in (self.level - 1, self.level))
         if self.problem.transition is not None and self.problem.how.method != "euler":
-            cheap = EulerSteps(traced_pairs(process.model, solver.record, values))
+            cheap = traced_moments(process, traced_pairs(process.model, solver.record, values))
             guess, _ = newton.minimise(self.function(cheap, values), starts, scales, bounds, 200)
             starts = jnp.stack([starts[0], guess.vector])
             scales = jnp.stack([scales[0], guess.scale(scales[0])])
@@ -195,7 +196,7 @@ class _Solve:
         vector = jnp.clip(last.vector + jnp.where(arrived, last.step, 0), *bounds)
         free = (vector > bounds[0]) & (vector < bounds[1])
         stderr = jnp.linalg.norm(newton.inverse_root(last.hessian, free)[0], axis=1)
-        converged = arrived & last.convex & (rough.distance < 0.1)
+        converged = arrived & last.convex & (rough.distance < self.problem.largest_error)
         converged &= error <= self.problem.largest_error
         vector = jnp.where(self.signless, jnp.abs(vector), vector)
         valid = jnp.where(jnp.isfinite(last.value), 1, jnp.nan)

@@ -10,11 +10,13 @@ from jaxfp.inference.loss import Loss, Point
 from jaxfp.inference.maximise import INVALID, OUT_OF_STEPS, Optimum
 from jaxfp.inference.problem import Problem
 from jaxfp.model.parameters import Limits
+from jaxfp.numerics.arrays import RANK
 
 _ROUND = 40  # steps on one layout of the solver
 # A network can always fit the noise a little better. One parameter's worth a round is no gain.
 _GAIN = 1.0
 _PROBES = 6
+_NEVER = 1e-9  # as a tolerance: the gain of a round decides when to stop
 
 
 def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Descent:
@@ -22,7 +24,7 @@ def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Desce
 
     outward = point.held(limits.lower, limits.upper)
     basis = eye_array(len(point.vector), format="csc")[:, limits.free & ~outward]
-    return descend(loss, point, basis, limits, tolerance=1e-9, radius=np.inf, steps=steps)
+    return descend(loss, point, basis, limits, tolerance=_NEVER, radius=np.inf, steps=steps)
 
 
 def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Optimum:
@@ -80,4 +82,4 @@ def _shift(problem: Problem, loss: Loss, point: Point, pull: np.ndarray) -> floa
     matrix = np.array(directions) @ np.transpose(images)
     values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
     along = (np.array(directions) @ pull) @ vectors
-    return float(np.sqrt(problem.count * np.sum(along**2 / np.maximum(np.abs(values), 1e-12))))
+    return float(np.sqrt(problem.count * np.sum(along**2 / np.maximum(np.abs(values), RANK))))

@@ -16,6 +16,7 @@ from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.protocol import Observation
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import TINY
 from jaxfp.numerics.compilation import quick_jit
 
 _NUDGE = 1e-4
@@ -29,7 +30,7 @@ def symmetries(observation: Observation, process: Process, limits: Limits) -> tu
     names, notes = np.array(process.layout.names), []
     weights = np.nan_to_num(known.weights)
     rows = np.nan_to_num(known.slopes) * weights[:, None] * limits.free
-    norms = np.maximum(np.linalg.norm(rows, axis=0), 1e-300)
+    norms = np.maximum(np.linalg.norm(rows, axis=0), TINY)
 
     def terms(k: int, factor: float, shift: float, vector: Any = process.vector) -> np.ndarray:
         own = np.arange(process.dim) == k

@@ -37,7 +37,7 @@ class KramersMoyal:
 
 
 def kramers_moyal(
-    data: Any,
+    data: object,
     *,
     dt: float | None = None,
     times: Any = None,

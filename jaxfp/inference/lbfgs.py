@@ -14,6 +14,11 @@ from jaxfp.model.parameters import Limits
 
 _MEMORY = 15
 _ROUNDING = 2e-12  # of the loss, after a few thousand implicit steps
+# Of the line search (Nocedal and Wright, Numerical Optimization, 3.1 and 3.5): Armijo's share of
+# the slope, Wolfe's, the share above which a step is lengthened, and the range of a shortening.
+_ARMIJO, _WOLFE, _STEEP, _SHORTEN = 1e-4, 0.9, 0.8, (0.1, 0.5)
+_RETREAT = 0.3  # from invalid parameters
+_AT_RADIUS = 0.99
 
 
 class Descent(NamedTuple):
@@ -79,7 +84,11 @@ def descend(
         else:  # no curvature to learn from
             memory.clear()
         point, z = reached, z + length * direction
-        if length == room or np.linalg.norm(z) >= 0.99 * radius or loss.outgrown(point.vector):
+        if (
+            length == room
+            or np.linalg.norm(z) >= _AT_RADIUS * radius
+            or loss.outgrown(point.vector)
+        ):
             return Descent(point, "bound" if length == room else "far", step + 1)
     return Descent(point, "steps", steps)
 
@@ -98,21 +107,23 @@ def _search(
     length, best, shrunk = min(1.0, longest), (0.0, start), False
     for _ in range(14):
         # The slight excess lands exactly on a bound, whatever the rounding.
-        vector = limits.clip(start.vector + length * (1 + 1e-12) * move)
+        vector = limits.clip(start.vector + length * (1 + _ROUNDING) * move)
         if np.array_equal(vector, start.vector):
             break
         trial = loss(vector)
         rise, bend = trial.value - start.value, trial.gradient @ move
         # Below the rounding error of the loss, only the slope can tell progress.
-        lower = rise <= 1e-4 * length * slope or (rise <= noise and abs(bend) < -0.9 * slope)
+        lower = rise <= _ARMIJO * length * slope or (rise <= noise and abs(bend) < -_WOLFE * slope)
         if lower and trial.value <= best[1].value + noise:
             best = length, trial
-            if shrunk or bend > 0.8 * slope or length >= longest:
+            if shrunk or bend > _STEEP * slope or length >= longest:
                 break
             length = min(4 * length, longest)
         elif best[0] > 0:
             break
         else:
-            vertex = -slope * length / (2 * (rise - slope * length)) if np.isfinite(rise) else 0.3
-            length, shrunk = length * np.clip(vertex, 0.1, 0.5), True
+            vertex = (
+                -slope * length / (2 * (rise - slope * length)) if np.isfinite(rise) else _RETREAT
+            )
+            length, shrunk = length * np.clip(vertex, *_SHORTEN), True
     return best

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace, on_device
+from jaxfp.numerics.arrays import Array, namespace, on_device
 from jaxfp.starts.surrogate import Reparametrisation
 from jaxfp.transitions.protocol import Plan
 
@@ -17,7 +17,7 @@ class Point(NamedTuple):
     value: float  # infinite where the model is invalid
     gradient: np.ndarray
 
-    def held(self, lower: Any, upper: Any) -> Any:
+    def held(self, lower: Array, upper: Array) -> Any:
         """Whether the gradient pushes each parameter against its bound."""
         return namespace(self).where(self.gradient < 0, self.vector >= upper, self.vector <= lower)
 

@@ -9,6 +9,7 @@ from jaxfp.inference.lbfgs import descend
 from jaxfp.inference.loss import Loss, Point, Reparametrised
 from jaxfp.inference.problem import Problem
 from jaxfp.likelihood import Exact
+from jaxfp.numerics.arrays import RANK
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
@@ -40,6 +41,17 @@ _STALLED = (
     "the optimiser found no way up, though the slope is not zero. The model may have a kink, or "
     "be close to invalid here; give other starting values or bounds"
 )
+_SEARCH_SHARE = 0.3  # of the tolerance; the rest is left to the solver
+_STALE = 0.6  # of the radius: beyond it the solver is laid out again
+_SMALL_GAIN = (
+    0.02  # of the loss, which needs no new layout; and the share of a gain that may be error
+)
+_LEAST_STEP = 0.01  # in standard errors
+_OFF_SADDLE = 1.0, -1.0, 0.2, -0.2  # steps in standard errors
+_WAY_BACK = 0, 0.02, 0.07, 0.25  # shares of the way from the start to a plateau
+_LEAST_GAIN, SAME_HEIGHT = 0.005, 0.05  # of the log-likelihood: for a step, and between maxima
+# Shares of a negligible loss: by which a step may lose, and within which two layouts are the same.
+_SLACK, _IDENTICAL = 0.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -65,7 +77,7 @@ def converge(
 ) -> Optimum:
     """Descend until the measured information puts the maximum within the tolerance."""
     limits, root = problem.limits, np.sqrt(problem.count)
-    tolerance, used, stalls = 0.3 * problem.tolerance[0], 0, 0
+    tolerance, used, stalls = _SEARCH_SHARE * problem.tolerance[0], 0, 0
     loss = loss or problem.loss(vector, level)
     point = anchor = loss(vector)  # where the solver was laid out
     radius, travelled, straighten = _RADIUS, 0.0, True
@@ -97,15 +109,17 @@ def converge(
         # The coordinates know nothing of the bounds of an amplitude.
         blocked = straight is not loss and reason in ("stalled", "bound")
         straighten = straighten and not blocked
-        steep = anchor.value - point.value > max(2 * moved, 0.02)  # more than any maximum nearby
-        if moved > 0.6 * radius or steep or loss.outgrown(point.vector):
+        steep = anchor.value - point.value > max(
+            2 * moved, _SMALL_GAIN
+        )  # more than any maximum nearby
+        if moved > _STALE * radius or steep or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked, travelled = fresh(point.vector), 0.0
             if _is_progress(problem, anchor, point, checked, level):
                 loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
             elif (
                 radius := min(radius, moved) / 4
-            ) > 0.01 / root:  # the gain was an error of the old layout
+            ) > _LEAST_STEP / root:  # the gain was an error of the old layout
                 point = anchor
             else:
                 return Optimum(anchor, None, UNRESOLVED, used, level)
@@ -117,7 +131,7 @@ def converge(
         probes = frame.basis.T
         if len(probes) > 8:  # a few mixtures of them move whatever any one does
             probes = np.random.default_rng(0).normal(size=(3, len(probes))) @ probes
-        nearby = point.vector + 0.01 / root * np.concatenate([probes, -probes])
+        nearby = point.vector + _LEAST_STEP / root * np.concatenate([probes, -probes])
         straight = _straightened(problem, loss, point)
         if isinstance(straight, Reparametrised):
             nearby = np.array([found[0] for v in nearby if (found := straight.change(v))])
@@ -171,11 +185,13 @@ def _is_progress(problem: Problem, anchor: Point, old: Point, new: Point, level:
     climbing their errors, and a finer level has to confirm the gain.
     """
     gain, negligible = anchor.value - new.value, problem.tolerance[1]
-    if not gain > -0.1 * negligible:
+    if not gain > -_SLACK * negligible:
         return False
     change = abs(new.value - old.value)
     # A layout that does not depend on the parameters, as on a ring, cannot check itself.
-    agree = 1e-3 * negligible < change < max(30 * negligible, 0.02 * gain) and gain < 0.5
+    agree = (
+        _IDENTICAL * negligible < change < max(30 * negligible, _SMALL_GAIN * gain) and gain < 0.5
+    )
     if agree or gain < 30 * negligible or level + 1 == problem.observation.levels:
         return True
     after = problem.loss(new.vector, level + 1)(new.vector).value
@@ -200,9 +216,9 @@ def _frame(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:
 def _leave_saddle(problem: Problem, loss: Loss, point: Point, known: Curvature) -> Point | None:
     for direction in known.directions.T[~known.positive]:
         length = np.linalg.norm(problem.metric(point.vector) @ direction)
-        for share in (1.0, -1.0, 0.2, -0.2):
+        for share in _OFF_SADDLE:
             trial = loss(problem.limits.clip(point.vector + share * direction / max(1, 2 * length)))
-            if trial.value < point.value - 0.005 / problem.count:
+            if trial.value < point.value - _LEAST_GAIN / problem.count:
                 return trial
     return None
 
@@ -215,9 +231,9 @@ def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
         return optimum
     # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
     level = problem.observation.levels - 2
-    way = [start + share * (optimum.point.vector - start) for share in (0, 0.02, 0.07, 0.25)]
+    way = [start + share * (optimum.point.vector - start) for share in _WAY_BACK]
     best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
-    if best.value > optimum.point.value - 0.05 / problem.count:
+    if best.value > optimum.point.value - SAME_HEIGHT / problem.count:
         return optimum
     again = _climb(problem, converge(problem, best.vector, level, max_steps), max_steps)
     return again if again.point.value < optimum.point.value else optimum
@@ -247,7 +263,7 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             coarse = problem.loss(vector, level - 1)(vector)
             own = min(shift, known.distance(point.gradient - coarse.gradient))
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
-        ratio = 0.5 if previous is None else np.clip(own / max(previous, 1e-12), 1 / 3, _SLOWEST)
+        ratio = 0.5 if previous is None else np.clip(own / max(previous, RANK), 1 / 3, _SLOWEST)
         error, previous, remedy = own * ratio / (1 - ratio), own, REMEDY
         if level + 1 == solver.levels and error > close:
             error, remedy = _apportion(problem, point, known, level, error)

@@ -5,20 +5,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfp.inference.maximise import MOVING_END, Optimum, converge, refine
+from jaxfp.inference.maximise import MOVING_END, SAME_HEIGHT, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
+from jaxfp.numerics.arrays import TINY
 from jaxfp.starts.euler import EulerSurrogate, held_values
 from jaxfp.starts.rates import exchanges
 from jaxfp.starts.screening import is_nonlinear
 
 # In units of the log-likelihood:
-_SAME = 0.05
 _NEARLY = 2.0  # a likelihood-ratio test at 5% could not prefer one maximum to the other
 _PROMISING = 12.0  # how far below the best a start may lie, to be climbed from
 _STEPS = 150
 _EXCHANGES = 6  # all those of four rates
+# Relative changes: of a parameter at another maximum, and of the curves of the same model.
+_APART, _ALIKE = 0.1, 0.01
 
 
 def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
@@ -71,7 +73,7 @@ def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[s
     starts = surrogate.rivals(problem.process.at(lost.vector), limits, wide=True)
     for start in starts[:5]:
         other = converge(problem, start.vector, 0, _STEPS)
-        apart = np.abs(other.point.vector - lost.vector) > 0.1 * np.abs(lost.vector)
+        apart = np.abs(other.point.vector - lost.vector) > _APART * np.abs(lost.vector)
         if other.failure or not apart.any():
             continue
         other = refine(problem, other, 2 * _STEPS)
@@ -83,7 +85,7 @@ def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[s
                 f"The log-likelihood may be up to {gap:.2g} higher near {values}, where the model "
                 "is too sharp for the solver to find a maximum."
             )
-            return other, (note,) * bool(gap > _SAME)
+            return other, (note,) * bool(gap > SAME_HEIGHT)
     return failed, ()
 
 
@@ -96,7 +98,7 @@ def _is_sound(optimum: Optimum) -> bool:
 def _is_better(problem: Problem, other: Optimum, best: Optimum) -> bool:
     gain = (best.point.value - other.point.value) * problem.count
     if not other.failure and not best.failure:
-        return gain > (-_SAME if _is_sound(other) and not _is_sound(best) else _SAME)
+        return gain > (-SAME_HEIGHT if _is_sound(other) and not _is_sound(best) else SAME_HEIGHT)
     # A search that failed may have ended on the solver's error, which the next level lacks.
     if gain > 0 if other.failure else gain < -_NEARLY:
         ours, theirs = (
@@ -105,7 +107,7 @@ def _is_better(problem: Problem, other: Optimum, best: Optimum) -> bool:
         )
         gain = (ours - theirs) * problem.count if np.isfinite(theirs) else -np.inf
     # A maximum that is known not to be the greatest must not pass for it.
-    return gain > (-_NEARLY if not other.failure else _SAME if best.failure else _NEARLY)
+    return gain > (-_NEARLY if not other.failure else SAME_HEIGHT if best.failure else _NEARLY)
 
 
 def rival_note(problem: Problem, found: list[Optimum]) -> tuple[str, ...]:
@@ -122,7 +124,10 @@ def rival_note(problem: Problem, found: list[Optimum]) -> tuple[str, ...]:
             continue
         # Where a symmetry, such as a change of sign, leads to it, the model is the same.
         twin = problem.surrogate.coefficients(problem.process.at(vector))
-        if abs(gap) < _SAME and np.median(np.abs(twin - curves) / (np.abs(curves) + 1e-300)) < 0.01:
+        if (
+            abs(gap) < SAME_HEIGHT
+            and np.median(np.abs(twin - curves) / (np.abs(curves) + TINY)) < _ALIKE
+        ):
             continue
         if (np.abs(vector - best.point.vector) > 2 * errors).any():
             free = np.flatnonzero(problem.limits.free)

@@ -20,6 +20,8 @@ CLOSE = 0.003  # standard errors from the optimum, at which the search ends
 # Given parameters, minus the log-likelihood of the whole record on a layout that suits them.
 Function = Callable[[jax.Array], Callable[[jax.Array], jax.Array]]
 Bounds = tuple[np.ndarray, np.ndarray]
+_NUDGE = {"float64": 0.003, "float32": 0.3}  # in standard errors, for differences of the gradient
+_SHORTEST = 0.01, 1e-8  # shares of a step worth trying: near the optimum, and far from it
 
 
 class Iterate(NamedTuple):
@@ -58,7 +60,9 @@ def inverse_root(hessian: jax.Array, free: jax.Array) -> tuple[jax.Array, jax.Ar
     return root, (values > least).all()
 
 
-def _iterate(vector: Any, value: Any, gradient: Any, hessian: Any, bounds: Bounds) -> Iterate:
+def _iterate(
+    vector: jax.Array, value: jax.Array, gradient: jax.Array, hessian: jax.Array, bounds: Bounds
+) -> Iterate:
     free = moving(vector, gradient, bounds)
     valid = jnp.isfinite(value + jnp.where(free & free[:, None], hessian + gradient, 0).sum())
     root, convex = inverse_root(jnp.where(valid, hessian, 0), free)
@@ -76,7 +80,7 @@ def minimise(
     to compile. `scales` holds rough standard errors for each start, which set the differences.
     """
     varied = np.flatnonzero(bounds[0] < bounds[1])
-    nudge = 0.003 if starts.dtype == jnp.float64 else 0.3
+    nudge = _NUDGE[starts.dtype.name]
 
     def evaluate(vector: jax.Array, scale: jax.Array) -> Iterate:
         change = jnp.maximum(nudge * scale, 30 * jnp.finfo(vector.dtype).eps * jnp.abs(vector))
@@ -87,7 +91,7 @@ def minimise(
         hessian = jnp.zeros_like(jnp.diag(change)).at[varied].set(rows)
         return _iterate(vector, values[0], gradients[0], (hessian + hessian.T) / 2, bounds)
 
-    def advance(state: Any) -> Any:
+    def advance(state: tuple) -> Any:
         best, length, count = state
         starting = count < len(starts)
         vector = jnp.clip(best.vector + length * best.step, *bounds)
@@ -100,9 +104,9 @@ def minimise(
         length = jnp.where(better | starting, jnp.minimum(2 * length, 1), length / 4)
         return best, length, count + 1
 
-    def going(state: Any) -> jax.Array:
+    def going(state: tuple) -> jax.Array:
         best, length, count = state
-        hopeful = jnp.isfinite(best.value) & (length > jnp.where(best.distance < 1, 0.01, 1e-8))
+        hopeful = jnp.isfinite(best.value) & (length > jnp.where(best.distance < 1, *_SHORTEST))
         return (count < len(starts)) | (hopeful & (best.distance > CLOSE) & (count < max_steps))
 
     zero, infinite = jnp.zeros_like(starts[0]), jnp.array(jnp.inf, starts.dtype)
@@ -114,13 +118,13 @@ def minimise(
 def refine(function: Function, rough: Iterate, bounds: Bounds) -> tuple[Iterate, jax.Array]:
     """Steps on a finer function with the rough one's Hessian. Also gives the first's length."""
 
-    def advance(state: Any) -> Any:
+    def advance(state: tuple) -> Any:
         last, shift, count = state
         vector = jnp.clip(last.vector + last.step, *bounds)
         new = _iterate(vector, *jax.value_and_grad(function(vector))(vector), rough.hessian, bounds)
         return new, jnp.where(count == 0, new.distance, shift), count + 1
 
-    def going(state: Any) -> jax.Array:
+    def going(state: tuple) -> jax.Array:
         last, _, count = state
         return (count == 0) | ((last.distance > 10 * CLOSE) & (last.distance < 10) & (count < 6))
 

@@ -21,7 +21,7 @@ from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import constant, is_traced, on_device
+from jaxfp.numerics.arrays import Seed, constant, is_traced, on_device
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.settings import float64, own_settings
 from jaxfp.transitions.protocol import Plan, Solver
@@ -31,20 +31,20 @@ REACH = 3.0  # wider than a fit's grid, since the parameters may go anywhere
 
 def objective(
     model: Model,
-    data: Any,
+    data: object,
     *,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
-    inputs: Any = None,
-    t0: Any = 0.0,
+    inputs: object = None,
+    t0: object = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
     solver: str = "auto",
-    key: Any = 0,
+    key: Seed = 0,
     bins: int | None = None,
     level: int = 1,
-    like: Any = None,
+    like: object = None,
 ) -> "Objective":
     """A pure function from parameters to minus the mean log-likelihood per transition.
 
@@ -88,13 +88,15 @@ def objective(
                 "Pass a concrete record that resembles them as like=."
             )
         if chosen.needs_typical_values or not traced:
-            process = set_up(model, record, how).problem.process
+            # The layout of a plain diffusion follows the parameters, wherever it began.
+            rough = not model.features and (method, initial) == ("likelihood", "conditional")
+            process = set_up(model, record, how, rough=rough).problem.process
     if traced:
         values = as_values(data, record)
         return Objective(model, lambda k: chosen.plan(process, k, Traced(values)), level, chosen)
 
     @cache
-    def plan(level: int, precision: Any) -> Plan:
+    def plan(level: int, precision: np.dtype) -> Plan:
         with jax.core.eval_context(), own_settings():
             return on_device(chosen.plan(process, level, Traced()))
 
@@ -111,7 +113,7 @@ class Objective:
         self._model, self._plan, self._level = model, plan, level
         self._other = level + 1 if level + 1 < solver.levels else level - 1
 
-    def __call__(self, params: Any) -> jax.Array:
+    def __call__(self, params: object) -> jax.Array:
         return self._loss(self._level, Process(self._model, params))
 
     @own_settings()
@@ -123,7 +125,7 @@ class Objective:
         return _total(plan, process)
 
     @own_settings()
-    def error(self, params: Any) -> jax.Array:
+    def error(self, params: object) -> jax.Array:
         """How far the loss moves on the next level: infinite if either is not finite."""
         process = Process(self._model, params)
         here, there = (self._loss(k, process) for k in (self._level, self._other))
@@ -131,7 +133,7 @@ class Objective:
         return jnp.where(jnp.isnan(change), jnp.inf, change)
 
 
-def require_concrete(**arguments: Any) -> None:
+def require_concrete(**arguments: object) -> None:
     for name, value in arguments.items():
         if is_traced(value):
             raise DataError(
@@ -140,7 +142,7 @@ def require_concrete(**arguments: Any) -> None:
             )
 
 
-def check_level(solver: Solver, level: Any, lowest: int = 0) -> None:
+def check_level(solver: Solver, level: object, lowest: int = 0) -> None:
     if not isinstance(level, int | np.integer) or level not in range(lowest, solver.levels):
         raise ModelError(f"level must be from {lowest} to {solver.levels - 1}; got {level!r}.")
 
@@ -164,16 +166,16 @@ def as_values(data: Any, record: Record) -> jax.Array:
     return jnp.concatenate([part.reshape(-1, *record.values.shape[1:]) for part in parts])
 
 
-def _floats(data: Any) -> jax.Array:
+def _floats(data: object) -> jax.Array:
     data = data.values if isinstance(data, Table) else data
     return jnp.asarray(data if is_traced(data) else as_floats(data), dtype=float)
 
 
-def _is_traced(data: Any) -> bool:
+def _is_traced(data: object) -> bool:
     return is_traced((data.x0, data.x1, data.dt) if isinstance(data, Transitions) else data)
 
 
-def _stand_in(data: Any) -> tuple[Any, bool]:
+def _stand_in(data: object) -> tuple[Any, bool]:
     """Concrete data of the same form, and whether they are the real ones, as under `grad` alone."""
     if isinstance(data, Transitions):
         require_concrete(dt=data.dt)
@@ -185,7 +187,7 @@ def _stand_in(data: Any) -> tuple[Any, bool]:
     return made_up, not is_traced(held)
 
 
-def kl_divergence(model: Model, params: Any, data: Any, **options: Any) -> jax.Array:
+def kl_divergence(model: Model, params: object, data: object, **options: Any) -> jax.Array:
     """The paper's K: a finite sum over bins, never negative, differentiable in `params`.
 
     For many parameters on the same data, `objective(..., method="binned")` bins them only once.

@@ -1,7 +1,7 @@
 """Run an optax optimiser of the user's choice."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -12,6 +12,7 @@ from jaxfp.inference.loss import Loss, Point
 from jaxfp.inference.maximise import Optimum
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array
 
 _ROUND = 50
 _CLOSE = 0.5  # standard errors from the maximum, within which Newton's method finishes the work
@@ -19,9 +20,14 @@ _SHORT = (
     "the optimiser stopped short of the maximum. Change its learning rate, raise max_steps, or "
     "leave optimizer at its default"
 )
+_ARRIVED = 0.01  # standard errors from the maximum, by the metric
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
-def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: int) -> Optimum:
+def run_custom(
+    problem: Problem, vector: np.ndarray, optimizer: "GradientTransformation", max_steps: int
+) -> Optimum:
     """A few parameters are whitened, so one learning rate suits data in any units."""
     if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
         raise InputError("optimizer must be an optax transformation, such as optax.adam(0.01).")
@@ -43,7 +49,7 @@ def run_custom(problem: Problem, vector: np.ndarray, optimizer: Any, max_steps: 
             if basis is None:
                 if 0 <= (mark - best.value) * problem.count < 0.5 and step > 2 * _ROUND:
                     break
-            elif problem.count * np.sum((best.gradient @ basis) ** 2) < 1e-4:
+            elif problem.count * np.sum((best.gradient @ basis) ** 2) < _ARRIVED**2:
                 break
             loss, mark = problem.loss(best.vector, 0), best.value
             best = loss(best.vector)
@@ -71,15 +77,17 @@ def _arrays(process: Process) -> Any:
 
 
 @partial(jax.jit, static_argnums=0)
-def _step(optimizer: Any, z: Any, state: Any, point: Point, fixed: tuple) -> tuple[Any, Any, Any]:
+def _step(
+    optimizer: "GradientTransformation", z: Array, state: Any, point: Point, fixed: tuple
+) -> tuple[Any, Any, Any]:
     process, basis, plan, penalty, bounds = fixed
 
-    def unbounded(z: Any) -> jax.Array:
+    def unbounded(z: Array) -> jax.Array:
         if basis is None:
             return jax.numpy.concatenate([leaf.ravel() for leaf in jax.tree.leaves(z)])
         return process.vector + basis @ z
 
-    def value(z: Any) -> Any:
+    def value(z: Array) -> Any:
         vector = unbounded(z).clip(*bounds)
         rough = 0 if penalty is None else ((penalty @ vector) ** 2).sum() / 2
         return plan.loss(process.at(vector)) + rough

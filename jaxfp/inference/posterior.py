@@ -24,12 +24,18 @@ from jaxfp.inference.problem import Problem
 from jaxfp.likelihood import choose
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.arrays import Seed, on_device
 from jaxfp.numerics.compilation import inherited_settings, quick_jit
 from jaxfp.simulate.inputs import as_key
 from jaxfp.transitions.protocol import Plan, without_bins
 
 _WARMUP = 100, 400  # for a posterior that is nearly normal, and for one whose shape must be learnt
+_ACCEPTANCE = 0.75, 0.95  # likewise
+_LEVEL_ERROR = 0.05  # in standard errors, which the draws could not show
+_NARROW = 0.7  # in the metric: a posterior within it fits on one layout of the solver
+_STEP = 0.05  # in posterior deviations, for differences of the gradient
+_RISE, _RISE_SLACK = 4.5, 1.5  # of a normal law's energy at three deviations
+_CHECKED = np.linspace(0.02, 0.98, 8)  # quantiles of the energy at which the solver is checked
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +56,7 @@ class _Normal(NamedTuple):
 
 
 def sample_posterior(
-    estimate: Estimate, given: Any, key: Any, draws: int, chains: int, level: int | None
+    estimate: Estimate, given: object, key: Seed, draws: int, chains: int, level: int | None
 ) -> Chains:
     """Needs float64."""
     try:
@@ -62,13 +68,15 @@ def sample_posterior(
             raise InputError(f"{name} must be a whole number, at least {least}; got {value!r}.")
     problem, keys = _problem(estimate), jax.random.split(as_key(key), chains)
     priors = as_priors(given, problem)
-    level = problem.sufficient_level(estimate, 0.05) if level is None else level
+    level = problem.sufficient_level(estimate, _LEVEL_ERROR) if level is None else level
     check_level(problem.observation, level)
     constrain = quick_jit(jax.vmap(priors.constrain))
     normal = _laplace(problem, priors, level)
     offsets = np.concatenate([0 * normal.mode[None], 4 * normal.root.T, -4 * normal.root.T])
     centre, *edges = np.asarray(constrain(normal.mode + offsets)[0])
-    narrow = bool(np.linalg.norm((edges - centre) @ problem.metric(centre).T, axis=1).max() < 0.7)
+    narrow = bool(
+        np.linalg.norm((edges - centre) @ problem.metric(centre).T, axis=1).max() < _NARROW
+    )
     plan = problem.plan(centre, level, None if narrow else Traced())
 
     def potential(plan: Plan, z: jax.Array) -> jax.Array:
@@ -130,7 +138,9 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
     root = np.linalg.inv(np.linalg.qr(np.concatenate([rows @ jacobian, own]), mode="r"))
     for _ in range(2):  # the first curvature may have been measured with unsuitable steps
 
-        def whitened(z: np.ndarray, loss: Any = None, u: Any = u, root: Any = root) -> Any:
+        def whitened(
+            z: np.ndarray, loss: Any = None, u: np.ndarray = u, root: np.ndarray = root
+        ) -> Any:
             value, gradient = energy(u + root @ z, loss)
             return value, gradient @ root
 
@@ -139,24 +149,24 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
             z = scipy.optimize.minimize(whitened, 0 * u, jac=True, method="BFGS", options=options).x
         u = u + root @ z
         loss = problem.loss(np.asarray(local(u)[0][0]), level)
-        slopes = np.array([whitened(z + d, loss)[1] for d in 0.05 * np.eye(len(u) + 1, len(u))])
-        hessian = (slopes[:-1] - slopes[-1]) / 0.05
+        slopes = np.array([whitened(z + d, loss)[1] for d in _STEP * np.eye(len(u) + 1, len(u))])
+        hessian = (slopes[:-1] - slopes[-1]) / _STEP
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
     rises = np.array([energy(u + 3 * axis)[0] for axis in (*root.T, *-root.T)]) - energy(u)[0]
-    return _Normal(u, root, bool((np.abs(rises - 4.5) < 1.5).all()))
+    return _Normal(u, root, bool((np.abs(rises - _RISE) < _RISE_SLACK).all()))
 
 
-def _chain(potential: Any, size: int, draws: int, normal: bool, parts: Any, key: Any) -> Any:
+def _chain(potential: Any, size: int, draws: int, normal: bool, plan: Plan, key: Seed) -> Any:
     from numpyro.infer.hmc import hmc
     from numpyro.infer.util import ParamInfo
 
     warmup, (first, key) = _WARMUP[not normal], jax.random.split(key)
-    begin, advance = hmc(partial(potential, parts))
+    begin, advance = hmc(partial(potential, plan))
     # From this height the first valid step is taken, so the likelihood is compiled only once.
     start = ParamInfo(jax.random.normal(first, (size,)), jnp.array(1e100), jnp.zeros(size))
     options = {"adapt_mass_matrix": not normal, "dense_mass": not normal, "rng_key": key}
-    accept = 0.75 if normal else 0.95
+    accept = _ACCEPTANCE[not normal]
     state = begin(start, warmup, step_size=0.5, target_accept_prob=accept, **options)
 
     def step(state: Any, _: None) -> Any:
@@ -166,13 +176,13 @@ def _chain(potential: Any, size: int, draws: int, normal: bool, parts: Any, key:
     return [a[warmup:] for a in jax.lax.scan(step, state, length=warmup + draws)[1]]
 
 
-def _side_by_side(run: quick_jit, parts: Any, keys: jax.Array) -> list[np.ndarray]:
+def _side_by_side(run: quick_jit, plan: Plan, keys: jax.Array) -> list[np.ndarray]:
     """A thread for each chain: under `vmap` every chain would wait for the longest trajectory."""
-    program, settings = run.outermost.lower(parts, keys[0]).compile(), inherited_settings()
+    program, settings = run.outermost.lower(plan, keys[0]).compile(), inherited_settings()
 
     def one(key: jax.Array) -> Any:
         with settings():
-            return jax.device_get(program(parts, key))
+            return jax.device_get(program(plan, key))
 
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         return [np.stack(column) for column in zip(*pool.map(one, list(keys)), strict=True)]
@@ -181,7 +191,7 @@ def _side_by_side(run: quick_jit, parts: Any, keys: jax.Array) -> list[np.ndarra
 def _solver_error(problem: Problem, level: int, vectors: np.ndarray, used: np.ndarray) -> float:
     """`used` holds minus the log-likelihood that the sampler saw at each draw."""
     finer = min(level + 1, problem.observation.levels - 1)
-    chosen = np.argsort(used)[(np.linspace(0.02, 0.98, 8) * len(used)).astype(int)]
+    chosen = np.argsort(used)[(_CHECKED * len(used)).astype(int)]
     exact = [problem.count * problem.loss(v, finer)(v).value for v in vectors[chosen]]
     with np.errstate(invalid="ignore"):
         return float(np.nan_to_num(np.std(exact - used[chosen]), nan=np.inf))

@@ -61,7 +61,7 @@ class Priors:
         return np.array(found, dtype=float)
 
 
-def as_priors(given: Any, problem: Problem) -> Priors:
+def as_priors(given: object, problem: Problem) -> Priors:
     from numpyro.distributions import Delta, Distribution
 
     layout, free = problem.process.layout, problem.limits.free

@@ -7,12 +7,16 @@ import numpy as np
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.maximise import converge
+from jaxfp.inference.objective import REACH
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.start import set_up
 from jaxfp.inference.uncertainty import normal_quantile
 from jaxfp.likelihood import choose
 
 _FURTHEST = 300  # standard errors
+_CLOSE = 0.003  # to the goal, in standard errors
+_NARROWEST = 1e-3  # bracket, likewise
+_INSIDE = 0.03, 0.97  # of the bracket, so that it shrinks from both ends
 
 
 def problem_of(estimate: Estimate) -> Problem:
@@ -57,8 +61,8 @@ def _end(
         best = min(points, key=lambda p: p.value, default=None)
         best = best and converge(pinned, best.vector, 0, 100).point
         root = np.sqrt(2 * problem.count * max(best.value - lowest, 0)) if best else np.inf
-        if abs(root - goal) < 0.003 or outer[0] - inner[0] < 1e-3:
-            return vector[k] + unit * length * (goal / root if abs(root - goal) < 0.003 else 1)
+        if abs(root - goal) < _CLOSE or outer[0] - inner[0] < _NARROWEST:
+            return vector[k] + unit * length * (goal / root if abs(root - goal) < _CLOSE else 1)
         if best and root < goal:
             if length >= room:
                 return bound
@@ -69,7 +73,7 @@ def _end(
             length *= np.clip(1.02 * goal / max(root, 0.1), 1.0, 4) if root > 0.8 * goal else 2
         else:
             share = (goal - inner[1]) / (outer[1] - inner[1]) if np.isfinite(outer[1]) else 0.5
-            length = inner[0] + np.clip(share, 0.03, 0.97) * (outer[0] - inner[0])
+            length = inner[0] + np.clip(share, *_INSIDE) * (outer[0] - inner[0])
     return bound if np.isinf(outer[0]) else vector[k] + unit * outer[0]
 
 
@@ -81,7 +85,7 @@ def _size(problem: Problem, k: int) -> float:
 def surface(estimate: Estimate, entries: list[int], axes: list[np.ndarray]) -> np.ndarray:
     """K less its value at the estimate, with the second parameter along the rows."""
     problem, vector = problem_of(estimate), estimate.valid.vector
-    solver = choose(problem.process.model, problem.record, problem.how, reach=3.0)
+    solver = choose(problem.process.model, problem.record, problem.how, REACH)
     loss = replace(problem, observation=solver).loss(vector, 0)
     points = np.tile(vector, (len(axes[1]), len(axes[0]), 1))
     points[..., entries[0]], points[..., entries[1]] = np.meshgrid(*axes)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
+from jaxfp.numerics.arrays import Array
 from jaxfp.simulate.sample import simulate
 
 
@@ -68,7 +68,7 @@ def simulator(estimate: Estimate, keys: jax.Array) -> Callable[[int], Record]:
 
     @jax.jit
     def paths(key: jax.Array, starts: jax.Array) -> jax.Array:
-        def one(key: jax.Array, x0: Any, dt: Any, t0: Any, inputs: Any) -> jax.Array:
+        def one(key: jax.Array, x0: Array, dt: Array, t0: object, inputs: object) -> jax.Array:
             return simulate(model, process.params, key, x0, dt, len(dt), t0=t0, inputs=inputs)
 
         return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags, times[:, 0], inputs)

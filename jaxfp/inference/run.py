@@ -1,7 +1,7 @@
 """From a model and a record to an estimate."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,8 @@ from jaxfp.model.spline import spline_kind
 from jaxfp.transitions.protocol import Method, without_bins
 
 UNMEASURED = "the solver's error could not be measured, since its coarse levels failed"
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 
 def estimate(
@@ -32,7 +34,7 @@ def estimate(
     record: Record,
     how: Method,
     evaluator: Evaluator,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> Estimate:
     """Needs float64."""
@@ -44,7 +46,7 @@ def coarse_fit(
     record: Record,
     how: Method,
     evaluator: Evaluator,
-    optimizer: Any = None,
+    optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> "CoarseFit":
     if max_steps is not None and (not isinstance(max_steps, int | np.integer) or max_steps < 1):

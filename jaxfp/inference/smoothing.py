@@ -8,10 +8,13 @@ from jaxfp.inference.curvature import Curvature
 from jaxfp.inference.maximise import Optimum, converge
 from jaxfp.inference.problem import Problem
 from jaxfp.model.spline import roughness, ties_near_knots
+from jaxfp.numerics.arrays import TINY
 
 _RANGE = (1e-7, 1e4)  # of a penalty's weight, relative to the information in one coefficient
 _FIRST = 0.05
 _STIFF = 200  # the weight that is added by a knot, for each share of the steps that are zero there
+_LEAST = 1e-9  # information, or degrees of freedom
+_SETTLED = 0.3, 0.01  # changes that end the search: of the degrees of freedom, and of the weights
 
 
 def with_penalty(problem: Problem) -> Problem:
@@ -58,7 +61,10 @@ def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Proble
         weights = _update(weights, [(r @ basis, r @ vector) for r in roots], problem.count)
         trial = _weighted(problem, roots, weights)
         known = known.plus(added := _stiffness(trial) - _stiffness(problem))
-        if abs(gained := _freedom(trial, known) - _freedom(problem, optimum.curvature)) < 0.3:
+        if (
+            abs(gained := _freedom(trial, known) - _freedom(problem, optimum.curvature))
+            < _SETTLED[0]
+        ):
             break
         # A step to smoother curves is safe. Any other is left to the search, which checks it.
         if gained < 0 and known.positive.all():
@@ -96,10 +102,10 @@ def _update(
     squares = np.array([root.T @ root for root, _ in terms])
     slopes = np.array([offset @ root for root, offset in terms])
     values, vectors = np.linalg.eigh(np.eye(squares.shape[1]) - np.tensordot(weights, squares, 1))
-    data = (vectors * np.maximum(values, 1e-9)) @ vectors.T
+    data = (vectors * np.maximum(values, _LEAST)) @ vectors.T
     first, edges = weights, np.cumsum([len(root) for root, _ in terms])[:-1]
     rank = np.linalg.matrix_rank(
-        np.concatenate([root / np.linalg.norm(root) for root, _ in terms]), 1e-9
+        np.concatenate([root / np.linalg.norm(root) for root, _ in terms]), _LEAST
     )
     for _ in range(60):
         inverse = np.linalg.inv(data + np.tensordot(weights, squares, 1))
@@ -109,10 +115,10 @@ def _update(
         )
         leverage = (np.linalg.svd(stacked, full_matrices=False)[0][:, :rank] ** 2).sum(axis=1)
         prior = np.array([part.sum() for part in np.split(leverage, edges)])
-        used = np.maximum(prior - weights * np.einsum("ij,kij->k", inverse, squares), 1e-9)
+        used = np.maximum(prior - weights * np.einsum("ij,kij->k", inverse, squares), _LEAST)
         rough = np.array([np.sum((offset + root @ move) ** 2) for root, offset in terms])
-        before, weights = weights, np.clip(used / (count * rough + 1e-300), *_RANGE)
+        before, weights = weights, np.clip(used / (count * rough + TINY), *_RANGE)
         weights = np.clip(weights, first / 100, first * 1e4)  # smoother curves are the safer
-        if np.allclose(weights, before, rtol=0.01, atol=0):
+        if np.allclose(weights, before, rtol=_SETTLED[1], atol=0):
             break
     return weights

@@ -33,9 +33,17 @@ class Start(NamedTuple):
 
 
 def set_up(
-    model: Model, record: Record, how: Method, evaluator: Evaluator | None = None, least: int = -1
+    model: Model,
+    record: Record,
+    how: Method,
+    evaluator: Evaluator | None = None,
+    least: int = -1,
+    rough: bool = False,
 ) -> Start:
-    """The record must have more than `least` transitions, unless that is negative."""
+    """The record must have more than `least` transitions, unless that is negative.
+
+    A `rough` start is the surrogate's first choice, for which no solver is compiled.
+    """
     check_columns(model, record)
     observation = choose(model, record, how)
     check_length(observation.record, least)
@@ -51,7 +59,8 @@ def set_up(
         moments = problem.surrogate.euler.moments
         loss = Loss(process, with_nodes(moments, padded(moments.nodes)))
         options = [process.at(descend_large(loss, loss(options[0].vector), limits, 40)[0].vector)]
-    return Start(replace(problem, process=_most_likely(problem, options)), given, naive, nested)
+    best = options[0] if rough else _most_likely(problem, options)
+    return Start(replace(problem, process=best), given, naive, nested)
 
 
 def _most_likely(problem: Problem, options: list[Process]) -> Process:

@@ -30,7 +30,7 @@ def directions(estimate: Estimate) -> np.ndarray | None:
         return None
     scale = errors[used]
     values, vectors = np.linalg.eigh(covariance[np.ix_(used, used)] / np.outer(scale, scale))
-    kept = values > 1e-15
+    kept = values > 4 * np.finfo(float).eps
     root = np.zeros((len(errors), kept.sum()))
     root[used] = scale[:, None] * vectors[:, kept] * np.sqrt(values[kept])
     return root

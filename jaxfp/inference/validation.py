@@ -8,6 +8,9 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError
 from jaxfp.model.model import Model
+from jaxfp.numerics.arrays import ROUNDING, Array
+
+_TIES = 0.03  # a larger share of steps that are exactly zero is named as a cause
 
 
 def check_columns(model: Model, record: Record) -> None:
@@ -41,18 +44,18 @@ def check_data(model: Model, record: Record) -> None:
         )
     sample = extent.sample
     speeds = (sample.x1 - sample.x0).reshape(-1, record.dim) / sample.lag[:, None]
-    if len(speeds) > 3 and (np.ptp(speeds, axis=0) < 1e-9 * np.abs(speeds).max(axis=0)).any():
+    if len(speeds) > 3 and (np.ptp(speeds, axis=0) < ROUNDING * np.abs(speeds).max(axis=0)).any():
         raise DataError(
             "The steps are all equal, so the data show no noise. Check that this is not a column "
             "of times or row numbers."
         )
     walled = ~np.array(model.domain.periodic)[seen] & (model.noise is None)
 
-    def outside(x: Any) -> np.ndarray:
+    def outside(x: Array) -> np.ndarray:
         x = np.reshape(x, (-1, record.dim))
         return (walled & ((x < lower) | (x > upper))).any(axis=1)
 
-    if outside([extent.low, extent.high]).any():
+    if outside(np.array([extent.low, extent.high])).any():
         pairs = list(zip(lower.tolist(), upper.tolist(), strict=True))
         raise DataError(
             f"{_first(record, outside)} is outside the domain {', '.join(map(str, pairs))}. Widen "
@@ -74,7 +77,7 @@ def describe_ties(record: Record) -> str | None:
     x0, x1 = (x.reshape(len(x), -1) for x in (pairs.x0, pairs.x1))
     column = (x0 == x1).sum(axis=0).argmax()
     x0, x1 = x0[:, column], x1[:, column]
-    if (share := np.mean(x0 == x1)) < 0.03:
+    if (share := np.mean(x0 == x1)) < _TIES:
         return None
     values, counts = np.unique(x0[x0 == x1], return_counts=True)
     spacing = np.median(np.diff(distinct)) if len(distinct := np.unique(x0)) > 1 else 0

@@ -1,6 +1,6 @@
 """Code that runs in NumPy on concrete values, and in JAX on traced ones."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -8,30 +8,34 @@ import numpy as np
 
 TINY = 1e-300  # added to a divisor that may be zero
 RANK = 1e-11  # a smaller singular value, among columns of unit length, is rounding
+Array = jax.Array | np.ndarray  # NumPy's while planning, and JAX's once traced
+PyTree = TypeVar("PyTree")
+ROUNDING = 1e-9  # numbers that differ by a smaller share are the same
+Seed = int | jax.Array  # a number, or a key of JAX's
 
 
-def is_traced(*trees: Any) -> bool:
+def is_traced(*trees: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> Any:
     """NumPy, which needs no compilation, unless something is being traced."""
     return jnp if is_traced(*trees) else np
 
 
-def constant(tree: Any) -> Any:
+def constant(tree: PyTree) -> Any:
     """`stop_gradient` that leaves concrete arrays as they are."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if is_traced(a) else a, tree)
 
 
-def padded(x: Any) -> Any:
+def padded(x: Array) -> Any:
     """The points, with the last repeated up to one of a few sizes."""
     size = power_of_two(len(x), 512)
     xp = namespace(x)
     return xp.concatenate([x, xp.repeat(x[-1:], size - len(x), axis=0)])
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: PyTree) -> Any:
     """Strongly typed too: a Python number in one fit and a NumPy one in the next compile twice."""
     typed = jax.tree.map(lambda a: np.asarray(a) if isinstance(a, int | float) else a, tree)
     return jax.device_put(typed)
@@ -48,10 +52,10 @@ def cycled_size(count: int, least: int = 256) -> int:
     return size * 3 // 4 if 2048 < count <= size * 3 // 4 else size
 
 
-def repeat_to(rows: Any, size: int) -> Any:
+def repeat_to(rows: Array, size: int) -> Any:
     return rows[np.arange(size) % len(rows)]
 
 
-def cycled(rows: Any) -> Any:
+def cycled(rows: Array) -> Any:
     """The rows, repeated in turn up to one of a few sizes."""
     return repeat_to(rows, cycled_size(len(rows)))

@@ -3,9 +3,11 @@
 import numpy as np
 import scipy
 
+_POWER = 0.27  # so that the count in a bin grows about as the square root of the record
+
 
 def bin_count(transitions: int) -> int:
-    return int(np.clip(round(transitions**0.27), 2, 50))
+    return int(np.clip(round(transitions**_POWER), 2, 50))
 
 
 def bin_levels(bins: int) -> np.ndarray:

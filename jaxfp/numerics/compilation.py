@@ -59,7 +59,7 @@ class quick_jit:
         options = {k: self._effort if k.endswith("level") else v for k, v in known}
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         if is_traced(arguments):
             return self._nested(*arguments)
         with jax.core.eval_context():
@@ -116,7 +116,7 @@ def staged(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         compiled = quick_jit(function, static)
 
         @wraps(function)
-        def call(*arguments: Any) -> Any:
+        def call(*arguments: object) -> Any:
             result = compiled(*arguments)
             return result if is_traced(result) else jax.tree.map(np.asarray, result)
 
@@ -125,7 +125,7 @@ def staged(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     return decorate
 
 
-def over_devices(function: Callable[[Any, Any], Any], shared: Any, rows: Any) -> Any:
+def over_devices(function: Callable[[Any, Any], Any], shared: object, rows: object) -> Any:
     """`function(shared, rows)`, with the independent rows divided among the devices."""
     devices = jax.local_devices()
     if len(devices) == 1:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.numerics.arrays import constant, namespace
+from jaxfp.numerics.arrays import Array, constant, namespace
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.settings import own_settings
 
@@ -29,7 +29,7 @@ class Stencil(NamedTuple):
         offsets = np.arange(len(self.weights))
         return self.first + offsets.reshape(-1, *[1] * np.ndim(self.first))
 
-    def apply(self, values: Any) -> Any:
+    def apply(self, values: Array) -> Any:
         return (self.weights * namespace(values, self).take(values, self.indices)).sum(axis=0)
 
     def matrix(self, size: int) -> Any:
@@ -42,7 +42,7 @@ class Stencil(NamedTuple):
         return matrix
 
 
-def lagrange_weights(at: Any, points: Any) -> Any:
+def lagrange_weights(at: Array, points: Any) -> Any:
     """The weight of each of the points, along a new first axis."""
     gaps = [at - point for point in points]
     before, after = [1.0, gaps[0]], [1.0, gaps[-1]]
@@ -56,7 +56,7 @@ def lagrange_weights(at: Any, points: Any) -> Any:
     return namespace(at).stack(weights)
 
 
-def even_stencil(position: Any, size: int) -> Stencil:
+def even_stencil(position: Array, size: int) -> Stencil:
     """Interpolate among `size` points at the integers."""
     xp = namespace(position)
     first = xp.clip(xp.floor(position) - (POINTS // 2 - 1), 0, size - POINTS)
@@ -69,14 +69,14 @@ def _powers(order: int, dtype: Any) -> np.ndarray:
     return np.polynomial.polynomial.polyder(powers, order).astype(dtype)
 
 
-def _split(index: Any, size: int) -> tuple[Any, Any]:
+def _split(index: Array, size: int) -> tuple[Any, Any]:
     """The first of the six points, and the distance from their middle."""
     xp = namespace(index)
     first = xp.clip(index.astype(np.int32) - (POINTS // 2 - 1), 0, size - POINTS)
     return first, index - first.astype(index.dtype) - _MIDDLE
 
 
-def read(values: Any, index: Any, order: int = 0) -> Any:
+def read(values: Array, index: Array, order: int = 0) -> Any:
     """Interpolate, or take a derivative, by the polynomial of each cell."""
     xp, size = namespace(values, index), len(values)
     first, u = _split(index, size)
@@ -89,7 +89,7 @@ def read(values: Any, index: Any, order: int = 0) -> Any:
     return total
 
 
-def invert(values: Any, target: Any) -> Any:
+def invert(values: Array, target: Array) -> Any:
     """The index at which rising `values` reach a target among them."""
     xp, size = namespace(values, target), len(values)
     known, wanted = constant((values, target))
@@ -104,7 +104,9 @@ def invert(values: Any, target: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def blocks(orders: tuple[int, int], table: jax.Array, start: Any, end: Any) -> jax.Array:
+def blocks(
+    orders: tuple[int, int], table: jax.Array, start: jax.Array, end: jax.Array
+) -> jax.Array:
     """A table, or one for each row, at every pair of one of the row's starts and one of its ends.
 
     `orders` are those of the derivatives in the two. Dense products are far faster than gathers.
@@ -133,7 +135,7 @@ def _basis(index: jax.Array, size: int, order: int) -> jax.Array:
     return Stencil(first, weights).matrix(size)
 
 
-def richardson_correction(fine: Any, coarse: Any, order: int) -> Any:
+def richardson_correction(fine: Array, coarse: Array, order: int) -> Any:
     """Richardson extrapolation: what to add to `fine`, if `coarse` had twice its step.
 
     The error must be proportional to the step raised to `order`.

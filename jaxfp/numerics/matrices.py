@@ -1,10 +1,11 @@
 """Matrix products at full precision, and closed forms for stacks of shape (..., 2, 2)."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+
+from jaxfp.numerics.arrays import Array
 
 # Accelerators multiply float32 at reduced precision by default, which squaring would amplify.
 matmul = partial(jnp.matmul, precision="highest")
@@ -15,7 +16,7 @@ def determinant(m: jax.Array) -> jax.Array:
     return m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
 
 
-def matrix(a: Any, b: Any, c: Any, d: Any) -> jax.Array:
+def matrix(a: Array, b: Array, c: Array, d: Array) -> jax.Array:
     return jnp.stack([jnp.stack([a, b], -1), jnp.stack([c, d], -1)], -2)
 
 

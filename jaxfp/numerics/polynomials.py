@@ -1,12 +1,12 @@
 """Chebyshev polynomials, spectral differentiation, and polynomials orthonormal on a sample."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg
+
+from jaxfp.numerics.arrays import Array
 
 FAR = 7.0  # standard deviations, beyond which polynomials are not to be trusted
 
@@ -64,7 +64,7 @@ def chebyshev_points(count: int) -> np.ndarray:
     return -np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
 
-def exprel(z: Any) -> jax.Array:
+def exprel(z: Array) -> jax.Array:
     """(exp(z) - 1) / z."""
     small = jnp.abs(z) < 1e-3
     safe = jnp.where(small, 1, z)

@@ -8,18 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from jaxfp.numerics.arrays import constant, namespace
+from jaxfp.numerics.arrays import Array, constant, namespace
 from jaxfp.numerics.matrices import matmul
 
 # Four-point Lobatto quadrature on each cell: exact to degree five, and it shares the cell's ends.
 _LOBATTO = np.array([0, 0.5 - 0.1 * 5**0.5, 0.5 + 0.1 * 5**0.5])
+_SERIES = 0.02  # a smaller rise across a cell is integrated by its series
 
 
 def quadrature_points(cells: int) -> np.ndarray:
     return np.append((np.arange(cells)[:, None] + _LOBATTO).ravel(), cells) / cells
 
 
-def integrate_cells(values: Any) -> Any:
+def integrate_cells(values: Array) -> Any:
     """The integral over each cell of unit width, from values at the quadrature points."""
     return (values[:-1:3] + 5 * (values[1::3] + values[2::3]) + values[3::3]) / 12
 
@@ -42,20 +43,20 @@ def running_sum(increments: jax.Array) -> jax.Array:
     return matmul(increments, jnp.asarray(signs, increments.dtype))
 
 
-def log_cells(values: Any) -> Any:
+def log_cells(values: Array) -> Any:
     """log of the integral of exp(values) over each cell; fourth order, and exact when linear."""
     xp = namespace(values)
     rise = xp.diff(values)
     bend = xp.clip(xp.diff(rise), -6, 6)
     bend = (xp.append(bend[:1], bend) + xp.append(bend, bend[-1:])) / 2
-    small = xp.abs(rise) < 0.02
+    small = xp.abs(rise) < _SERIES
     size = xp.where(small, 1.0, xp.abs(rise))
     steep = xp.maximum(values[1:], values[:-1]) + xp.log(-xp.expm1(-size) / size)
     gentle = (values[1:] + values[:-1]) / 2 + xp.where(small, rise, 0) ** 2 / 24
     return xp.where(small, gentle, steep) - bend / 12
 
 
-def log_sum(terms: Any, axis: int = 0) -> Any:
+def log_sum(terms: Array, axis: int = 0) -> Any:
     """`logsumexp` without its guards, which cost as much again."""
     xp, top = namespace(terms), constant(terms).max(axis=axis, keepdims=True)
     return top.squeeze(axis) + xp.log(xp.exp(terms - top).sum(axis=axis))

@@ -5,16 +5,23 @@ parameter is solved for at a state drawn from the data: the terms of a sum balan
 gives K = x), and the argument of a function changes by about one across the data.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxfp.model.formula import Formula, Tree
+from jaxfp.numerics.arrays import RANK
 
 _HOMOGENEOUS = {"sqrt": 0.5, "cbrt": 1 / 3, "abs": 1.0}  # functions that are powers of |argument|
 _SUMS = ("add", "sub", "minimum", "maximum")
 _PERIODIC = ("sin", "cos", "tan")
+# Ranges, each drawn evenly in the logarithm: how much a function's argument changes over the data,
+# the same inside a wave, and the logarithm of a power.
+_CHANGE, _TURNS, _GROWTH = (0.2, 10), (0.2, 20), (0.3, 6)
+_LOOSE = 0.35, 1.3  # the chance that a term misses its balance, and by how many factors of e
+_CANCELS = 0.3, 0.85  # the chance that a place cancels the state, if it is added or subtracted
+_NEGATIVE = 0.1  # the chance of a negative exponent
 
 
 class Draws:
@@ -36,7 +43,7 @@ class Draws:
         with np.errstate(all="ignore"):
             self._scale(formula.tree, np.full((self.size, 1), size), self._magnitude)
 
-    def _scale(self, tree: Tree, size: Any, measure: Any) -> None:
+    def _scale(self, tree: Tree, size: float | np.ndarray, measure: Callable) -> None:
         """Make `measure` of the tree's values equal `size`, as far as its parameters allow."""
         if not self._open(tree):
             return
@@ -56,21 +63,28 @@ class Draws:
                 self._exponent(rest[0])
             power = self._value(rest[0]) if rest else _HOMOGENEOUS[kind]
             if np.shape(power)[-1:] > (1,):  # a^x is exp(x log a)
-                self._scale(first, np.exp(self._between(0.3, 6) / self._spread(power)), measure)
+                self._scale(first, np.exp(self._between(*_GROWTH) / self._spread(power)), measure)
             else:
                 self._scale(first, np.abs(size) ** (1 / power), self._at_state())
         elif kind == "sign" or kind.startswith("log"):
             self._scale(first, np.ones((self.size, 1)), self._at_state())
         else:
-            self._scale(first, self._between(0.2, 20 if kind in _PERIODIC else 10), self._spread)
+            self._scale(
+                first, self._between(*(_TURNS if kind in _PERIODIC else _CHANGE)), self._spread
+            )
 
     def _exponent(self, tree: Tree) -> None:
         if self._varies(tree):
-            self._scale(tree, self._between(0.2, 10), self._spread)
+            self._scale(tree, self._between(*_CHANGE), self._spread)
         else:
-            self._scale(tree, self._between(0.25, 10) * self._sign(0.1), self._magnitude)
+            self._scale(tree, self._between(0.25, 10) * self._sign(_NEGATIVE), self._magnitude)
 
-    def _product(self, factors: list[tuple[Tree, int]], size: Any, measure: Any) -> None:
+    def _product(
+        self,
+        factors: list[tuple[Tree, int]],
+        size: float | np.ndarray,
+        measure: Callable,
+    ) -> None:
         """One factor takes up the size: a plain name if there is one, and not yet used inside."""
         factors = sorted(factors, key=lambda f: (isinstance(f[0], str), not self._varies(f[0])))
         for k, (factor, power) in enumerate(factors):
@@ -87,7 +101,12 @@ class Draws:
                 else:
                     self._scale(factor, (size / measure(others)) ** power, self._magnitude)
 
-    def _sum(self, terms: list[tuple[Tree, int]], size: Any, measure: Any) -> None:
+    def _sum(
+        self,
+        terms: list[tuple[Tree, int]],
+        size: float | np.ndarray,
+        measure: Callable,
+    ) -> None:
         """One term sets the size, and the others balance it at a state of the data."""
         terms = sorted(terms, key=lambda t: (bool(self._open(t[0])), not self._varies(t[0])))
         lead, lead_sign = terms[0]
@@ -95,10 +114,10 @@ class Draws:
         for term, sign in terms[1:]:
             at = self._at_state(signed=True)
             value = at(self._value(lead))
-            loose = np.where(self._chance(0.35), np.exp(1.3 * self._normal()), 1.0)
+            loose = np.where(self._chance(_LOOSE[0]), np.exp(_LOOSE[1] * self._normal()), 1.0)
             target = np.abs(value) * loose
             if isinstance(term, str):  # a place, as in x - m, takes the state's sign
-                cancels = self._chance(0.85 if sign != lead_sign else 0.3)
+                cancels = self._chance(_CANCELS[sign != lead_sign])
                 target = np.where(cancels, -sign * lead_sign * value * loose, target)
             self._scale(term, target, lambda values, at=at: np.abs(at(values)))
 
@@ -120,7 +139,7 @@ class Draws:
     def _spread(self, values: Any) -> np.ndarray:
         """The standard deviation over the data; of a constant, its size."""
         spread = self._magnitude(values - (self._full(values) @ self.share)[:, None])
-        return np.where(spread > 1e-12 * self._magnitude(values), spread, self._magnitude(values))
+        return np.where(spread > RANK * self._magnitude(values), spread, self._magnitude(values))
 
     def _at_state(self, signed: bool = False) -> Any:
         """A measure that reads the values at one state for each draw. Rare states get a turn."""

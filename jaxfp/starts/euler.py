@@ -14,7 +14,7 @@ from jaxfp.model.kinks import jump_sensitivities, moving_jumps
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import TINY
+from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.starts.euler_fit import EulerFit, at_midpoints, euler_fit
 from jaxfp.starts.guesses import guesses
 from jaxfp.starts.moment_closure import SAMPLE, lag_matters, moment_start
@@ -25,6 +25,10 @@ from jaxfp.starts.surrogate import Proposal, Surrogate
 from jaxfp.transitions.coefficients import coefficients
 
 _PROMISING = 6.0  # how far below a maximum of the log-likelihood another may seem to lie
+_APART = 1.5  # standard errors, within which another minimum is the same
+_EQUAL, _HOPELESS = 1e-6, 0.05  # differences of the Euler loss
+_HUGE = 1e100  # a state whose powers overflow
+_ASYMMETRY = 1e-5  # of D2, which rounding in single precision explains
 
 
 class EulerSurrogate(Surrogate):
@@ -101,7 +105,7 @@ class EulerSurrogate(Surrogate):
         if wide:
             return [start for start in starts if self.admits(start)]
         within = naive.loss(process) + _PROMISING / naive.count
-        return [p for p in starts if naive.loss(p) < within and naive.distance(process, p) > 1.5]
+        return [p for p in starts if naive.loss(p) < within and naive.distance(process, p) > _APART]
 
     def reparametrisation(self, process: Process, limits: Limits) -> Projection | None:
         model = process.model
@@ -194,8 +198,12 @@ def _from_formulas(
         losses = np.array([naive.loss(option) for option in options])
         if np.isfinite(losses).any():
             # Among equals the plainest guess wins, since it has the signs that people expect.
-            rank = np.round((losses - losses.min()) / 1e-6)
-            return [options[k] for k in np.unique(rank, return_index=True)[1] if rank[k] < 5e4]
+            rank = np.round((losses - losses.min()) / _EQUAL)
+            return [
+                options[k]
+                for k in np.unique(rank, return_index=True)[1]
+                if rank[k] < _HOPELESS / _EQUAL
+            ]
     return options
 
 
@@ -239,7 +247,11 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
     """The error for a model that no parameters were found to make valid at all the nodes."""
     diffusion = coefficients(process, nodes)[1].reshape(len(nodes), process.dim, process.dim)
     values = np.linalg.eigvalsh(diffusion)
-    if process.dim > 1 and (np.abs(values[:, 0]) <= 1e-9 * values[:, -1]).all() and values.any():
+    if (
+        process.dim > 1
+        and (np.abs(values[:, 0]) <= ROUNDING * values[:, -1]).all()
+        and values.any()
+    ):
         return ModelError(
             "The diffusion matrix is singular: some combination of the variables has no noise of "
             "its own, as when noise drives one variable only or a delay embedding repeats a "
@@ -255,7 +267,7 @@ def invalid_model(process: Process, record: Record, nodes: np.ndarray) -> ModelE
             " If values were rounded onto that end, move them in by a quarter of the rounding "
             "step, or allow for measurement error with noise=."
         )
-    if process.dim == 1 and (0 < abs(state) < 1e-100 or abs(state) > 1e100):
+    if process.dim == 1 and (0 < abs(state) < 1 / _HUGE or abs(state) > _HUGE):
         remedy = "Such values overflow: fit their logarithm."
     tried = "for any parameters tried" if process.model.symbolic else "at the starting values"
     return ModelError(
@@ -269,7 +281,9 @@ def _check_symmetric(process: Process, nodes: np.ndarray) -> None:
         return
     matrix = coefficients(process, nodes[:64])[1]
     size = np.sqrt(np.abs(np.diagonal(matrix, axis1=1, axis2=2)))
-    if (np.abs(matrix - matrix.swapaxes(1, 2)) > 1e-5 * size[:, None] * size[..., None]).any():
+    if (
+        np.abs(matrix - matrix.swapaxes(1, 2)) > _ASYMMETRY * size[:, None] * size[..., None]
+    ).any():
         raise ModelError(
             "The diffusion matrix is not symmetric. Return a symmetric matrix, or pass the "
             "function as sigma."

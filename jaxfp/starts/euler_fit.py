@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfp.data.record import Record
+from jaxfp.data.record import GOLDEN, Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.coordinate import Coordinate
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.regularity import is_regular
+from jaxfp.numerics.arrays import RANK, TINY
 from jaxfp.starts.periodogram import waves
 from jaxfp.starts.scoring import by_scoring
 from jaxfp.transitions.coefficients import Coefficients, coefficients, in_blocks, sensitivities
@@ -23,6 +24,8 @@ from jaxfp.transitions.moments import (
 
 _NODES = 500
 _SAMPLE = 4090  # transitions, in two dimensions and more, or with time or inputs
+# The least eigenvalue of D2 over its median: where a zero is pressed against a node, and after.
+_PRESSED, _CLEAR = 1e-3, 1e-2
 
 
 @dataclass(frozen=True)
@@ -47,7 +50,7 @@ class EulerFit:
         that the path meets on its way is therefore mixed in.
         """
         moments = self.moments
-        lag = moments.time / (moments.share + 1e-300)
+        lag = moments.time / (moments.share + TINY)
         if process.model.time:  # a wave may vanish at the rows, and act between them
             moments = replace(moments, nodes=_within_lags(process, moments.nodes, lag))
         drift, diffusion = coefficients(process, moments.nodes)
@@ -84,7 +87,7 @@ class EulerFit:
             units = np.sqrt(np.median(np.diagonal(diffusion, axis1=1, axis2=2), axis=0))
             sizes, axes = np.linalg.eigh(diffusion / units / units[:, None])
             worst = np.argmin(sizes[:, 0])
-            if sizes[worst, 0] > 1e-3 * np.median(sizes[:, 0]) or not limits.dense:
+            if sizes[worst, 0] > _PRESSED * np.median(sizes[:, 0]) or not limits.dense:
                 break
             axis = axes[worst, :, 0] / units
             slope = np.einsum(
@@ -92,9 +95,9 @@ class EulerFit:
             )
             rows = self.where_noisy(process) or self
             root = rows.metric(process)[:, limits.free]
-            norms = np.linalg.norm(root, axis=0) + 1e-300
-            back = np.linalg.pinv(root / norms, 1e-9) / norms[:, None]
-            pull, wanted = slope[limits.free] @ back, 1e-2 * np.median(sizes[:, 0])
+            norms = np.linalg.norm(root, axis=0) + TINY
+            back = np.linalg.pinv(root / norms, RANK) / norms[:, None]
+            pull, wanted = slope[limits.free] @ back, _CLEAR * np.median(sizes[:, 0])
             if not np.linalg.norm(pull) > 10 * wanted:  # the parameters hardly move this zero
                 break
             vector = np.array(process.vector)
@@ -148,8 +151,8 @@ class EulerFit:
         diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, p)
         time, share = (np.sqrt(v / 2)[:, None] for v in (moments.time, moments.share))
         rows = np.concatenate([drift * time[..., None], diffusion * share[..., None]], axis=1)
-        excess = (spread / 4).reshape(m, -1) / (share + 1e-300) - share * np.eye(d).ravel()
-        residuals = np.concatenate([miss / (2 * time + 1e-300), excess], axis=1)
+        excess = (spread / 4).reshape(m, -1) / (share + TINY) - share * np.eye(d).ravel()
+        residuals = np.concatenate([miss / (2 * time + TINY), excess], axis=1)
         return np.nan_to_num(rows.reshape(residuals.size, p)), residuals.ravel()
 
     def linearised(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
@@ -196,7 +199,7 @@ def _hull(record: Record, sample: Pairs) -> np.ndarray:
     """States on the convex hull of the data, where a diffusion most often fails to be positive."""
     states = np.vstack([sample.x0, sample.x1])
     middle = states.mean(axis=0)
-    scale = states.std(axis=0) + 1e-300
+    scale = states.std(axis=0) + TINY
     directions = np.random.default_rng(0).normal(size=(256, record.dim))
     if record.dim == 2:
         angles = 2 * np.pi * np.arange(512) / 512
@@ -210,7 +213,7 @@ def _hull(record: Record, sample: Pairs) -> np.ndarray:
         return hull
     # Of the rest of the record, only what lies beyond an ellipse within this hull can matter.
     white = (
-        np.linalg.pinv(np.linalg.cholesky(np.cov((states / scale).T) + 1e-12 * np.eye(2))) / scale
+        np.linalg.pinv(np.linalg.cholesky(np.cov((states / scale).T) + RANK * np.eye(2))) / scale
     )
     least = (directions @ white @ (hull - middle).T).max(axis=1).min()
     for chunk in record.chunks():
@@ -243,14 +246,14 @@ def _within_lags(process: Process, nodes: np.ndarray, lag: np.ndarray) -> np.nda
     """The nodes at times that are spread evenly over their lags."""
     nodes = np.array(nodes)
     if process.model.time:
-        nodes[:, process.dim] += lag * (np.arange(len(lag)) * 0.6180339887 % 1)
+        nodes[:, process.dim] += lag * (np.arange(len(lag)) * GOLDEN % 1)
     return nodes
 
 
 def at_midpoints(process: Process, naive: EulerFit) -> EulerFit:
     """The midpoint rule in place of Euler's, whose error would here be many times the noise."""
     moments = naive.moments
-    share, nodes = moments.share + 1e-300, np.array(moments.nodes).reshape(len(moments.share), -1)
+    share, nodes = moments.share + TINY, np.array(moments.nodes).reshape(len(moments.share), -1)
     nodes[:, 0] += moments.first[:, 0] / share / 2
     if process.model.time:
         nodes[:, 1] += moments.time / share / 2

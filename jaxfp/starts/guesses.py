@@ -15,15 +15,17 @@ _SIZES = np.outer(10.0 ** np.arange(-60, 61), [1, 3]).ravel()
 _RESTARTS = 24
 
 Values = dict[str, Any]
+_PLACES = np.array([0.5, 0.84])  # quantiles of the state; the second serves if the first is zero
+_WORST = 1e200  # misfit of a valid model; each invalid node counts for more
+_AS_GOOD = 0.01  # a difference of the misfit
 
 
 def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterator[Values]:
     """The plainest guess first; then others, if parameters enter in ways that have local minima."""
     states = moments.nodes.reshape(len(moments.nodes), -1)
     order = np.argsort(states, axis=0)
-    levels = np.array([0.5, 0.84])
     quantiles = [
-        np.interp(levels * moments.share.sum(), moments.share[index].cumsum(), column[index])
+        np.interp(_PLACES * moments.share.sum(), moments.share[index].cumsum(), column[index])
         for column, index in zip(states.T, order.T, strict=True)
     ]
     places = {
@@ -67,7 +69,7 @@ def _off_diagonal(model: Model) -> set[str]:
     return coupling - own - {*model.state, *model.forcing} if rows == columns else set()
 
 
-def _within(model: Model, name: str, value: Any) -> Any:
+def _within(model: Model, name: str, value: float) -> Any:
     """Strictly inside the bounds, since the model is often invalid on them."""
     low, high = model.bounds.get(name, (-np.inf, np.inf))
     if low < value < high:
@@ -104,15 +106,19 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
             cross = spread.evaluate(trial | states, np)[..., 0, 1]
             failed |= (cross**2 >= own.prod(axis=-1))[..., None]
         return np.minimum(
-            np.where(failed, 0, terms).sum(axis=(-2, -1)), 1e200
-        ) + 1e201 * failed.sum(axis=(-2, -1))
+            np.where(failed, 0, terms).sum(axis=(-2, -1)), _WORST
+        ) + 10 * _WORST * failed.sum(axis=(-2, -1))
 
     used = {name for formula in spread.entries for name in formula.names} - _off_diagonal(model)
     return sweep(model, values, [name for name in names if name in used], misfit, _SIZES)
 
 
 def sweep(
-    model: Model, values: Values, names: list[str], misfit: Callable[[Values], Any], sizes: Any
+    model: Model,
+    values: Values,
+    names: list[str],
+    misfit: Callable[[Values], Any],
+    sizes: np.ndarray,
 ) -> Values:
     """Each name in turn takes the value nearest its present one that is as good as the best."""
     for name in names * min(len(names), 2):
@@ -122,6 +128,6 @@ def sweep(
         with np.errstate(all="ignore"):
             scores = np.broadcast_to(misfit(values | {name: options[:, None]}), options.shape)
             change = np.abs(np.log(np.abs(options / (values[name] or 1.0)))) + 1000 * (options < 0)
-        good = scores <= scores.min() + 0.01
+        good = scores <= scores.min() + _AS_GOOD
         values = values | {name: options[np.argmin(np.where(good, np.nan_to_num(change), np.inf))]}
     return values

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from jaxfp.data.record import Record
+from jaxfp.data.record import GOLDEN, Record
 from jaxfp.model.formula import Formula, Tree
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.transitions.moments import nodes_of, start_and_step
 
 _TRANSITIONS = 1 << 18
@@ -68,11 +69,13 @@ def waves(model: Model) -> list[Wave]:
         free = [name for name in angle.names if name in model.names and name not in model.fixed]
         if drivers and free:
             wave = Wave(angle, drivers[0], (), ())
-            values = {name: rng.uniform(0.3, 0.7) for name in angle.names}
+            values = {name: rng.uniform(0.25, 0.5) for name in angle.names}
             rates = [
                 name
                 for name in free
-                if not np.isclose(wave.rate(values | {name: 0.9}), wave.rate(values), 1e-9, 0)
+                if not np.isclose(
+                    wave.rate(values | {name: GOLDEN}), wave.rate(values), ROUNDING, 0
+                )
             ]
             phases = [name for name in free if name not in rates]
             found.append(wave._replace(rates=tuple(rates), phases=tuple(phases)))
@@ -97,14 +100,14 @@ def peak_rates(process: Process, record: Record, wave: Wave) -> list[float]:
     driver, root = columns[wave.driver], np.sqrt(pairs.lag)[:, None]
     if not np.ptp(driver):
         return []
-    z = (x0 - x0.mean(axis=0)) / (x0.std(axis=0) + 1e-300)
+    z = (x0 - x0.mean(axis=0)) / (x0.std(axis=0) + TINY)
     others = [
         v - v.mean() for name, v in columns.items() if name not in (*model.state, wave.driver)
     ]
     design = root * np.column_stack([np.ones(len(z)), z, *others])
     miss = step / root - design @ np.linalg.lstsq(design, step / root)[0]
     signals = np.column_stack([miss, *(miss * column[:, None] for column in z.T), np.abs(miss)])
-    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + 1e-300)
+    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + TINY)
     # In sin(x - w*t) the state turns the wave too, and the sign of the frequency matters.
     turning = {name: columns[name] for name in model.state if name in wave.angle.names}
     if turning:

@@ -9,10 +9,12 @@ as nearly as amplitudes can make them.
 import numpy as np
 
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import RANK, ROUNDING, TINY
 from jaxfp.transitions.coefficients import coefficients, in_blocks, sensitivities
 from jaxfp.transitions.moments import Moments
 
 _NODES = 512
+_SHRINK = 0.8  # the largest share of a noise's amplitude that one step takes away
 
 
 class Projection:
@@ -28,7 +30,7 @@ class Projection:
             drift = moments.time[some, None] / diffusion
             weights = np.sqrt(np.append(drift, np.repeat(moments.share[some], process.dim)))
             rows = np.nan_to_num(self._slopes[:, amplitudes] * weights[:, None])
-        self._norms = np.linalg.norm(rows, axis=0) + 1e-300
+        self._norms = np.linalg.norm(rows, axis=0) + TINY
         self._test = np.nan_to_num(np.linalg.qr(rows / self._norms)[0].T * weights)
 
     def __call__(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -42,11 +44,11 @@ class Projection:
                 miss, slopes = wanted - self._test @ (curves - self._curves), self._test @ slopes
                 norms = np.linalg.norm(slopes[:, own], axis=0)
                 matrix = slopes[:, own] / norms
-                if not np.isfinite(miss.sum() + matrix.sum()) or np.linalg.cond(matrix) > 1e10:
+                if not np.isfinite(miss.sum() + matrix.sum()) or np.linalg.cond(matrix) > 1 / RANK:
                     return None
                 inverse = np.linalg.inv(matrix) / norms[:, None]
                 step = inverse @ miss
-            if (np.abs(miss) <= 1e-9 * size).all():
+            if (np.abs(miss) <= ROUNDING * size).all():
                 jacobian = np.eye(len(vector))
                 with np.errstate(all="ignore"):
                     jacobian[own] = inverse @ (tangent - slopes * ~own)
@@ -54,9 +56,9 @@ class Projection:
                 return (point, jacobian) if np.isfinite(jacobian).all() else None
             # An amplitude of the noise acts through its logarithm, and keeps its sign.
             half = len(curves) // 2
-            shrinks = step * np.sign(point[own]) < -0.8 * np.abs(point[own])
+            shrinks = step * np.sign(point[own]) < -_SHRINK * np.abs(point[own])
             noisy = self._slopes[half:, own].any(axis=0) & shrinks
-            point[own] += np.where(noisy, -0.8 * point[own], step)
+            point[own] += np.where(noisy, -_SHRINK * point[own], step)
         return None
 
     def _evaluate(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

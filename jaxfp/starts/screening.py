@@ -14,6 +14,7 @@ from jaxfp.model.formula import Formula, Tree
 from jaxfp.model.model import Model
 from jaxfp.model.regularity import divisors, overflows, powers
 from jaxfp.model.terms import Formulas
+from jaxfp.numerics.arrays import RANK
 from jaxfp.starts.draws import Draws
 from jaxfp.starts.euler_fit import EulerFit
 from jaxfp.transitions.moments import Moments
@@ -22,6 +23,10 @@ _GROUPS = 64  # of neighbouring states, in one dimension
 _SAMPLE = 600  # transitions, in more
 _ROUNDS = ((96, 4), (40, 8), (16, 20))  # starts that are kept, and steps that they take
 _DRAWS = 256
+_NUDGE = 1e-7  # of a parameter, for differences
+# Marquardt's damping: at first, once it no longer holds a step back, and its range.
+_DAMPED, _UNDAMPED, _DAMPINGS = 1e-2, 1e-5, (RANK, 1e4)
+_NO_EFFECT = 1e-14  # of a nudge
 
 
 def is_nonlinear(model: Model, known: Mapping[str, Any]) -> bool:
@@ -64,7 +69,7 @@ def screen(
     fit, unit = _Batch(model, naive, plain, {*held, *model.fixed}), 1 / naive.count
     with np.errstate(all="ignore"):
         vectors = fit.project(np.vstack([[plain[name] for name in fit.names], fit.draw(given)]))
-        damping = np.full(len(vectors), 1e-2)
+        damping = np.full(len(vectors), _DAMPED)
         for size, steps in _ROUNDS if fitted else ():
             best = fit.distinct(vectors, size, unit / 10)
             vectors, damping = fit.descend(vectors[best], damping[best], steps, unit / 1000)
@@ -150,12 +155,14 @@ class _Batch:
     def _squares(self, drift: np.ndarray) -> np.ndarray:
         return self.second - drift * (2 * self.first - self.time * drift)
 
-    def step(self, vectors: np.ndarray, which: np.ndarray, damping: Any) -> np.ndarray:
+    def step(
+        self, vectors: np.ndarray, which: np.ndarray, damping: float | np.ndarray
+    ) -> np.ndarray:
         """One step of scoring in some of the parameters, by finite differences."""
         if not len(which):
             return vectors
         size, count = len(vectors), len(which)
-        widths = 1e-7 * np.where(vectors == 0, 1, np.abs(vectors))[:, which]
+        widths = _NUDGE * np.where(vectors == 0, 1, np.abs(vectors))[:, which]
         near = np.repeat(vectors[:, None], count + 1, axis=1)
         near[:, np.arange(1, count + 1), which] += widths
         drift, diffusion = self.coefficients(near)
@@ -172,7 +179,7 @@ class _Batch:
         misses = np.concatenate([t * w for t, w in zip(targets, weights, strict=True)], axis=1)
         misses = np.where(np.isfinite(misses), misses, 0).reshape(size, -1, 1)
         norms = np.sqrt(np.einsum("spn,spn->sp", rows, rows))
-        good = np.isfinite(norms) & (norms > 1e-14)
+        good = np.isfinite(norms) & (norms > _NO_EFFECT)
         rows = np.where(good[..., None], rows / norms[..., None], 0)
         matrix = rows @ rows.swapaxes(1, 2) + np.eye(count) * np.reshape(damping, (-1, 1, 1))
         move = np.linalg.solve(matrix, rows @ misses)[..., 0]
@@ -182,8 +189,8 @@ class _Batch:
 
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The amplitudes first: a wrong drift would inflate the diffusion."""
-        vectors = self.step(vectors, self.linear, 1e-12)
-        trial = self.step(vectors, self.levels, 1e-12)
+        vectors = self.step(vectors, self.linear, RANK / 10)
+        trial = self.step(vectors, self.levels, RANK / 10)
         return np.where((self.loss(trial) < self.loss(vectors))[:, None], trial, vectors)
 
     def descend(
@@ -199,8 +206,8 @@ class _Batch:
             gain = values[live] - (reached := self.loss(trial))
             better = gain > 0
             vectors[live[better]], values[live[better]] = trial[better], reached[better]
-            done = (np.abs(gain) < tolerance) & (damping[live] < 1e-5)
-            damping[live] = np.clip(damping[live] * np.where(better, 0.1, 8), 1e-11, 1e4)
+            done = (np.abs(gain) < tolerance) & (damping[live] < _UNDAMPED)
+            damping[live] = np.clip(damping[live] * np.where(better, 1 / 10, 8), *_DAMPINGS)
             live = live[~done]
         return vectors, damping
 

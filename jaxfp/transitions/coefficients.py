@@ -5,6 +5,7 @@ every model share one compiled solver. With time or inputs a point is a row that
 and then the values of `model.forcing`, unless the process has been frozen.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.arrays import Array, is_traced
 from jaxfp.numerics.compilation import quick_jit
 
 _BLOCK = 512
@@ -50,14 +51,14 @@ def tabulate(process: Process, x: jax.Array) -> Coefficients:
     return mask(drift, 0), mask(diffusion, 0)
 
 
-def coefficients(process: Process, x: Any) -> Coefficients:
+def coefficients(process: Process, x: Array) -> Coefficients:
     """`tabulate` for any number of points, as NumPy arrays unless something is traced."""
     if is_traced(process, x):
         return tabulate(process, x)
     return in_blocks(tabulate, process, x)
 
 
-def in_blocks(function: Any, process: Process, x: Any) -> Any:
+def in_blocks(function: Callable, process: Process, x: Array) -> Any:
     """Apply a `quick_jit` function of points in blocks of two sizes, so that little is compiled."""
     points = np.asarray(x, dtype=float)
     size = _BLOCK if len(points) <= 8 * _BLOCK else 8 * _BLOCK

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.coefficients import coefficients
 
 
@@ -14,7 +14,7 @@ def periods(process: Process) -> np.ndarray:
     return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
 
 
-def wrap(process: Process, x: Any, seam: Any = None) -> Any:
+def wrap(process: Process, x: Array, seam: Array | None = None) -> Any:
     """Each periodic variable within one turn from `seam`, by default the domain's low end."""
     if not any(process.periodic):
         return x
@@ -33,12 +33,12 @@ def limits(process: Process) -> np.ndarray:
     return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
 
 
-def inside(process: Process, x: Any) -> Any:
+def inside(process: Process, x: Array) -> Any:
     lower, upper = limits(process).astype(x.dtype)
     return ((x >= lower) & (x <= upper)).all(axis=-1)
 
 
-def allowed(process: Process, x: Any) -> Any:
+def allowed(process: Process, x: Array) -> Any:
     """Whether each state is in the domain, with a positive diffusion."""
     xp = namespace(process, x)
     x = wrap(process, xp.where(xp.isfinite(x), x, np.nan))

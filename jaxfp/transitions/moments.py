@@ -4,15 +4,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.coordinate import Coordinate, middle_and_spread
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import RANK, Array, namespace
 from jaxfp.transitions.coefficients import Coefficients, tabulate
+from jaxfp.transitions.domain import periods
 from jaxfp.transitions.protocol import Stages, TabulatedPlan
+from jaxfp.transitions.traced_pairs import TracedPairs
+
+_ONE_TURN = 1.01  # angles within this many turns came wrapped, and perhaps rounded
 
 
 @jax.tree_util.register_dataclass
@@ -56,7 +61,7 @@ class Moments(TabulatedPlan):
         return whiten, miss, xp.einsum("mij,mjk,mlk->mil", whiten, spread, whiten)
 
 
-def _inverse_root(matrices: Any) -> Any:
+def _inverse_root(matrices: Array) -> Any:
     """The inverse Cholesky factor; NaN where a matrix is not positive."""
     xp, d = namespace(matrices), matrices.shape[-1]
     if d == 1:
@@ -67,7 +72,7 @@ def _inverse_root(matrices: Any) -> Any:
         row = np.eye(d)[k] - sum(r * (r * matrices[:, k]).sum(axis=1, keepdims=True) for r in rows)
         norm = (row[..., None] * matrices * row[..., None, :]).sum(axis=(1, 2))
         rows.append(
-            row / xp.sqrt(xp.where(norm > 1e-12 * matrices[:, k, k], norm, np.nan))[:, None]
+            row / xp.sqrt(xp.where(norm > RANK / 10 * matrices[:, k, k], norm, np.nan))[:, None]
         )
     return xp.stack(rows, axis=1)
 
@@ -80,7 +85,7 @@ def start_and_step(process: Process, record: Record, pairs: Pairs) -> tuple[Any,
         low, period = process.lower[axis], process.upper[axis] - process.lower[axis]
         x0 = x0.copy()
         x0[:, axis] = low + (x0[:, axis] - low) % period
-        if np.atleast_1d(record.extent.high - record.extent.low)[axis] < 1.01 * period:
+        if np.atleast_1d(record.extent.high - record.extent.low)[axis] < _ONE_TURN * period:
             step[:, axis] = (step[:, axis] + period / 2) % period - period / 2
     return x0, step
 
@@ -96,12 +101,11 @@ def nodes_of(process: Process, record: Record, pairs: Pairs) -> np.ndarray:
 
 def single_moments(process: Process, record: Record, pairs: Pairs) -> Moments:
     """A node for every transition."""
-    x0, step = start_and_step(process, record, pairs)
-    count, d = x0.shape
-    second = step[:, :, None] * step[:, None, :] / pairs.lag[:, None, None]
-    share, time, first, second = (s / count for s in (np.ones(count), pairs.lag, step, second))
-    constant = d * np.log(4 * np.pi * pairs.lag).mean() / 2
-    return Moments(nodes_of(process, record, pairs), share, time, first, second, constant)
+    step, weights = (
+        start_and_step(process, record, pairs)[1],
+        np.full(len(pairs.lag), 1 / len(pairs.lag)),
+    )
+    return _weighted(nodes_of(process, record, pairs), step, pairs.lag, weights)
 
 
 def binned_moments(
@@ -142,3 +146,18 @@ def with_nodes(moments: Moments, nodes: np.ndarray) -> Moments:
 
     sums = map(extend, (moments.share, moments.time, moments.first, moments.second))
     return Moments(nodes, *sums, moments.constant)  # type: ignore[call-arg]
+
+
+def traced_moments(process: Process, pairs: TracedPairs) -> Moments:
+    """`single_moments` of values that JAX traces."""
+    x0, x1, lag, weights, forcing = pairs[:5]
+    step, turn = (x1 - x0).reshape(len(lag), -1), periods(process)
+    step -= np.array(process.periodic) * turn * jnp.round(step / turn)
+    nodes = jnp.column_stack([x0, forcing]) if process.model.forcing else x0
+    return _weighted(nodes, step, lag, weights)
+
+
+def _weighted(nodes: Array, step: Array, lag: Array, weights: Array) -> Moments:
+    second = step[:, :, None] * step[:, None, :] * (weights / lag)[:, None, None]
+    constant = step.shape[1] * (weights * namespace(lag).log(4 * np.pi * lag)).sum() / 2
+    return Moments(nodes, weights, weights * lag, weights[:, None] * step, second, constant)

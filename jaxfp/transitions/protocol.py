@@ -109,12 +109,12 @@ def loss_and_gradient(plan: Plan, process: Process) -> tuple[jax.Array, jax.Arra
     return value, gradient.vector
 
 
-def _loss_and_cotangent(rest: Any, values: Any) -> tuple[jax.Array, Any]:
+def _loss_and_cotangent(rest: Any, values: object) -> tuple[jax.Array, Any]:
     return jax.value_and_grad(rest.loss_from)(values)
 
 
 @partial(quick_jit, static=(0,))
-def _pull_back(table: Callable, process: Process, nodes: Any, cotangent: Any) -> jax.Array:
+def _pull_back(table: Callable, process: Process, nodes: object, cotangent: object) -> jax.Array:
     return jax.vjp(lambda at: table(at, nodes), process)[1](cotangent)[0].vector
 
 

@@ -9,12 +9,20 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant, namespace
+from jaxfp.numerics.arrays import Array, constant, namespace
 from jaxfp.numerics.interpolation import even_stencil
 from jaxfp.numerics.quadrature import integrate_cells, log_cells, log_sum, quadrature_points
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import allowed, wrap
-from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, Span, domain_of, find_ends, span_of
+from jaxfp.transitions.grid.boundaries import (
+    BULK,
+    OUTWARD,
+    Ends,
+    Span,
+    domain_of,
+    find_ends,
+    span_of,
+)
 from jaxfp.transitions.grid.chart import Axis
 
 _CELLS = 682  # so that the quadrature points just fill a block
@@ -25,6 +33,7 @@ NO_LAW = (
     "The model has no stationary law with these parameters: nothing holds the process back, so "
     "its density cannot be normalised. Give it a restoring drift, or a domain with two ends."
 )
+_DECAYS = 1e-4, 1e12  # per cell; a tail that falls more slowly has no finite mass
 
 
 @jax.tree_util.register_dataclass
@@ -38,14 +47,14 @@ class Mesh:
     open: Any  # whether there are states beyond each end
     periodic: bool = field(metadata={"static": True})
 
-    def position(self, x: Any) -> Any:
+    def position(self, x: Array) -> Any:
         return (self.axis.forward(x) - self.range[0]) / (self.range[1] - self.range[0]) * _CELLS
 
-    def interpolate(self, table: Any, x: Any) -> Any:
+    def interpolate(self, table: Array, x: Array) -> Any:
         return even_stencil(self.position(x), _CELLS + 1).apply(table)
 
 
-def mesh_between(process: Process, ends: Ends, low: Any, high: Any) -> Mesh:
+def mesh_between(process: Process, ends: Ends, low: float | Array, high: float | Array) -> Mesh:
     xp = namespace(ends, low, high)
     low, high = xp.asarray(low), xp.asarray(high)
     start, stop = ends.axis.forward(xp.stack([low, high]))
@@ -75,14 +84,16 @@ def exponent(process: Process, mesh: Mesh) -> tuple[Any, Any]:
     return xp.append(0.0, up) - xp.append(down, 0.0), log_diffusion
 
 
-def log_tails(log_density: Any, mesh: Mesh) -> tuple[Any, Any]:
+def log_tails(log_density: Array, mesh: Mesh) -> tuple[Any, Any]:
     """log of the mass beyond each end, taken as a power law, and whether that is finite."""
     xp = namespace(log_density, mesh)
     reach = xp.log(mesh.distance)
     mass = log_density[np.array([[0, 1], [-1, -2]])] + reach
-    decay = (mass[:, 1] - mass[:, 0]) / xp.maximum(xp.abs(reach[:, 1] - reach[:, 0]), 1e-12)
-    tails = mass[:, 0] - xp.log(xp.clip(decay, 1e-4, 1e12))
-    return xp.where(mesh.open, tails, _NOTHING), ~mesh.open | (decay > 1e-4)
+    decay = (mass[:, 1] - mass[:, 0]) / xp.maximum(
+        xp.abs(reach[:, 1] - reach[:, 0]), 1 / _DECAYS[1]
+    )
+    tails = mass[:, 0] - xp.log(xp.clip(decay, *_DECAYS))
+    return xp.where(mesh.open, tails, _NOTHING), ~mesh.open | (decay > _DECAYS[0])
 
 
 def log_law(process: Process, mesh: Mesh) -> tuple[Any, Any, Any]:
@@ -104,14 +115,14 @@ def log_law(process: Process, mesh: Mesh) -> tuple[Any, Any, Any]:
     return smooth - total, mass - total, held
 
 
-def ends_around(process: Process, bulk: Any, scale: Any) -> Ends:
+def ends_around(process: Process, bulk: Array, scale: float | Array) -> Ends:
     """The ends of the stretch of states that holds the middle of `bulk`."""
     xp = namespace(process, bulk, scale)
     time = scale**2 / (2 * coefficients(process, bulk)[1][1])
     return find_ends(process, Span(xp.stack([bulk[1], bulk[1]]), bulk, time, time))
 
 
-def lay_out(process: Process, x: Any) -> tuple[Mesh, Any]:
+def lay_out(process: Process, x: Array) -> tuple[Mesh, Any]:
     """A mesh for the law and for the allowed states x, and whether there is a law."""
     xp = namespace(process, x)
     process, x = constant((process, x))
@@ -132,7 +143,7 @@ def lay_out(process: Process, x: Any) -> tuple[Mesh, Any]:
         first, last = xp.argmax(kept), _CELLS - xp.argmax(kept[::-1])
         low, high = states[xp.maximum(first - 1, 0)], states[xp.minimum(last + 1, _CELLS)]
     share = xp.cumsum(xp.exp(mass - mass.max()))
-    bulk = xp.interp(share[-1] * np.array([0.16, 0.5, 0.84]), share, states)
+    bulk = xp.interp(share[-1] * np.array(BULK), share, states)
     bulk = xp.where(exists, bulk, span_of(None, x, None, None).bulk)
     ends = ends_around(process, bulk, xp.where(bulk[2] > bulk[0], bulk[2] - bulk[0], 1.0) / 2)
     low, high = xp.minimum(low, x.min()), xp.maximum(high, x.max())
@@ -155,13 +166,13 @@ class Stationary:
         return value + xp.where(held & self.exists, 0, np.nan)
 
 
-def stationary_at(process: Process, x: Any) -> Stationary:
+def stationary_at(process: Process, x: Array) -> Stationary:
     x = wrap(process, x)
     with np.errstate(all="ignore"):
         return Stationary(*lay_out(process, x), x)
 
 
-def _on_line(process: Process, x: Any) -> Any:
+def _on_line(process: Process, x: Array) -> Any:
     """For flat x; minus infinity at states that the process cannot take."""
     if namespace(process, x) is not np:
         return _traced(process, x)
@@ -174,7 +185,7 @@ def _on_line(process: Process, x: Any) -> Any:
     return value
 
 
-def _log_stationary(process: Process, x: Any) -> tuple[Any, Any]:
+def _log_stationary(process: Process, x: Array) -> tuple[Any, Any]:
     xp = namespace(process, x)
     possible = allowed(process, x)
     order = xp.argsort(xp.where(possible, x, np.inf))
@@ -205,7 +216,7 @@ def stationary_law(process: Process, level: int, x: np.ndarray) -> Any:
     return lay_out_stationary(process, np.asarray(x), level, cover=True)
 
 
-def log_stationary(process: Process, x: Any) -> Any:
+def log_stationary(process: Process, x: Array) -> Any:
     """For a flat array of states, in one or two dimensions."""
     if process.model.forcing and process.forcing is None:
         raise ModelError(NO_LAW_IF_FORCED)

@@ -8,6 +8,9 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
+from jaxfp.numerics.arrays import Array
+
+_SLACK = 1e-5  # of a lag, for rounding in single precision
 
 
 class TracedPairs(NamedTuple):
@@ -21,7 +24,7 @@ class TracedPairs(NamedTuple):
     first: Any  # whether this is the first transition of its series
 
 
-def traced_pairs(model: Model, record: Record, values: Any) -> TracedPairs:
+def traced_pairs(model: Model, record: Record, values: Array) -> TracedPairs:
     """As `Record.chunks`, in shapes that do not depend on which values are missing."""
     rows = np.arange(len(record.values))
     ends = np.setdiff1d(rows, record.starts)
@@ -37,7 +40,7 @@ def traced_pairs(model: Model, record: Record, values: Any) -> TracedPairs:
         parts = jnp.asarray(np.stack([large, record.times - large]).astype(values.dtype))
         lag = (parts[:, row1] - parts[:, row0]).sum(axis=0)
     shortest, longest = record.extent.shortest, record.extent.longest
-    served = (lag > shortest * (1 - 1e-5)) & (lag < longest * (1 + 1e-5))
+    served = (lag > shortest * (1 - _SLACK)) & (lag < longest * (1 + _SLACK))
     served &= (row1 - row0 == 1) | (not model.inputs)  # an input may change across a gap
     weights = jnp.where(served, counted / counted.sum().astype(values.dtype), np.nan)
     tally = jnp.append(0, jnp.cumsum(present))

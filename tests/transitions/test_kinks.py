@@ -40,3 +40,11 @@ def test_a_fit_is_the_exact_estimate(drift, params):
     errors = [(found.params[n] - v) / found.stderr[n] for n, v in zip(names, best.x, strict=True)]
     assert found.converged and np.abs(errors[:2]).max() < 0.03 and abs(errors[-1]) < 0.3
     assert found.log_likelihood == pytest.approx(-best.fun, abs=0.1)
+
+
+@pytest.mark.slow
+def test_the_objective_of_a_kinked_drift(x64):
+    (x,) = simulate(Case("-sign(x)", "1.2", "", DT, 0.1), 0, 300, 50)
+    loss = jaxfp.objective(jaxfp.Model("-mu*sign(x)", sigma="s"), x, dt=DT)
+    wanted = -exact_log_density(x[1:], x[:-1], 1.0, 1.2).mean()
+    assert loss({"mu": 1.0, "s": 1.2}) == pytest.approx(wanted, abs=1e-3)

@@ -1,5 +1,6 @@
 """A square-root process above an unknown floor, against its noncentral chi-square density."""
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -31,3 +32,13 @@ def test_the_estimate_is_the_exact_one_though_the_data_come_close_to_the_zero():
     assert found.converged and found.log_likelihood == pytest.approx(-best.fun, abs=0.05)
     for name, value in zip("kmsc", [*best.x[:3], x.min() - np.exp(best.x[3])], strict=True):
         assert abs(found.params[name] - value) < 0.05 * found.stderr[name]
+
+    # The gradient moves the zero too.
+    at = np.array([1.1, 5.9, 0.95, x.min() - 0.01])
+    wanted = optimize.approx_fprime(at, lambda v: loss([*v[:3], np.log(x.min() - v[3])]), 1e-7)
+    with jax.enable_x64(True):
+        objective = jaxfp.objective(
+            MODEL.replace(params=dict(zip("kmsc", at, strict=True))), x, dt=DT
+        )
+        slopes = jax.grad(objective)(dict(zip("kmsc", at, strict=True)))
+    assert [800 * float(slopes[name]) for name in "kmsc"] == pytest.approx(wanted, rel=0.01)

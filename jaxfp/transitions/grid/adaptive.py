@@ -14,14 +14,15 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.arrays import Array, PyTree, constant
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.transitions.coefficients import Coefficients, tabulate
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.boundaries import OUTWARD, Span, domain_of, record_span
-from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, locate, vertex_count
+from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, locate, vertex_count
 from jaxfp.transitions.grid.kernel import Kernel, make_chain, solve
+from jaxfp.transitions.grid.kinks import coefficients_on
 from jaxfp.transitions.grid.laplace import solve_in_logs
 from jaxfp.transitions.grid.pointwise import interpolate, nearest_turn
 from jaxfp.transitions.grid.reduction import Reduction
@@ -38,7 +39,7 @@ _STEEP_AT_WALL = 1.5
 class AdaptivePlan(Plan):
     """A record that is reduced once, on a fine grid, from which its sums move to any other."""
 
-    near: Any  # the `GridPlan` for parameters that suit the data
+    near: Any  # the fixed plan, for parameters that suit the data
     span: Span
     typical: Any
     states: Any  # the rest is the `Reduction`, for one transition
@@ -47,16 +48,17 @@ class AdaptivePlan(Plan):
 
     def loss(self, process: Process) -> jax.Array:
         held = jax.lax.stop_gradient(process)
-        far = ~_suits(self.near.grid, tabulate(held, self.near.nodes))
-        near = jax.tree.map(jnp.asarray, self.near)
+        near = jax.tree.map(jnp.asarray, self.near.stages().rest)
+        far = ~_suits(near.grid, tabulate(held, near.nodes))
         sums = _only_if(far, lambda: self._moved(held, near), near)
-        values = tabulate(process, sums.nodes)
+        values = coefficients_on(process, sums.grid)
         table, steps = _kernel(values, sums.grid, sums.lag_grid, self.typical, far)
         spread = matmul(steps, matmul(sums.squares, steps))
         return sums.constant + spread / 4 - jnp.sum(sums.weights * table)
 
     def outgrown(self, process: Process) -> bool:
-        return not _suits(self.near.grid, tabulate(process, self.near.nodes))
+        grid = self.near.stages().rest.grid
+        return not _suits(grid, tabulate(process, grid.nodes))
 
     def laid_out(self, process: Process) -> Plan:
         return self.near
@@ -73,7 +75,7 @@ class AdaptivePlan(Plan):
         return replace(near, grid=grid, weights=weights, squares=squares)
 
 
-def adapting(process: Process, record: Record, near: Any, sums: Reduction) -> AdaptivePlan:
+def adapting(process: Process, record: Record, near: Plan, sums: Reduction) -> AdaptivePlan:
     typical = np.quantile(wrap(process, record.sample(2048).x1), _QUANTILES)
     squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
     tables = (table / record.n_transitions for table in (sums.weights, squares))
@@ -105,9 +107,9 @@ def _traced_loss(self: TracedGridPlan, process: Process) -> jax.Array:
     x0, x1, lag, weights = self.pairs[:4]
     if (grid := self.grid) is None:
         grid, typical = _grid_for(*constant((self, process)))
-        kernel = _kernel(tabulate(process, grid.nodes), grid, self.lag_grid, typical, True)
+        kernel = _kernel(coefficients_on(process, grid), grid, self.lag_grid, typical, True)
     else:
-        kernel = solve(tabulate(process, grid.nodes), grid, self.lag_grid)
+        kernel = solve(coefficients_on(process, grid), grid, self.lag_grid)
     states = wrap(process, jnp.stack([x0, x1]))
     allowed = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
     x0, x1 = nearest_turn(process, x0, x1)
@@ -133,7 +135,7 @@ def _lay_out(process: Process, span: Span, cells: int) -> Grid:
     distance = 100 * (span.edges[1] - span.edges[0])
     rate = tabulate(process, span.edges + OUTWARD * distance)[1].max() / distance**2
     margin = jnp.clip(4 * jnp.sqrt(2 * span.longest * jnp.maximum(rate, 0)), 5, 30)
-    return design_grid(process, span, cells, 1.5, margin)
+    return design_grid(process, span, cells, WIDE, margin)
 
 
 @quick_jit
@@ -147,7 +149,9 @@ def _suits(grid: Grid, values: Coefficients) -> jax.Array:
     return similar & (ratio.min() > 1 / 3) & (ratio.max() < 3)
 
 
-def _kernel(values: Coefficients, grid: Grid, lag_grid: LagGrid, typical: Any, may: Any) -> Kernel:
+def _kernel(
+    values: Coefficients, grid: Grid, lag_grid: LagGrid, typical: Array, may: bool | jax.Array
+) -> Kernel:
     """By time stepping; or in logarithms, if that is better and `may` allows it."""
     if grid.periodic:
         return solve(values, grid, lag_grid)
@@ -163,7 +167,7 @@ def _kernel(values: Coefficients, grid: Grid, lag_grid: LagGrid, typical: Any, m
     return _only_if(steep, lambda: solve_in_logs(only(steep), grid, lag_grid), stepped)
 
 
-def _only_if(needed: jax.Array, compute: Callable[[], Any], otherwise: Any) -> Any:
+def _only_if(needed: jax.Array, compute: Callable[[], Any], otherwise: PyTree) -> Any:
     """`lax.cond`, which under `vmap` still skips the work if no member needs it."""
     found = jax.lax.cond(
         _any_member(needed),
@@ -179,5 +183,5 @@ def _any_member(flag: jax.Array) -> jax.Array:
 
 
 @_any_member.def_vmap
-def _over_batch(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+def _over_batch(size: int, batched: object, flags: jax.Array) -> tuple[jax.Array, bool]:
     return _any_member(flags.any()), False

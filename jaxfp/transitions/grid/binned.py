@@ -29,6 +29,8 @@ from jaxfp.transitions.protocol import Stages, TabulatedPlan
 _SPLIT = 4  # starts that stand for each row, at each octave of the lag
 _PANELS = np.sinh(np.linspace(-3, 3, 19))  # in standard deviations about the forecast
 _EVEN = np.linspace(0, 1, 25)
+_OFFSET = 0.3  # of the octaves of the lag, so that whole multiples of it lie on no edge
+_DECAYS = 1e-12, 0.98  # over one lag, between which the rate of relaxation is finite
 
 
 @dataclass(frozen=True)
@@ -71,14 +73,14 @@ def histogram(process: Process, record: Record, size: int | None = None) -> Hist
     if not isinstance(size, int | np.integer) or not 2 <= size <= 200:
         raise InputError(f"bins is the number along each axis, from 2 to 200; got {size!r}.")
     bins, extent = _choose(process, record, size), record.extent
-    octaves = int(np.log2(extent.longest / extent.shortest) + 0.3) + 1
+    octaves = int(np.log2(extent.longest / extent.shortest) + _OFFSET) + 1
     counts, sums = np.zeros(size * size), np.zeros((3, octaves * size * _SPLIT))
     for pairs in record.chunks():
         u0, part, residual = bins.place(process, pairs)
         cell = part // _SPLIT * size + np.searchsorted(bins.edges, residual)
         counts += np.bincount(cell, minlength=size * size)
         length = np.log2(pairs.lag / extent.shortest)
-        group = part * octaves + (length + 0.3).astype(int)
+        group = part * octaves + (length + _OFFSET).astype(int)
         sums += [np.bincount(group, w, sums.shape[1]) for w in (None, u0, length)]
     counts, sums = record.total(counts), record.total(sums)
     (used,) = np.nonzero(sums[0])
@@ -97,7 +99,7 @@ def _choose(process: Process, record: Record, size: int) -> Bins:
     u0, u1 = coordinate(x0), coordinate(x1)
     if not process.periodic[0] and np.ptp(u0) > 0:
         decay = np.mean((u0 - u0.mean()) * (u0 - u1)) / u0.var()
-    rate = -np.log1p(-np.clip(decay, 1e-12, 0.98)) / pairs.lag.mean()
+    rate = -np.log1p(-np.clip(decay, *_DECAYS)) / pairs.lag.mean()
     levels = bin_levels(size)
     fine = np.interp(np.arange(1, size * _SPLIT) / _SPLIT, range(size + 1), [0, *levels, 1])
     splits = np.quantile(u0, fine)

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.chart import Axis
@@ -16,6 +16,10 @@ from jaxfp.transitions.grid.chart import Axis
 # values must therefore have a narrower type, or be copied.
 OUTWARD = np.array([-1, 1], dtype=np.int8)
 _PROBES = np.linspace(0, 1, 129)[1:]
+BULK = 0.16, 0.5, 0.84
+_FAR = -0.9  # as a power of the precision: an end further off is as good as none
+_NARROWEST = 1e-4  # core of the axis, as a share of the data's range
+_THINNEST = 1e-7  # layer at a wall that rounding lets the states resolve, as a share of its place
 
 
 class Span(NamedTuple):
@@ -36,9 +40,9 @@ class Ends(NamedTuple):
     singular: Any  # the limit is just short of a point where the coefficients degenerate
 
 
-def span_of(edges: Any, typical: Any, shortest: Any, longest: Any) -> Span:
+def span_of(edges: Array | None, typical: Array, shortest: Any, longest: Any) -> Span:
     xp = namespace(typical)
-    bulk = xp.sort(typical)[(np.array([0.16, 0.5, 0.84]) * len(typical)).astype(int)]
+    bulk = xp.sort(typical)[(np.array(BULK) * len(typical)).astype(int)]
     return Span(edges, bulk, shortest, longest)
 
 
@@ -57,7 +61,7 @@ def domain_of(process: Process) -> np.ndarray:
 def find_ends(process: Process, span: Span) -> Ends:
     xp = namespace(process, span)
     precision = jnp.finfo(jnp.result_type(float))
-    far = precision.eps**-0.9
+    far = precision.eps**_FAR
     if process.periodic[0]:
         limits, no = domain_of(process), np.zeros(2, dtype=bool)
         length = limits[1] - limits[0]
@@ -76,14 +80,16 @@ def find_ends(process: Process, span: Span) -> Ends:
     axis = Axis(centre, poles[0], poles[1], 1.0)
     spread = (axis.link(span.bulk[2]) - axis.link(span.bulk[0])) / 2
     stretch = axis.link(span.edges[1]) - axis.link(span.edges[0])
-    width = xp.maximum(xp.maximum(spread, 1e-4 * stretch), xp.minimum(step / 2, 2 * axis.unit))
+    width = xp.maximum(
+        xp.maximum(spread, _NARROWEST * stretch), xp.minimum(step / 2, 2 * axis.unit)
+    )
     nearest = xp.maximum(float(precision.tiny) ** 0.25 * scale, 8 * precision.eps * xp.abs(ends))
     nearest = xp.minimum(nearest, xp.abs(span.edges - ends) / 2)
     limits = xp.where(finite, ends - OUTWARD * nearest * singular, centre + (ends - centre) / 100)
     return Ends(axis._replace(width=width), limits, wall, singular)
 
 
-def _natural_ends(process: Process, edges: Any, scale: Any) -> Any:
+def _natural_ends(process: Process, edges: Array, scale: Array) -> Any:
     """The domain, cut where the diffusion first stops being positive beyond the given states."""
     xp = namespace(process, edges, scale)
     sides = np.arange(2)
@@ -107,7 +113,7 @@ def _natural_ends(process: Process, edges: Any, scale: Any) -> Any:
     return OUTWARD * xp.minimum(OUTWARD * end, OUTWARD * domain_of(process))
 
 
-def _layers(process: Process, ends: Any, centre: Any, scale: Any, lag: Any) -> Any:
+def _layers(process: Process, ends: Array, centre: Array, scale: Array, lag: Array) -> Any:
     """The thinnest feature of the density at each end; zero where the end is singular."""
     xp = namespace(process, ends, scale, lag)
     depth = scale * np.append(0, 2.0 ** np.arange(-60, 1))
@@ -119,4 +125,4 @@ def _layers(process: Process, ends: Any, centre: Any, scale: Any, lag: Any) -> A
     calm &= xp.abs(drift - drift[:, :1]) * depth <= 2 * at_end
     reach = xp.max(xp.where(xp.cumsum(~calm, axis=1) == 0, depth, 0), axis=1)
     layer = xp.minimum(reach, xp.sqrt(2 * lag * xp.maximum(at_end[:, 0], 0)))
-    return xp.where(layer > 1e-7 * xp.abs(ends), layer, 0)
+    return xp.where(layer > _THINNEST * xp.abs(ends), layer, 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 
 KNOTS = 128
 
@@ -26,10 +26,10 @@ class Axis(NamedTuple):
         """The change of v over which the link bends."""
         return 1 / (1 / (self.centre - self.low_pole) + 1 / (self.high_pole - self.centre))
 
-    def link(self, x: Any) -> Any:
+    def link(self, x: Array) -> Any:
         xp = namespace(self, x)
 
-        def log_ratio(pole: Any) -> Any:
+        def log_ratio(pole: Array) -> Any:
             # Each form keeps its precision where the other loses it.
             shift = (x - self.centre) / (self.centre - pole)
             near = shift < -0.5
@@ -40,10 +40,10 @@ class Axis(NamedTuple):
 
         return self.unit * (log_ratio(self.low_pole) - log_ratio(self.high_pole))
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Array) -> Any:
         return namespace(self, x).arcsinh(self.link(x) / self.width)
 
-    def backward(self, t: Any) -> tuple[Any, Any]:
+    def backward(self, t: Array) -> tuple[Any, Any]:
         """x and dx/dt."""
         xp = namespace(self, t)
         below, above = self.centre - self.low_pole, self.high_pole - self.centre
@@ -63,10 +63,10 @@ class Chart(NamedTuple):
     stop: Any  # t at s = 1
     pieces: Any  # (4, KNOTS): the cubic of s on each stretch of t
 
-    def position(self, x: Any) -> Any:
+    def position(self, x: Array) -> Any:
         return self._spline((self.axis.forward(x) - self.start) / (self.stop - self.start))[0]
 
-    def coordinate(self, s: Any) -> tuple[Any, Any]:
+    def coordinate(self, s: Array) -> tuple[Any, Any]:
         """t and dt/ds."""
         xp = namespace(self, s)
         knots = np.linspace(0, 1, KNOTS + 1)
@@ -77,13 +77,13 @@ class Chart(NamedTuple):
         length = self.stop - self.start
         return self.start + length * xp.clip(fraction, 0, 1), length / slope
 
-    def state(self, s: Any) -> tuple[Any, Any]:
+    def state(self, s: Array) -> tuple[Any, Any]:
         """x and dx/ds."""
         t, dt_ds = self.coordinate(s)
         x, dx_dt = self.axis.backward(t)
         return x, dx_dt * dt_ds
 
-    def _spline(self, fraction: Any) -> tuple[Any, Any]:
+    def _spline(self, fraction: Array) -> tuple[Any, Any]:
         xp = namespace(self, fraction)
         piece = xp.clip(xp.floor(fraction * KNOTS), 0, KNOTS - 1)
         u, index = fraction * KNOTS - piece, xp.nan_to_num(piece).astype(int)
@@ -91,7 +91,7 @@ class Chart(NamedTuple):
         return a + u * (b + u * (c + u * d)), KNOTS * (b + u * (2 * c + 3 * u * d))
 
 
-def make_chart(axis: Axis, start: Any, stop: Any, density: Any = None) -> Chart:
+def make_chart(axis: Axis, start: Array, stop: Array, density: Array | None = None) -> Chart:
     """A chart whose ds/dt follows `density`, given at KNOTS + 2 even points of t."""
     density = np.ones(KNOTS + 2) if density is None else density
     xp = namespace(density)

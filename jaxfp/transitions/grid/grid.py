@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant, namespace, padded
+from jaxfp.numerics.arrays import ROUNDING, Array, constant, namespace, padded
 from jaxfp.numerics.interpolation import POINTS, Stencil, even_stencil, lagrange_weights
 from jaxfp.numerics.quadrature import quadrature_points
 from jaxfp.transitions.coefficients import coefficients
@@ -17,6 +17,10 @@ from jaxfp.transitions.grid.chart import KNOTS, Chart, make_chart
 
 _MESH = np.linspace(0, 1, 512)
 _EVEN = 0.6  # cells spread evenly in t, for each that is spread evenly in the unit-noise coordinate
+WIDE = 1.5  # the reach of a grid that no finer level will check
+_OVERHANG = 0.13  # beyond the data, as a share of the cells over them
+_CLOSE = 0.03  # to a singular end, in diffusion lengths of the shortest lag
+_SHORT = 0.99  # of the action needed: with less at the last cell, paths reach the end
 
 
 @jax.tree_util.register_dataclass
@@ -39,7 +43,7 @@ class Grid:
 
 
 def design_grid(
-    process: Process, span: Span, cells: int, reach: float = 1.0, margin: Any = 5
+    process: Process, span: Span, cells: int, reach: float = 1.0, margin: float | Array = 5
 ) -> Grid:
     """`reach` scales how far beyond the data the grid goes, and `margin` limits that, in t."""
     process, span = constant((process, span))
@@ -67,7 +71,7 @@ def design_grid(
 
 
 def _lay_out(
-    process: Process, span: Span, ends: Ends, reach: float, margin: Any
+    process: Process, span: Span, ends: Ends, reach: float, margin: float | Array
 ) -> tuple[Chart, Any, Any]:
     """The chart, the ends that paths reach, and whether the lag is long enough to relax."""
     xp, axis, ring = namespace(process, span), ends.axis, process.periodic[0]
@@ -95,7 +99,7 @@ def _lay_out(
     share = _EVEN * t / xp.maximum(data[1] - data[0], 1) + y / xp.maximum(
         xp.diff(xp.interp(data, t, y)), xp.sqrt(span.shortest)
     )
-    least = xp.interp(xp.interp(data, t, share) + 0.13 * OUTWARD, share, t)
+    least = xp.interp(xp.interp(data, t, share) + _OVERHANG * OUTWARD, share, t)
     sides = [
         _truncation(
             _Outward(sign * t[::sign], dy[::sign], sign * force[::sign], valid[::sign]),
@@ -136,7 +140,7 @@ class _Outward(NamedTuple):
 
 
 def _truncation(
-    mesh: _Outward, edge: Any, minimum: Any, singular: Any, span: Span, reach: float
+    mesh: _Outward, edge: Array, minimum: Array, singular: Array, span: Span, reach: float
 ) -> tuple[Any, Any]:
     """The t beyond the data that paths no longer reach. Also: did the states end first?"""
     xp = namespace(mesh, span)
@@ -151,19 +155,19 @@ def _truncation(
     stop = xp.interp(needed, action, t)
     # So close to a singular end, the rest of the way is crossed in no time. Infinity is one, if
     # the noise grows faster than the state.
-    close = 0.03 / reach**2 * xp.sqrt(span.shortest)
+    close = _CLOSE / reach**2 * xp.sqrt(span.shortest)
     remaining = xp.append(xp.cumsum(dy[::-1])[::-1], 0.0)
     stop = xp.where(singular, xp.minimum(stop, xp.interp(-close, -remaining, t)), stop)
     last = xp.min(xp.where(valid[1:] | (t[:-1] < edge), t[-1], t[:-1]))
     stop = xp.minimum(xp.maximum(stop, minimum), last)
-    return stop, xp.interp(stop, t, action) < 0.99 * needed
+    return stop, xp.interp(stop, t, action) < _SHORT * needed
 
 
-def _mean(values: Any) -> Any:
+def _mean(values: Array) -> Any:
     return (values[1:] + values[:-1]) / 2
 
 
-def _smooth(density: Any) -> Any:
+def _smooth(density: Array) -> Any:
     """A local straight-line fit to the logarithm, so that no kink of the model enters the chart."""
     xp = namespace(density)
     return xp.exp(_SMOOTHER.copy() @ xp.log(density))
@@ -188,7 +192,7 @@ def vertex_count(cells: int, periodic: bool) -> int:
     return cells + 1 + 2 * overhang(cells, periodic)
 
 
-def locate(chart: Chart, cells: int, periodic: bool, x: Any) -> Stencil:
+def locate(chart: Chart, cells: int, periodic: bool, x: Array) -> Stencil:
     """On a ring, x may lie up to half a turn outside the domain."""
     position = chart.position(x) * cells + overhang(cells, periodic)
     return even_stencil(position, vertex_count(cells, periodic))
@@ -210,7 +214,7 @@ class LagGrid:
             else np.ones(1)
         )
 
-    def locate(self, lag: Any) -> Stencil:
+    def locate(self, lag: Array) -> Stencil:
         xp = namespace(self, lag)
         if not self.octaves:
             return Stencil(np.zeros(np.shape(lag), dtype=int), np.ones((1, *np.shape(lag))))
@@ -231,7 +235,7 @@ class LagGrid:
 
 
 def lag_grid_for(shortest: float, longest: float) -> LagGrid:
-    if longest <= shortest * (1 + 1e-9):
+    if longest <= shortest * (1 + ROUNDING):
         return LagGrid((shortest + longest) / 2, 0)
     octaves = math.ceil(math.log2(longest / shortest) + 2)
     return LagGrid(shortest, max(4, octaves + octaves % 2))

@@ -4,12 +4,13 @@ The model and a reference process are stepped by the same scheme. Their ratio is
 the kernel is narrower than a cell, and the reference is known exactly.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.interpolation import POINTS, even_stencil, richardson_correction
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import integrate_cells, running_sum
@@ -22,6 +23,8 @@ from jaxfp.transitions.grid.closed_forms import (
 )
 from jaxfp.transitions.grid.grid import Grid, LagGrid, overhang
 from jaxfp.transitions.grid.time_stepping import implicit_step, propagate
+
+_CARRIED = 1e-12  # a chance that rounding has not reached
 
 
 class Kernel(NamedTuple):
@@ -101,7 +104,7 @@ def make_chain(values: Coefficients, grid: Grid) -> tuple[Chain, jax.Array]:
     return Chain(steps, rises, speed, tail, jnp.zeros((), steps.dtype)), log_diffusion
 
 
-def fokker_planck_operator(chain: Chain, grid: Grid, delta: Any) -> tuple[jax.Array, ...]:
+def fokker_planck_operator(chain: Chain, grid: Grid, delta: Array) -> tuple[jax.Array, ...]:
     """The Fokker-Planck operator by finite volumes, as rates of hopping between vertices.
 
     Returns the rates times `delta`, of shape (up or down, model or reference, vertices); and for
@@ -157,7 +160,7 @@ def log_ratio(
     ratio += jnp.log(held) + jnp.where(exact, 0, climb)
     if not ring:
         # Where only the drift can carry a path, the model's own kernel needs no reference.
-        carried = exact & ~resolved & (chances[:, 0] > 1e-12)
+        carried = exact & ~resolved & (chances[:, 0] > _CARRIED)
         y = running_sum(chain.steps)
         lags = lag_grid.lag * jnp.asarray(lag_grid.factors, ratio.dtype)[:, None, None]
         plain = jnp.where(carried, chances[:, 0], 1) * jnp.sqrt(4 * np.pi * lags) * held / width

@@ -24,6 +24,7 @@ from jaxfp.transitions.grid.grid import Grid
 
 _SAMPLES = 16  # in each cell
 _WIDTH, _REACH = 1.0, 5  # of the kernel, in cells
+_LEAST_BEND = 1e-3  # in the potential across a cell, that could move log p
 
 
 class Samples(NamedTuple):
@@ -50,6 +51,11 @@ def samples_for(process: Process, grid: Grid) -> Samples | None:
     )
 
 
+def coefficients_on(process: Process, grid: Grid) -> Coefficients:
+    samples = samples_for(process, grid)
+    return tabulate(process, grid.nodes) if samples is None else mollified(process, samples)
+
+
 @quick_jit
 def mollified(process: Process, samples: Samples) -> Coefficients:
     """`tabulate` at the nodes of the grid, with the drift averaged."""
@@ -74,7 +80,7 @@ def _has_lone_bend(process: Process, grid: Grid) -> bool:
         g = grid.pilot_drift * grid.stretch / grid.pilot
         bend = np.abs(g[:-1:3] - g[3::3] - 5**0.5 * (g[1::3] - g[2::3]))
         around = np.max([np.roll(bend, shift) for shift in (-3, -2, 2, 3)], axis=0)
-        lone = grid.inside[1::3] & (bend > 20 * around) & (bend > 1e-3)
+        lone = grid.inside[1::3] & (bend > 20 * around) & (bend > _LEAST_BEND)
     return bool(lone[slice(None) if grid.periodic else slice(_REACH, -_REACH)].any())
 
 

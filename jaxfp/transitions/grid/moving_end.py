@@ -1,106 +1,128 @@
 """A grid that follows a zero of the diffusion, where parameters move that, as in sqrt(x - c).
 
 A fixed grid ends at the old zero, so its gradient lacks the effect of moving the end. Here the grid
-is mapped affinely onto the new ends at each evaluation. The data then move within it, so the slopes
-in those few parameters are central differences.
+is mapped affinely onto the present ends, which have derivatives by the implicit function theorem.
+The data then move within the grid, so each transition is interpolated by itself.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.data.record import Record
 from jaxfp.model.process import Process
-from jaxfp.transitions.coefficients import coefficients, in_blocks, sensitivities
-from jaxfp.transitions.grid.boundaries import Span, domain_of, find_ends
-from jaxfp.transitions.grid.chart import Axis
-from jaxfp.transitions.grid.grid import Grid
-from jaxfp.transitions.protocol import Plan
+from jaxfp.numerics.arrays import Array, constant, padded
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.transitions.coefficients import Coefficients, tabulate
+from jaxfp.transitions.grid.boundaries import domain_of
+from jaxfp.transitions.grid.grid import Grid, LagGrid
+from jaxfp.transitions.grid.kernel import solve
+from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
+from jaxfp.transitions.grid.pointwise import interpolate
+from jaxfp.transitions.protocol import Stages, TabulatedPlan
+
+_RANGE = 10  # the factor by which a zero's distance from the data may change on one grid
+_SHARES = np.linspace(0, 1, 17)
+_ZOOMS = 14  # each narrows the bracket of a zero 16 times
+_INSET = {"float64": 1e-6, "float32": 1e-2}  # of the way to the data, where D2 shows its motion
+_NEAREST = 1e-7  # of the data's range; only a likelihood without bound draws a zero so close
 
 
 def moving_ends(process: Process, grid: Grid) -> np.ndarray:
     """Whether each end is a zero of D2 that paths reach, at no state that a formula would name."""
-    poles = _poles(grid.chart.axis)
+    poles = _poles(grid)
     named = np.isin(poles, (-1, 0, 1)) | (poles == domain_of(process))
     return (np.asarray(grid.tail[0]) != 0) & ~named
 
 
-@dataclass(frozen=True, eq=False)
-class Follower:
-    grid: Grid
-    span: Span
-    moving: np.ndarray
-    on_grid: Callable[[Process, Grid], Plan]
+class Anchors(NamedTuple):
+    """The two states by which the grid is held, and those at which it needs the model."""
 
-    def zeros(self, process: Process) -> np.ndarray | None:
-        """The present ends; None if one has vanished or lies among the data."""
-        if not (coefficients(process, self.span.edges)[1] > 0).all():
-            return None
-        with np.errstate(all="ignore"):
-            ends = find_ends(process, self.span)
-        zeros = _poles(ends.axis)
-        # Only a likelihood that grows without bound draws an end so close to the data.
-        apart = np.abs(zeros - self.span.edges) > 1e-7 * np.ptp(self.span.edges)
-        return zeros if (ends.singular & apart)[self.moving].all() else None
-
-    def evaluate(self, process: Process) -> tuple[Any, Any]:
-        if (zeros := self.zeros(process)) is None:
-            return np.nan, np.zeros_like(process.vector)
-        axis = self.grid.chart.axis
-        # An end that stays is held by the far edge of the data, or by itself if paths reach it.
-        held = np.where(self.grid.tail[0] != 0, _poles(axis), self.span.edges)
-        old, new = (np.where(self.moving, ends, held) for ends in (_poles(axis), zeros))
-        scale, side = np.ptp(new) / np.ptp(old), self.moving.argmax()
-
-        def mapped(x: Any) -> Any:
-            return new[side] + scale * (x - old[side])
-
-        centre, low, high = map(mapped, axis[:3])
-        chart = self.grid.chart._replace(axis=Axis(centre, low, high, scale * axis.width))
-        nodes, stretch = mapped(self.grid.nodes), scale * self.grid.stretch
-        grid = replace(self.grid, chart=chart, nodes=nodes, stretch=stretch)
-        return self.on_grid(process, grid).value_and_gradient(process)
-
-    def steps(self, process: Process, zeros: np.ndarray) -> np.ndarray:
-        """For each parameter that moves an end, a change that moves it a little; else zero."""
-        edges = self.span.edges[self.moving]
-        states = np.append(edges, zeros[self.moving] + 1e-3 * (edges - zeros[self.moving]))
-        slopes = in_blocks(sensitivities, process, states)[1]
-        slopes = np.abs(slopes / coefficients(process, states)[1][:, None])
-        at_edge, by_zero = slopes.reshape(2, len(edges), -1).max(axis=1)
-        return np.where(by_zero > 100 * at_edge, 1e-3 / (at_edge + 1e-300), 0)
+    states: Array  # an end that paths reach, or else the edge of the data
+    moving: Array
+    edges: Array
+    nodes: Array
+    samples: Samples | None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MovingEndPlan(Plan):
-    fixed: Plan  # traced code cannot lay a grid again
-    follower: Follower = field(metadata={"static": True})
+class MovingEndPlan(TabulatedPlan):
+    grid: Grid
+    lag_grid: LagGrid
+    anchors: Anchors
+    pairs: tuple[Array, Array, Array]  # x1, x0 and the lag
+    weights: Array
 
-    def loss(self, process: Process) -> jax.Array:
-        return self.fixed.loss(process)
+    def stages(self) -> Stages:
+        return Stages(_mapped, self.anchors, self)
+
+    def loss_from(self, found: tuple[Coefficients, jax.Array]) -> jax.Array:
+        (drift, diffusion), ends = found
+        old, scale = self.anchors.states, jnp.ptp(ends) / jnp.ptp(self.anchors.states)
+        kernel = solve((drift / scale, diffusion / scale**2), self.grid, self.lag_grid)
+        x1, x0 = (_moved(x, ends, old, self.anchors.moving) for x in self.pairs[:2])
+        terms = interpolate(kernel, self.grid, self.lag_grid, x1, x0, self.pairs[2])
+        return jnp.log(scale) - jnp.sum(self.weights * terms)
 
     def outgrown(self, process: Process) -> bool:
-        follower = self.follower
-        if (zeros := follower.zeros(process)) is None:
-            return True
-        before, now = (z - follower.span.edges for z in (_poles(follower.grid.chart.axis), zeros))
-        return bool((np.abs(np.log(now[follower.moving] / before[follower.moving])) > 2.3).any())
-
-    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
-        follower = self.follower
-        value, gradient = follower.evaluate(process)
-        if (zeros := follower.zeros(process)) is None:
-            return value, gradient
-        gradient, steps = np.array(gradient), follower.steps(process, zeros)
-        for k in np.flatnonzero(steps):
-            move = steps * (np.arange(len(steps)) == k)
-            up, down = (follower.evaluate(process.at(process.vector + m))[0] for m in (move, -move))
-            gradient[k] = (up - down) / (2 * steps[k])
-        return value, gradient
+        old, moving, edges = map(np.asarray, self.anchors[:3])
+        now = np.asarray(_mapped(process, self.anchors)[1])
+        return not (
+            np.abs(np.log((now - edges)[moving] / (old - edges)[moving])) < np.log(_RANGE)
+        ).all()
 
 
-def _poles(axis: Axis) -> np.ndarray:
-    return np.array([axis.low_pole, axis.high_pole])
+def following(process: Process, record: Record, grid: Grid, lag_grid: LagGrid) -> MovingEndPlan:
+    edges, pairs = np.array([record.extent.low, record.extent.high]), record.pairs()
+    states = np.where(grid.tail[0] != 0, _poles(grid), edges)
+    moving, samples = moving_ends(process, grid), samples_for(process, grid)
+    x0, x1, lag = map(padded, pairs[:3])
+    weights = (np.arange(len(lag)) < len(pairs.lag)) / len(pairs.lag)
+    anchors = Anchors(states, moving, edges, grid.nodes, samples)
+    return MovingEndPlan(grid, lag_grid, anchors, (x1, x0, lag), weights)
+
+
+@quick_jit
+def _mapped(process: Process, anchors: Anchors) -> tuple[Coefficients, jax.Array]:
+    """The coefficients on the moved grid, and its anchors: NaN if a zero is lost."""
+    ends = _zeros(process, anchors)
+    move = partial(_moved, old=anchors.states, new=ends, moving=anchors.moving)
+    if (samples := anchors.samples) is None:
+        return tabulate(process, move(anchors.nodes)), ends
+    samples = samples._replace(nodes=move(samples.nodes), states=move(samples.states))
+    return mollified(process, samples), ends
+
+
+def _zeros(process: Process, anchors: Anchors) -> jax.Array:
+    old, moving, edges = map(jnp.asarray, anchors[:3])
+    held, shares = constant(process), jnp.asarray(_SHARES.copy(), edges.dtype)
+
+    def zoom(bracket: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+        x = bracket[0, :, None] + (bracket[1] - bracket[0])[:, None] * shares
+        bad = tabulate(held, x.ravel())[1].reshape(x.shape) <= 0
+        first = jnp.where(bad.any(axis=1), bad.argmax(axis=1), len(shares) - 1)
+        return x[np.arange(2), jnp.stack([jnp.maximum(first - 1, 0), first])], bad.any(axis=1)
+
+    bracket = jnp.stack([edges, edges + 2 * _RANGE * (old - edges)])
+    (_, zeros), met = jax.lax.scan(zoom, bracket, length=_ZOOMS)
+    found = met[0] & (jnp.abs(zeros - edges) > _NEAREST * jnp.ptp(edges))
+    inset = _INSET[edges.dtype.name]
+    inside = jnp.where(moving & found, zeros + inset * (edges - zeros), edges)
+    value, slope = jax.jvp(lambda x: tabulate(process, x)[1], (inside,), (jnp.ones_like(inside),))
+    shift = (constant(value) - value) / constant(jnp.where(moving & found, slope, 1))
+    return jnp.where(moving, jnp.where(found, zeros + shift, jnp.nan), old)
+
+
+def _moved(x: Array, old: Array, new: Array, moving: Array) -> jax.Array:
+    """Measured from an end that moves, where the digits matter."""
+    start, end = (jnp.asarray(ends)[jnp.argmax(moving)] for ends in (old, new))
+    return end + jnp.ptp(new) / jnp.ptp(old) * (x - start)
+
+
+def _poles(grid: Grid) -> np.ndarray:
+    return np.array([grid.chart.axis.low_pole, grid.chart.axis.high_pole])

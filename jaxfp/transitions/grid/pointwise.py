@@ -7,24 +7,25 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.errors import DataError, FitWarning, InputError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace, padded
+from jaxfp.numerics.arrays import Array, is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.quadrature import running_sum
-from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.domain import allowed, wrap
 from jaxfp.transitions.grid.boundaries import Span, span_of
-from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for, locate
+from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, lag_grid_for, locate
 from jaxfp.transitions.grid.kernel import Kernel, solve
-from jaxfp.transitions.grid.kinks import mollified, samples_for
+from jaxfp.transitions.grid.kinks import coefficients_on
 
 _CELLS = 256
 _TRACED_OCTAVES = 16
+_AGREED = 0.01, 0.02  # of two grids in log p: at the mode, and more for each factor of e below it
 
 
-def nearest_turn(process: Process, x0: Any, x1: Any) -> tuple[Any, Any]:
+def nearest_turn(process: Process, x0: Array, x1: Array) -> tuple[Any, Any]:
     """On a ring: x0 within the domain, and x1 within half a turn of it."""
     if not process.periodic[0]:
         return x0, x1
@@ -34,7 +35,7 @@ def nearest_turn(process: Process, x0: Any, x1: Any) -> tuple[Any, Any]:
 
 
 def interpolate(
-    kernel: Kernel, grid: Grid, lag_grid: LagGrid, x1: Any, x0: Any, lag: Any
+    kernel: Kernel, grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array
 ) -> jax.Array:
     start, end = (locate(grid.chart, grid.cells, grid.periodic, x) for x in (x0, x1))
     when = lag_grid.locate(lag)
@@ -52,12 +53,12 @@ _solve, _interpolate = quick_jit(solve), quick_jit(interpolate)
 
 
 def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
-    if (samples := samples_for(process, grid)) is not None:
-        return _solve(mollified(process, samples), grid, lag_grid)
-    return _solve(tabulate(process, grid.nodes), grid, lag_grid)
+    return _solve(coefficients_on(process, grid), grid, lag_grid)
 
 
-def on_grid(process: Process, grid: Grid, lag_grid: LagGrid, x1: Any, x0: Any, lag: Any) -> Any:
+def on_grid(
+    process: Process, grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array
+) -> Any:
     """log p for states that the grid covers."""
     count = len(x1)
     x0, x1 = nearest_turn(process, x0, x1)
@@ -67,7 +68,9 @@ def on_grid(process: Process, grid: Grid, lag_grid: LagGrid, x1: Any, x0: Any, l
     return np.asarray(_interpolate(kernel, grid, lag_grid, *map(padded, (x1, x0, lag))))[:count]
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
+def log_density(
+    process: Process, x1: Array, x0: Array, dt: Array, grid: ArrayLike | None = None
+) -> Any:
     """For flat x1 and x0, and one lag or one for each.
 
     Concrete values on the default grid are checked against a coarser one, and refined if need be.
@@ -79,7 +82,9 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     for cells in (2 * _CELLS, 4 * _CELLS, None):
         # Far down a tail, only the order of magnitude is of use.
         depth = np.abs(value[doubtful] - value[np.isfinite(value)].max(initial=-np.inf))
-        doubtful[doubtful] = ~(np.abs(value[doubtful] - coarse[doubtful]) < 0.01 + 0.02 * depth)
+        doubtful[doubtful] = ~(
+            np.abs(value[doubtful] - coarse[doubtful]) < _AGREED[0] + _AGREED[1] * depth
+        )
         if not doubtful.any() or cells is None:
             break
         coarse, lag = value.copy(), dt[doubtful] if np.ndim(dt) else dt
@@ -95,7 +100,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     return value
 
 
-def _log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any) -> Any:
+def _log_density(process: Process, x1: Array, x0: Array, dt: Array, grid: ArrayLike | None) -> Any:
     xp = namespace(process, x1, x0, dt, grid)
     x1, x0 = (xp.asarray(x if is_traced(x) else x.copy()) for x in (x1, x0))
     possible, started = allowed(process, x1), allowed(process, x0)
@@ -119,7 +124,7 @@ def _log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any) -> Any:
     lag_grid = _lag_grid(dt, span)
     if edges is not None:
         span = span._replace(bulk=span_of(None, edges, None, None).bulk)
-    laid_out = (design_grid if xp is np else _design_traced)(process, span, cells, 1.5)
+    laid_out = (design_grid if xp is np else _design_traced)(process, span, cells, WIDE)
     value = on_grid(process, laid_out, lag_grid, x1, x0, lag)
     missing |= ~(lag > 0) | (lag > lag_grid.lag * lag_grid.factors[-1] * (1 + 1e-6))
     return namespace(value, missing).where(
@@ -130,7 +135,7 @@ def _log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any) -> Any:
 _design_traced = partial(jax.jit, static_argnums=(2, 3))(design_grid)
 
 
-def _lag_grid(dt: Any, span: Span) -> LagGrid:
+def _lag_grid(dt: Array, span: Span) -> LagGrid:
     if np.size(dt) == 1:
         return LagGrid(dt.reshape(()), 0)
     if is_traced(dt):
@@ -138,7 +143,7 @@ def _lag_grid(dt: Any, span: Span) -> LagGrid:
     return lag_grid_for(float(dt.min()), float(dt.max()))
 
 
-def _read_grid(grid: Any) -> tuple[int, Any]:
+def _read_grid(grid: ArrayLike | None) -> tuple[int, Any]:
     """The number of cells, and the states to cover besides those asked about."""
     if grid is None:
         return _CELLS, None

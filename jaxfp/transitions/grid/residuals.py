@@ -14,6 +14,7 @@ from jaxfp.transitions.grid.pointwise import nearest_turn
 _MESH = np.linspace(0, 1, 65)
 _BLOCK = 512
 _DEPTH = 18  # the window ends where the density has fallen by this many factors of e
+_FITS = 0.6  # the share of a window that the kernel must fill
 
 
 def uniforms(
@@ -53,7 +54,7 @@ def _block(
         s = low[:, None] + (high - low)[:, None] * _MESH
         mass = log_mass(s)
         tighter = _window(s, mass)
-        if (tighter[1] - tighter[0] > 0.6 * (high - low)).all():
+        if (tighter[1] - tighter[0] > _FITS * (high - low)).all():
             break
         low, high = tighter
     top, width = mass.max(axis=1, keepdims=True), (s[:, -1] - s[:, 0]) * _MESH[1]

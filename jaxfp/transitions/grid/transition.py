@@ -26,7 +26,7 @@ from jaxfp.transitions.grid.chart import make_chart
 from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for
 from jaxfp.transitions.grid.kernel import solve
 from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
-from jaxfp.transitions.grid.moving_end import Follower, MovingEndPlan, moving_ends
+from jaxfp.transitions.grid.moving_end import MovingEndPlan, following, moving_ends
 from jaxfp.transitions.grid.pointwise import kernel_of, log_density, on_grid
 from jaxfp.transitions.grid.reduction import Reduction, reduce
 from jaxfp.transitions.grid.residuals import uniforms
@@ -122,19 +122,18 @@ class GridTransition(Transition):
         if opened := self._opened(process):
             return opened[0].plan(opened[1], level)
         grid = self._grid(process, level)
-        fixed, moving = self._on_grid(process, grid), moving_ends(process, grid)
-        if not moving.any() or self.record.n_transitions > _DIRECT or not self.record.is_local:
-            return fixed
-        span = record_span(process, self.record)
-        return MovingEndPlan(fixed, Follower(grid, span, moving, self._on_grid))
-
-    def _on_grid(self, process: Process, grid: Grid) -> Plan:
+        if self._is_short and moving_ends(process, grid).any():
+            return following(process, self.record, grid, self._lag_grid)
         smooth, samples = self._tabulated(process, grid), samples_for(process, grid)
         return smooth if samples is None else KinkedPlan(smooth, samples)
 
+    @property
+    def _is_short(self) -> bool:
+        return self.record.n_transitions <= _DIRECT and self.record.is_local
+
     def _tabulated(self, process: Process, grid: Grid) -> GridPlan:
         count = self.record.n_transitions
-        if count <= _DIRECT and self.record.is_local:
+        if self._is_short:
             sums = reduce(process, self.record, grid.chart, grid.cells, self._lag_grid)
         else:
             sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
@@ -146,7 +145,9 @@ class GridTransition(Transition):
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         if pairs is not None:
             return TracedGridPlan(pairs, self._lag_grid, 64 << level)
-        return adapting(process, self.record, self.plan(process, level), self._reduced(process))
+        if isinstance(near := self.plan(process, level), MovingEndPlan):
+            return near
+        return adapting(process, self.record, near, self._reduced(process))
 
     @staticmethod
     def log_density(process: Process, at: Points) -> jax.Array | np.ndarray:
