@@ -26,7 +26,7 @@ __all__ = [
 ]
 
 
-def ou(**options: Any) -> Model:
+def ou(**options: object) -> Model:
     """Ornstein-Uhlenbeck: drift k (m - x), diffusion D.
 
     Args:
@@ -39,10 +39,10 @@ def ou(**options: Any) -> Model:
         >>> jaxfp.models.ou().names
         ('k', 'm', 'D')
     """
-    return Model(**NAMED["ou"] | options)
+    return _model(NAMED["ou"], options)
 
 
-def gbm(**options: Any) -> Model:
+def gbm(**options: object) -> Model:
     """Geometric Brownian motion: drift mu x, sigma s x.
 
     Args:
@@ -55,10 +55,10 @@ def gbm(**options: Any) -> Model:
         >>> jaxfp.models.gbm().names
         ('mu', 's')
     """
-    return Model(**NAMED["gbm"] | options)
+    return _model(NAMED["gbm"], options)
 
 
-def cir(**options: Any) -> Model:
+def cir(**options: object) -> Model:
     """Cox-Ingersoll-Ross: drift k (m - x), sigma s sqrt(x).
 
     Args:
@@ -71,10 +71,10 @@ def cir(**options: Any) -> Model:
         >>> jaxfp.models.cir().names
         ('k', 'm', 's')
     """
-    return Model(**NAMED["cir"] | options)
+    return _model(NAMED["cir"], options)
 
 
-def ckls(**options: Any) -> Model:
+def ckls(**options: object) -> Model:
     """Chan-Karolyi-Longstaff-Sanders: drift k (m - x), sigma s x^g.
 
     Args:
@@ -87,10 +87,10 @@ def ckls(**options: Any) -> Model:
         >>> jaxfp.models.ckls().names
         ('k', 'm', 's', 'g')
     """
-    return Model(**NAMED["ckls"] | options)
+    return _model(NAMED["ckls"], options)
 
 
-def jacobi(**options: Any) -> Model:
+def jacobi(**options: object) -> Model:
     """Jacobi: drift k (m - x), sigma s sqrt(x (1 - x)).
 
     Args:
@@ -103,10 +103,10 @@ def jacobi(**options: Any) -> Model:
         >>> jaxfp.models.jacobi().names
         ('k', 'm', 's')
     """
-    return Model(**NAMED["jacobi"] | options)
+    return _model(NAMED["jacobi"], options)
 
 
-def double_well(**options: Any) -> Model:
+def double_well(**options: object) -> Model:
     """Drift a x - b x³, diffusion D.
 
     Args:
@@ -119,10 +119,10 @@ def double_well(**options: Any) -> Model:
         >>> jaxfp.models.double_well().names
         ('a', 'b', 'D')
     """
-    return Model(**NAMED["double-well"] | options)
+    return _model(NAMED["double-well"], options)
 
 
-def paper(**options: Any) -> Model:
+def paper(**options: object) -> Model:
     """Kleinhans and Friedrich's example: drift x (D - gamma log x), diffusion D x².
 
     Args:
@@ -135,10 +135,10 @@ def paper(**options: Any) -> Model:
         >>> jaxfp.models.paper().names
         ('D', 'gamma')
     """
-    return Model(**NAMED["paper"] | options)
+    return _model(NAMED["paper"], options)
 
 
-def oscillator(**options: Any) -> Model:
+def oscillator(**options: object) -> Model:
     """A damped oscillator seen by its position: dx = v dt, dv = -(k x + g v) dt + sqrt(2 D) dW.
 
     Args:
@@ -151,10 +151,10 @@ def oscillator(**options: Any) -> Model:
         >>> jaxfp.models.oscillator().names
         ('k', 'g', 'D')
     """
-    return Model(**NAMED["oscillator"] | options)
+    return _model(NAMED["oscillator"], options)
 
 
-def coloured_noise(**options: Any) -> Model:
+def coloured_noise(**options: object) -> Model:
     """dx = (k (m - x) + y) dt, where the hidden y is noise of intensity D and memory tau.
 
     Args:
@@ -167,10 +167,10 @@ def coloured_noise(**options: Any) -> Model:
         >>> jaxfp.models.coloured_noise().names
         ('k', 'm', 'tau', 'D')
     """
-    return Model(**NAMED["coloured-noise"] | options)
+    return _model(NAMED["coloured-noise"], options)
 
 
-def stochastic_volatility(**options: Any) -> Model:
+def stochastic_volatility(**options: object) -> Model:
     """A log price dx = mu dt + exp(h/2) dW, with a hidden log variance dh = k (m - h) dt + s dB.
 
     Args:
@@ -183,10 +183,10 @@ def stochastic_volatility(**options: Any) -> Model:
         >>> jaxfp.models.stochastic_volatility().names
         ('mu', 'k', 'm', 's')
     """
-    return Model(**NAMED["stochastic-volatility"] | options)
+    return _model(NAMED["stochastic-volatility"], options)
 
 
-def merton(**options: Any) -> Model:
+def merton(**options: object) -> Model:
     """Merton's price: drift mu x, sigma s x, and at the rate lam factors exp(J), J ~ N(j, w²).
 
     Args:
@@ -199,10 +199,10 @@ def merton(**options: Any) -> Model:
         >>> jaxfp.models.merton().names
         ('mu', 's', 'lam', 'j', 'w')
     """
-    return Model(**NAMED["merton"] | options)
+    return _model(NAMED["merton"], options)
 
 
-def kou(**options: Any) -> Model:
+def kou(**options: object) -> Model:
     """Kou's price: as Merton's, but J is exponential, upward with the chance p or else downward.
 
     Args:
@@ -215,10 +215,10 @@ def kou(**options: Any) -> Model:
         >>> jaxfp.models.kou().names
         ('mu', 's', 'lam', 'p', 'up', 'down')
     """
-    return Model(**NAMED["kou"] | options)
+    return _model(NAMED["kou"], options)
 
 
-def spikes(**options: Any) -> Model:
+def spikes(**options: object) -> Model:
     """Mean reversion k (m - x), diffusion D, and at the rate lam exponential jumps of mean j.
 
     Args:
@@ -231,10 +231,10 @@ def spikes(**options: Any) -> Model:
         >>> jaxfp.models.spikes().names
         ('k', 'm', 'D', 'lam', 'j')
     """
-    return Model(**NAMED["spikes"] | options)
+    return _model(NAMED["spikes"], options)
 
 
-def polynomial(drift: int = 3, diffusion: int = 0, **options: Any) -> Model:
+def polynomial(drift: int = 3, diffusion: int = 0, **options: object) -> Model:
     """Drift a0 + a1 x + ... and diffusion b0 + b1 x + ..., of the given degrees.
 
     Args:
@@ -248,7 +248,11 @@ def polynomial(drift: int = 3, diffusion: int = 0, **options: Any) -> Model:
         >>> jaxfp.models.polynomial(1, 0).names
         ('a0', 'a1', 'b0')
     """
-    return Model(_series("a", drift), _series("b", diffusion), **options)
+    return _model({"drift": _series("a", drift), "diffusion": _series("b", diffusion)}, options)
+
+
+def _model(equation: dict[str, Any], options: dict[str, Any]) -> Model:
+    return Model(**equation | options)
 
 
 def _series(letter: str, degree: int) -> str:

@@ -1,8 +1,10 @@
 """The states a process may take, and what happens at their ends."""
 
-import math
+from collections.abc import Iterable, Sized
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
+
+import numpy as np
 
 from jaxfp.errors import ModelError
 
@@ -15,9 +17,28 @@ class Domain:
     upper: tuple[float, ...]
     periodic: tuple[bool, ...]
 
+    @property
+    def has_ends(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
 
-def as_domain(domain: Any, boundary: Any, dim: int) -> Domain:
-    pairs = _per_axis(domain, dim)
+    @property
+    def walls(self) -> np.ndarray:
+        """The ends that no path crosses, indexed by side and axis; infinite where there is none."""
+        return np.where(self.periodic, [[-np.inf], [np.inf]], [self.lower, self.upper])
+
+    @property
+    def periods(self) -> np.ndarray:
+        """The length of each periodic axis; one on the others, to keep arithmetic finite."""
+        return np.where(self.periodic, np.subtract(self.upper, self.lower), 1.0)
+
+
+def as_domain(domain: object, boundary: object, dim: int) -> Domain:
+    if isinstance(domain, Iterable) and isinstance(domain, Sized) and len(domain) == dim:
+        pairs = list(domain)
+    elif domain is None or dim == 1:
+        pairs = [domain] * dim
+    else:
+        raise ModelError(f"The domain needs one pair (low, high) for each of the {dim} states.")
     kinds = [boundary] * dim if isinstance(boundary, str) else boundary
     if (
         not isinstance(kinds, list | tuple)
@@ -28,18 +49,17 @@ def as_domain(domain: Any, boundary: Any, dim: int) -> Domain:
             f"boundary must be 'reflecting' or 'periodic', or one for each axis; got {boundary!r}."
         )
     lower, upper = zip(*(as_interval(pair, "The domain") for pair in pairs), strict=True)
-    periodic = tuple(kind == "periodic" for kind in kinds)
-    for low, high, ring in zip(lower, upper, periodic, strict=True):
-        if ring and math.isinf(high - low):
-            raise ModelError("A periodic axis needs both ends, such as domain=(-pi, pi).")
-    return Domain(lower, upper, periodic)
+    found = Domain(lower, upper, tuple(kind == "periodic" for kind in kinds))
+    if np.isinf(found.periods).any():
+        raise ModelError("A periodic axis needs both ends, such as domain=(-pi, pi).")
+    return found
 
 
-def as_interval(pair: Any, what: str) -> tuple[float, float]:
+def as_interval(pair: object, what: str) -> tuple[float, float]:
     try:
-        low, high = (None, None) if pair is None else pair
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
+        low, high = (None, None) if pair is None else cast(tuple, pair)
+        low = -np.inf if low is None else float(low)
+        high = np.inf if high is None else float(high)
     except (TypeError, ValueError):
         raise ModelError(
             f"{what} must be a pair (low, high), with None for an open end; got {pair!r}."
@@ -47,14 +67,3 @@ def as_interval(pair: Any, what: str) -> tuple[float, float]:
     if not low < high:
         raise ModelError(f"{what} must have its low end below its high end; got {pair!r}.")
     return low, high
-
-
-def _per_axis(domain: Any, dim: int) -> list[Any]:
-    if domain is None:
-        return [None] * dim
-    sized = hasattr(domain, "__len__")
-    if dim == 1 and not (sized and len(domain) == 1):
-        return [domain]
-    if not sized or len(domain) != dim:
-        raise ModelError(f"The domain needs one pair (low, high) for each of the {dim} states.")
-    return list(domain)

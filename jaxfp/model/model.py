@@ -13,6 +13,7 @@ from jaxfp.model.formula import FUNCTIONS, Formula
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.terms import Formulas, Term, as_term, constants
 
+_ROUNDING = 1e-9  # between two spellings of one formula
 FEATURES = {
     "hidden": "hidden variables",
     "averaged": "averaged values",
@@ -52,19 +53,19 @@ class Model:
 
     def __init__(
         self,
-        drift: Any,
-        diffusion: Any = None,
+        drift: object,
+        diffusion: object = None,
         *,
-        sigma: Any = None,
-        params: Any = None,
+        sigma: object = None,
+        params: object = None,
         bounds: Mapping[str, Any] | None = None,
         fixed: Mapping[str, Any] | None = None,
         state: str | Sequence[str] = "x",
-        domain: Any = None,
+        domain: object = None,
         boundary: str | Sequence[str] = "reflecting",
-        noise: Any = None,
+        noise: object = None,
         observe: str | Sequence[str] | None = None,
-        averaged: Any = False,
+        averaged: object = False,
         time: str | None = None,
         inputs: str | Sequence[str] = (),
         jumps: Jumps | None = None,
@@ -84,7 +85,7 @@ class Model:
         self.averaged = _exposure(averaged)
         self.time, self.inputs = _forcing_names(time, inputs, self.state)
         self.jumps = jumps
-        self.params = params
+        self.params: Any = params
         self.fixed = _by_name(fixed, "fixed")
         self.bounds = {
             name: as_interval(pair, f"The bounds of {name}")
@@ -182,36 +183,31 @@ class Model:
             "boundary": ["periodic" if ring else "reflecting" for ring in self.domain.periodic],
         }
 
-    def replace(self, **changes: Any) -> "Model":
+    def replace(self, **changes: object) -> "Model":
         """A copy with some arguments changed, such as `model.replace(noise="s")`."""
         arguments = self.arguments()
         if changes.keys() & {"diffusion", "sigma"}:
             del arguments[self.spread_name]
         return Model(**(arguments | changes))
 
+    def _shown(self) -> dict[str, object]:
+        """The arguments that were given, but for starting values."""
+        arguments = self.arguments() | {"params": None}
+        if not self.domain.has_ends:
+            del arguments["domain"], arguments["boundary"]
+        return {key: value for key, value in arguments.items() if callable(value) or value}
+
     def __repr__(self) -> str:
-        arguments = self.arguments()
-        keys = (
-            "drift",
-            self.spread_name,
-            "noise",
-            "observe",
-            "averaged",
-            "time",
-            "inputs",
-            "jumps",
-        )
-        shown = [key for key in keys if callable(arguments[key]) or arguments[key]]
-        shown += ["domain"] * bool(np.isfinite([self.domain.lower, self.domain.upper]).any())
-        shown += ["boundary"] * any(self.domain.periodic)
-        return f"Model({', '.join(f'{key}={arguments[key]!r}' for key in shown)})"
+        hidden = "bounds", "fixed", "state", None if any(self.domain.periodic) else "boundary"
+        shown = (f"{key}={value!r}" for key, value in self._shown().items() if key not in hidden)
+        return f"Model({', '.join(shown)})"
 
     def _repr_html_(self) -> str:
-        given = self.arguments() | {"params": None, "parameters": ", ".join(self.names)}
-        given |= {"state": ", ".join(self.state)}
-        if not np.isfinite([self.domain.lower, self.domain.upper]).any():
-            del given["domain"], given["boundary"]
-        rows = [[key, str(value)] for key, value in given.items() if callable(value) or value]
+        given = self._shown() | {
+            "state": ", ".join(self.state),
+            "parameters": ", ".join(self.names),
+        }
+        rows = [[key, str(value)] for key, value in given.items() if value != ""]
         return markup.document(markup.table([["Model", ""], *rows], numbers=False))
 
     def _check_shapes(self) -> None:
@@ -273,26 +269,24 @@ class Model:
     def _check_names(self) -> None:
         if self.formulas and not isinstance(self.params, Mapping | None):
             raise ModelError("With formulas, params is a dict from names to starting values.")
+        starts = self.params if isinstance(self.params, Mapping) else {}
+        given = {"params": starts, "bounds": self.bounds, "fixed": self.fixed}
         for name in self.forcing:
-            if any(
-                isinstance(d, Mapping) and name in d for d in (self.params, self.fixed, self.bounds)
-            ):
+            if any(name in names for names in given.values()):
                 raise ModelError(
                     f"{name} is both {'time' if name == self.time else 'an input'} and a "
                     "parameter. Rename one of them."
                 )
-        starts = self.params if isinstance(self.params, Mapping) else {}
-        self.check_values({**starts, **self.fixed})
+        self.check_values(values := {**starts, **self.fixed})
         if not self.symbolic:
             return
         for name in self.forcing:
             if not any(name in formula.names for formula in self.formulas):
                 argument = "time" if name == self.time else "inputs"
                 raise ModelError(f"{argument} names {name!r}, which is in no formula.")
-        for name, value in {**(self.params or {}), **self.fixed}.items():
+        for name, value in values.items():
             if isinstance(value, str | None):
                 raise ModelError(f"The value of {name} must be a number; got {value!r}.")
-        given = {"params": self.params or {}, "bounds": self.bounds, "fixed": self.fixed}
         for argument, names in given.items():
             for name in names:
                 if name not in self.names:
@@ -302,12 +296,12 @@ class Model:
                     )
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a jaxfp.Model; got {type(model).__name__}.")
 
 
-def input_values(model: Model, inputs: Any) -> list[Any]:
+def input_values(model: Model, inputs: object) -> list[Any]:
     """The values of a dict of inputs, in the model's order."""
     given = _by_name(inputs, "inputs")
     if absent := [name for name in model.inputs if name not in given]:
@@ -325,28 +319,36 @@ def _declared(*arguments: object) -> list[str]:
     return [name for group in groups for name in group if isinstance(name, str)]
 
 
-def _by_name(given: Any, argument: str) -> dict[str, Any]:
+def _by_name(given: object, argument: str) -> dict[str, Any]:
     if not isinstance(given, Mapping | None):
         raise ModelError(f"{argument} must be a dict keyed by name; got {given!r}.")
     return dict(given or {})
 
 
+def _as_tuple(names: object) -> tuple:
+    return tuple(names) if isinstance(names, list | tuple) else (names,)
+
+
+def _is_name(name: object, taken: Sequence[str] = ()) -> bool:
+    return isinstance(name, str) and name.isidentifier() and name not in (*FUNCTIONS, "pi", *taken)
+
+
 def _state_names(state: str | Sequence[str], drift: Term) -> tuple[str, ...]:
     if state == "x" and isinstance(drift, Formulas) and drift.shape in ((2,), (3,)):
         return ("x", "y", "z")[: drift.shape[0]]
-    names = tuple(state) if isinstance(state, list | tuple) else (state,)
+    names = _as_tuple(state)
     for name in names:
-        if not isinstance(name, str) or not name.isidentifier() or name in (*FUNCTIONS, "pi"):
+        if not _is_name(name):
             raise ModelError(f"{name!r} cannot name a state. Use a plain name such as 'x'.")
     if not names or len(set(names)) < len(names):
         raise ModelError(f"The states need distinct names; got {state!r}.")
     return tuple(map(str, names))
 
 
-def _observed_names(observe: Any, state: tuple[str, ...]) -> tuple[str, ...] | None:
+def _observed_names(observe: object, state: tuple[str, ...]) -> tuple[str, ...] | None:
     if observe is None:
         return None
-    names = tuple(observe) if isinstance(observe, list | tuple) else (observe,)
+    names = _as_tuple(observe)
     for name in names:
         if name not in state:
             raise ModelError(
@@ -358,7 +360,7 @@ def _observed_names(observe: Any, state: tuple[str, ...]) -> tuple[str, ...] | N
     return tuple(map(str, names))
 
 
-def _exposure(averaged: Any) -> Term | None:
+def _exposure(averaged: object) -> Term | None:
     if averaged is None or isinstance(averaged, bool | np.bool_):
         averaged = int(bool(averaged))
     term = as_term(averaged, "exposure (averaged=)")
@@ -374,30 +376,29 @@ def _exposure(averaged: Any) -> Term | None:
     return None if constants(term) == [0] else term
 
 
-def _forcing_names(time: Any, inputs: Any, state: tuple[str, ...]) -> tuple[Any, tuple[str, ...]]:
+def _forcing_names(
+    time: object, inputs: object, state: tuple[str, ...]
+) -> tuple[Any, tuple[str, ...]]:
     if isinstance(inputs, Mapping):
         raise ModelError("Model takes the names of the inputs. Give their values to fit.")
-    inputs = (
-        tuple(inputs) if isinstance(inputs, list | tuple) else () if inputs is None else (inputs,)
-    )
-    taken = [*state, *FUNCTIONS, "pi"]
-    for name in inputs if time is None else (time, *inputs):
-        if not isinstance(name, str) or not name.isidentifier() or name in taken:
+    inputs = () if inputs is None else _as_tuple(inputs)
+    names = inputs if time is None else (time, *inputs)
+    for k, name in enumerate(names):
+        if not _is_name(name, state + names[:k]):
             raise ModelError(
                 f"{name!r} cannot name time or an input. Use a plain name such as 't' or 'u', "
                 "which names nothing else."
             )
-        taken.append(name)
     return time, inputs
 
 
 def _check_symmetric(matrix: Formulas) -> None:
     """Compare by value, since 'r*x' and 'x*r' are the same entry."""
     rng = np.random.default_rng(0)
-    values = {name: rng.uniform(0.1, 0.9, 4) for f in matrix.entries for name in f.names}
+    values = {name: rng.uniform(size=4) for f in matrix.entries for name in f.names}
     with np.errstate(all="ignore"):
         table = matrix.evaluate(values, np)
-    if not np.allclose(table, np.swapaxes(table, -1, -2), rtol=1e-9, atol=0, equal_nan=True):
+    if not np.allclose(table, np.swapaxes(table, -1, -2), rtol=_ROUNDING, atol=0, equal_nan=True):
         raise ModelError(
             f"The diffusion matrix {matrix.texts()} is not symmetric. Use the same formula on "
             "both sides of the diagonal, or pass the matrix as sigma."

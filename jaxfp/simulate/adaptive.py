@@ -14,6 +14,7 @@ from jaxfp.model.process import Process
 from jaxfp.simulate import exposure, forcing, interior, reflection, thinning, vanishing
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import LocalSDE, confine, evaluate, has_walls, ratio, walls
+from jaxfp.simulate.thinning import ThinningInterval
 
 # Where a coefficient is discontinuous no step is short enough, so any stable step is taken that is
 # below either of these fractions: of the usual step, and of the lag.
@@ -36,7 +37,7 @@ class PathState(NamedTuple):
     attempts: jax.Array  # since then
     status: jax.Array
     area: jax.Array  # see `exposure.integrate`
-    interval: thinning.Interval
+    interval: ThinningInterval
     vanishes: jax.Array | None  # see `vanishing.vanishes`; None if it is known to be false
 
 
@@ -71,7 +72,7 @@ def randomness(process: Process, key: jax.Array, count: int, state: PathState) -
 
 def start(process: Process, x: jax.Array, lag: Lag, vanishes: jax.Array | None) -> PathState:
     here, zero, count = evaluate(lag.process(process), x), 0 * lag.length, jnp.int32(0)
-    interval = thinning.Interval(zero, zero, lag.length)
+    interval = ThinningInterval(zero, zero, lag.length)
     return PathState(here, lag.length / 16, zero, zero, count, count, 0 * x, interval, vanishes)
 
 
@@ -159,7 +160,7 @@ def _step(
 
 def _interval(
     process: Process, state: PathState, lag: Lag, stop: jax.Array, uniforms: jax.Array
-) -> thinning.Interval:
+) -> ThinningInterval:
     """Draw the next interval once the last is over. A refused step must not draw it again."""
     left = stop - state.elapsed
     pieces = jnp.ceil(left / jnp.minimum(state.h, state.interval.longest))

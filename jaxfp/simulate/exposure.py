@@ -11,13 +11,9 @@ from jaxfp.simulate.local import LocalSDE, apply, confine, wrap
 _LONGEST = 1 / 7.2  # of an exposure: eight steps at least, where they are not Brownian bridges
 
 
-def _periods(process: Process, dtype: jnp.dtype) -> np.ndarray:
-    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1).astype(dtype)
-
-
 def displacement(process: Process, start: jax.Array, end: jax.Array) -> jax.Array:
     """On a ring, by the shorter way."""
-    move, period = end - start, _periods(process, start.dtype)
+    move, period = end - start, process.model.domain.periods.astype(start.dtype)
     return move - np.asarray(process.periodic) * period * jnp.round(move / period)
 
 
@@ -25,7 +21,7 @@ def error(process: Process, here: LocalSDE, h: jax.Array, share: jax.Array) -> j
     """Above one if the step is too large a share of the exposure, or could go half way round a
     ring, so that its direction would be lost."""
     reach = 5 * jnp.sqrt(h) * here.spread + h * jnp.abs(here.drift)
-    turns = np.asarray(process.periodic) * reach / _periods(process, h.dtype)
+    turns = np.asarray(process.periodic) * reach / process.model.domain.periods.astype(h.dtype)
     return jnp.fmax(share / _LONGEST, (2 * turns.max()) ** 2)
 
 

@@ -64,15 +64,12 @@ def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     return (matrix * vector).sum(-1)
 
 
-def walls(process: Process, dtype: jnp.dtype) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and upper reflecting ends of each axis; infinite where there is none."""
-    lower = np.where(process.periodic, -np.inf, process.lower)
-    upper = np.where(process.periodic, np.inf, process.upper)
-    return lower.astype(dtype), upper.astype(dtype)
+def walls(process: Process, dtype: jnp.dtype) -> np.ndarray:
+    return process.model.domain.walls.astype(dtype)
 
 
 def has_walls(process: Process) -> bool:
-    return bool(np.isfinite(walls(process, np.dtype(float))).any())
+    return bool(np.isfinite(process.model.domain.walls).any())
 
 
 def wrap(process: Process, x: jax.Array) -> jax.Array:

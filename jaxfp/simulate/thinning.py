@@ -21,7 +21,7 @@ UNIFORMS = 4  # for one attempt: the waiting time, the thinning, the size and it
 _OFFSETS = np.arange(-5.0, 6.0)  # where the rate is sampled, in standard deviations of the interval
 
 
-class Interval(NamedTuple):
+class ThinningInterval(NamedTuple):
     """A stretch of the lag with no candidate before its end."""
 
     end: jax.Array
@@ -50,7 +50,7 @@ def next_interval(
     here: LocalSDE,
     end: jax.Array,
     uniforms: jax.Array,
-) -> Interval:
+) -> ThinningInterval:
     """From `elapsed` to `end`, or to the first candidate before that."""
     length = end - elapsed
 
@@ -64,7 +64,7 @@ def next_interval(
     rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, 0)
     bound = rates.max() + (rates.max() - rates.min()) / 4
     wait = -jnp.log(uniforms[0]) / bound
-    return Interval(
+    return ThinningInterval(
         jnp.where(wait < length, jnp.minimum(elapsed + wait, end), end),
         jnp.where(wait < length, bound, 0),
         jnp.maximum(2 / bound, length / 4),

@@ -11,7 +11,7 @@ from jaxfp.transitions.coefficients import coefficients
 
 def periods(process: Process) -> np.ndarray:
     """The length of each periodic axis; one on the others, to keep arithmetic finite."""
-    return np.where(process.periodic, np.subtract(process.upper, process.lower), 1.0)
+    return process.model.domain.periods
 
 
 def wrap(process: Process, x: Array, seam: Array | None = None) -> Any:
@@ -30,7 +30,7 @@ def wrap(process: Process, x: Array, seam: Array | None = None) -> Any:
 
 def limits(process: Process) -> np.ndarray:
     """The declared ends that no path crosses, indexed by side and axis."""
-    return np.where(process.periodic, [[-np.inf], [np.inf]], [process.lower, process.upper])
+    return process.model.domain.walls
 
 
 def inside(process: Process, x: Array) -> Any:
