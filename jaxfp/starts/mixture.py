@@ -15,7 +15,13 @@ from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.polynomials import exprel
-from jaxfp.transitions.jump_terms import jump_moments, local_terms, terms_allowed, terms_at
+from jaxfp.transitions.jump_terms import (
+    jump_moments,
+    jumps_of,
+    local_terms,
+    terms_allowed,
+    terms_at,
+)
 
 SIZE = 2048  # transitions
 _COUNTS = np.arange(2.0, 20)
@@ -25,7 +31,7 @@ _PIECES = np.array([[0.4512, 0.4135, 0.1353], [0.2702, 1.1418, 3.0], [0.0295, 0.
 
 
 def _log_density(process: Process, x0: Any, x1: Any, lag: Any) -> jax.Array:
-    jumps: Any = process.model.jumps
+    jumps = jumps_of(process)
 
     def drift_and_rest(v: jax.Array) -> tuple[jax.Array, jax.Array]:
         x = jnp.exp(v) if jumps.relative else v

@@ -8,7 +8,9 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
+from jaxfp.model.jumps import Jumps
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import is_traced
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.coefficients import in_blocks
 
@@ -28,9 +30,18 @@ def _tabulate(process: Process, x: jax.Array) -> jax.Array:
 tabulate_terms = quick_jit(_tabulate)
 
 
-def terms_at(process: Process, x: np.ndarray) -> np.ndarray:
-    """`local_terms` at each state, in NumPy; zeros where the model is not finite."""
-    return in_blocks(tabulate_terms, process, x)
+def terms_at(process: Process, x: jax.Array | np.ndarray) -> Any:
+    """`local_terms` at each state, in NumPy unless traced; zeros where the model is not finite."""
+    return (
+        tabulate_terms(process, x)
+        if is_traced(process, x)
+        else in_blocks(tabulate_terms, process, x)
+    )
+
+
+def jumps_of(process: Process) -> Jumps:
+    assert process.model.jumps is not None
+    return process.model.jumps
 
 
 def jump_moments(law: str, sizes: Any) -> tuple[Any, Any]:
@@ -46,7 +57,7 @@ def jump_moments(law: str, sizes: Any) -> tuple[Any, Any]:
 
 def terms_allowed(process: Process, terms: Any) -> Any:
     """Whether D2 is positive, and the rate and the sizes are within their limits, in every row."""
-    jumps: Any = process.model.jumps
+    jumps = jumps_of(process)
     low, high = np.transpose([jumps.limits(name) for name, _ in jumps.terms])
     return (terms[:, 1] > 0).all() & ((terms[:, 2:] >= low) & (terms[:, 2:] <= high)).all()
 

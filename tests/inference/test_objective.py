@@ -151,7 +151,7 @@ def test_traced_series_may_have_gaps_and_padding(x64):
             DataError,
             "like=",
         ),
-        (OU.replace(jumps=jaxfp.Jumps()), {}, ModelError, "with jumps"),
+        (OU.replace(jumps=jaxfp.Jumps()), {}, DataError, "with jumps.*like="),
         (OU, {"like": X[:50]}, DataError, "50"),
     ],
 )

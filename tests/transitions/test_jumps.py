@@ -168,6 +168,33 @@ def test_objective_and_traced_density_have_the_exact_gradient(x64):
 
 
 @slow
+def test_traced_data_have_the_exact_gradient_or_none(x64):
+    like, x = walk(400), walk(400)[::-1].copy()
+    like[9] = x[30] = np.nan
+
+    def loss(p, x):
+        return jaxfp.objective(WALK, x, dt=DAY, like=like, level=0)(p)
+
+    def expected(s, x):
+        rows = np.flatnonzero(np.isfinite(x))
+        return -merton(np.diff(x[rows]), DAY * np.diff(rows), TRUTH | {"s": s}).mean()
+
+    traced = jax.jit(jax.value_and_grad(loss, (0, 1)))
+    value, (in_params, in_data) = traced(TRUTH, x)
+    assert value == pytest.approx(expected(0.2, x), abs=1e-4)
+    slope = (expected(0.2 + 1e-6, x) - expected(0.2 - 1e-6, x)) / 2e-6
+    assert in_params["s"] == pytest.approx(slope, abs=2e-3)
+    for row in (0, 29, 200):
+        step = 1e-6 * (np.arange(len(x)) == row)
+        slope = (expected(0.2, x + step) - expected(0.2, x - step)) / 2e-6
+        assert in_data[row] == pytest.approx(slope, abs=1e-3)
+    last = np.arange(len(x)) == len(x) - 1
+    for p, data in [(TRUTH, x + 5), (TRUTH, x + 50 * last), (TRUTH | {"s": 0.02}, x)]:
+        assert np.isnan(traced(p, data)[0])
+    assert jax.export.export(traced, platforms=["cuda"])(TRUTH, x).platforms == ("cuda",)
+
+
+@slow
 def test_a_record_without_jumps_is_said_to_have_none():
     x = walk(1500, rate=0.0)
     fit = jaxfp.fit(WALK, x, dt=DAY)

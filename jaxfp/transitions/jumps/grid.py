@@ -5,27 +5,31 @@ noise of half a step. Outside, cells widen geometrically up to a fraction of a j
 of nodes grows only with the logarithm of the ratio of a jump to the noise.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.polynomials import exprel
-from jaxfp.transitions.jump_terms import local_terms, terms_at
+from jaxfp.transitions.jump_terms import jumps_of, local_terms, terms_at
 
 _CORE = 6.0  # standard deviations on each side of the route
 _GROWTH = 0.16  # of a cell over the last, outside the core
 _ROUTE_STEPS = 24
+Rows = TypeVar("Rows")
+Found = TypeVar("Found")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Chart:
+class JumpChart:
     """A coordinate c that covers the line: x itself, log x, or one that turns from log x to x."""
 
     kind: str = field(metadata={"static": True})  # "linear", "log" or "softplus"
@@ -52,7 +56,7 @@ class Chart:
         return self.scale * xp.exp(c if self.kind == "log" else -xp.logaddexp(-c, 0))
 
 
-class Route(NamedTuple):
+class JumpRoute(NamedTuple):
     """A summary of the paths from one start. Places and widths are in the chart."""
 
     centre: Any  # of those without a jump, at the end of the lag
@@ -65,23 +69,23 @@ class Route(NamedTuple):
     steps: Any  # that the splitting needs
 
 
-def chart_for(process: Process, states: np.ndarray) -> Chart:
+def chart_for(process: Process, states: np.ndarray) -> JumpChart:
     """A positive state has a wall at zero if it jumps by factors, or if its noise ends there."""
     wall, jumps = process.lower[0], process.model.jumps
     if jumps is not None and jumps.relative:
-        return Chart("log", np.float64(0), np.float64(1))
+        return JumpChart("log", np.float64(0), np.float64(1))
     if np.isinf(wall) and states.min() > 0 and not terms_at(process, np.zeros(1))[0, 1] > 0:
         wall = 0.0
     if np.isinf(wall):
-        return Chart("linear", np.float64(0), np.float64(1))
-    return Chart("softplus", np.float64(wall), np.quantile(states - wall, 0.1))
+        return JumpChart("linear", np.float64(0), np.float64(1))
+    return JumpChart("softplus", np.float64(wall), np.quantile(states - wall, 0.1))
 
 
-def _sigma(process: Process, chart: Chart, c: Any) -> jax.Array:
+def _sigma(process: Process, chart: JumpChart, c: Any) -> jax.Array:
     return jnp.sqrt(2 * process.coefficients(chart.inverse(c))[1]) / chart.slope(c)
 
 
-def _route(process: Process, chart: Chart, x0: Any, lag: Any) -> Route:
+def _route(process: Process, chart: JumpChart, x0: Any, lag: Any) -> JumpRoute:
     """Follow a mean and a variance, with the drift linearised over the width of the law."""
     step = lag / _ROUTE_STEPS
 
@@ -117,11 +121,15 @@ def _route(process: Process, chart: Chart, x0: Any, lag: Any) -> Route:
         _CORE / 12 * jnp.minimum(1.2 * noise.max(), jnp.sqrt(lag) * (1 + (slope > 0).any() / 4))
     )
     core = jax.lax.scan(widen, jnp.stack([path.min(), path.max()]), length=12)[0]
-    return Route(path[-1], spread[-1], core, *_with_jumps(process, chart, core, lag, slope, jumps))
+    return JumpRoute(
+        path[-1], spread[-1], core, *_with_jumps(process, chart, core, lag, slope, jumps)
+    )
 
 
-def _with_jumps(process: Process, chart: Chart, core: Any, lag: Any, slope: Any, jumps: Any) -> Any:
-    law, relative = process.model.jumps.law, process.model.jumps.relative  # type: ignore[union-attr]
+def _with_jumps(
+    process: Process, chart: JumpChart, core: Any, lag: Any, slope: Any, jumps: Any
+) -> Any:
+    law, relative = jumps_of(process).law, jumps_of(process).relative
     rate, *sizes = jnp.abs(jumps).max(axis=0)
     count, stiffness = rate * lag, jnp.abs(slope).max() * lag
     # Jumps pile up only for as long as the drift lets them.
@@ -163,10 +171,10 @@ class Spacing(NamedTuple):
     fineness: Any
 
 
-def march(process: Process, chart: Chart, spacing: Spacing, count: int) -> tuple[Any, Any]:
+def march(process: Process, chart: JumpChart, spacing: Spacing, count: int) -> tuple[Any, Any]:
     """2 count + 1 nodes about the middle of the core, in the chart, and the cell at each."""
     (low, high), middle = spacing.core, spacing.core.mean()
-    relative = process.model.jumps.relative  # type: ignore[union-attr]
+    relative = jumps_of(process).relative
 
     def field(state: jax.Array) -> jax.Array:
         c, widening = state
@@ -201,6 +209,17 @@ def march(process: Process, chart: Chart, spacing: Spacing, count: int) -> tuple
 
 
 marches = quick_jit(
-    lambda p, chart, spacing, count: jax.vmap(lambda s: march(p, chart, s, count))(spacing),
-    static=(3,),
+    lambda p, chart, count, spacing: jax.vmap(lambda s: march(p, chart, s, count))(spacing),
+    static=(2,),
 )
+
+
+def route_from(process: Process, chart: JumpChart, x: np.ndarray, lag: ArrayLike) -> JumpRoute:
+    return in_batches(lambda part: routes(process, chart, *part), (x, lag + 0 * x))
+
+
+def in_batches(function: Callable[[Rows], Found], tree: Rows, size: int = 16) -> Found:
+    count = len(jax.tree.leaves(tree)[0])
+    picks = [np.minimum(k + np.arange(size), count - 1) for k in range(0, count, size)]
+    results = [function(jax.tree.map(lambda a, p=p: a[p], tree)) for p in picks]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)

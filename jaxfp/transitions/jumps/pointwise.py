@@ -9,14 +9,13 @@ import numpy as np
 from jaxfp.errors import DataError, ModelError
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
-from jaxfp.numerics.interpolation import POINTS, Stencil, lagrange_weights
 from jaxfp.numerics.matrices import matmul
-from jaxfp.transitions.jump_terms import check_terms, check_wall, tabulate_terms
-from jaxfp.transitions.jumps.grid import Chart, Spacing, chart_for, march, routes
-from jaxfp.transitions.jumps.layout import Unresolved, lay_out
-from jaxfp.transitions.jumps.plan import parts
-from jaxfp.transitions.jumps.refusals import UNRESOLVED, refusal_of
-from jaxfp.transitions.jumps.splitting import Window, log_parts
+from jaxfp.transitions.jump_terms import check_terms, check_wall, jumps_of, tabulate_terms
+from jaxfp.transitions.jumps.grid import JumpChart, Spacing, chart_for, march, routes
+from jaxfp.transitions.jumps.layout import lay_out, stencil
+from jaxfp.transitions.jumps.refusals import refusal_of
+from jaxfp.transitions.jumps.splitting import JumpWindow, log_parts
+from jaxfp.transitions.jumps.windows import solved
 
 _NODES, _STEPS = 256, 16  # where they cannot follow the values
 
@@ -40,36 +39,35 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any) -> Any:
     check_wall(pilot, x0, dt)
     chart = chart_for(pilot, x0)
     inside = known & np.isfinite(x1) & ((x1 > chart.wall) | (chart.kind == "linear"))
-    try:
-        with np.errstate(all="ignore"):
-            layout = lay_out(pilot, chart, (x0, np.where(inside, x1, x0), dt), 1)
-    except Unresolved:
-        raise ModelError(UNRESOLVED) from None
-    xp = namespace(process)
-    value = xp.where(inside & layout.covered, xp.logaddexp(*parts(layout, process).T), -np.inf)
+    with np.errstate(all="ignore"):
+        windows, reading = lay_out(pilot, chart, (x0, np.where(inside, x1, x0), dt), 1)
+    xp, parts = namespace(process), reading.parts(solved(windows, process))
+    value = xp.where(inside & reading.covered, xp.logaddexp(*parts), -np.inf)
     return xp.where(known, value, np.nan)
 
 
 @jax.jit
 def _traced(process: Process, x1: jax.Array, x0: jax.Array, dt: jax.Array) -> jax.Array:
     """A window of a fixed size for each point. NaN where that is too small."""
-    jumps: Any = process.model.jumps
+    jumps = jumps_of(process)
 
     def one(point: tuple[jax.Array, ...]) -> jax.Array:
         x1, x0, lag = point
         pilot, start, time = jax.lax.stop_gradient((process, x0, lag))
-        chart = Chart("log") if jumps.relative else Chart("linear")
+        chart = JumpChart("log") if jumps.relative else JumpChart("linear")
         if np.isfinite(wall := process.lower[0]) and not jumps.relative:
-            chart = Chart("softplus", wall, start - wall)
+            chart = JumpChart("softplus", wall, start - wall)
         route = jax.tree.map(lambda a: a[0], routes(pilot, chart, start[None], time[None]))
         spacing = Spacing(route.core, 0.45 * time / _STEPS, route.sizes, route.spread, 1.2)
         c, cells = march(pilot, chart, spacing, _NODES // 2)
         x, end = chart.inverse(c), chart.forward(x1)
         terms = tabulate_terms(process, x)
         arrays = x, cells * chart.slope(c), cells, jax.lax.stop_gradient(terms[:, 1])
-        starts = _stencil(c, chart.forward(x0)).matrix(len(c))[None]
-        table = log_parts(Window(*arrays, starts, lag, _STEPS, jumps.law, jumps.relative), terms)[0]
-        value = jnp.logaddexp(*matmul(_stencil(c, end).matrix(len(c)), table))
+        starts = stencil(c, chart.forward(x0)).matrix(len(c))[None]
+        table = log_parts(
+            JumpWindow(*arrays, starts, lag, _STEPS, jumps.law, jumps.relative), terms
+        )[0]
+        value = jnp.logaddexp(*matmul(stencil(c, end).matrix(len(c)), table))
         held = (c[2] < jnp.minimum(route.reach[0], end)) & (
             jnp.maximum(route.reach[1], end) < c[-3]
         )
@@ -78,10 +76,3 @@ def _traced(process: Process, x1: jax.Array, x0: jax.Array, dt: jax.Array) -> ja
         return value - jnp.log(chart.slope(end)) + jnp.where(valid, 0, jnp.nan)
 
     return jax.lax.map(jax.checkpoint(one), (x1, x0, dt))
-
-
-def _stencil(nodes: jax.Array, at: jax.Array) -> Stencil:
-    first = jnp.clip(jnp.sum(nodes < at) - POINTS // 2, 0, len(nodes) - POINTS)
-    near = jax.lax.dynamic_slice(nodes, (first,), (POINTS,))
-    unit = near[1] - near[0]
-    return Stencil(first, lagrange_weights((at - near[0]) / unit, list((near - near[0]) / unit)))

@@ -4,12 +4,6 @@ from typing import Any
 
 import numpy as np
 
-UNRESOLVED = (
-    "The density with jumps cannot be resolved for these parameters: a lag holds hundreds of "
-    "jumps or of relaxation times, or the drift carries the state over hundreds of times its "
-    "noise. Use a shorter lag, or split the series at its longest gaps."
-)
-
 
 def refusal_of(model: Any, lowest: float | None) -> str | None:
     """`lowest` is the least of the states, if they are known."""

@@ -16,6 +16,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from jaxfp.numerics.interpolation import lagrange_weights, richardson_correction
 from jaxfp.numerics.matrices import matmul
@@ -23,12 +24,12 @@ from jaxfp.numerics.polynomials import exprel
 from jaxfp.transitions.jumps.weights import exponential_rows, normal_rows
 
 _SERIES = 6  # jumps within one step
-LEAK = 1e-7  # the share of each part that is lent to the other, to keep its logarithm tame
+_LEAK = 1e-7  # the share of each part that is lent to the other, to keep its logarithm tame
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Window:
+class JumpWindow:
     """A grid, and the starts that are solved on it for one lag."""
 
     nodes: Any
@@ -42,7 +43,7 @@ class Window:
     relative: bool = field(metadata={"static": True})
 
 
-def log_parts(window: Window, terms: jax.Array) -> jax.Array:
+def log_parts(window: JumpWindow, terms: jax.Array) -> jax.Array:
     """The log density without a jump and with some, as (starts, nodes, 2).
 
     `terms` holds D1, D2, the rate and the law's arguments, in a row for each node.
@@ -53,13 +54,18 @@ def log_parts(window: Window, terms: jax.Array) -> jax.Array:
     for steps, rows in zip(runs, diffusions, strict=True):
         expected = jnp.clip(terms[:, 2] * window.lag / steps, 0, 3)
         mass = jnp.abs(_propagate(rows, landing, expected, steps))
-        logs.append(jnp.log((1 - LEAK) * mass + LEAK * mass[::-1] + tiny))
+        logs.append(jnp.log((1 - _LEAK) * mass + _LEAK * mass[::-1] + tiny))
     # Where the two differ by much, the error is not yet of second order.
     extrapolated = logs[0] + jnp.tanh(richardson_correction(logs[0], logs[1], 2))
     return jnp.moveaxis(extrapolated - jnp.log(window.cells), 0, -1)
 
 
-def _matrices(window: Window, terms: jax.Array, times: jax.Array) -> list[jax.Array]:
+def chance_of_jump(none: np.ndarray, some: np.ndarray) -> np.ndarray:
+    """From the logarithms of the two parts."""
+    return np.clip((special.expit(some - none) - _LEAK) / (1 - 2 * _LEAK), 0, 1)
+
+
+def _matrices(window: JumpWindow, terms: jax.Array, times: jax.Array) -> list[jax.Array]:
     """For each time, where diffusion leads from the nodes and the starts; then where a jump does.
 
     A row of the last lacks what lands beyond the grid.
