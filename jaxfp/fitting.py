@@ -16,8 +16,9 @@ from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.inference.batch import in_batches
+from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
-from jaxfp.inference.run import estimate, no_estimate
+from jaxfp.inference.run import no_estimate
 from jaxfp.likelihood import as_method, solver_type
 from jaxfp.model.model import Model, require_model
 from jaxfp.numerics.arrays import Seed
@@ -62,7 +63,8 @@ def fit(
             row, or one number for each series of an ensemble.
         t0: With `dt`, the time of the first row. Dates count from 1 January of the first year.
         method: "likelihood"; "binned", the paper's finite sum; or "euler", which ignores the lag.
-        initial: "stationary" adds log P(x0) for each series.
+        initial: "stationary" adds log P(x0) for each series. "diffuse" starts a filter flat, as
+            the default does by itself for a transient or a hidden variable that never settles.
         optimizer: Any optax transformation, in place of L-BFGS.
         max_steps: Of the optimiser: by default 500, or 3000 for a network or a custom optimiser.
         solver: "fokker-planck", "simulation" (bridges) or "kernel"; by default by dimension.
@@ -93,7 +95,7 @@ def fit(
 
 def _fit(model: Model, record: Record, how: Method, *options: Any) -> Fit:
     record = record.with_every_frame() if model.averaged else record
-    found = estimate(model, record.detached(), how, *options)
+    found = with_suitable_start(model, record.detached(), how, *options)
     return Fit(replace(found, notes=found.notes + notes_on(found)))
 
 

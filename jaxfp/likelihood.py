@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from jaxfp.data.arrays import as_floats
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.filters.protocol import Observation, Traced
+from jaxfp.filters.protocol import FirstValues, Observation, Traced
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
@@ -29,7 +29,7 @@ from jaxfp.transitions.protocol import (
     refuse_grid,
 )
 from jaxfp.transitions.selection import TRANSITIONS, Row, first_to_serve
-from jaxfp.transitions.stationary import log_stationary, stationary_law
+from jaxfp.transitions.stationary import stationary_law
 from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
 
 FILTERS = [
@@ -43,7 +43,7 @@ def as_method(*arguments: Any, **options: Any) -> Method:
     how, rows = Method(*arguments, **options), TRANSITIONS + FILTERS
     for name, choices in {
         "method": tuple(dict.fromkeys(row.method for row in rows)),
-        "initial": ("conditional", "stationary"),
+        "initial": ("conditional", "stationary", "diffuse"),
         "solver": ("auto", *dict.fromkeys(row.name for row in rows if row.name)),
     }.items():
         if getattr(how, name) not in choices:
@@ -65,9 +65,10 @@ def choose(model: Model, record: Record, how: Method, reach: float = 1.0) -> Obs
     return solver if isinstance(solver, Observation) else Exact.through(solver)
 
 
-def plain_diffusion(model: Model, record: Record) -> Observation:
+def plain_diffusion(model: Model, record: Record, initial: str) -> Observation:
     """For the same model once its noise or its jumps are switched off."""
-    return Exact.through(first_to_serve(TRANSITIONS, model, frozenset(), Method(), record)(record))
+    how = Method(initial=initial)
+    return Exact.through(first_to_serve(TRANSITIONS, model, frozenset(), how, record)(record, how))
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,21 +104,6 @@ class Exact(Observation):
 
     def residuals(self, process: Process) -> np.ndarray:
         return self.transition.distribution(process)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class FirstValues(Plan):
-    """The part of the loss that comes from the stationary law of each series' first value."""
-
-    states: Any
-    weights: Any
-    law: Any  # laid out at those states; None if it must follow the parameters
-
-    def loss(self, process: Process) -> jax.Array:
-        follows = self.law is None
-        log_p = log_stationary(process, self.states) if follows else self.law.log_density(process)
-        return -jnp.sum(self.weights * log_p)
 
 
 def _first_values(record: Record, pairs: TracedPairs | None) -> tuple[Any, Any]:

@@ -12,21 +12,17 @@ from scipy.special import ndtri
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.filters.coordinates import Link, Links
-from jaxfp.filters.information import (
-    Innovations,
-    Probes,
-    Sensitivity,
-    probes_of,
-    sensitivity,
-)
+from jaxfp.filters.first_law import FirstLaw, first_law
+from jaxfp.filters.information import Innovations, Sensitivity, sensitivity
+from jaxfp.filters.linearisation import TypicalRows, probes_of
 from jaxfp.filters.protocol import Filter, Traced
 from jaxfp.filters.smoothing import smoothed
-from jaxfp.filters.steps import Steps, with_traced
+from jaxfp.filters.steps import Steps, step_moments, with_traced
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
-from jaxfp.numerics.arrays import namespace, on_device
+from jaxfp.numerics.arrays import on_device
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
 
@@ -64,9 +60,7 @@ def free_of(process: Process) -> np.ndarray:
 
 
 def _step_sizes(steps: Steps, seen: Any) -> Any:
-    xp = namespace(seen)
-    moves = xp.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]
-    return xp.sqrt((moves**2).sum(axis=1) / xp.maximum((moves != 0).sum(axis=1), 1))
+    return step_moments(steps, seen)[1]
 
 
 class GaussianFilter(Filter):
@@ -77,10 +71,10 @@ class GaussianFilter(Filter):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        named = (model.observe and model.dim > 1) or how.solver != "auto"
-        asked = model.features or named or is_singular(model)
+        needed = model.features or how.solver != "auto" or is_singular(model)
         partial = record is not None and record.partial_share > cls.tolerated_share
-        if asked or (partial and how.initial == "conditional"):
+        preferred = partial or (model.observe and model.dim > 1)
+        if needed or (preferred and how.initial != "stationary"):
             return super().refusal(model, how, record)
         return NOT_MINE
 
@@ -159,16 +153,19 @@ class GaussianFilter(Filter):
 
         return self._once(("sampled", size), laid_out).in_order(process)
 
-    def probes(self, process: Process) -> Probes:
+    def probes(self, process: Process) -> TypicalRows:
         if "probes" not in self._kept:
             steps = self._steps(process)
             seen = self.linked(process, steps)
-            self._kept["probes"] = probes_of(steps, seen, _step_sizes(steps, seen))
+            self._kept["probes"] = probes_of(steps, seen)
         return self._kept["probes"]
 
     def sensitivity(self, process: Process) -> Sensitivity:
         links = self.links(process)
         return jax.device_get(sensitivity(process, self.probes(process), links, self.rounds))
+
+    def _first_law(self, process: Process) -> FirstLaw:
+        return self._once("first law", lambda: first_law(process, self.how.initial))
 
     def _steps(self, process: Process) -> Steps:
         if "steps" not in self._kept:

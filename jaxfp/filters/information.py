@@ -13,14 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.filters.coordinates import Links
-from jaxfp.filters.linearisation import hidden_variables, linearise, linked_coefficients
-from jaxfp.filters.steps import Steps
+from jaxfp.filters.linearisation import (
+    TypicalRows,
+    hidden_variables,
+    linearise,
+    linked_coefficients,
+)
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions import linear
 
-_PROBES = 128
 _STEP = 1e-4
 FLOOR = 0.1  # the weight of the coefficients beside Fisher's information
 
@@ -32,15 +34,6 @@ class Innovations(NamedTuple):
     z: Any  # the value, in standard deviations from its prediction
     log_scale: Any  # the logarithm of that standard deviation
     uniform: Any  # the probability integral transform; NaN where there is no value
-
-
-class Probes(NamedTuple):
-    """Rows from all over the record, the extremes of each column and input among them."""
-
-    seen: Any  # in the linked coordinates
-    forcing: Any
-    lag: Any
-    size: Any  # of a typical step in each column, likewise
 
 
 class Sensitivity(NamedTuple):
@@ -57,15 +50,6 @@ def error_rows(process: Process, known: Sensitivity) -> slice:
     return slice(-1 - process.model.columns * known.states.shape[1], -1)
 
 
-def probes_of(steps: Steps, seen: np.ndarray, size: np.ndarray) -> Probes:
-    xp = namespace(seen)
-    table = xp.vstack([seen, steps.after[1:]])
-    extremes = xp.append(table.argmin(axis=1), table.argmax(axis=1))[: _PROBES // 4]
-    spread = np.arange(_PROBES - len(extremes)) * 0.6180339887 % 1 * len(steps.lag)
-    rows = xp.append(spread.astype(int), extremes)
-    return Probes(seen[:, rows], xp.asarray(steps.after)[:, rows], np.median(steps.lag), size)
-
-
 def terms_at(process: Process, links: Links, states: Any, forcing: Any) -> tuple[Any, ...]:
     """D1, D2 and the measurement error in the linked coordinates, with the states last."""
 
@@ -77,15 +61,22 @@ def terms_at(process: Process, links: Links, states: Any, forcing: Any) -> tuple
     return jax.vmap(at, 1, -1)(states, forcing)
 
 
-def _sensitivity(process: Process, probes: Probes, links: Links, rounds: int) -> Sensitivity:
+def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: int) -> Sensitivity:
     model, count = process.model, probes.seen.shape[1]
     hidden, observed = np.array(hidden_variables(model), int), np.array(model.observed)
-    table = jnp.append(probes.lag, probes.forcing[:, 0])[:, None]
-    near = linearise(process, links, probes.seen[:, : 3 * count // 4], table, rounds)
+    table, seen = (
+        jnp.append(probes.lag, probes.forcing[:, 0])[:, None],
+        np.isin(range(model.dim), observed),
+    )
+    near = linearise(
+        process, links, probes, table, np.array([seen & False, seen, seen | True]), rounds
+    )
     draws = np.random.default_rng(0).uniform(-1.7, 1.7, (len(hidden), count))
     states = jnp.zeros((model.dim, count)).at[observed].set(probes.seen)
     states = states.at[hidden].set(near.centre[hidden] + near.spread[hidden] * draws)
-    transition = jax.tree.map(lambda a: a[..., 0], linear.exponential(near.equation, 12))
+    transition = jax.tree.map(
+        lambda a: a[..., 0], linear.exponential(near.equation, linear.DOUBLINGS)
+    )
     step = jnp.diagonal(transition.covariance)
     scales = jnp.sqrt(step + 1e-6 * near.spread[:, 0] ** 2).at[observed].set(probes.size)
 

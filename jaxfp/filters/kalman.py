@@ -6,7 +6,6 @@ recursion over the chunks then gives the law of each start, from which a second 
 """
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +21,7 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_linear
 from jaxfp.numerics.compilation import quick_jit
-from jaxfp.numerics.stacked import product, transpose
+from jaxfp.numerics.stacked import diagonal, product, transpose
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import Affine, Normal, pick
 from jaxfp.transitions.protocol import NOT_MINE, Method, Stages, TabulatedPlan
@@ -35,7 +34,7 @@ class StateSpace(NamedTuple):
 
     steps: Affine  # for each distinct step
     starts: Normal  # for each series, before its first row is read
-    stationary: Any  # for each series, 1 or 0
+    flat: jax.Array  # 1 or 0, for each column and series
     errors: Any  # the variance of the measurement error: (columns, 1 or steps)
 
 
@@ -49,7 +48,7 @@ class Design:
     start_place: Any  # for each series
     first_values: Any
     readings: Any  # the forcing at each step, if the error can depend on it
-    size: Any  # of a typical step in each column
+    flat: np.ndarray  # as in `FirstLaw`
     doublings: Any
     substeps: int = field(metadata={"static": True})  # zero if time is in no formula
 
@@ -62,15 +61,16 @@ class Chunks:
     value: Any
     present: Any
     first: Any
-    counted: Any
+    scored: np.ndarray  # whether a value's density is part of the likelihood
     fresh: Any  # whether a value is the first of its column in its series
     step_place: Any
     series: Any
     index: Any
+    count: np.ndarray  # of transitions
     read: tuple[int, ...] = field(metadata={"static": True})  # the variable in each column
 
     def loss_from(self, system: StateSpace) -> jax.Array:
-        return -_filter(self, system).log_p.sum() / self.counted.sum()
+        return -_filter(self, system).log_p.sum() / self.count
 
 
 def equation_at(process: Process, time: Any, inputs: Any) -> Affine:
@@ -99,22 +99,27 @@ def transitions(process: Process, table: Any, substeps: int, doublings: Any, see
 
 
 def _state_space(process: Process, design: Design) -> StateSpace:
-    seen, table = process.model.observed, design.starts
-    averaged = seen if process.model.averaged else ()
-    over = partial(transitions, process, substeps=design.substeps, doublings=design.doublings)
-    equation = equation_at(process, table[1] + table[0], table[2:]).times(table[0])
-    limit, stable = pick(linear.long_run(equation, seen), design.start_place)
-    starts = linear.initial_law(limit, stable, seen, design.first_values, design.size)
-    if averaged:
-        steps = over(jnp.concatenate([table, design.steps], axis=1), seen=averaged)
-        before = jax.tree.map(lambda a: a[..., : table.shape[1]], steps)
-        steps = jax.tree.map(lambda a: a[..., table.shape[1] :], steps)
-        starts = linear.push(pick(before, design.start_place), starts)
-    else:
-        steps = over(design.steps, seen=())
+    model, table, seen = process.model, design.starts, np.array(process.model.observed)
+    averaged = model.observed if model.averaged else ()
+    both = jnp.concatenate([table, design.steps], axis=1) if averaged else design.steps
+    steps = transitions(process, both, design.substeps, design.doublings, averaged)
     origin = jnp.zeros(process.dim if process.dim > 1 else ())
-    errors = jax.vmap(lambda f: process.frozen(f[0], f[1:]).noise(origin).reshape(-1), 1, 1)
-    return StateSpace(steps, starts, stable.astype(float), errors(design.readings) ** 2)
+    noise = jax.vmap(lambda f: process.frozen(f[0], f[1:]).noise(origin).reshape(-1), 1, 1)
+    errors = noise(design.readings) ** 2
+
+    equation = equation_at(process, table[1] + table[0], table[2:]).times(table[0])
+    limit, flat = linear.long_run(equation, design.flat)
+    # Flat is as wide beside an innovation as rounding allows.
+    size = jnp.sqrt(diagonal(steps.covariance)[seen].mean(axis=1) + errors.mean(axis=1))
+    width = linear.visible_change(equation.matrix, model.observed, size)
+    width = jax.lax.stop_gradient(width) * flat / jnp.finfo(size.dtype).eps ** 0.25
+    limit, flat, width = pick((limit, flat, width), design.start_place)
+    state = jnp.zeros((process.dim, len(design.start_place))).at[seen].set(design.first_values)
+    starts = linear.initial_law(limit, state, width)
+    if averaged:
+        starts = linear.push(pick(steps, design.start_place), starts)
+        steps = jax.tree.map(lambda a: a[..., table.shape[1] :], steps)
+    return StateSpace(steps, starts, flat[seen].astype(float), errors)
 
 
 def _step(read: tuple[int, ...], law: Normal, inputs: Any) -> tuple[Normal, Any]:
@@ -197,8 +202,7 @@ def _filter(chunks: Chunks, system: StateSpace, joint: bool = False) -> Any:
         kept = np.r_[0:d, -d:0]
         return Normal(found.mean[kept, 0], found.covariance[kept][:, kept])
     # Under a flat prior the first value of a column has no density.
-    used = chunks.present & chunks.counted
-    used &= ~chunks.fresh | (pick(system.stationary, chunks.series) > 0)
+    used = chunks.scored & ~(chunks.fresh & (pick(system.flat, chunks.series) > 0))
     z, log_scale = found[0][:, 0] * found[1] ** -0.5 * used, jnp.log(found[1]) / 2 * used
     log_p = -(z**2 / 2 + log_scale + used * (np.log(2 * np.pi) / 2)).sum(axis=0)
     return Innovations(log_p, z, log_scale, jnp.where(used, ndtr(z), jnp.nan))
@@ -258,24 +262,31 @@ class KalmanFilter(GaussianFilter):
         index = np.minimum(np.arange(length * count), n).reshape(count, length).T
         inside, index = index < n, index % n  # the padding repeats the first step
         series = np.cumsum(steps.first) - 1
-        earlier = np.cumsum(steps.present, axis=1) - steps.present
-        fresh = earlier == earlier[:, begins[series]]
+        earlier = steps.earlier(steps.present)
+        flat, given = self._first_law(process)
+        scored = steps.present & (steps.counted | (given == 0))
+        scored &= earlier >= given * (self.how.initial == "diffuse")
         varies = model.forcing and model.noise is not None
         design = Design(
             table,
             *distinct(model, steps.lag[begins], steps.during[:, begins]),
             steps.value[:, begins],
             steps.after[:, np.arange(index.size) % n] if varies else steps.after[:, :1],
-            self.step_sizes,
-            np.asarray(min(_DOUBLINGS - 4 + 2 * max(level, 0), _DOUBLINGS)),
+            flat,
+            np.asarray(min(linear.DOUBLINGS + 2 * max(level, 0), _DOUBLINGS)),
             1 << max(level, 0) if model.time else 0,
-        )
-        columns = steps.value, steps.present, steps.first, steps.counted, fresh, step_place, series
-        value, present, first, counted, fresh, place, owner = (
-            column[..., index] for column in columns
         )
         read = range(model.dim, model.dim + model.columns) if model.averaged else model.observed
         chunks = Chunks(
-            value, present, first, counted & inside, fresh, place, owner, index, tuple(read)
+            value=steps.value[:, index],
+            present=steps.present[:, index],
+            first=steps.first[index],
+            scored=scored[:, index] & inside,
+            fresh=earlier[:, index] == 0,
+            step_place=step_place[index],
+            series=series[index],
+            index=index,
+            count=steps.counted.sum(),
+            read=tuple(read),
         )
         return KalmanPlan(design, chunks, np.arange(n) % length * count + np.arange(n) // length)

@@ -2,16 +2,19 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.model.terms import Formulas
 from jaxfp.transitions.protocol import Method, Plan, Solver, Terms
+from jaxfp.transitions.stationary import NO_LAW_IF_FORCED, log_stationary
 
 
 class Traced(NamedTuple):
@@ -58,9 +61,29 @@ class Filter(Observation):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        if how.initial == "conditional":
-            return None
-        return (
-            "This model needs a filter, which starts from the stationary law and is conditional "
-            "on the first value. Leave method, initial and solver at their defaults."
-        )
+        return NO_LAW_IF_FORCED if how.initial == "stationary" and _is_forced(model) else None
+
+
+def _is_forced(model: Model) -> bool:
+    """Whether time or an input may act on the state, and not on the measurement alone."""
+    terms = model.drift, model.spread
+    if not all(isinstance(term, Formulas) for term in terms):
+        return bool(model.forcing)
+    return any(
+        set(f.names) & set(model.forcing) for term in terms for f in getattr(term, "entries", ())
+    )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class FirstValues(Plan):
+    """The part of the loss that comes from the stationary law of each series' first value."""
+
+    states: Any
+    weights: Any
+    law: Any  # laid out at those states; None if it must follow the parameters
+
+    def loss(self, process: Process) -> jax.Array:
+        follows = self.law is None
+        log_p = log_stationary(process, self.states) if follows else self.law.log_density(process)
+        return -jnp.sum(self.weights * log_p)

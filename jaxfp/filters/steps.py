@@ -2,11 +2,13 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
+from jaxfp.numerics.arrays import namespace
 
 
 class Steps(NamedTuple):
@@ -23,6 +25,11 @@ class Steps(NamedTuple):
 
     def take(self, index: Any) -> "Steps":
         return Steps(*(column[..., index] for column in self))
+
+    def earlier(self, marked: np.ndarray) -> np.ndarray:
+        """How many steps before each, in its series, are marked."""
+        before = np.cumsum(marked, axis=-1) - marked
+        return before - np.maximum.accumulate(before * self.first, axis=-1)
 
     def excerpt(self, size: int) -> "Steps":
         """At most `size` steps, in unbroken stretches from all over the record."""
@@ -136,3 +143,11 @@ def rounded(size: int) -> int:
 def padded_range(size: int) -> np.ndarray:
     """The indices, with the last repeated up to a `rounded` number."""
     return np.minimum(np.arange(rounded(size)), size - 1)
+
+
+def step_moments(steps: Steps, seen: jax.Array | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the root mean square of the steps of each column."""
+    xp = namespace(seen)
+    moves = xp.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]
+    count = xp.maximum((moves != 0).sum(axis=1), 1)
+    return moves.sum(axis=1) / count, xp.sqrt((moves**2).sum(axis=1) / count)

@@ -69,7 +69,8 @@ class Estimate:
 
     def solver(self, record: Record | None = None) -> Observation:
         """The solver of the exact likelihood, for the data or for a part of them."""
-        how = replace(self.how, method="likelihood", initial="conditional")
+        initial = "diffuse" if self.how.initial == "diffuse" else "conditional"
+        how = replace(self.how, method="likelihood", initial=initial)
         return choose(self.process.model, record or self.data, how)
 
     @property

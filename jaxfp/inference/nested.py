@@ -1,28 +1,31 @@
 """Whether a maximum lies where the model reduces to a simpler one."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.inference.loss import Point
-from jaxfp.inference.maximise import converge
+from jaxfp.inference.maximise import Optimum, converge
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import repeat_to
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.starts.surrogate import Nested
-from jaxfp.transitions.coefficients import coefficients, in_blocks, tabulate_noise
-from jaxfp.transitions.domain import allowed
+
+_TRIFLE = 0.002  # of log-likelihood, which a move of 0.06 standard errors gains
+_PROBES = 64  # states at which a term must vanish
+_STEPS = 100
+_INWARDS = 10.0 ** -np.arange(8)  # steps back from zero, in the errors that a short lag would give
 
 
-def nested_model(problem: Problem, point: Point) -> Nested | None:
-    process = problem.process.at(point.vector)
-    features = process.model.features & problem.observation.features
+def nested_model(problem: Problem, optimum: Optimum) -> Nested | None:
+    features = problem.process.model.features & problem.observation.features
     if "jumps" in features:
-        return _without_jumps(problem, point)
-    if "noise" not in features:
-        return None
-    if "hidden" in problem.observation.features:
-        return _gaussian_without_error(problem, process)
-    return _forward_without_error(problem, process)
+        return _without_jumps(problem, optimum.point)
+    return None if problem.process.model.is_markov else _without_noise(problem, optimum)
 
 
 def _without_jumps(problem: Problem, point: Point) -> Nested | None:
@@ -37,46 +40,66 @@ def _without_jumps(problem: Problem, point: Point) -> Nested | None:
     return null.nested() if gain < null.chance else None
 
 
-def _gaussian_without_error(problem: Problem, process: Process) -> Nested | None:
-    from jaxfp.filters.information import error_rows
-
-    observation: Any = problem.observation
-    limits, known = problem.limits, observation.sensitivity(process)
-    errors = error_rows(process, known)
-    slopes, sizes = np.asarray(known.slopes), np.asarray(known.values * known.weights)[errors]
-    own = limits.free & slopes[errors].any(axis=0) & ~np.delete(slopes, errors, 0).any(axis=0)
-    pinned, silent = np.zeros_like(own), process
-    for k in np.flatnonzero(own & (limits.lower <= 0) & (limits.upper >= 0)):
-        if np.linalg.norm(sizes[slopes[errors, k] != 0]) > 0.2:
-            continue
-        trial = silent.at(np.where(np.arange(len(own)) == k, 0.0, silent.vector))
-        terms = observation.terms(process, 0)
-        if np.sum(terms(trial) - terms(process)) > -0.002:
-            pinned[k], silent = True, trial
-    return _without_error(silent, pinned, False) if pinned.any() else None
-
-
-def _forward_without_error(problem: Problem, process: Process) -> Nested | None:
-    from jaxfp.starts.noise import noise_names
-
-    surrogate: Any = problem.surrogate
-    limits, nodes, extent = problem.limits, surrogate.euler.moments.nodes, problem.record.extent
-    size, slopes = in_blocks(tabulate_noise, process, nodes)
-    pinned = limits.free & ~surrogate.euler.metric(process).any(axis=0)
-    pinned &= slopes.any(axis=0) | np.isin(process.layout.names, noise_names(process.model))
-    silent = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
-    if not pinned.any() or in_blocks(tabulate_noise, silent, nodes)[0].any():
+def _without_noise(problem: Problem, optimum: Optimum) -> Nested | None:
+    """If a measurement error, or the noise of a variable, may as well be zero."""
+    (vector, value, _), limits, known = optimum.point, problem.limits, optimum.curvature
+    near = limits.free & (limits.lower <= 0) & (limits.upper >= 0)
+    if known is not None and not optimum.failure:
+        near &= ~(vector**2 > np.diag(known.covariance()))
+    if not near.any() or not np.isfinite(value):
         return None
-    if not allowed(silent, np.array([extent.low, extent.high])).all():
+    terms, pinned = _terms_of(problem), np.zeros_like(near)
+    here, units = terms(vector), np.eye(len(near), dtype=bool)[near]
+    changes = np.array([(terms(vector * ~unit) != here).any(axis=(1, 2)) for unit in units])
+    # Each term's own parameters together, as in s + r*x; then one at a time.
+    own = [units[(changes == alone).all(axis=1)] for alone in np.eye(3, dtype=bool)[1:]]
+    loss = None
+    for group in [part.any(axis=0) for part in own] + [unit for part in own for unit in part]:
+        trial = vector * ~(pinned | group)
+        if (terms(trial).any(axis=2) < terms(vector * ~pinned).any(axis=2)).any():
+            loss = loss or problem.loss(vector, 0)
+            if not loss.outgrown(trial) and _gain(problem, loss(trial), loss(vector)) < _TRIFLE:
+                pinned |= group
+    if not pinned.any():
         return None
-    step = np.sqrt(2 * np.median(coefficients(process, nodes)[1]) * extent.shortest)
-    # The log-likelihood is about n (s / step)⁴ / 2 below its maximum, which is then trifling.
-    if np.median(size) > step * (0.002 / extent.count) ** 0.25:
-        return None
-    return _without_error(silent, pinned, True)
+    lost = (terms(vector * ~pinned) != here).any(axis=(1, 2))[1:]
+    what = " and the ".join(np.array(["diffusion", "measurement noise"])[lost])
+    names = ", ".join(np.array(problem.process.layout.names)[pinned])
+    note = f"The {what} {names} is at zero, so this is the fit without it."
+    plain = "hidden" not in problem.observation.features  # that filter needs some noise
+    found = Nested(problem.process.at(np.where(pinned, 0.0, vector)), pinned, note, plain)
+    return None if optimum.failure and not plain and _rises_inwards(problem, found) else found
 
 
-def _without_error(silent: Process, pinned: np.ndarray, plain: bool) -> Nested:
-    names = ", ".join(np.array(silent.layout.names)[pinned])
-    note = f"The measurement noise {names} is at zero, so this is the fit without noise."
-    return Nested(silent, pinned, note, plain)
+def _rises_inwards(problem: Problem, simpler: Nested) -> bool:
+    """A search that stalls against zero has not shown that the maximum lies there."""
+    vector = converge(problem.nested(simpler), simpler.process.vector, 0, _STEPS).point.vector
+    loss, sizes = problem.loss(vector, 0), np.linalg.norm(problem.metric(vector), axis=0)
+    moves = np.eye(len(vector))[simpler.pinned] / np.where(sizes > 0, sizes, 1)
+    trials = (problem.limits.clip(vector + share * move) for move in moves for share in _INWARDS)
+    best = min(map(loss, trials), key=lambda point: point.value)
+    return _gain(problem, loss(vector), best) > _TRIFLE
+
+
+def _gain(problem: Problem, before: Point, after: Point) -> float:
+    return problem.count * (before.value - after.value)
+
+
+def _terms_of(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
+    """The drift, the diffusion and the error, as a function with values (3, variables, states)."""
+    model, seen = problem.process.model, problem.record.extent.sample.x0
+    states = np.random.default_rng(0).uniform(size=(_PROBES, model.dim))
+    states[:, model.observed] = repeat_to(seen.reshape(len(seen), -1), _PROBES)
+    frozen = problem.process.frozen(0.5, [0.5] * len(model.inputs))
+    return lambda vector: np.nan_to_num(_terms(frozen.at(vector), states))
+
+
+@quick_jit
+def _terms(process: Process, states: jax.Array) -> jax.Array:
+    def at(x: jax.Array) -> jax.Array:
+        x, d = x.squeeze(), len(x)
+        drift, diffusion = process.coefficients(x)
+        errors = jnp.resize(process.noise(x), d)
+        return jnp.stack([drift.reshape(d), jnp.diagonal(diffusion.reshape(d, d)), errors])
+
+    return jax.vmap(at, out_axes=-1)(states)

@@ -85,7 +85,7 @@ class Problem:
         )
         if not simpler.plain:
             return replace(self, process=process, limits=limits)
-        plain = plain_diffusion(process.model, self.record)
+        plain = plain_diffusion(process.model, self.record, self.how.initial)
         return replace(Problem.of(process, plain, self.evaluator), limits=limits)
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:

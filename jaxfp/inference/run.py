@@ -94,7 +94,7 @@ class CoarseFit(NamedTuple):
         start, problem, vector, optimum, notes, budget = self
         if not budget:
             return self.as_it_is()
-        if problem.dense and (simpler := start.nested or nested_model(problem, optimum.point)):
+        if problem.dense and (simpler := start.nested or nested_model(problem, optimum)):
             plain, pinned = problem.nested(simpler), simpler.pinned
             optimum = refine(plain, converge(plain, simpler.process.vector, 0, budget), budget)
             found = _collect(start, plain, vector, optimum, (simpler.note,))

@@ -64,7 +64,7 @@ def set_up(
 
 
 def _most_likely(problem: Problem, options: list[Process]) -> Process:
-    if len(options) == 1 and problem.how.initial == "conditional":
+    if len(options) == 1 and problem.how.initial != "stationary":
         return options[0]
 
     def score(option: Process) -> float:
@@ -73,12 +73,12 @@ def _most_likely(problem: Problem, options: list[Process]) -> Process:
         try:
             return problem.loss(option.vector, 0)(option.vector).value
         except ModelError:
-            if problem.how.initial == "conditional":
+            if problem.how.initial != "stationary":
                 raise
             return np.inf
 
     scores = [score(option) for option in options]
-    if np.isfinite(scores).any() or problem.how.initial == "conditional":
+    if np.isfinite(scores).any() or problem.how.initial != "stationary":
         return options[int(np.argmin(scores))]
     # A short record can suggest a drift that points outward, though the model allows a law.
     vector, free = options[0].vector, np.flatnonzero(problem.limits.free)[:8]

@@ -52,9 +52,9 @@ class FilterSurrogate(Surrogate):
             raise ModelError(
                 "No parameters were found at which this model has a likelihood. Every variable "
                 "that is seen needs noise, of its own or through another, and every hidden one "
-                "needs a stationary law: give it a restoring term such as -g*v. The diffusion must "
-                "be symmetric and not negative. If all that holds, give starting values with "
-                "params=."
+                "needs a stationary law: give it a restoring term such as -g*v, or, if it acts "
+                "through the drift, use initial='diffuse'. The diffusion must be symmetric and not "
+                "negative. If all that holds, give starting values with params=."
             )
         return Proposal(found[:1], given, None if naive is None else naive.vector)
 

@@ -18,6 +18,8 @@ from jaxfp.numerics.stacked import apply, diagonal, identity, product, transpose
 
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _HORIZON = 30  # a variable that does not relax in 2**30 lags has no stationary law
+_FORGOTTEN = 1e-6  # the share of its start that a variable may keep after those
+DOUBLINGS = 12  # the series then serves rates of some hundreds per lag
 
 
 class Affine(NamedTuple):
@@ -113,43 +115,51 @@ def transition(
     return compose(lit._replace(matrix=lit.matrix[:, : len(dark.matrix)]), dark)
 
 
-def long_run(equation: Affine, seen: Sequence[int]) -> tuple[Affine, Any]:
-    """The transition to the stationary law, and whether there is one; the unit of time is a lag.
+def long_run(equation: Affine, options: jax.Array) -> tuple[Affine, jax.Array]:
+    """The transition to the stationary law, and the variables that it holds where they are.
 
-    If there is none, the variables that are seen stay where they are, and the rest go to their own
-    stationary law. If they have none either, the result is NaN.
+    Each row of `options` marks variables to hold. The first is taken with which the others have
+    a stationary law; if there is none, the result is NaN. The unit of time is a lag.
     """
 
-    def limit(equation: Affine) -> Affine:
-        return exponential(equation.times(2.0**_HORIZON), _HORIZON + 12)
+    def limit(equation: Affine, held: jax.Array) -> Affine:
+        rows, pairs = ~held[:, None], ~held * ~held[:, None]
+        rest = Affine(equation.matrix * rows, equation.offset * ~held, equation.covariance * pairs)
+        return exponential(rest.times(2.0**_HORIZON), _HORIZON + DOUBLINGS)
 
-    def forgotten(step: Affine, variables: Any) -> Any:
-        own = jnp.abs(diagonal(step.matrix)[variables])
-        return (own < 1e-6).all(axis=0) & jnp.isfinite(step.covariance).all(axis=(0, 1))
+    def settles(held: jax.Array) -> jax.Array:
+        step = limit(jax.lax.stop_gradient(equation), held)
+        forgotten = held | (jnp.abs(diagonal(step.matrix)) < _FORGOTTEN)
+        return forgotten.all(axis=0) & jnp.isfinite(step.covariance).all(axis=(0, 1))
 
-    hidden = ~np.isin(range(len(equation.matrix)), seen)
-    stable = forgotten(limit(jax.lax.stop_gradient(equation)), slice(None))
-    moves = stable | hidden[:, None]
-    step = limit(
-        Affine(
-            equation.matrix * moves[:, None],
-            equation.offset * moves,
-            equation.covariance * moves * moves[:, None],
-        )
-    )
-    return step.times(jnp.where(forgotten(step, hidden), 1, jnp.nan)), stable
+    works = jax.vmap(settles)(options[..., None])
+    held = jnp.asarray(options)[works.argmax(axis=0)].T
+    return limit(equation, held).times(jnp.where(works.any(axis=0), 1, jnp.nan)), held
 
 
-def initial_law(limit: Affine, stable: Any, seen: Sequence[int], value: Any, size: Any) -> Normal:
-    """Without a stationary law, the prior of a seen variable is flat about its first `value`.
-
-    Flat is as wide beside the `size` of a step as rounding allows.
-    """
-    state = jnp.zeros((len(limit.matrix), value.shape[-1]), value.dtype)
-    mean = apply(limit.matrix, state.at[np.array(seen)].set(value)) + limit.offset
-    flat = state[:, :1].at[np.array(seen), 0].set(size**2 / jnp.finfo(value.dtype).eps ** 0.5)
-    covariance = limit.covariance + identity(limit.matrix) * flat * ~stable
+def initial_law(limit: Affine, state: jax.Array, width: jax.Array) -> Normal:
+    """The law that `long_run` gives from this state, widened by these standard deviations."""
+    covariance = limit.covariance + identity(limit.matrix) * width**2
+    mean = apply(limit.matrix, state) + limit.offset
     return Normal(mean, jnp.broadcast_to(covariance, (len(mean), *mean.shape)))
+
+
+def observability(matrix: jax.Array, seen: Sequence[int], size: jax.Array) -> jax.Array:
+    """Kalman's matrix: the slopes in the state of the seen variables and of their differences.
+
+    Its rows are in units of the `size` of each seen variable.
+    """
+    change = matrix / (1 + jnp.abs(diagonal(matrix)))  # a variable acts only until it relaxes
+    rows = [jnp.broadcast_to(identity(matrix), matrix.shape)[np.array(seen)] / size[:, None, None]]
+    for _ in range(len(matrix) - 1):
+        rows.append(product(rows[-1], change))
+    return jnp.concatenate(rows)
+
+
+def visible_change(matrix: jax.Array, seen: Sequence[int], size: jax.Array) -> jax.Array:
+    """The change of each variable that moves the seen ones by their `size`; 1 if none does."""
+    effect = (observability(matrix, seen, size) ** 2).sum(axis=0)
+    return (jnp.where(effect > 0, effect, 1) ** -0.5).at[np.array(seen)].set(size[:, None])
 
 
 def condition(law: Normal, k: int, value: Any, error: Any, present: Any) -> tuple[Normal, Any, Any]:

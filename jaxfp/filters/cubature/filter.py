@@ -18,8 +18,8 @@ from jaxfp.filters.coordinates import Links, links_of
 from jaxfp.filters.cubature.projection import Moments, Resolution, Row, cholesky, step
 from jaxfp.filters.cubature.resolution import LEVELS, Features, burn_in, features_of, plan_for
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter, free_of
-from jaxfp.filters.information import Innovations, Probes, terms_at, whitened
-from jaxfp.filters.linearisation import hidden_variables, linearise
+from jaxfp.filters.information import Innovations, terms_at, whitened
+from jaxfp.filters.linearisation import WIDEST_LOG, TypicalRows, hidden_variables, linearise
 from jaxfp.filters.steps import Steps, distinct, padded_range, steps_of, stretches
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -31,6 +31,8 @@ from jaxfp.transitions.linear import pick
 from jaxfp.transitions.protocol import NOT_MINE, Method, loss_and_gradient
 
 _ROUNDS = 16
+# How wide flat is, in typical steps. A hidden variable's points pass through the drift.
+_FLAT_SEEN, _FLAT_HIDDEN = 273, 10
 _STEP, _MOST_DIFFERENCES = 1e-5, 24
 
 
@@ -42,40 +44,45 @@ class Beginnings(NamedTuple):
     value: Any  # linked
     present: Any
     forcing: Any
+    flat: np.ndarray  # as in `FirstLaw`
 
 
 def _first_moments(
-    process: Process, plan: Resolution, probes: Probes, begins: Beginnings
-) -> tuple[Moments, Any]:
-    """By the Kalman filter of the linearised model; and a box that holds every plausible state."""
+    process: Process, plan: Resolution, probes: TypicalRows, begins: Beginnings
+) -> tuple[Moments, jax.Array, jax.Array]:
+    """By the Kalman filter of the linearised model; log p of the first row under its law; and a
+    box that holds every plausible state."""
     model, links, d = process.model, plan.scheme.links, process.dim
     seen, hidden = np.array(model.observed), np.array(hidden_variables(model), dtype=int)
-    table = begins.table.at[1].add(begins.table[0])
-    near = linearise(process, links, probes.seen[:, :96], table, _ROUNDS)
-    equation, limit, stable, centre, _ = pick(near, begins.place)
-    law = linear.initial_law(limit, stable, model.observed, begins.value, probes.size / 30)
-    if model.averaged:
-        arguments = lambda _: equation, lambda f: linear.exponential(f(0), 12), model.observed
-        law = linear.push(linear.transition(*arguments, process.exposure()), law)
+    table, bounded = begins.table.at[1].add(begins.table[0]), np.array([f.bounded for f in links])
+    near = linearise(process, links, probes, table, begins.flat, _ROUNDS)
+    equation, limit, flat, centre, spread = pick(near, begins.place)
     states = jnp.broadcast_to(centre, (d, len(begins.place))).at[seen].set(begins.value)
-    noise = terms_at(process, links, states, begins.forcing)[2]
+    width = jnp.minimum(_FLAT_HIDDEN * spread, np.where(bounded, WIDEST_LOG, np.inf)[:, None])
+    width = width.at[seen].set(_FLAT_SEEN * probes.size[:, None])
+    law = linear.initial_law(limit, states, width * flat)
+    if model.averaged:
+        arguments = lambda _: equation, lambda f: linear.exponential(f(0), linear.DOUBLINGS)
+        law = linear.push(linear.transition(*arguments, model.observed, process.exposure()), law)
+    noise, log_p = terms_at(process, links, states, begins.forcing)[2], 0.0
     for j, k in enumerate(model.observed):
-        error = noise[j] * links[k].derivatives(links[k].inverse(begins.value[j]))[0]
-        error = jnp.minimum(error, 1) if links[k].bounded else error
+        slope = links[k].derivatives(links[k].inverse(begins.value[j]))[0]
+        error = jnp.minimum(noise[j] * slope, 1) if links[k].bounded else noise[j]
         error = jnp.where(begins.present[j], error, probes.seen[j].std())
-        law = linear.condition(
-            law, d + j if model.averaged else k, begins.value[j], error**2, True
-        )[0]
+        place = d + j if model.averaged else k
+        law, miss, variance = linear.condition(law, place, begins.value[j], error**2, True)
+        log_p -= (
+            begins.present[j] * (miss**2 / variance + jnp.log(2 * np.pi * variance / slope**2)) / 2
+        )
     some = np.array(plan.uncertain, dtype=int)
     floor = 1e3 * jnp.finfo(states.dtype).eps * near.spread[:, :1].at[seen, 0].set(probes.size) ** 2
     root = cholesky(law.covariance[some][:, some], floor[some])
     moments = Moments(law.mean[:d], root, jnp.zeros((2, plan.shaped, len(begins.place))))
-    bounded = np.array([link.bounded for link in links])
     reach = jnp.where(bounded, 15, 1e6 * near.spread[:, 0] + jnp.abs(near.centre[:, 0]))
     low, high = probes.seen.min(axis=1), probes.seen.max(axis=1)
     middle = jnp.zeros(d).at[hidden].set(near.centre[hidden, 0]).at[seen].set((low + high) / 2)
     reach = reach.at[seen].set(2.5 * (high - low) + 10 * probes.size)
-    return moments, jax.lax.stop_gradient(jnp.stack([middle - reach, middle + reach]))
+    return moments, log_p, jax.lax.stop_gradient(jnp.stack([middle - reach, middle + reach]))
 
 
 @jax.tree_util.register_dataclass
@@ -87,15 +94,17 @@ class CubaturePlan(FilterPlan):
     first: Any
     beginning: Any  # the latest, for each step
     counted: Any
+    opening: np.ndarray  # whether it is a first row that counts
+    count: np.ndarray  # of transitions
     log_jacobian: Any
     beginnings: Beginnings
-    probes: Probes
+    probes: TypicalRows
     place: Any
     directions: Any  # in which the gradient is taken, as `whitened` gives them
     plan: Resolution = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
-        return -_filter(self, process, False).log_p.sum() / self.counted.sum()
+        return -_filter(self, process, False).log_p.sum() / self.count
 
     def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
         """By differences, unless the parameters are many: reverse mode takes some twenty times as
@@ -116,7 +125,7 @@ class CubaturePlan(FilterPlan):
         if not np.isfinite(here).all():
             return np.inf, np.zeros(len(basis))
         slopes = np.array(list(map(slope, basis.T, side_by_side(terms, _STEP * basis.T))))
-        count = np.sum(np.asarray(self.counted))
+        count = np.asarray(self.count)
         return -here.sum() / count, -slopes @ inverse / count
 
     def run(self, process: Process, joint: bool) -> Any:
@@ -125,7 +134,7 @@ class CubaturePlan(FilterPlan):
 
 def _filter(self: CubaturePlan, process: Process, joint: bool) -> Any:
     self = jax.tree.map(jnp.asarray, self)
-    starts, box = _first_moments(process, self.plan, self.probes, self.beginnings)
+    starts, opening, box = _first_moments(process, self.plan, self.probes, self.beginnings)
     starts = jax.tree.map(lambda a: a[..., self.beginning], starts)
 
     def body(moments: Moments, inputs: Any) -> tuple[Moments, Any]:
@@ -149,6 +158,7 @@ def _filter(self: CubaturePlan, process: Process, joint: bool) -> Any:
         return found
     used = self.rows.present & self.counted
     log_p = (found.log_p + self.log_jacobian) * self.counted
+    log_p += jnp.where(self.opening, opening[self.beginning], 0)
     uniform = jnp.where(used, found.uniform, jnp.nan)
     return Innovations(log_p, found.z * used, found.log_scale * used, uniform)
 
@@ -175,6 +185,8 @@ class CubatureFilter(GaussianFilter):
             return (
                 f"The hidden variable {rings[0]} is periodic, which no filter handles. Observe it."
             )
+        if how.initial == "stationary" and any(model.domain.periodic) and not model.is_markov:
+            return "The cubature filter has no stationary law on a ring. Use initial='conditional'."
         return super().refusal(model, how, record)
 
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
@@ -217,7 +229,10 @@ class CubatureFilter(GaussianFilter):
         latest[first] = beginning
         begins = begins[padded_range(len(begins))]
         at, begun = steps.take(begins), seen[:, begins]
-        beginnings = Beginnings(*distinct(model, at.lag, at.during), begun, at.present, at.after)
+        flat, given = self._first_law(process)
+        beginnings = Beginnings(
+            *distinct(model, at.lag, at.during), begun, at.present, at.after, flat
+        )
         value, log_jacobian = steps.value, np.zeros(len(steps.lag))
         if model.noise is None:
             slopes = [
@@ -231,7 +246,9 @@ class CubatureFilter(GaussianFilter):
         lag = np.where(first, 1e-4 * laid.lag, laid.lag)
         rows = Row(laid.value, laid.present & ~first, lag, laid.during, laid.after)
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
-        parts = rows, first, latest, laid.counted & owned, log_jacobian[index], beginnings
+        scored = (steps.counted & (steps.earlier(steps.present.any(axis=0)) >= given))[index]
+        weights = scored & owned, laid.first & owned & (given == 0), steps.counted.sum()
+        parts = rows, first, latest, *weights, log_jacobian[index], beginnings
         plan = plan_for(process, features, level)
         plain = level < 0 or is_traced(steps)
         directions = () if plain else whitened(self.sensitivity(process), free_of(process))

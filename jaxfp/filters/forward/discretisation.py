@@ -91,7 +91,7 @@ class Tables(NamedTuple):
     table: Any
     y: Any  # the unit-noise coordinate
     log_speed: Any  # of dy per cell
-    initial: Any  # log of the density of x where a series begins, up to a constant
+    initial: Any  # log of the density of x where a series begins, less that at the middle vertex
     force: Any  # the drift of y, in the middle of each cell
     tails: Any  # cells that stand for the mass hidden behind each end
 
@@ -143,7 +143,7 @@ def make_tables(values: Coefficients, mesh: Mesh) -> Tables:
         unrolled = np.arange(-mesh.margin, mesh.cells + mesh.margin + 1) % mesh.cells
         initial = _ring_law(chain) - log_diffusion[:-1] / 2
         speed, initial, force = speed[unrolled], initial[unrolled], force[unrolled[:-1]]
-    initial = jnp.where(mesh.stationary, initial, 0)
+    initial = jnp.where(mesh.stationary, initial - initial[mesh.margin + mesh.cells // 2], 0)
     return Tables(mesh, table, running_sum(steps), jnp.log(speed), initial, force, tails)
 
 

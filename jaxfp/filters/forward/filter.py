@@ -14,12 +14,13 @@ from jaxfp.filters.forward.observations import Rows, rows_of
 from jaxfp.filters.forward.pilot import PilotRun, linearised_about, pilot_run, tables_on
 from jaxfp.filters.forward.smoother import Marginals, chances_below, fill_gaps, find_gaps
 from jaxfp.filters.forward.windows import WindowPlan
-from jaxfp.filters.protocol import Filter, Traced
+from jaxfp.filters.protocol import Filter, FirstValues, Traced
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.grid import design_grid
-from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Sum, Terms
+from jaxfp.transitions.stationary import stationary_at
 
 # Cells of the grid, nodes in a window, and its half-width in standard deviations.
 _LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
@@ -52,16 +53,26 @@ class ForwardFilter(Filter):
         return self._once("rows", lambda: rows_of(self.record))[1]
 
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
-        if traced is not None:
-            if traced.values is not None:
-                raise ModelError(
-                    f"The solver for this model ({self.name}) lays out its work from the values, "
-                    "so JAX cannot trace them. Pass concrete data to objective, fit or fit_many."
-                )
-            return self._windows(process, level)
+        if traced is not None and traced.values is not None:
+            raise ModelError(
+                f"The solver for this model ({self.name}) lays out its work from the values, "
+                "so JAX cannot trace them. Pass concrete data to objective, fit or fit_many."
+            )
         with np.errstate(all="ignore"):
-            fixed = on_fixed_nodes(process, self._wrapped(process), level)
-        return fixed or self._windows(process, level)
+            rows = self._wrapped(process)
+            fixed = on_fixed_nodes(process, rows, level, self._flat) if traced is None else None
+        plan = fixed or self._windows(process, level)
+        if self.how.initial != "stationary":
+            return plan
+        # The plan's first law is 1 at the middle vertex, so the density there normalises it.
+        states = plan.mesh.state(plan.mesh.cells * np.array([0.25, 0.5, 0.75]))[0]
+        weights = np.array([0, np.sum(rows.first * rows.sign) / np.sum(~rows.first), 0])
+        law = stationary_at(process, states) if traced is None else None
+        return Sum((plan, FirstValues(states, weights, law)))
+
+    @property
+    def _flat(self) -> bool:
+        return self.how.initial == "diffuse"
 
     def _windows(self, process: Process, level: int) -> WindowPlan:
         found, (cells, count, depth) = self._pilot(process, self._lags), _LEVELS[level]
@@ -113,11 +124,15 @@ class ForwardFilter(Filter):
         if self._kept.get("pilot", (None,))[0] != key:
             self._kept.pop("pilot", None)  # frees the old one first
             with np.errstate(all="ignore"):  # an invalid model shows in the loss
-                self._kept["pilot"] = key, pilot_run(process, self._wrapped(process), lags, cells)
+                self._kept["pilot"] = (
+                    key,
+                    pilot_run(process, self._wrapped(process), lags, cells, self._flat),
+                )
         return self._kept["pilot"][1]
 
     def _wrapped(self, process: Process) -> Rows:
-        return self._rows._replace(value=wrap(process, self._rows.value))
+        sign = self._rows.sign.clip(0 if self.how.initial == "stationary" else -1)
+        return self._rows._replace(value=wrap(process, self._rows.value), sign=sign)
 
 
 def _lay_out(

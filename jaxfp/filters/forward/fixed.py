@@ -109,7 +109,9 @@ def _loss(values: tuple[Coefficients, jax.Array], fixed: FixedNodesPlan) -> jax.
     return -jax.lax.map(group if len(rows.value) == 1 else jax.checkpoint(group), rows).sum()
 
 
-def on_fixed_nodes(process: Process, rows: Rows, level: int) -> FixedNodesPlan | None:
+def on_fixed_nodes(
+    process: Process, rows: Rows, level: int, flat: bool = False
+) -> FixedNodesPlan | None:
     """None if they do not serve these parameters."""
     if level >= len(_LEVELS):
         return None
@@ -123,7 +125,7 @@ def on_fixed_nodes(process: Process, rows: Rows, level: int) -> FixedNodesPlan |
         return None
     span = span_for(process, states[rows.sign > 0], ranges, (lags.min(), lags.max()))
     grid = design_grid(process, span, cells, 1 + level / 3)
-    stationary = stationary_at(process, span.bulk).exists
+    stationary = not flat and stationary_at(process, span.bulk).exists
     mesh = make_mesh(grid, lag_grid_for(lags.min(), lags.max()), stationary)
     edges = span.edges if mesh.ring else np.array([states.min(), states.max()])
 

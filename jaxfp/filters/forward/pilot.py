@@ -72,12 +72,14 @@ def linearised_about(
     return StateSpace(process, tables, rows, nominal, guide)
 
 
-def pilot_run(process: Process, rows: Rows, lags: tuple[float, float], cells: int) -> PilotRun:
+def pilot_run(
+    process: Process, rows: Rows, lags: tuple[float, float], cells: int, flat: bool
+) -> PilotRun:
     """`lags` are the shortest and the longest to be served."""
     real = rows.sign > 0
     states, ranges = plausible_states(process, rows)
     outer = span_for(process, states[real], ranges, lags)
-    stationary = stationary_at(process, outer.bulk).exists
+    stationary = not flat and stationary_at(process, outer.bulk).exists
 
     def settled(span: Span, likely: np.ndarray) -> tuple[StateSpace, np.ndarray]:
         mesh = make_mesh(design_grid(process, span, cells), lag_grid_for(*lags), stationary)

@@ -167,7 +167,7 @@ class TransientTransition(LocalTransition):
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
         plain = model.dim == 1 and not model.domain.periodic[0] and not spline_kind(model)
-        if not plain or how.initial != "conditional" or record is None or record.dim != 1:
+        if not plain or how.initial == "stationary" or record is None or record.dim != 1:
             return NOT_MINE
         small = record.is_local and record.n_transitions <= _LONGEST
         return None if small and is_steep(record) else NOT_MINE

@@ -1,0 +1,45 @@
+"""What `initial=` means to a filter that holds the moments of the state."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxfp.model.process import Process
+from jaxfp.model.structure import generic
+from jaxfp.transitions.coefficients import coefficients
+
+_TRIED = 1e-2, 1e4  # the sizes of the states at which a dependence is looked for
+
+
+class FirstLaw(NamedTuple):
+    flat: np.ndarray  # the variables that start flat, as the options of `linear.long_run`
+    given: int  # the rows of each series on which the likelihood is conditional
+
+
+def first_law(process: Process, initial: str) -> FirstLaw:
+    seen = np.isin(range(process.dim), process.model.observed)
+    none = np.zeros_like(seen)
+    if initial != "diffuse":
+        conditional = initial == "conditional"
+        return FirstLaw(np.array([none, seen & conditional]), int(conditional))
+    if seen.all():
+        return FirstLaw(np.array([seen, seen]), 1)
+    # The index of observability, of a system with the drift's pattern and no special values.
+    pattern = _drift_pattern(process)
+    step = np.eye(len(seen)) + pattern * np.random.default_rng(0).normal(size=pattern.shape)
+    powers = [np.linalg.matrix_power(step, k)[seen] for k in range(len(seen))]
+    ranks = [np.linalg.matrix_rank(np.vstack(powers[: k + 1])) for k in range(len(seen))]
+    # No number of rows would pin down a variable that moves no mean, such as a volatility.
+    shown = powers[-1].any(axis=0)
+    return FirstLaw(np.array([shown, shown]), int(np.argmax(ranks)) + 1)
+
+
+def _drift_pattern(process: Process) -> np.ndarray:
+    """Whether the drift of each variable depends on each."""
+    d, frozen = process.dim, generic(process).frozen(0.5, [0.5] * len(process.model.inputs))
+    states = np.geomspace(*_TRIED, 32)[:, None] * np.random.default_rng(0).uniform(0.5, 1, (32, d))
+    states = np.vstack([states, -states])
+    here, *moved = (
+        np.nan_to_num(coefficients(frozen, states * (1 + unit))[0]) for unit in np.eye(d + 1, d, -1)
+    )
+    return (np.array(moved) != here).any(axis=1).T
