@@ -1,23 +1,20 @@
 """What the Kalman and the cubature filter share: both hold the moments of the state at each row."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 from jaxfp.data.record import Record
-from jaxfp.errors import InputError
 from jaxfp.filters.coordinates import Link, Links
 from jaxfp.filters.first_law import FirstLaw, first_law
 from jaxfp.filters.information import Innovations, Sensitivity, sensitivity
 from jaxfp.filters.linearisation import TypicalRows, probes_of
-from jaxfp.filters.protocol import Filter, Traced
+from jaxfp.filters.protocol import Filter, Guarded, Traced, require_probability
 from jaxfp.filters.smoothing import smoothed
-from jaxfp.filters.steps import Steps, step_moments, with_traced
+from jaxfp.filters.steps import Steps, with_traced
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
@@ -25,18 +22,6 @@ from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import on_device
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Guarded(Plan):
-    """NaN, and so is its gradient, unless a condition on the traced data holds."""
-
-    inner: Plan
-    holds: Any
-
-    def loss(self, process: Process) -> jax.Array:
-        return self.inner.loss(process) * jnp.where(self.holds, 1, np.nan)
 
 
 class FilterPlan(Plan):
@@ -57,10 +42,6 @@ class FilterPlan(Plan):
 
 def free_of(process: Process) -> np.ndarray:
     return limits_of(process.model, process.layout, process.vector).free
-
-
-def _step_sizes(steps: Steps, seen: Any) -> Any:
-    return step_moments(steps, seen)[1]
 
 
 class GaussianFilter(Filter):
@@ -99,15 +80,11 @@ class GaussianFilter(Filter):
 
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Any:
         """For traced values, the resolution and the places of missing ones stay the record's."""
+        steps = self._steps(process)
         if traced is None or (values := traced.values) is None:
-            return self.lay_out(process, self._steps(process), level)
-        with jax.core.eval_context(), jax.enable_x64(True):
-            self.plan(process, level)
-        steps, twin = with_traced(process.model, self._steps(process), values), replace(self)
-        twin._kept.update({k: v for k, v in self._kept.items() if k != "probes"} | {"steps": steps})
-        twin._kept["step_sizes"] = _step_sizes(steps, steps.value)
-        same = (jnp.isnan(values) == np.isnan(self.record.values)).all()
-        return Guarded(twin.plan(process, level), same)
+            return self.lay_out(process, steps, level)
+        plan = self.lay_out(process, with_traced(process.model, steps, values), level)
+        return Guarded(plan, self._same_gaps(values))
 
     def terms(self, process: Process, level: int) -> Terms:
         likelihood, counted = self.plan(process, level), self._steps(process).counted
@@ -123,8 +100,7 @@ class GaussianFilter(Filter):
         """Each has shape (rows,) or (rows, d), and is NaN in a series of fewer than two values."""
         if process.model.is_markov and not np.isnan(self.record.values).any():
             return super().smooth(process, level)
-        if not 0 < level < 1:
-            raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
+        require_probability(level)
         law = self._smoothed(process)
         spread = np.sqrt(np.maximum(np.diagonal(law.covariance, axis1=1, axis2=2), 0))
         nodes, weights = np.polynomial.hermite_e.hermegauss(9)
@@ -154,11 +130,8 @@ class GaussianFilter(Filter):
         return self._once(("sampled", size), laid_out).in_order(process)
 
     def probes(self, process: Process) -> TypicalRows:
-        if "probes" not in self._kept:
-            steps = self._steps(process)
-            seen = self.linked(process, steps)
-            self._kept["probes"] = probes_of(steps, seen)
-        return self._kept["probes"]
+        steps = self._steps(process)
+        return self._once("probes", lambda: probes_of(steps, self.linked(process, steps)))
 
     def sensitivity(self, process: Process) -> Sensitivity:
         links = self.links(process)
@@ -168,9 +141,7 @@ class GaussianFilter(Filter):
         return self._once("first law", lambda: first_law(process, self.how.initial))
 
     def _steps(self, process: Process) -> Steps:
-        if "steps" not in self._kept:
-            self._kept["steps"] = self.steps(process.model, self.record)
-        return self._kept["steps"]
+        return self._once("steps", lambda: self.steps(process.model, self.record))
 
     def _smoothed(self, process: Process) -> Normal:
         """For each row of the record, with the rows first."""

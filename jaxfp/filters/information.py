@@ -20,10 +20,13 @@ from jaxfp.filters.linearisation import (
     linked_coefficients,
 )
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import RANK, Array
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions import linear
 
 _STEP = 1e-4
+_UNIT = 1.7  # the reach of a uniform law of about unit variance
+_LEAST = 1e-6  # variance of a step, beside that of the variable, for one that has no noise
 FLOOR = 0.1  # the weight of the coefficients beside Fisher's information
 
 
@@ -50,10 +53,10 @@ def error_rows(process: Process, known: Sensitivity) -> slice:
     return slice(-1 - process.model.columns * known.states.shape[1], -1)
 
 
-def terms_at(process: Process, links: Links, states: Any, forcing: Any) -> tuple[Any, ...]:
+def terms_at(process: Process, links: Links, states: Array, forcing: Array) -> tuple[Any, ...]:
     """D1, D2 and the measurement error in the linked coordinates, with the states last."""
 
-    def at(z: Any, forcing: Any) -> tuple[Any, ...]:
+    def at(z: Array, forcing: Array) -> tuple[Any, ...]:
         x = jnp.stack([link.inverse(value) for link, value in zip(links, z, strict=True)])
         noise = process.frozen(forcing[0], forcing[1:]).noise(x if len(x) > 1 else x[0])
         return *linked_coefficients(process, links, z, forcing), noise.reshape(-1)
@@ -71,16 +74,16 @@ def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: in
     near = linearise(
         process, links, probes, table, np.array([seen & False, seen, seen | True]), rounds
     )
-    draws = np.random.default_rng(0).uniform(-1.7, 1.7, (len(hidden), count))
+    draws = np.random.default_rng(0).uniform(-_UNIT, _UNIT, (len(hidden), count))
     states = jnp.zeros((model.dim, count)).at[observed].set(probes.seen)
     states = states.at[hidden].set(near.centre[hidden] + near.spread[hidden] * draws)
     transition = jax.tree.map(
         lambda a: a[..., 0], linear.exponential(near.equation, linear.DOUBLINGS)
     )
     step = jnp.diagonal(transition.covariance)
-    scales = jnp.sqrt(step + 1e-6 * near.spread[:, 0] ** 2).at[observed].set(probes.size)
+    scales = jnp.sqrt(step + _LEAST * near.spread[:, 0] ** 2).at[observed].set(probes.size)
 
-    def terms(vector: Any) -> Any:
+    def terms(vector: Array) -> Any:
         at = process.at(vector)
         parts = *terms_at(at, links, states, probes.forcing), at.exposure()
         return (jnp.concatenate([part.ravel() for part in parts]),) * 2
@@ -102,7 +105,7 @@ def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: in
 sensitivity = quick_jit(_sensitivity, static=(2, 3))
 
 
-class Information(NamedTuple):
+class FisherInformation(NamedTuple):
     """In directions that each change the coefficients by one."""
 
     basis: np.ndarray  # (parameters, directions)
@@ -112,13 +115,13 @@ class Information(NamedTuple):
 
 
 def whitened(known: Sensitivity, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The `basis` and its `inverse`, as in `Information`."""
+    """The `basis` and its `inverse`, as in `FisherInformation`."""
     with np.errstate(invalid="ignore"):
         rows = np.nan_to_num(known.slopes * known.weights[:, None], posinf=0, neginf=0) * free
     norms = np.linalg.norm(rows, axis=0)
     norms[norms == 0] = 1
     _, values, turn = np.linalg.svd(rows / norms, full_matrices=False)
-    values, turn = values[values > 1e-11], turn[values > 1e-11] * rows.any(axis=0)
+    values, turn = values[values > RANK], turn[values > RANK] * rows.any(axis=0)
     return turn.T / values / norms[:, None], values[:, None] * turn * norms
 
 
@@ -128,7 +131,7 @@ def information(
     known: Sensitivity,
     free: np.ndarray,
     central: bool = False,
-) -> Information:
+) -> FisherInformation:
     (basis, inverse), here = whitened(known, free), run(vector)
     columns, score = np.zeros((2 * here.z.size, len(inverse))), np.zeros(len(inverse))
     for k, direction in enumerate(basis.T):
@@ -142,4 +145,4 @@ def information(
             log_p, z, scale = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
             columns[:, k], score[k] = np.append(z + here.z * scale, 2**0.5 * scale), log_p.mean()
     root: Any = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
-    return Information(basis, inverse, root, score)
+    return FisherInformation(basis, inverse, root, score)

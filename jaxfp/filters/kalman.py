@@ -5,6 +5,7 @@ the end of each chunk, and the likelihood of its values, depend on the state at 
 recursion over the chunks then gives the law of each start, from which a second pass filters.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -20,6 +21,7 @@ from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_linear
+from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import diagonal, product, transpose
 from jaxfp.transitions import linear
@@ -29,7 +31,7 @@ from jaxfp.transitions.protocol import NOT_MINE, Method, Stages, TabulatedPlan
 _DOUBLINGS = 16
 
 
-class StateSpace(NamedTuple):
+class DiscreteModel(NamedTuple):
     """The model in discrete time. All models of one size share the filter's compiled code."""
 
     steps: Affine  # for each distinct step
@@ -69,12 +71,12 @@ class Chunks:
     count: np.ndarray  # of transitions
     read: tuple[int, ...] = field(metadata={"static": True})  # the variable in each column
 
-    def loss_from(self, system: StateSpace) -> jax.Array:
+    def loss_from(self, system: DiscreteModel) -> jax.Array:
         return -_filter(self, system).log_p.sum() / self.count
 
 
-def equation_at(process: Process, time: Any, inputs: Any) -> Affine:
-    def at(time: Any, inputs: Any) -> Affine:
+def equation_at(process: Process, time: Array, inputs: Array) -> Affine:
+    def at(time: Array, inputs: Array) -> Affine:
         frozen, d = process.frozen(time, inputs), process.dim
         origin = jnp.zeros(d if d > 1 else ())
         drift, diffusion = frozen.coefficients(origin)
@@ -86,11 +88,13 @@ def equation_at(process: Process, time: Any, inputs: Any) -> Affine:
     return jax.vmap(at, (0, 1), -1)(time, inputs)
 
 
-def transitions(process: Process, table: Any, substeps: int, doublings: Any, seen: Any) -> Affine:
-    def equation(share: Any) -> Affine:
+def transitions(
+    process: Process, table: Array, substeps: int, doublings: Array | None, seen: tuple
+) -> Affine:
+    def equation(share: Array | float) -> Affine:
         return equation_at(process, table[1] + share * table[0], table[2:]).times(table[0])
 
-    def solve(equation: Any) -> Affine:
+    def solve(equation: Callable) -> Affine:
         if substeps:
             return linear.magnus(equation, substeps)
         return linear.exponential(equation(0.0), _DOUBLINGS, doublings)
@@ -98,7 +102,7 @@ def transitions(process: Process, table: Any, substeps: int, doublings: Any, see
     return linear.transition(equation, solve, seen, process.exposure())
 
 
-def _state_space(process: Process, design: Design) -> StateSpace:
+def _state_space(process: Process, design: Design) -> DiscreteModel:
     model, table, seen = process.model, design.starts, np.array(process.model.observed)
     averaged = model.observed if model.averaged else ()
     both = jnp.concatenate([table, design.steps], axis=1) if averaged else design.steps
@@ -119,10 +123,10 @@ def _state_space(process: Process, design: Design) -> StateSpace:
     if averaged:
         starts = linear.push(pick(steps, design.start_place), starts)
         steps = jax.tree.map(lambda a: a[..., table.shape[1] :], steps)
-    return StateSpace(steps, starts, flat[seen].astype(float), errors)
+    return DiscreteModel(steps, starts, flat[seen].astype(float), errors)
 
 
-def _step(read: tuple[int, ...], law: Normal, inputs: Any) -> tuple[Normal, Any]:
+def _step(read: tuple[int, ...], law: Normal, inputs: tuple) -> tuple[Normal, Any]:
     """The mean has a column of its own, then any for its slopes in the state at a chunk's start."""
     step, start, errors, value, present, first = inputs
     own = (jnp.arange(law.mean.shape[1]) == 0)[:, None]
@@ -143,11 +147,11 @@ def _step(read: tuple[int, ...], law: Normal, inputs: Any) -> tuple[Normal, Any]
     return Normal(joint.mean[:d], joint.covariance[:d, :d]), (misses, variances, joint)
 
 
-def _scan(step: Any, carry: Any, inputs: Any) -> Any:
+def _scan(step: Callable, carry: tuple, inputs: tuple) -> Any:
     """Along the last axis but one. An array of length one there holds for every step."""
     leaves, tree = jax.tree.flatten(inputs)
 
-    def body(carry: Any, rows: Any) -> Any:
+    def body(carry: tuple, rows: list) -> Any:
         parts = [a[..., 0, :] if row is None else row for a, row in zip(leaves, rows, strict=True)]
         return step(carry, jax.tree.unflatten(tree, parts))
 
@@ -156,10 +160,10 @@ def _scan(step: Any, carry: Any, inputs: Any) -> Any:
     return carry, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), found)
 
 
-def _chunk_starts(read: tuple[int, ...], inputs: Any) -> Normal:
+def _chunk_starts(read: tuple[int, ...], inputs: tuple) -> Normal:
     d, count, dtype = inputs[0].matrix.shape[1], inputs[-1].shape[-1], inputs[0].matrix.dtype
 
-    def gather(carry: Any, row: Any) -> Any:
+    def gather(carry: tuple, row: tuple) -> Any:
         law, (misses, variances, _) = _step(read, carry[0], row)
         more = sum(m[1:, None] * m / v for m, v in zip(misses, variances, strict=True))
         return (law, carry[1] + more), None
@@ -168,7 +172,7 @@ def _chunk_starts(read: tuple[int, ...], inputs: Any) -> Normal:
     blank = Normal(known, jnp.zeros((d, d, count), dtype)), jnp.zeros_like(known)
     ends = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), _scan(gather, blank, inputs)[0])
 
-    def across(law: Normal, chunk: Any) -> tuple[Normal, Normal]:
+    def across(law: Normal, chunk: tuple) -> tuple[Normal, Normal]:
         (mean, covariance), information = chunk
         pull = product(law.covariance, information)
         right = jnp.column_stack([law.mean - pull[:, 0], law.covariance])
@@ -180,7 +184,7 @@ def _chunk_starts(read: tuple[int, ...], inputs: Any) -> Normal:
     return Normal(laws.mean.T[:, None], jnp.moveaxis(laws.covariance, 0, -1))
 
 
-def _filter(chunks: Chunks, system: StateSpace, joint: bool = False) -> Any:
+def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
     steps, starts = pick(system.steps, chunks.step_place), pick(system.starts, chunks.series)
     rest = pick(system.errors, chunks.index), chunks.value, chunks.present, chunks.first
     laws = _chunk_starts(chunks.read, (steps, starts, *rest))
@@ -193,7 +197,7 @@ def _filter(chunks: Chunks, system: StateSpace, joint: bool = False) -> Any:
         copy = jnp.broadcast_to(jnp.eye(d)[..., None, None], (d, *steps.matrix.shape[1:]))
         steps, starts = Affine(jnp.concatenate([steps.matrix, copy]), *wider[0]), wider[1]
 
-    def step(law: Normal, row: Any) -> Any:
+    def step(law: Normal, row: tuple) -> Any:
         law, found = _step(chunks.read, law, row)
         return law, found[2] if joint else found[:2]
 

@@ -16,7 +16,7 @@ from jaxfp.filters.coordinates import Links
 from jaxfp.filters.steps import Steps, step_moments
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.numerics.stacked import apply, diagonal, product
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import Affine
@@ -33,14 +33,14 @@ _SPLIT = 0.9  # four points at ±sqrt(1 ± this) have nearly the kurtosis of a u
 class TypicalRows(NamedTuple):
     """Rows from all over the record, and last the extremes of each column and input."""
 
-    seen: jax.Array  # in the linked coordinates
-    forcing: jax.Array
+    seen: Array  # in the linked coordinates
+    forcing: Array
     lag: float
     trend: np.ndarray  # the mean step in each column, likewise
     size: np.ndarray  # of a typical one
 
 
-def probes_of(steps: Steps, seen: jax.Array | np.ndarray) -> TypicalRows:
+def probes_of(steps: Steps, seen: Array) -> TypicalRows:
     xp = namespace(seen)
     table = xp.vstack([seen, steps.after[1:]])
     extremes = xp.append(table.argmin(axis=1), table.argmax(axis=1))[:_EXTREMES]
@@ -55,7 +55,7 @@ class Linearisation(NamedTuple):
 
     equation: Affine
     limit: Affine  # and `held`, as `linear.long_run` gives them
-    held: jax.Array
+    held: Array
     centre: Any  # of each variable
     spread: Any
 
@@ -64,7 +64,9 @@ def hidden_variables(model: Model) -> list[int]:
     return [k for k in range(model.dim) if k not in model.observed]
 
 
-def linked_coefficients(process: Process, links: Links, z: Any, forcing: Any) -> tuple[Any, Any]:
+def linked_coefficients(
+    process: Process, links: Links, z: Array, forcing: Array
+) -> tuple[Any, Any]:
     """D1 and D2 of z at one state, by Itô's formula: shapes (d,) and (d, d)."""
     d, x = len(links), [link.inverse(value) for link, value in zip(links, z, strict=True)]
     frozen = process.frozen(forcing[0], forcing[1:])
@@ -80,7 +82,7 @@ def linearise(
     process: Process,
     links: Links,
     probes: TypicalRows,
-    table: jax.Array,
+    table: Array,
     flat: np.ndarray,
     rounds: int,
 ) -> Linearisation:
@@ -99,7 +101,7 @@ def linearise(
     bounded = np.array([link.bounded for link in links])[:, None]
     straight = ~np.array(process.periodic)
 
-    def regress(centre: Any, spread: Any, column: Any) -> Affine:
+    def regress(centre: Array, spread: Array, column: Array) -> Affine:
         away = (data[:, :, None] + (spread[:, None] * offsets)[:, None]).reshape(d, -1)
         at = jax.vmap(linked_coefficients, (None, None, 1, None), -1)
         drift, diffusion = at(process, links, centre[:, None] + away, column[1:])
@@ -111,7 +113,7 @@ def linearise(
         equation = Affine(matrix, mean - matrix @ centre, valid * diffusion.mean(axis=-1))
         return equation.times(column[0])
 
-    def again(law: tuple[Any, Any], _: Any) -> tuple[tuple[Any, Any], Linearisation]:
+    def again(law: tuple[Any, Any], _: None) -> tuple[tuple[Any, Any], Linearisation]:
         centre, spread = law
         equation = jax.vmap(regress, 1, -1)(centre, spread, table)
         limit, held = linear.long_run(equation, flat)
@@ -136,7 +138,7 @@ def linearise(
 
 
 def _explaining_move(
-    equation: Affine, state: jax.Array, seen: tuple[int, ...], probes: TypicalRows, free: jax.Array
+    equation: Affine, state: Array, seen: tuple[int, ...], probes: TypicalRows, free: Array
 ) -> jax.Array:
     """A step of Jacobi's towards the state from which the seen variables follow their trend."""
     rows = linear.observability(equation.matrix, seen, probes.size)[: -len(seen) or None]

@@ -10,19 +10,21 @@ from jax.scipy.stats import multivariate_normal
 from jaxfp.errors import ModelError
 from jaxfp.filters import kalman
 from jaxfp.filters.coordinates import Link
-from jaxfp.filters.cubature.projection import Moments, Resolution, Row, step
-from jaxfp.filters.cubature.resolution import noise_structure
-from jaxfp.filters.cubature.wong_zakai import Scheme
+from jaxfp.filters.cubature.projection import Measured, Resolution, StateMoments, step
+from jaxfp.filters.cubature.resolution import UNREMARKABLE, noise_structure
+from jaxfp.filters.cubature.wong_zakai import WongZakai
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.structure import generic, is_linear, state_degrees
-from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.arrays import Array, is_traced
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import apply
 
 _RESOLUTIONS = ((4, 8), (6, 24))  # modes and substeps
+_RESOLVED = 0.02  # the change of log p between the two, at the peak; more is allowed in a tail
+_BOX_LOG = 30.0  # the reach of a logarithm
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any) -> Any:
+def log_density(process: Process, x1: Array, x0: Array, dt: Array, forcing: Array) -> Any:
     """`forcing` has a row for each transition: the time at its start, then the inputs."""
     table, d = jnp.vstack([jnp.broadcast_to(dt, len(x0)), forcing.T]), process.dim
     if is_linear(process.model):
@@ -30,11 +32,11 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any) -> An
     else:
         ends = zip(process.lower, process.upper, process.periodic, strict=True)
         links = tuple(Link() if ring else Link(low, high) for low, high, ring in ends)
-        example, probes = generic(first_process(process.model)), np.linspace(0.1, 0.9, 8)
+        example, probes = generic(first_process(process.model)), np.linspace(*UNREMARKABLE, 8)
         pattern, sources, _ = noise_structure(
-            example, links, [probes] * d, [probes] * len(forcing.T)
+            example, links, np.tile(probes, (d, 1)), np.tile(probes, (len(forcing.T), 1))
         )
-        scheme = Scheme(
+        scheme = WongZakai(
             links, pattern, state_degrees(example)[1] == 0, 0, 0, (), tuple(range(sources))
         )
         plans = (
@@ -59,7 +61,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any) -> An
             "There is no density here: the diffusion is not positive, or it is so singular that "
             "no noise reaches some combination of the variables. Give that one a noise term."
         )
-    resolved = jnp.abs(fine - rough) < 0.02 + 0.02 * (jnp.nanmax(fine) - fine)
+    resolved = jnp.abs(fine - rough) < _RESOLVED * (1 + jnp.nanmax(fine) - fine)
     if not is_traced(fine) and not (resolved | jnp.isnan(fine)).all():
         raise ModelError(
             "At this lag the density of a forced or singular model is not resolved in several "
@@ -68,20 +70,22 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, forcing: Any) -> An
     return jnp.where(resolved, fine, jnp.nan)
 
 
-def _by_kalman(process: Process, x1: Any, x0: Any, table: Any, substeps: int) -> Any:
+def _by_kalman(process: Process, x1: Array, x0: Array, table: Array, substeps: int) -> Any:
     found = kalman.transitions(process, table, substeps if process.model.time else 0, None, ())
     mean = apply(found.matrix, x0.T) + found.offset
     return multivariate_normal.logpdf(x1, mean.T, jnp.moveaxis(found.covariance, -1, 0))
 
 
-def _by_cubature(process: Process, x1: Any, x0: Any, table: Any, plan: Resolution) -> Any:
+def _by_cubature(process: Process, x1: Array, x0: Array, table: Array, plan: Resolution) -> Any:
     links, count = plan.scheme.links, len(x0)
     period = np.where(process.periodic, np.subtract(process.upper, process.lower), 1)
     x1 = x1 - np.array(process.periodic) * period * jnp.round((x1 - x0) / period)
     z0, z1 = (jnp.stack([link(v) for link, v in zip(links, x.T, strict=True)]) for x in (x0, x1))
-    known = Moments(z0, jnp.zeros((0, 0, count)), jnp.zeros((2, 0, count)))
-    row = Row(z1, jnp.ones(z1.shape, dtype=bool), table[0], table[1:], table[1:])
-    box = jnp.array([[-reach, reach] for reach in (30.0 if f.bounded else np.inf for f in links)]).T
+    known = StateMoments(z0, jnp.zeros((0, 0, count)), jnp.zeros((2, 0, count)))
+    row = Measured(z1, jnp.ones(z1.shape, dtype=bool), table[0], table[1:], table[1:])
+    box = jnp.array(
+        [[-reach, reach] for reach in (_BOX_LOG if f.bounded else np.inf for f in links)]
+    ).T
     slopes = (link.derivatives(v)[0] for link, v in zip(links, x1.T, strict=True))
     return step(process, plan, box, known, row)[1].log_p + sum(map(jnp.log, slopes))
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError, ModelError
+from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.terms import Formulas
@@ -63,6 +63,14 @@ class Filter(Observation):
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
         return NO_LAW_IF_FORCED if how.initial == "stationary" and _is_forced(model) else None
 
+    def _same_gaps(self, values: jax.Array) -> jax.Array:
+        return (jnp.isnan(values) == np.isnan(self.record.values)).all()
+
+
+def require_probability(level: float) -> None:
+    if not 0 < level < 1:
+        raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
+
 
 def _is_forced(model: Model) -> bool:
     """Whether time or an input may act on the state, and not on the measurement alone."""
@@ -72,6 +80,18 @@ def _is_forced(model: Model) -> bool:
     return any(
         set(f.names) & set(model.forcing) for term in terms for f in getattr(term, "entries", ())
     )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Guarded(Plan):
+    """NaN, and so is its gradient, unless a condition on the traced data holds."""
+
+    inner: Plan
+    holds: Any
+
+    def loss(self, process: Process) -> jax.Array:
+        return self.inner.loss(process) * jnp.where(self.holds, 1, np.nan)
 
 
 @jax.tree_util.register_dataclass

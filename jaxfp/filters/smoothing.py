@@ -4,15 +4,16 @@ Given the state after a step, later rows say nothing more about the state before
 regression of one on the other carries the smoothed law backwards, with or without an exposure.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.numerics.arrays import padded
+from jaxfp.numerics.arrays import Array, padded
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.linear import Normal
+
+# What rounding leaves: of a value, of the usual variance, and of a correlation's eigenvalue.
+_DIGITS, _SHRUNK, _COLLINEAR = 1e-12, 1e-13, 1e-10
 
 
 def smoothed(joint: Normal, first: np.ndarray) -> Normal:
@@ -21,10 +22,10 @@ def smoothed(joint: Normal, first: np.ndarray) -> Normal:
     after, before = slice(d), slice(d, None)
     variance = np.diagonal(covariance[:, after, after], axis1=1, axis2=2)
     # A variable that is seen exactly keeps only rounding errors, which must not be regressed on.
-    known = variance <= np.maximum((1e-12 * mean[:, after]) ** 2, 1e-13 * variance.mean(axis=0))
+    known = variance <= np.maximum((_DIGITS * mean[:, after]) ** 2, _SHRUNK * variance.mean(axis=0))
     unit = np.sqrt(np.where(known, np.inf, variance))[:, None]
     correlation = covariance[:, after, after] / unit / unit.swapaxes(1, 2)
-    inverse = np.linalg.pinv(np.nan_to_num(correlation), 1e-10, hermitian=True)
+    inverse = np.linalg.pinv(np.nan_to_num(correlation), _COLLINEAR, hermitian=True)
     gain = np.roll((covariance[:, before, after] / unit) @ inverse / unit, -1, axis=0)
     filtered = Normal(mean[:, after], covariance[:, after, after])
     next_mean, next_covariance = np.roll(mean, -1, axis=0), np.roll(covariance, -1, axis=0)
@@ -41,8 +42,8 @@ def smoothed(joint: Normal, first: np.ndarray) -> Normal:
 
 
 @quick_jit
-def _backwards(gains: Any, offsets: Any, rests: Any) -> Normal:
-    def step(law: Normal, terms: Any) -> tuple[Normal, Normal]:
+def _backwards(gains: Array, offsets: Array, rests: Array) -> Normal:
+    def step(law: Normal, terms: tuple) -> tuple[Normal, Normal]:
         gain, offset, rest = terms
         return (Normal(gain @ law.mean + offset, gain @ law.covariance @ gain.T + rest),) * 2
 

@@ -2,13 +2,14 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
+
+_USUAL, _JITTER = 0.9, 1.01  # a lag is divided beyond this quantile, times this allowance
 
 
 class Steps(NamedTuple):
@@ -23,7 +24,7 @@ class Steps(NamedTuple):
     counted: Any  # whether it ends a transition
     row: Any  # of the record; -1 for a step that only divides a long lag
 
-    def take(self, index: Any) -> "Steps":
+    def take(self, index: Array) -> "Steps":
         return Steps(*(column[..., index] for column in self))
 
     def earlier(self, marked: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ def steps_of(model: Model, record: Record, *, divide: bool, ends: bool) -> Steps
     return _divided(steps) if divide and model.averaged is None else steps
 
 
-def with_traced(model: Model, steps: Steps, values: Any) -> Steps:
+def with_traced(model: Model, steps: Steps, values: Array) -> Steps:
     """The same steps, reading other values that are missing in the same places."""
     series, columns = np.cumsum(steps.first), []
     for j, k in enumerate(model.observed):
@@ -92,7 +93,7 @@ def _held(column: np.ndarray, series: np.ndarray) -> np.ndarray:
 
 def _divided(steps: Steps) -> Steps:
     """So that one number of substeps suits every step. The record at most doubles in length."""
-    longest = max(1.01 * np.quantile(steps.lag, 0.9), steps.lag[~steps.first].mean())
+    longest = max(_JITTER * np.quantile(steps.lag, _USUAL), steps.lag[~steps.first].mean())
     parts = np.where(steps.first, 1, np.ceil(steps.lag / longest)).astype(int)
     owner = np.repeat(np.arange(len(parts)), parts)
     left = np.cumsum(parts)[owner] - 1 - np.arange(len(owner))
@@ -145,7 +146,7 @@ def padded_range(size: int) -> np.ndarray:
     return np.minimum(np.arange(rounded(size)), size - 1)
 
 
-def step_moments(steps: Steps, seen: jax.Array | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def step_moments(steps: Steps, seen: Array) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the root mean square of the steps of each column."""
     xp = namespace(seen)
     moves = xp.diff(seen, axis=1) * (steps.present & steps.counted)[:, 1:]

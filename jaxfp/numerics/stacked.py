@@ -4,37 +4,41 @@ With the long axes last everything becomes vector code. A library call for each 
 many times the arithmetic.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.numerics.arrays import Array
 
-def identity(like: jax.Array) -> np.ndarray:
+
+def identity(like: Array) -> np.ndarray:
     return _constant(np.eye(len(like)), like)
 
 
-def _constant(matrix: np.ndarray, like: jax.Array) -> np.ndarray:
+def _constant(matrix: np.ndarray, like: Array) -> np.ndarray:
     return matrix.astype(like.dtype).reshape(*matrix.shape, *[1] * (like.ndim - 2))
 
 
-def transpose(matrix: jax.Array) -> jax.Array:
+def transpose(matrix: Array) -> Any:
     return jnp.swapaxes(matrix, 0, 1)
 
 
-def diagonal(matrix: jax.Array) -> jax.Array:
+def diagonal(matrix: Array) -> Any:
     return (matrix * identity(matrix)).sum(1)
 
 
-def apply(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def apply(matrix: Array, vector: Array) -> Any:
     return (matrix * vector[None]).sum(1)
 
 
-def product(left: jax.Array, right: jax.Array) -> jax.Array:
+def product(left: Array, right: Array) -> Any:
     return (left[:, :, None] * right[None]).sum(1)
 
 
 @jax.custom_jvp
-def factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def factor(matrix: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor and its inverse; not finite unless the matrix is positive.
 
     A loop and a derivative of its own keep the compiled code small, whatever d.
@@ -42,7 +46,7 @@ def factor(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
     d = len(matrix)
     rows = np.arange(d).reshape(d, *[1] * (matrix.ndim - 1))
 
-    def eliminate(j: jax.Array, both: jax.Array) -> jax.Array:
+    def eliminate(j: Array, both: Array) -> Any:
         pivot = both[j] / jnp.sqrt(both[j, j])[None]
         return jnp.where(
             rows == j, pivot[None], both - jnp.where(rows > j, pivot[:d, None], 0) * pivot[None]
@@ -61,5 +65,5 @@ def _factor_jvp(primals: tuple, tangents: tuple) -> tuple:
     return (root, inverse), (product(root, change), -product(change, inverse))
 
 
-def log_determinant(lower: jax.Array) -> jax.Array:
+def log_determinant(lower: Array) -> Any:
     return jnp.log(diagonal(lower)).sum(0)

@@ -13,7 +13,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.gaussian import GaussianFilter, free_of
-from jaxfp.filters.information import FLOOR, Information, Innovations, information
+from jaxfp.filters.information import FLOOR, FisherInformation, Innovations, information
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
@@ -77,7 +77,7 @@ class FilterSurrogate(Surrogate):
         self.tick()
         return self.filter.sampled(process, self.filter.sample * (8 if thorough else 1))
 
-    def information(self, process: Process, free: np.ndarray, thorough: bool) -> Information:
+    def information(self, process: Process, free: np.ndarray, thorough: bool) -> FisherInformation:
         def run(vector: np.ndarray) -> Innovations:
             return self.sampled(process.at(vector), thorough)
 

@@ -14,11 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.numerics.arrays import Array, PyTree
 from jaxfp.numerics.stacked import apply, diagonal, identity, product, transpose
 
 _GAUSS = 0.5 + np.array([-1, 1]) / np.sqrt(12)
 _HORIZON = 30  # a variable that does not relax in 2**30 lags has no stationary law
 _FORGOTTEN = 1e-6  # the share of its start that a variable may keep after those
+_ROUNDINGS, _ASYMMETRY = 1000, 1e-5  # what a matrix of correlations may be off by
 DOUBLINGS = 12  # the series then serves rates of some hundreds per lag
 
 
@@ -29,7 +31,7 @@ class Affine(NamedTuple):
     offset: Any
     covariance: Any
 
-    def times(self, factor: Any) -> "Affine":
+    def times(self, factor: Array | float) -> "Affine":
         return Affine(*(part * factor for part in self))
 
 
@@ -47,26 +49,26 @@ def compose(later: Affine, earlier: Affine) -> Affine:
     return Affine(product(later.matrix, earlier.matrix), *push(later, Normal(*earlier[1:])))
 
 
-def _derivative(matrix: Any, of: Affine) -> Affine:
+def _derivative(matrix: Array, of: Affine) -> Affine:
     spread = product(matrix, of.covariance)
     return Affine(product(matrix, of.matrix), apply(matrix, of.offset), spread + transpose(spread))
 
 
-def exponential(equation: Affine, doublings: int, used: Any = None) -> Affine:
+def exponential(equation: Affine, doublings: int, used: Array | None = None) -> Affine:
     """The transition over unit time. `used`, which may be traced, is at most `doublings`."""
-    used = doublings if used is None else used
-    small = equation.times(jnp.exp2(-jnp.asarray(used, equation.matrix.dtype)))
+    wanted = doublings if used is None else used
+    small = equation.times(jnp.exp2(-jnp.asarray(wanted, equation.matrix.dtype)))
     series = small
     for order in (4, 3, 2):
         series = jax.tree.map(jnp.add, small, _derivative(small.matrix, series).times(1 / order))
 
-    def double(half: Affine, count: Any) -> tuple[Affine, None]:
+    def double(half: Affine, count: Array) -> tuple[Affine, None]:
         # The matrix is Phi - 1, whose digits would be lost beside the 1.
         whole = half._replace(matrix=half.matrix + identity(half.matrix))
         twice = Affine(
             2 * half.matrix + product(half.matrix, half.matrix), *push(whole, Normal(*half[1:]))
         )
-        return jax.tree.map(lambda new, old: jnp.where(count < used, new, old), twice, half), None
+        return jax.tree.map(lambda new, old: jnp.where(count < wanted, new, old), twice, half), None
 
     result = jax.lax.scan(double, series, np.arange(doublings))[0]
     return result._replace(matrix=result.matrix + identity(result.matrix))
@@ -75,7 +77,7 @@ def exponential(equation: Affine, doublings: int, used: Any = None) -> Affine:
 def magnus(equation: Callable[[Any], Affine], substeps: int) -> Affine:
     """The transition over unit time of an equation that changes with it, to fourth order."""
 
-    def substep(count: Any) -> Affine:
+    def substep(count: Array) -> Affine:
         early, late = (equation((count + node) / substeps).times(1 / substeps) for node in _GAUSS)
         parts = early, late, _derivative(late.matrix, early), _derivative(early.matrix, late)
         mean = jax.tree.map(lambda a, b, c, d: (a + b) / 2 + (c - d) * (3**0.5 / 12), *parts)
@@ -91,7 +93,7 @@ def transition(
     equation: Callable[[Any], Affine],
     solve: Callable[[Callable[[Any], Affine]], Affine],
     averaged: Sequence[int],
-    exposure: Any,
+    exposure: Array,
 ) -> Affine:
     """From the state to the state a lag later, and then the means of the `averaged` variables.
 
@@ -100,7 +102,7 @@ def transition(
     if not averaged:
         return solve(equation)
 
-    def exposed(share: Any) -> Affine:
+    def exposed(share: Array | float) -> Affine:
         matrix, offset, covariance = equation(1 - exposure * (1 - share)).times(exposure)
         more, none = (0, len(averaged)), (0, 0)
         reads = jnp.broadcast_to(identity(matrix), matrix.shape)[np.array(averaged)]
@@ -115,19 +117,19 @@ def transition(
     return compose(lit._replace(matrix=lit.matrix[:, : len(dark.matrix)]), dark)
 
 
-def long_run(equation: Affine, options: jax.Array) -> tuple[Affine, jax.Array]:
+def long_run(equation: Affine, options: Array) -> tuple[Affine, jax.Array]:
     """The transition to the stationary law, and the variables that it holds where they are.
 
     Each row of `options` marks variables to hold. The first is taken with which the others have
     a stationary law; if there is none, the result is NaN. The unit of time is a lag.
     """
 
-    def limit(equation: Affine, held: jax.Array) -> Affine:
+    def limit(equation: Affine, held: Array) -> Affine:
         rows, pairs = ~held[:, None], ~held * ~held[:, None]
         rest = Affine(equation.matrix * rows, equation.offset * ~held, equation.covariance * pairs)
         return exponential(rest.times(2.0**_HORIZON), _HORIZON + DOUBLINGS)
 
-    def settles(held: jax.Array) -> jax.Array:
+    def settles(held: Array) -> Array:
         step = limit(jax.lax.stop_gradient(equation), held)
         forgotten = held | (jnp.abs(diagonal(step.matrix)) < _FORGOTTEN)
         return forgotten.all(axis=0) & jnp.isfinite(step.covariance).all(axis=(0, 1))
@@ -137,14 +139,14 @@ def long_run(equation: Affine, options: jax.Array) -> tuple[Affine, jax.Array]:
     return limit(equation, held).times(jnp.where(works.any(axis=0), 1, jnp.nan)), held
 
 
-def initial_law(limit: Affine, state: jax.Array, width: jax.Array) -> Normal:
+def initial_law(limit: Affine, state: Array, width: Array) -> Normal:
     """The law that `long_run` gives from this state, widened by these standard deviations."""
     covariance = limit.covariance + identity(limit.matrix) * width**2
     mean = apply(limit.matrix, state) + limit.offset
     return Normal(mean, jnp.broadcast_to(covariance, (len(mean), *mean.shape)))
 
 
-def observability(matrix: jax.Array, seen: Sequence[int], size: jax.Array) -> jax.Array:
+def observability(matrix: Array, seen: Sequence[int], size: Array) -> jax.Array:
     """Kalman's matrix: the slopes in the state of the seen variables and of their differences.
 
     Its rows are in units of the `size` of each seen variable.
@@ -156,13 +158,15 @@ def observability(matrix: jax.Array, seen: Sequence[int], size: jax.Array) -> ja
     return jnp.concatenate(rows)
 
 
-def visible_change(matrix: jax.Array, seen: Sequence[int], size: jax.Array) -> jax.Array:
+def visible_change(matrix: Array, seen: Sequence[int], size: Array) -> jax.Array:
     """The change of each variable that moves the seen ones by their `size`; 1 if none does."""
     effect = (observability(matrix, seen, size) ** 2).sum(axis=0)
     return (jnp.where(effect > 0, effect, 1) ** -0.5).at[np.array(seen)].set(size[:, None])
 
 
-def condition(law: Normal, k: int, value: Any, error: Any, present: Any) -> tuple[Normal, Any, Any]:
+def condition(
+    law: Normal, k: int, value: Array, error: Array, present: Array | bool
+) -> tuple[Normal, Any, Any]:
     """Given that variable k reads `value`, with an error of that variance; and the innovation
     with its variance. Joseph's form keeps its digits after a flat prior."""
     variance = jnp.where(present, law.covariance[k, k] + error, 1)
@@ -173,10 +177,10 @@ def condition(law: Normal, k: int, value: Any, error: Any, present: Any) -> tupl
     return Normal(law.mean + shift, covariance), innovation, variance
 
 
-def pick(table: Any, place: Any) -> Any:
+def pick(table: PyTree, place: Array) -> Any:
     """The entries along the last axis, of every array of a pytree; one entry is only broadcast."""
 
-    def entries(a: Any) -> Any:
+    def entries(a: Array) -> Any:
         if a.shape[-1] > 1:
             return a[..., place]
         return a.reshape(*a.shape[:-1], *[1] * place.ndim)
@@ -184,13 +188,13 @@ def pick(table: Any, place: Any) -> Any:
     return jax.tree.map(entries, table)
 
 
-def is_covariance(matrix: Any) -> Any:
+def is_covariance(matrix: Array) -> Any:
     """Whether one matrix is symmetric and has no negative eigenvalue, beyond rounding."""
     matrix = jax.lax.stop_gradient(matrix)
     size = jnp.sqrt(jnp.diagonal(matrix))
     scaled = matrix / jnp.where(size * size[:, None] == 0, 1, size * size[:, None])
-    slack, valid = 1e3 * jnp.finfo(matrix.dtype).eps, jnp.isfinite(size).all()
-    valid &= (jnp.abs(scaled - scaled.T) < 1e-5).all()
+    slack, valid = _ROUNDINGS * jnp.finfo(matrix.dtype).eps, jnp.isfinite(size).all()
+    valid &= (jnp.abs(scaled - scaled.T) < _ASYMMETRY).all()
     valid &= ((size != 0) | (matrix == 0).all(axis=0)).all()
     scaled += slack * identity(scaled)
     for _ in range(len(matrix) - 1):

@@ -10,6 +10,7 @@ from scipy import stats
 import jaxfp
 from jaxfp import Model
 from jaxfp.filters.cubature.rules import normal_rule
+from jaxfp.numerics.compilation import quick_jit
 from tests import exact_filters as exact
 
 # The oscillator in y = exp(x) and w = v + x²/2.
@@ -136,3 +137,26 @@ def test_a_wild_value_does_not_upset_the_filter():
     x[100] += 0.6  # some twenty standard deviations
     expected = exact.oscillator_log_likelihood(*TRUE.values(), 0.3, x) - x[1:].sum()
     assert 199 * mean_log_p(DISGUISED, TRUE, np.exp(x), dt=0.3) == pytest.approx(expected, abs=1)
+
+
+@pytest.mark.slow
+def test_a_steep_drift_has_a_loss_at_many_times_the_true_noise(x64):
+    options = {"state": ("x", "h"), "observe": "x", "averaged": True}
+    model = Model(["g*x - x**3", "-k*h"], sigma=["s*exp(h)", "q"], **options)
+    truth = {"g": 1.0, "k": 0.1, "s": 0.7, "q": 0.2}
+    x = jaxfp.simulate(model, truth, 0, [0.0, 0.0], 0.3, 400)
+    loss = jaxfp.objective(model, x, dt=0.3, level=0)
+    assert (np.diff([loss(truth | {"s": s}) for s in (0.7, 2.1, 7.0)]) > 0).all()
+
+
+@pytest.mark.slow
+def test_the_gradient_is_the_kalman_filters_down_to_no_diffusion(x64):
+    model, x = Model("-g*x", "D", noise="s"), np.random.default_rng(0).normal(size=60)
+    found, wanted = (
+        quick_jit(jax.grad(jaxfp.objective(model, x, dt=0.2, solver=name, initial="diffuse")))
+        for name in ("cubature", "kalman")
+    )
+    for D in (0.3, 0.0):
+        params = {"g": 0.5, "D": D, "s": 0.9}
+        slopes = (jax.tree.leaves(gradient(params)) for gradient in (found, wanted))
+        np.testing.assert_allclose(*slopes, atol=2e-3)

@@ -6,6 +6,7 @@ substeps, cubature points and burn-in than the last, and so measures the error o
 """
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,25 +16,43 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError
 from jaxfp.filters.coordinates import Links, links_of
-from jaxfp.filters.cubature.projection import Moments, Resolution, Row, cholesky, step
-from jaxfp.filters.cubature.resolution import LEVELS, Features, burn_in, features_of, plan_for
-from jaxfp.filters.gaussian import FilterPlan, GaussianFilter, free_of
-from jaxfp.filters.information import Innovations, terms_at, whitened
-from jaxfp.filters.linearisation import WIDEST_LOG, TypicalRows, hidden_variables, linearise
+from jaxfp.filters.cubature.projection import (
+    FLOOR,
+    Measured,
+    Resolution,
+    StateMoments,
+    cholesky,
+    step,
+)
+from jaxfp.filters.cubature.resolution import LEVELS, burn_in, features_of, plan_for
+from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
+from jaxfp.filters.information import Innovations, terms_at
+from jaxfp.filters.linearisation import (
+    WIDEST_LOG,
+    Linearisation,
+    TypicalRows,
+    hidden_variables,
+    linearise,
+    probes_of,
+)
 from jaxfp.filters.steps import Steps, distinct, padded_range, steps_of, stretches
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
-from jaxfp.numerics.compilation import quick_jit, side_by_side
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.stacked import product, transpose
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import pick
-from jaxfp.transitions.protocol import NOT_MINE, Method, loss_and_gradient
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
 
 _ROUNDS = 16
 # How wide flat is, in typical steps. A hidden variable's points pass through the drift.
 _FLAT_SEEN, _FLAT_HIDDEN = 273, 10
-_STEP, _MOST_DIFFERENCES = 1e-5, 24
+_FEW = 24  # parameters, up to which the forward mode is the quicker
+_INSET = 0.2  # of a typical step: how far a noisy value is moved into the domain
+_INSTANT = 1e-4  # of a lag
+# Half the box: in logarithms; in spreads of a hidden variable; in ranges of a seen one.
+_BOX_LOG, _BOX_HIDDEN, _BOX_SEEN = 15, 1e6, 2.5
 
 
 class Beginnings(NamedTuple):
@@ -48,14 +67,13 @@ class Beginnings(NamedTuple):
 
 
 def _first_moments(
-    process: Process, plan: Resolution, probes: TypicalRows, begins: Beginnings
-) -> tuple[Moments, jax.Array, jax.Array]:
+    process: Process, plan: Resolution, probes: TypicalRows, begins: Beginnings, near: Linearisation
+) -> tuple[StateMoments, jax.Array, jax.Array]:
     """By the Kalman filter of the linearised model; log p of the first row under its law; and a
     box that holds every plausible state."""
     model, links, d = process.model, plan.scheme.links, process.dim
     seen, hidden = np.array(model.observed), np.array(hidden_variables(model), dtype=int)
-    table, bounded = begins.table.at[1].add(begins.table[0]), np.array([f.bounded for f in links])
-    near = linearise(process, links, probes, table, begins.flat, _ROUNDS)
+    bounded = np.array([link.bounded for link in links])
     equation, limit, flat, centre, spread = pick(near, begins.place)
     states = jnp.broadcast_to(centre, (d, len(begins.place))).at[seen].set(begins.value)
     width = jnp.minimum(_FLAT_HIDDEN * spread, np.where(bounded, WIDEST_LOG, np.inf)[:, None])
@@ -64,7 +82,7 @@ def _first_moments(
     if model.averaged:
         arguments = lambda _: equation, lambda f: linear.exponential(f(0), linear.DOUBLINGS)
         law = linear.push(linear.transition(*arguments, model.observed, process.exposure()), law)
-    noise, log_p = terms_at(process, links, states, begins.forcing)[2], 0.0
+    noise, log_p = terms_at(process, links, states, begins.forcing)[2], jnp.zeros(())
     for j, k in enumerate(model.observed):
         slope = links[k].derivatives(links[k].inverse(begins.value[j]))[0]
         error = jnp.minimum(noise[j] * slope, 1) if links[k].bounded else noise[j]
@@ -75,13 +93,17 @@ def _first_moments(
             begins.present[j] * (miss**2 / variance + jnp.log(2 * np.pi * variance / slope**2)) / 2
         )
     some = np.array(plan.uncertain, dtype=int)
-    floor = 1e3 * jnp.finfo(states.dtype).eps * near.spread[:, :1].at[seen, 0].set(probes.size) ** 2
+    floor = (
+        FLOOR * jnp.finfo(states.dtype).eps * near.spread[:, :1].at[seen, 0].set(probes.size) ** 2
+    )
     root = cholesky(law.covariance[some][:, some], floor[some])
-    moments = Moments(law.mean[:d], root, jnp.zeros((2, plan.shaped, len(begins.place))))
-    reach = jnp.where(bounded, 15, 1e6 * near.spread[:, 0] + jnp.abs(near.centre[:, 0]))
+    moments = StateMoments(law.mean[:d], root, jnp.zeros((2, plan.shaped, len(begins.place))))
+    reach = jnp.where(
+        bounded, _BOX_LOG, _BOX_HIDDEN * near.spread[:, 0] + jnp.abs(near.centre[:, 0])
+    )
     low, high = probes.seen.min(axis=1), probes.seen.max(axis=1)
     middle = jnp.zeros(d).at[hidden].set(near.centre[hidden, 0]).at[seen].set((low + high) / 2)
-    reach = reach.at[seen].set(2.5 * (high - low) + 10 * probes.size)
+    reach = reach.at[seen].set(_BOX_SEEN * (high - low) + 10 * probes.size)
     return moments, log_p, jax.lax.stop_gradient(jnp.stack([middle - reach, middle + reach]))
 
 
@@ -90,7 +112,7 @@ def _first_moments(
 class CubaturePlan(FilterPlan):
     """Arrays end in the axes (length of a stretch, stretches)."""
 
-    rows: Row
+    rows: Measured
     first: Any
     beginning: Any  # the latest, for each step
     counted: Any
@@ -100,44 +122,80 @@ class CubaturePlan(FilterPlan):
     beginnings: Beginnings
     probes: TypicalRows
     place: Any
-    directions: Any  # in which the gradient is taken, as `whitened` gives them
+    least: Any  # as in `Features`
     plan: Resolution = field(metadata={"static": True})
+    # Reverse mode takes some twenty times as long as the filter to run, and ten times to compile.
+    forward: bool = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
-        return -_filter(self, process, False).log_p.sum() / self.count
+        alone = len(jax.tree.leaves(process)) == 1  # a function may close over traced values
+        return (_loss_by_forward_mode if self.forward and alone else _loss)(self, process)
 
-    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
-        """By differences, unless the parameters are many: reverse mode takes some twenty times as
-        long as the filter to run here, and ten times as long to compile."""
-        basis, inverse = map(np.asarray, self.directions)
-        if len(inverse) > _MOST_DIFFERENCES:
-            return _differentiated(self, process)
-
-        def terms(move: Any) -> np.ndarray:
-            return np.asarray(self.run(process.at(process.vector + move), False).log_p)
-
-        def slope(direction: np.ndarray, there: np.ndarray) -> float:
-            if np.isfinite(there).all():
-                return (there - here).sum() / _STEP
-            return (here - terms(-_STEP * direction)).sum() / _STEP  # it lay beyond a bound
-
-        here = terms(0)
-        if not np.isfinite(here).all():
-            return np.inf, np.zeros(len(basis))
-        slopes = np.array(list(map(slope, basis.T, side_by_side(terms, _STEP * basis.T))))
-        count = np.asarray(self.count)
-        return -here.sum() / count, -slopes @ inverse / count
+    def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
+        return (_with_slopes if self.forward else Plan.value_and_gradient)(self, process)
 
     def run(self, process: Process, joint: bool) -> Any:
-        return _filtered(self, process, joint)
+        return _filtered(self, process, _linearised(*self.to_linearise(process)), joint)
+
+    def to_linearise(self, process: Process) -> tuple:
+        """These are alike on all levels, which therefore share that compiled code."""
+        table, *_, flat = self.beginnings
+        return process, self.plan.scheme.links, self.probes, table, flat
+
+    def off_zero(self, process: Process) -> Process:
+        return process.at(process.vector + self.least * (process.vector == 0))
 
 
-def _filter(self: CubaturePlan, process: Process, joint: bool) -> Any:
+def _linearise(
+    process: Process, links: Links, probes: TypicalRows, table: jax.Array, flat: np.ndarray
+) -> Linearisation:
+    near = linearise(process, links, probes, table.at[1].add(table[0]), flat, _ROUNDS)
+    return near._replace(held=near.held.astype(float))
+
+
+def _linearise_with_slopes(process: Process, *rest: Any) -> tuple[Linearisation, Linearisation]:
+    twice = jax.jacfwd(lambda v: (_linearise(process.at(v), *rest),) * 2, has_aux=True)
+    return twice(process.vector)
+
+
+def _loss(plan: CubaturePlan, process: Process) -> jax.Array:
+    return -plan.run(plan.off_zero(process), False).log_p.sum() / plan.count
+
+
+def _with_slopes(plan: CubaturePlan, process: Process) -> tuple[jax.Array, jax.Array]:
+    process = plan.off_zero(process)
+    return _along_each_parameter(
+        plan, process, *_linearised_with_slopes(*plan.to_linearise(process))
+    )
+
+
+@partial(quick_jit, effort=1)
+def _along_each_parameter(
+    plan: CubaturePlan, process: Process, slopes: Linearisation, near: Linearisation
+) -> tuple[jax.Array, jax.Array]:
+    def loss(vector: jax.Array, near: Linearisation) -> jax.Array:
+        return -_filter(plan, process.at(vector), near, False).log_p.sum() / plan.count
+
+    units = jnp.eye(len(process.vector), dtype=process.vector.dtype)
+    along = jax.vmap(partial(jax.jvp, loss, (process.vector, near)), -1, (None, 0))
+    return along((units, slopes))
+
+
+_loss_by_forward_mode = jax.custom_jvp(_loss)
+
+
+@_loss_by_forward_mode.defjvp
+def _change(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    value, gradient = _with_slopes(*primals)
+    return value, jnp.sum(gradient * tangents[1].vector)
+
+
+def _filter(self: CubaturePlan, process: Process, near: Linearisation, joint: bool) -> Any:
     self = jax.tree.map(jnp.asarray, self)
-    starts, opening, box = _first_moments(process, self.plan, self.probes, self.beginnings)
+    starts, opening, box = _first_moments(process, self.plan, self.probes, self.beginnings, near)
     starts = jax.tree.map(lambda a: a[..., self.beginning], starts)
 
-    def body(moments: Moments, inputs: Any) -> tuple[Moments, Any]:
+    def body(moments: StateMoments, inputs: tuple) -> tuple[StateMoments, Any]:
         row, first, start = inputs
         moments, found, law = step(process, self.plan, box, moments, row)
         moments = jax.tree.map(lambda new, old: jnp.where(first, new, old), start, moments)
@@ -163,8 +221,9 @@ def _filter(self: CubaturePlan, process: Process, joint: bool) -> Any:
     return Innovations(log_p, found.z * used, found.log_scale * used, uniform)
 
 
-_differentiated = quick_jit(loss_and_gradient, effort=1)
-_filtered = quick_jit(_filter, static=(2,), effort=1)
+_filtered = quick_jit(_filter, static=(3,), effort=1)
+_linearised = quick_jit(_linearise, static=(1,), effort=1)
+_linearised_with_slopes = quick_jit(_linearise_with_slopes, static=(1,), effort=1)
 
 
 class CubatureFilter(GaussianFilter):
@@ -198,10 +257,8 @@ class CubatureFilter(GaussianFilter):
         return steps
 
     def links(self, process: Process) -> Links:
-        if "links" not in self._kept:
-            steps = self._steps(process)
-            self._kept["links"] = links_of(process, steps.value, steps.after[:, 0])
-        return self._kept["links"]
+        steps = self._steps(process)
+        return self._once("links", lambda: links_of(process, steps.value, steps.after[:, 0]))
 
     def linked(self, process: Process, steps: Steps) -> np.ndarray:
         model, links, columns = process.model, self.links(process), []
@@ -209,7 +266,7 @@ class CubatureFilter(GaussianFilter):
         for value, k, size in zip(steps.value, model.observed, self.step_sizes, strict=True):
             low, high = links[k]
             if model.noise is not None:  # only starts and scales are taken from these
-                value = xp.clip(value, low + 0.2 * size, high - 0.2 * size)
+                value = xp.clip(value, low + _INSET * size, high - _INSET * size)
             if xp is np and (outside := (value <= low) | (value >= high)).any():
                 raise DataError(
                     f"{model.state[k]} is {value[outside][0]:g} in one row, at or beyond an end of "
@@ -220,8 +277,9 @@ class CubatureFilter(GaussianFilter):
         return xp.array(columns)
 
     def lay_out(self, process: Process, steps: Steps, level: int) -> CubaturePlan:
+        with jax.core.eval_context(), jax.enable_x64(True):
+            features = features_of(self, process, self._steps(process), rough=level < 0)
         model, links, seen = process.model, self.links(process), self.linked(process, steps)
-        features = self._features(process, level)
         index, owned = stretches(steps.first, steps.present.any(axis=0), burn_in(features, level))
         first = steps.first[index] | (index == index[0])
         begins, beginning = np.unique(index[first], return_inverse=True)
@@ -243,22 +301,13 @@ class CubatureFilter(GaussianFilter):
             value, log_jacobian = seen, (xp.log(xp.array(slopes)) * steps.present).sum(axis=0)
         laid = steps._replace(value=value).take(index)
         # The step to a first row is thrown away, so let nothing happen in it.
-        lag = np.where(first, 1e-4 * laid.lag, laid.lag)
-        rows = Row(laid.value, laid.present & ~first, lag, laid.during, laid.after)
+        lag = np.where(first, _INSTANT * laid.lag, laid.lag)
+        rows = Measured(laid.value, laid.present & ~first, lag, laid.during, laid.after)
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
         scored = (steps.counted & (steps.earlier(steps.present.any(axis=0)) >= given))[index]
         weights = scored & owned, laid.first & owned & (given == 0), steps.counted.sum()
         parts = rows, first, latest, *weights, log_jacobian[index], beginnings
         plan = plan_for(process, features, level)
-        plain = level < 0 or is_traced(steps)
-        directions = () if plain else whitened(self.sensitivity(process), free_of(process))
-        return CubaturePlan(*parts, self.probes(process), place, directions, plan)
-
-    def _features(self, process: Process, level: int) -> Features:
-        """They only ever grow, since each new plan must be compiled."""
-        if is_traced(self._steps(process)):
-            return self._kept["features"]
-        found = features_of(self, process, self._steps(process), rough=level < 0)
-        if level >= 0:
-            found = self._kept["features"] = self._kept.get("features", found).joined(found)
-        return found
+        probes = probes_of(steps, seen) if is_traced(steps) else self.probes(process)
+        forward = len(process.vector) <= _FEW and not is_traced(steps)
+        return CubaturePlan(*parts, probes, place, features.least, plan, forward)

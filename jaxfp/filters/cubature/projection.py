@@ -11,6 +11,7 @@ Beyond its mean and covariance, the state keeps the skewness and kurtosis of its
 as a cubic of a normal number (Cornish and Fisher).
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +20,22 @@ import numpy as np
 from jax.scipy.special import logsumexp, ndtr
 
 from jaxfp.filters.cubature.rules import normal_rule
-from jaxfp.filters.cubature.wong_zakai import Scheme, State, advance, states_of, within
+from jaxfp.filters.cubature.wong_zakai import State, WongZakai, advance, states_of, within
 from jaxfp.filters.information import Innovations
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array
 from jaxfp.transitions.linear import Normal
+
+FLOOR = 1000  # roundings, under a variance that should be zero
+_FLATTEST = 1e-4  # slope that Newton's method takes, beside that of the linearised step
+_LEAST_SHARE = 1e-7  # of a lag: a root of exactly zero would have no derivative in the exposure
+_MOST_BENT = 0.3, 0.08  # coefficients of the cubic, beyond which it would turn back too soon
 
 
 class Resolution(NamedTuple):
     """What is fixed at compilation."""
 
-    scheme: Scheme
+    scheme: WongZakai
     observed: tuple[int, ...]
     noisy: bool
     uncertain: tuple[int, ...]  # the variables that a row can leave unknown, the hidden ones first
@@ -42,7 +49,7 @@ class Resolution(NamedTuple):
     volatile: bool = False  # whether a hidden variable sets the size of a seen one's noise
 
 
-class Moments(NamedTuple):
+class StateMoments(NamedTuple):
     """Of the state, in the linked coordinates; the last axis is a batch."""
 
     mean: Any
@@ -50,7 +57,7 @@ class Moments(NamedTuple):
     cubic: Any  # (2, shaped): the coefficients of the second and third Hermite polynomials
 
 
-class Row(NamedTuple):
+class Measured(NamedTuple):
     value: Any  # linked, unless there is measurement noise
     present: Any
     lag: Any
@@ -58,7 +65,7 @@ class Row(NamedTuple):
     after: Any
 
 
-def cholesky(matrix: Any, floor: Any) -> Any:
+def cholesky(matrix: Array, floor: Array) -> Any:
     """`floor` is added to the diagonal, which is zero for a variable that was just seen."""
     columns, rest = [], matrix
     for k in range(len(matrix)):
@@ -69,16 +76,16 @@ def cholesky(matrix: Any, floor: Any) -> Any:
     return jnp.stack(columns, axis=1) if columns else matrix
 
 
-def _limited(value: Any, limit: float) -> Any:
+def _limited(value: Array, limit: float) -> Any:
     return jax.lax.clamp(jnp.array(-limit, value.dtype), value, jnp.array(limit, value.dtype))
 
 
-def _state_from(plan: Resolution, moments: Moments, u: State) -> State:
+def _state_from(plan: Resolution, moments: StateMoments, u: State) -> State:
     z, draws = [m + jnp.zeros_like(u[0]) for m in moments.mean], list(u)
     for k in range(plan.shaped):
         two, three = moments.cubic[:, k]
         one = jnp.sqrt(1 - 2 * two**2 - 6 * three**2)
-        # Moments say nothing of the far tails, where a wild value would take the cubic.
+        # StateMoments say nothing of the far tails, where a wild value would take the cubic.
         bend = three * (u[k] ** 2 - 3) * u[k] + two * (u[k] ** 2 - 1)
         draws[k] = one * u[k] + bend / (1 + (u[k] / 5) ** 6)
     for i, k in enumerate(plan.uncertain):
@@ -87,13 +94,12 @@ def _state_from(plan: Resolution, moments: Moments, u: State) -> State:
 
 
 def _outcome(
-    process: Process, plan: Resolution, box: Any, moments: Moments, row: Row, u: State
+    process: Process, plan: Resolution, box: Array, moments: StateMoments, row: Measured, u: State
 ) -> tuple[State, State]:
     """G(u), and the state after the step."""
     model, scheme, rest = process.model, plan.scheme, iter(u[len(plan.uncertain) :])
     z, forcing = _state_from(plan, moments, u), list(row.during)
-    # A root of exactly zero would have no derivative in the exposure.
-    lit = 1e-7 + (1 - 2e-7) * process.exposure()
+    lit = _LEAST_SHARE + (1 - 2 * _LEAST_SHARE) * process.exposure()
 
     for share in (1.0,) if plan.phases == 1 else (1 - lit, lit):
         modes = [[next(rest) for _ in range(scheme.modes)] for _ in range(plan.sources)]
@@ -111,7 +117,7 @@ def _outcome(
     return [y if s is None else y + s * e for y, s, e in zip(read, sizes, rest, strict=True)], z
 
 
-def _directions(jacobian: Any, present: Any) -> tuple[Any, Any]:
+def _directions(jacobian: Array, present: Array) -> tuple[Any, Any]:
     """Gram and Schmidt's rows, zero for a missing value, and the Jacobian along them."""
     rows: list[Any] = []
     for gradient, there in zip(jacobian, present, strict=True):
@@ -121,7 +127,9 @@ def _directions(jacobian: Any, present: Any) -> tuple[Any, Any]:
     return jnp.stack(rows), (jacobian[:, None] * jnp.stack(rows)).sum(axis=2)
 
 
-def _solve(slopes: Any, misses: Any, present: Any, floors: Any) -> tuple[State, State]:
+def _solve(
+    slopes: Array | State, misses: Array | State, present: Array, floors: State
+) -> tuple[State, State]:
     """By elimination, whose pivots are the scales of the columns, each given those before."""
     c = len(present)
     rows = [
@@ -141,8 +149,8 @@ def _solve(slopes: Any, misses: Any, present: Any, floors: Any) -> tuple[State, 
 
 
 def step(
-    process: Process, plan: Resolution, box: Any, moments: Moments, row: Row
-) -> tuple[Moments, Innovations, Normal]:
+    process: Process, plan: Resolution, box: Array, moments: StateMoments, row: Measured
+) -> tuple[StateMoments, Innovations, Normal]:
     """The next moments, the innovations, and the joint law of the state after and before."""
     c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
     size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
@@ -153,7 +161,7 @@ def step(
     plain = plan._replace(scheme=plan.scheme._replace(curved=()))
     axes = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
 
-    def linearised(carry: Any, _: Any) -> Any:
+    def linearised(carry: tuple, _: None) -> Any:
         centre = carry[0]
         y, jacobian = jax.jvp(
             lambda u: jnp.stack(_outcome(process, plain, box, moments, row, u)[0]),
@@ -176,18 +184,18 @@ def step(
             points[n] + sum(across[j, n] * (a[j] - along[j]) for j in range(c)) for n in range(size)
         ]
 
-    def newton(carry: Any, _: Any) -> Any:
+    def newton(carry: tuple, _: None) -> Any:
         a = carry[0]
 
         def outcome(a: State) -> tuple[State, State]:
             return _outcome(process, plan, box, moments, row, u_at(a))
 
-        def change(unit: Any) -> Any:
+        def change(unit: Array) -> Any:
             return jax.jvp(outcome, (a,), ([jnp.full_like(a[0], entry) for entry in unit],))
 
         (y, z), (dy, dz) = jax.vmap(change, out_axes=(None, 0))(jnp.eye(c, dtype=dtype))
         misses = [value - found for value, found in zip(row.value, y, strict=True)]
-        moves, pivots = _solve(dy, misses, row.present, [1e-4 * s for s in scales])
+        moves, pivots = _solve(dy, misses, row.present, [_FLATTEST * s for s in scales])
         for j, move in enumerate(moves):
             z = [value + _limited(move, 30) * s[j] for value, s in zip(z, dz, strict=True)]
         pairs = list(zip(a, moves, strict=True))
@@ -209,7 +217,7 @@ def step(
     log_p = logsumexp(log_weights, axis=0)
     shares = jnp.exp(log_weights - log_p)
 
-    def mean_of(values: Any) -> Any:
+    def mean_of(values: Array | State) -> Any:
         return (shares * jnp.asarray(values)).sum(axis=-2)
 
     before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
@@ -218,7 +226,7 @@ def step(
     joint = Normal(mean_of(both), mean_of(away[:, None] * away))
     found = Innovations(log_p, mean_of(a), mean_of(log_scales), jnp.stack(uniform))
 
-    def excess_of(e: Any) -> Any:
+    def excess_of(e: Array) -> Any:
         """The kurtosis beyond what this rule would find in a normal law along the same line."""
         others = points[plan.tensor :]
         slopes = mean_of(e[:, None] * others)
@@ -229,18 +237,20 @@ def step(
     return _moments(plan, mean_of, excess_of, jnp.stack(z), moments.mean), found, joint
 
 
-def _moments(plan: Resolution, mean_of: Any, excess_of: Any, z: Any, earlier: Any) -> Moments:
+def _moments(
+    plan: Resolution, mean_of: Callable, excess_of: Callable, z: Array, earlier: Array
+) -> StateMoments:
     mean, some = mean_of(z), np.array(plan.uncertain, dtype=int)
     away = (z - mean[:, None])[some]
     covariance = mean_of(away[:, None] * away)
     moved = (mean - earlier)[some] ** 2 + mean_of(away**2)
     limits = jnp.finfo(z.dtype)
-    root = cholesky(covariance, 1e3 * limits.eps * moved + limits.tiny**0.25)
+    root = cholesky(covariance, FLOOR * limits.eps * moved + limits.tiny**0.25)
     whitened: State = []
     for k in range(plan.shaped):
         whitened.append((away[k] - sum(root[k, j] * whitened[j] for j in range(k))) / root[k, k])
     e = jnp.stack(whitened) if whitened else away[:0]
     skewness, excess = mean_of(e**3), excess_of(e)
     two, three = skewness / 6, (excess - 4 / 3 * skewness**2) / 24
-    cubic = jnp.stack([0.3 * jnp.tanh(two / 0.3), 0.08 * jnp.tanh(three / 0.08)])
-    return Moments(mean, root, cubic)
+    cubic = jnp.stack([m * jnp.tanh(c / m) for c, m in zip((two, three), _MOST_BENT, strict=True)])
+    return StateMoments(mean, root, cubic)

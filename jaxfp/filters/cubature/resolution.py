@@ -7,21 +7,24 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
+from jaxfp.filters.coordinates import Links
 from jaxfp.filters.cubature.projection import Resolution
 from jaxfp.filters.cubature.wong_zakai import (
-    Scheme,
+    WongZakai,
     drift_field,
     noise_fields,
-    quiver,
     sigma_columns,
     states_of,
+    truncation_drift,
 )
+from jaxfp.filters.gaussian import GaussianFilter
 from jaxfp.filters.information import Sensitivity, error_rows
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.steps import Steps
 from jaxfp.model.process import Process
 from jaxfp.model.structure import generic, state_degrees
 from jaxfp.model.terms import Formulas, constants
+from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
 
 
@@ -42,26 +45,28 @@ _LEVELS = (
     _Level(5, 16, 0.1, 3, (5, 13), (5, 5), (9, 512)),
 )
 LEVELS = len(_LEVELS)
+UNREMARKABLE = 0.1, 0.9  # states between which a formula seldom has a pole or a zero
+_MOVED = 1.1  # times a hidden variable, to see what depends on it
 _ROUGH = _Level(2, 2, np.inf, 2, (0, 4), (3, 3), (0, 0))
-_SLOW = 0.3
+_SLOW = 0.3  # a stiffness below which a volatility needs no substeps of its own
+_STIFF = 0.8  # each doubling of the stiffness beyond this adds a mode
+_MOST = 0.9  # the share of states whose fastest motion is resolved
+_USUAL = 0.99  # and of lags
+_BIAS = 0.02  # in standard errors, from which the modes that are left out are allowed for
+_NEGLIGIBLE = 1e-14  # of a step's variance; its root keeps half the digits
+_RIDGE = 1e-9  # keeps the Riccati equation regular for exact values and singular noise
+_KEPT = 0.4, 0.9999  # the least and the most of an error that is taken to outlast a row
 _SUBSTEPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
 class Features(NamedTuple):
-    scheme: Scheme
+    scheme: WongZakai
     sources: int
     gaps: bool  # whether any value is missing
     volatile: bool  # whether a hidden variable sets the size of a seen one's noise
     stiffness: float  # the lag over the time of the fastest motion
     memory: float  # the rows over which the filter forgets an error by a factor of e
-
-    def joined(self, other: "Features") -> "Features":
-        curved = tuple(sorted({*self.scheme.curved, *other.scheme.curved}))
-        stiffness, memory = (
-            new if new > 1.5 * old else old for old, new in zip(self[-2:], other[-2:], strict=True)
-        )
-        scheme = self.scheme._replace(curved=curved)
-        return self._replace(scheme=scheme, stiffness=stiffness, memory=memory)
+    least: Any = 0.0  # stands for each parameter if it is zero, where a root has no derivative
 
 
 def burn_in(found: Features, level: int) -> int:
@@ -74,7 +79,7 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
     uncertain = hidden_variables(model)
     leading = len(uncertain) or process.dim * bool(model.noise or model.averaged)
     uncertain += model.observed if found.gaps or model.noise or model.averaged else ()
-    modes = effort.modes + int(np.log2(np.clip(found.stiffness / 0.8, 1, 8)))
+    modes = effort.modes + int(np.log2(np.clip(found.stiffness / _STIFF, 1, 8)))
     # Under a slow volatility the steps only have to follow the modes of the noise.
     least = 1 if found.volatile and 0 < found.stiffness < _SLOW else effort.substeps
     wanted = max(least, modes - 1, found.stiffness / effort.turn)
@@ -97,54 +102,53 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
     )
 
 
-def features_of(solver: Any, process: Process, steps: Steps, rough: bool) -> Features:
+def features_of(solver: GaussianFilter, process: Process, steps: Steps, rough: bool) -> Features:
     """The rough ones hold for any parameters."""
     model, probes, links = process.model, solver.probes(process), solver.links(process)
-    states = np.array(
-        np.broadcast_to(
-            np.linspace(0.1, 0.9, len(probes.forcing.T)), (model.dim, len(probes.forcing.T))
-        )
-    )
+    states = np.tile(np.linspace(*UNREMARKABLE, len(probes.forcing.T)), (model.dim, 1))
     states[list(model.observed)] = probes.seen
     pattern, sources, volatile = noise_structure(generic(process), links, states, probes.forcing)
     averaged = model.observed if model.averaged else ()
-    scheme = Scheme(links, pattern, state_degrees(process)[1] == 0, 2, 1, averaged)
+    scheme = WongZakai(links, pattern, state_degrees(process)[1] == 0, 2, 1, averaged)
     found = Features(scheme, sources, not steps.present.all(), volatile, 0.0, 0.0)
     if rough:
         return found
-    known, lag = solver.sensitivity(process), np.quantile(steps.lag, 0.99)
+    known, lag = solver.sensitivity(process), np.quantile(steps.lag, _USUAL)
     slopes, bias = jax.device_get(_local(process, known.states, probes.forcing, lag, scheme))
     rates = np.abs(np.linalg.eigvals(np.nan_to_num(slopes.T, posinf=0, neginf=0))).max(axis=1)
     # A bias in every step adds up to this many standard errors.
     shift = np.sqrt(np.mean((bias / known.scales[:, None]) ** 2, axis=(1, 2)) * len(steps.lag))
-    scheme = scheme._replace(curved=tuple(np.flatnonzero(shift > 0.02).tolist()))
+    scheme = scheme._replace(curved=tuple(np.flatnonzero(shift > _BIAS).tolist()))
     memory = _memory(process, known, float(steps.present.mean(axis=1).min()))
-    return found._replace(scheme=scheme, stiffness=np.quantile(rates, 0.9), memory=memory)
+    effects = np.linalg.norm(np.nan_to_num(known.slopes * known.weights[:, None]), axis=0)
+    least = _NEGLIGIBLE / np.where(effects > 0, effects, np.inf)
+    stiffness = np.quantile(rates, _MOST)
+    return found._replace(scheme=scheme, stiffness=stiffness, memory=memory, least=least)
 
 
 def _memory(process: Process, known: Sensitivity, share: float) -> float:
     """That of the linearised model's Kalman filter, if this share of the values is present."""
     seen, scales = list(process.model.observed), known.scales
     matrix = known.transition.matrix * scales / scales[:, None]
-    shocks = known.transition.covariance / scales / scales[:, None] + 1e-9 * np.eye(len(scales))
+    shocks = known.transition.covariance / scales / scales[:, None] + _RIDGE * np.eye(len(scales))
     errors = (known.values * known.weights)[error_rows(process, known)].reshape(len(seen), -1)
-    errors, reads = np.diag((errors**2).sum(axis=1) + 1e-9), np.eye(len(scales))[seen]
+    errors, reads = np.diag((errors**2).sum(axis=1) + _RIDGE), np.eye(len(scales))[seen]
     try:
         prior = solve_discrete_are(matrix.T, reads.T, (shocks + shocks.T) / 2, errors)
     except (ValueError, np.linalg.LinAlgError):
-        return 1e4
+        return -1 / np.log(_KEPT[1])
     gain = np.linalg.solve(reads @ prior @ reads.T + errors, reads @ prior).T
     kept = np.abs(np.linalg.eigvals(matrix - gain @ reads @ matrix)).max()
-    return -1 / np.log(np.clip(kept, 0.4, 0.9999)) / share
+    return -1 / np.log(np.clip(kept, *_KEPT)) / share
 
 
-def noise_structure(process: Process, links: Any, states: Any, forcing: Any) -> Any:
+def noise_structure(process: Process, links: Links, states: Array, forcing: Array) -> Any:
     """The `pattern` of a scheme, the number of sources, and whether the noise is `volatile`."""
     model, x = process.model, states_of(process, links, list(states))
     entries = process.elementwise(model.spread, x, list(forcing)).ravel()
     symbolic = isinstance(model.spread, Formulas)
     pattern = tuple(v is not None and (symbolic or bool(np.any(v != 0))) for v in entries)
-    moved = [v * 1.1 if k in hidden_variables(model) else v for k, v in enumerate(x)]
+    moved = [v * _MOVED if k in hidden_variables(model) else v for k, v in enumerate(x)]
     columns, others = (sigma_columns(process, pattern, at, list(forcing)) for at in (x, moved))
     volatile = any(
         a[k] is not None and not np.array_equal(a[k], b[k], equal_nan=True)
@@ -154,18 +158,22 @@ def noise_structure(process: Process, links: Any, states: Any, forcing: Any) -> 
     return pattern, len(columns), volatile
 
 
-def _slopes_and_bias(process: Process, z: Any, forcing: Any, lag: Any, scheme: Scheme) -> Any:
-    def over_lag(field: Any) -> Any:
+def _slopes_and_bias(
+    process: Process, z: Array, forcing: Array, lag: Array, scheme: WongZakai
+) -> Any:
+    def over_lag(field: list) -> Any:
         return jnp.stack([lag * v + jnp.zeros_like(z[0]) for v in field])
 
-    def slope(unit: Any) -> Any:
-        def drift(z: Any) -> Any:
+    def slope(unit: Array) -> Any:
+        def drift(z: Array) -> Any:
             return over_lag(drift_field(process, scheme, list(z), list(forcing)))
 
         return jax.jvp(drift, (z,), (jnp.broadcast_to(unit[:, None], z.shape),))[1]
 
     sources = range(len(noise_fields(process, scheme, list(z), list(forcing))))
-    bias = [over_lag(quiver(process, scheme, j, list(z), list(forcing), lag)) for j in sources]
+    bias = [
+        over_lag(truncation_drift(process, scheme, j, list(z), list(forcing), lag)) for j in sources
+    ]
     return jax.vmap(slope)(jnp.eye(len(z))), jnp.stack(bias)
 
 

@@ -1,12 +1,12 @@
 """One lag of the process as a smooth function of a few standard normal numbers.
 
 Brownian motion over the lag is cut to its first M Legendre modes, and the equation, in
-Stratonovich's form, is then an ordinary one that Runge-Kutta steps solve (Wong and Zakai). Nothing
-is inverted, so the diffusion may be singular.
+Stratonovich's form, is then an ordinary one that Runge-Kutta steps solve (Wong and Zakai, Ann.
+Math. Stat. 36, 1965). Nothing is inverted, so the diffusion may be singular.
 
-The modes that are left out would make the state quiver with the mean variance
+The modes that are left out would make the state fluctuate with the mean variance
 M / (2 (4 M^2 - 1)) per unit of noise and lag. A drift that is curved along the noise feels that,
-which is an error of order 1 / M. It is removed by averaging the drift over the quiver.
+which is an error of order 1 / M. It is removed by averaging the drift over that fluctuation.
 
 A state is a list of arrays, one for each variable, in the linked coordinates. None stands for zero.
 """
@@ -19,11 +19,17 @@ import numpy as np
 
 from jaxfp.filters.coordinates import Links
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array
 
 State = list[Any]
+Forcing = list[Array]  # the time, then the inputs
+# Of the box, by the drift in one substep. Explicit steps diverge under a superlinear drift unless
+# it is tamed (Hutzenthaler, Jentzen and Kloeden, Ann. Appl. Probab. 22, 2012).
+_LONGEST_MOVE = 1 / 6
+_FLOOR = 100  # roundings, under a pivot
 
 
-class Scheme(NamedTuple):
+class WongZakai(NamedTuple):
     links: Links
     pattern: tuple[bool, ...]  # which entries of the diffusion, or of sigma, are ever not zero
     constant: bool  # whether the noise is the same in every state
@@ -40,7 +46,7 @@ def states_of(process: Process, links: Links, z: State) -> State:
 
 
 def sigma_columns(
-    process: Process, pattern: tuple[bool, ...], x: State, forcing: Any
+    process: Process, pattern: tuple[bool, ...], x: State, forcing: Forcing
 ) -> list[State]:
     """For each independent source of noise, how it moves the variables."""
     d, entries = process.dim, process.elementwise(process.model.spread, x, forcing)
@@ -63,7 +69,7 @@ def _cholesky(diffusion: np.ndarray) -> list[State]:
     columns = []
     for k in (k for k in range(d) if rest[k][k] is not None):
         pivot = rest[k][k]
-        root = jnp.sqrt(pivot + 1e2 * jnp.finfo(jnp.result_type(pivot)).eps * diffusion[k, k])
+        root = jnp.sqrt(pivot + _FLOOR * jnp.finfo(jnp.result_type(pivot)).eps * diffusion[k, k])
         column: State = [
             None if i < k or rest[i][k] is None else rest[i][k] / root for i in range(d)
         ]
@@ -74,7 +80,7 @@ def _cholesky(diffusion: np.ndarray) -> list[State]:
     return columns
 
 
-def within(box: Any, z: State, only: Links | None = None) -> State:
+def within(box: Array, z: State, only: Links | None = None) -> State:
     """All the variables, or only those that are exponentiated. `clip` has a dear derivative."""
     return [
         v if only and not only[k].bounded else jax.lax.clamp(box[0, k], v, box[1, k])
@@ -82,7 +88,7 @@ def within(box: Any, z: State, only: Links | None = None) -> State:
     ]
 
 
-def _plus(z: State, factor: Any, move: State) -> State:
+def _plus(z: State, factor: Array | float, move: State) -> State:
     return [a if b is None else a + factor * b for a, b in zip(z, move, strict=True)]
 
 
@@ -98,12 +104,12 @@ def _linked(links: Links, x: State, field: State) -> State:
     return [v if v is None or not f.bounded else f.derivatives(at)[0] * v for f, at, v in parts]
 
 
-def noise_fields(process: Process, scheme: Scheme, z: State, forcing: Any) -> list[State]:
+def noise_fields(process: Process, scheme: WongZakai, z: State, forcing: Forcing) -> list[State]:
     x = states_of(process, scheme.links, z)
     return [_linked(scheme.links, x, c) for c in sigma_columns(process, scheme.pattern, x, forcing)]
 
 
-def drift_field(process: Process, scheme: Scheme, z: State, forcing: Any) -> State:
+def drift_field(process: Process, scheme: WongZakai, z: State, forcing: Forcing) -> State:
     """Stratonovich's, which changes coordinates by the chain rule alone."""
     x = states_of(process, scheme.links, z)
     drift = list(process.elementwise(process.model.drift, x, forcing).reshape(len(z)))
@@ -122,12 +128,14 @@ def drift_field(process: Process, scheme: Scheme, z: State, forcing: Any) -> Sta
     return _linked(scheme.links, x, drift)
 
 
-def quiver(process: Process, scheme: Scheme, j: int, z: State, forcing: Any, lag: Any) -> State:
+def truncation_drift(
+    process: Process, scheme: WongZakai, j: int, z: State, forcing: Forcing, lag: Array
+) -> State:
     """The mean of the drift, carried back from either side along source j, less the drift."""
     reach = jnp.sqrt(lag * scheme.modes / (8 * scheme.modes**2 - 2))
     additive = scheme.constant and not any(link.bounded for link in scheme.links)
 
-    def slide(z: State, by: Any) -> State:
+    def slide(z: State, by: Array) -> State:
         middle = z if additive else _plus(z, by / 2, noise_fields(process, scheme, z, forcing)[j])
         return _plus(z, by, noise_fields(process, scheme, middle, forcing)[j])
 
@@ -143,12 +151,12 @@ def quiver(process: Process, scheme: Scheme, j: int, z: State, forcing: Any, lag
 
 def advance(
     process: Process,
-    scheme: Scheme,
+    scheme: WongZakai,
     z: State,
-    modes: Any,
-    lag: Any,
-    forcing: Any,
-    box: Any,
+    modes: list[State],
+    lag: Array,
+    forcing: Forcing,
+    box: Array,
 ) -> tuple[State, State]:
     """The state after the lag, and the means over it of the variables that are averaged.
 
@@ -158,8 +166,9 @@ def advance(
     shares = (np.arange(count)[:, None] + [0, 0.5, 1]) / count
     legendre = _piecewise_linear(scheme.modes, count)
     h, root = lag / count, jnp.sqrt(lag) / count
+    tamed = (box - box[::-1]) * _LONGEST_MOVE
 
-    def substep(carry: tuple[State, State], table: Any) -> tuple[tuple[State, State], None]:
+    def substep(carry: tuple[State, State], table: tuple) -> tuple[tuple[State, State], None]:
         (z, means), (share, basis) = carry, table
         times = [[forcing[0] + lag * s, *forcing[1:]] for s in share]
         kicks = [
@@ -168,13 +177,15 @@ def advance(
         total, extra, stage = z, [0.0] * len(z), z
         for turn, (node, weight, ahead) in enumerate(_RUNGE_KUTTA):
             stage = within(box, stage, None if turn == 0 else scheme.links)
-            move = [h * v for v in drift_field(process, scheme, stage, times[node])]
+            drift = drift_field(process, scheme, stage, times[node])
+            move = within(tamed, [h * v for v in drift])
             for kick, field in zip(
                 kicks[node], noise_fields(process, scheme, stage, times[node]), strict=True
             ):
                 move = _plus(move, kick, field)
             for j in scheme.curved if turn == 1 else ():
-                extra = _plus(extra, h, quiver(process, scheme, j, stage, times[node], lag))
+                drift = truncation_drift(process, scheme, j, stage, times[node], lag)
+                extra = _plus(extra, 1, within(tamed, [h * v for v in drift]))
             total = _plus(total, weight, move)
             x = [scheme.links[k].inverse(stage[k]) for k in averaged]
             means = _plus(means, weight / count, x)
