@@ -36,10 +36,10 @@ def fit(
     data: object,
     *,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
-    inputs: Any = None,
-    t0: Any = 0.0,
+    inputs: object = None,
+    t0: object = 0.0,
     method: str = "likelihood",
     initial: str = "conditional",
     optimizer: "GradientTransformation | None" = None,
@@ -106,7 +106,7 @@ def fit_many(
     dt: Any = None,
     times: Any = None,
     time_unit: str | None = None,
-    inputs: Any = None,
+    inputs: object = None,
     t0: Any = 0.0,
     optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
@@ -154,7 +154,9 @@ def fit_many(
     if dt is None and times is None and datasets:
         as_record(datasets[0], dim=model.columns)  # a missing dt is no fault of one dataset
 
-    def one(data: object, dt: Any, times: Any, inputs: Any, t0: Any, evaluator: Evaluator) -> Fit:
+    def one(
+        data: object, dt: Any, times: object, inputs: object, t0: object, evaluator: Evaluator
+    ) -> Fit:
         try:
             data = check_columns(model, data)
             record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
@@ -192,10 +194,10 @@ def fit_rolling(
     window: int,
     step: int | None = None,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
-    inputs: Any = None,
-    t0: Any = 0.0,
+    inputs: object = None,
+    t0: object = 0.0,
     **options: Any,
 ) -> tuple[np.ndarray, list[Fit]]:
     """Fits to windows of `window` values, `step` apart (half a window by default).

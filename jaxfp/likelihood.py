@@ -35,6 +35,7 @@ from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
 FILTERS = [
     Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.forward.filter:ForwardFilter", "fokker-planck"),
+    Row("filters.forward.jumps:JumpFilter", "fokker-planck"),
     Row("filters.cubature.filter:CubatureFilter", "cubature"),
 ]
 
@@ -61,14 +62,19 @@ def solver_type(model: Model, how: Method, record: Record | None = None) -> type
 
 
 def choose(model: Model, record: Record, how: Method, reach: float = 1.0) -> Observation:
-    solver = solver_type(model, how, record)(record, how, reach)
-    return solver if isinstance(solver, Observation) else Exact.through(solver)
+    return _observing(solver_type(model, how, record)(record, how, reach))
 
 
-def plain_diffusion(model: Model, record: Record, initial: str) -> Observation:
+def without(feature: str, observation: Observation, model: Model) -> Observation:
     """For the same model once its noise or its jumps are switched off."""
-    how = Method(initial=initial)
-    return Exact.through(first_to_serve(TRANSITIONS, model, frozenset(), how, record)(record, how))
+    how, record = Method(initial=observation.how.initial), observation.record
+    left = (model.features & observation.features) - {feature}
+    rows = FILTERS[1:2] if "noise" in left else TRANSITIONS
+    return _observing(first_to_serve(rows, model, left, how, record)(record, how))
+
+
+def _observing(solver: Solver) -> Observation:
+    return solver if isinstance(solver, Observation) else Exact.through(solver)
 
 
 @dataclass(frozen=True, eq=False)

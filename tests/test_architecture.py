@@ -11,6 +11,8 @@ from pathlib import Path
 import pytest
 
 import jaxfp
+from jaxfp.filters.protocol import Observation
+from jaxfp.transitions.protocol import Transition
 
 PACKAGE = Path(jaxfp.__file__).parent
 FOLDERS = """model data numerics simulate transitions filters likelihood starts inference analysis
@@ -51,6 +53,18 @@ def test_only_transitions_and_filters_import_from_inside_a_method():
     for path in PACKAGE.rglob("*.py"):
         if path.relative_to(PACKAGE).parts[0] not in homes:
             assert [name for name in imports(path) if name.startswith(inside)] == [], path
+
+
+@pytest.mark.parametrize(("protocol", "most"), [(Transition, 8), (Observation, 5)])
+def test_a_protocol_has_few_methods(protocol, most):
+    methods = [name for name, _ in inspect.getmembers(protocol, callable) if name[0] != "_"]
+    assert "plan" in methods and len(methods) <= most, methods
+
+
+def test_no_behaviour_travels_in_a_global_or_a_context_variable():
+    for path in PACKAGE.rglob("*.py"):
+        assert not any(isinstance(n, ast.Global) for n in ast.walk(ast.parse(path.read_bytes())))
+        assert not [name for name in imports(path) if name.startswith("contextvars")], path
 
 
 def test_help_does_not_import_jax():

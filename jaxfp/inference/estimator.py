@@ -17,10 +17,10 @@ from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.filters.protocol import Traced
 from jaxfp.inference import newton
+from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import as_values, check_level, require_concrete
 from jaxfp.inference.problem import Problem
-from jaxfp.inference.run import estimate
 from jaxfp.inference.validation import check_columns
 from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
@@ -109,7 +109,8 @@ def estimator(
             jax.eval_shape(
                 lambda x: chosen.plan(process, 0, Traced(x)), record.values.astype(float)
             )
-        found = estimate(model, record, how, Evaluator())
+        found = with_suitable_start(model, record, how, Evaluator())
+        chosen = choose(model, record, found.how)
         if not np.isfinite(found.process.vector).all():
             raise DataError(f"like could not be fitted: {found.failure}.")
         # A measurement error of zero is a saddle point for other data.

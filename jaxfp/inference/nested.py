@@ -18,24 +18,24 @@ from jaxfp.starts.surrogate import Nested
 _TRIFLE = 0.002  # of log-likelihood, which a move of 0.06 standard errors gains
 _PROBES = 64  # states at which a term must vanish
 _STEPS = 100
+_ROUGH = 0.02  # what the mixture may gain in each transition by its own error
 _INWARDS = 10.0 ** -np.arange(8)  # steps back from zero, in the errors that a short lag would give
 
 
 def nested_model(problem: Problem, optimum: Optimum) -> Nested | None:
     features = problem.process.model.features & problem.observation.features
-    if "jumps" in features:
-        return _without_jumps(problem, optimum.point)
-    return None if problem.process.model.is_markov else _without_noise(problem, optimum)
+    found = _without_jumps(problem, optimum.point) if "jumps" in features else None
+    return found or (None if problem.process.model.is_markov else _without_noise(problem, optimum))
 
 
 def _without_jumps(problem: Problem, point: Point) -> Nested | None:
     """If they gain no more than chance would give them."""
     surrogate: Any = problem.surrogate
     null = surrogate.null(problem.process.at(point.vector), problem.limits)
-    if null is None or null.rough_gain > 5 * null.chance + 0.02 * problem.count:
+    if null is None or null.rough_gain > 5 * null.chance + _ROUGH * problem.count:
         return None
     plain = problem.nested(null.nested())
-    vector = converge(plain, null.process.vector, 0, 100).point.vector
+    vector = converge(plain, null.process.vector, 0, _STEPS).point.vector
     gain = problem.count * (plain.loss(vector, 1)(vector).value - point.value)
     return null.nested() if gain < null.chance else None
 
@@ -66,9 +66,9 @@ def _without_noise(problem: Problem, optimum: Optimum) -> Nested | None:
     what = " and the ".join(np.array(["diffusion", "measurement noise"])[lost])
     names = ", ".join(np.array(problem.process.layout.names)[pinned])
     note = f"The {what} {names} is at zero, so this is the fit without it."
-    plain = "hidden" not in problem.observation.features  # that filter needs some noise
-    found = Nested(problem.process.at(np.where(pinned, 0.0, vector)), pinned, note, plain)
-    return None if optimum.failure and not plain and _rises_inwards(problem, found) else found
+    lacks = None if "hidden" in problem.observation.features else "noise"
+    found = Nested(problem.process.at(np.where(pinned, 0.0, vector)), pinned, note, lacks)
+    return None if optimum.failure and not lacks and _rises_inwards(problem, found) else found
 
 
 def _rises_inwards(problem: Problem, simpler: Nested) -> bool:
@@ -99,7 +99,7 @@ def _terms(process: Process, states: jax.Array) -> jax.Array:
     def at(x: jax.Array) -> jax.Array:
         x, d = x.squeeze(), len(x)
         drift, diffusion = process.coefficients(x)
-        errors = jnp.resize(process.noise(x), d)
+        errors = jnp.resize(process.noise(x), (d,))
         return jnp.stack([drift.reshape(d), jnp.diagonal(diffusion.reshape(d, d)), errors])
 
     return jax.vmap(at, out_axes=-1)(states)

@@ -9,7 +9,7 @@ from jaxfp.data.record import Record
 from jaxfp.filters.protocol import Observation, Traced
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator, Loss
-from jaxfp.likelihood import Exact, plain_diffusion
+from jaxfp.likelihood import Exact, without
 from jaxfp.model.kinks import moving_jumps
 from jaxfp.model.parameters import Limits, limits_of
 from jaxfp.model.process import Process
@@ -83,9 +83,9 @@ class Problem:
             simpler.process,
             self.limits.pin(simpler.pinned, simpler.process.vector[simpler.pinned]),
         )
-        if not simpler.plain:
+        if simpler.lacks is None:
             return replace(self, process=process, limits=limits)
-        plain = plain_diffusion(process.model, self.record, self.how.initial)
+        plain = without(simpler.lacks, self.observation, process.model)
         return replace(Problem.of(process, plain, self.evaluator), limits=limits)
 
     def loss(self, vector: np.ndarray, level: int) -> Loss:

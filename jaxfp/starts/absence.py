@@ -34,7 +34,7 @@ class NoJumps(NamedTuple):
             f"The record shows no jumps: they raise the log-likelihood by less than "
             f"{self.chance:.1f}, which chance alone can give. This is the fit without them."
         )
-        return Nested(self.process, self.pinned, note, plain=True)
+        return Nested(self.process, self.pinned, note, "jumps")
 
 
 def without_jumps(

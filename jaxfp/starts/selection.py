@@ -17,6 +17,10 @@ def surrogate_for(
         from jaxfp.starts.innovations import FilterSurrogate
 
         return FilterSurrogate(*arguments, filter=observation, tick=tick)  # type: ignore[arg-type]
+    if features == {"noise", "jumps"}:
+        from jaxfp.starts.noisy_jumps import NoisyJumpSurrogate
+
+        return NoisyJumpSurrogate(*arguments)
     if "noise" in features:
         from jaxfp.starts.noise import NoisySurrogate
 

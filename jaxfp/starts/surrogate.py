@@ -23,7 +23,7 @@ class Nested(NamedTuple):
     process: Process
     pinned: np.ndarray  # the parameters of that part
     note: str
-    plain: bool = False  # whether a plain diffusion is left, which has a solver of its own
+    lacks: str | None = None  # that feature, if what is left has a solver of its own
 
 
 class Proposal(NamedTuple):

@@ -37,7 +37,7 @@ def positive(**params):
 
 
 def mean_term(solver, process):
-    return -float(loss(solver.adaptive(process, 0), process))
+    return -float(loss(solver.plan(process, 0, Traced()), process))
 
 
 def assert_agrees(solver, process, known, *, terms=1e-4, band=0.01, period=np.inf):

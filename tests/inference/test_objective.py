@@ -97,19 +97,21 @@ def test_gradient_through_a_calibration_with_its_jacobian(x64):
 
 
 @pytest.mark.slow
-def test_a_linear_filter_is_differentiable_in_the_data(x64):
+@pytest.mark.parametrize(("solver", "tolerance"), [("kalman", 1e-6), ("fokker-planck", 1e-3)])
+def test_a_filter_is_differentiable_in_the_data(x64, solver, tolerance):
     x, params = X[:40], TRUE | {"s": 0.4}
     covariance = np.exp(-0.5 * abs(np.subtract.outer(range(40), range(40)))) + 0.16 * np.eye(40)
 
     def found(x):
-        return jaxfp.objective(OU.replace(noise="s"), x, dt=0.5)(params)
+        model = OU.replace(noise="s")
+        return jaxfp.objective(model, x, dt=0.5, solver=solver, like=X[40:80])(params)
 
     def wanted(x):
         whole = multivariate_normal.logpdf(x, np.zeros(40), covariance)
         return (norm.logpdf(x[0], 0, 1.16**0.5) - whole) / 39
 
     found = quick_jit(jax.value_and_grad(found))
-    assert_close(found(x), jax.value_and_grad(wanted)(x), 1e-6)
+    assert_close(found(x), jax.value_and_grad(wanted)(x), tolerance)
     assert np.isnan(found(np.where(np.arange(40) == 7, np.nan, x))[0])
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from contextlib import contextmanager
@@ -67,6 +68,12 @@ KINDS = {
     "bridges": (Model(["-g*x^3", "-g*y"], "D"), XY, {"solver": "simulation"}),
     "forced": (Model("a*cos(t) - g*x^3", "D", time="t"), X, {}),
     "jumps": (Model("-g*x", "D", jumps=jaxfp.Jumps()), X, {}),
+    "noisy jumps": (Model("-g*x", "D", noise="s", jumps=jaxfp.Jumps()), X, {}),
+    "kernel": (Model("-g*x^3", "D"), X, {"solver": "kernel"}),
+    "transient": (Model("-g*x", "D"), 30 * np.exp(-np.arange(30) / 8) + X[:30] / 50, {}),
+    "ring": (Model("-g*sin(x)", "D", domain=(-np.pi, np.pi), boundary="periodic"), X, {}),
+    "first value": (Model("-g*x^3", "D"), X, {"initial": "stationary"}),
+    "binned": (Model("-g*x", "D"), X, {"method": "binned"}),
 }
 SOME = [k if k == "kalman" else pytest.param(k, marks=pytest.mark.slow) for k in KINDS]
 
@@ -97,12 +104,18 @@ def test_a_fit_is_the_same_under_strict_settings():
 
 
 @pytest.mark.parametrize("kind", SOME)
-def test_a_gradient_under_strict_settings_multiplies_at_full_precision(kind):
-    model, data, options = KINDS[kind]
+def test_every_gradient_in_parameters_and_data_lowers_for_cuda(kind):
+    """With no call to the host, and with products at full precision whatever the settings."""
+    model, like, options = KINDS[kind]
+
+    def loss(params, data):
+        data = like if kind == "binned" else data  # which alone refuses traced data
+        return jaxfp.objective(model, data, dt=0.5, level=0, like=like, **options)(params)
+
     with strict():
-        loss = jaxfp.objective(model, data, dt=0.5, level=0, **options)
         # The inner jit puts off the derivative rules until the loss has returned.
-        export = jax.export.export(jax.jit(jax.grad(jax.jit(loss))), platforms=["cuda"])
-        text = export(dict.fromkeys(model.names, 1.0)).mlir_module()
+        export = jax.export.export(jax.jit(jax.grad(jax.jit(loss), (0, 1))), platforms=["cuda"])
+        text = export(dict.fromkeys(model.names, 1.0), like).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "stablehlo.multiply" in text and [p for p in products if "HIGHEST" not in p] == []
+    assert not re.search(r"custom_call @\w*(callback|lapack)", text)

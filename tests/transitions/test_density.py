@@ -1,7 +1,5 @@
 """The one-dimensional densities, and how they compose with JAX."""
 
-import re
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,32 +191,6 @@ def test_lamperti_turns_the_papers_example_into_a_linear_process(x64):
 def test_lamperti_has_no_inverse_beyond_its_range(x64):
     change = jaxfp.lamperti(models.cir(), {"k": 1, "m": 1, "s": 2**0.5})
     np.testing.assert_allclose(change.inverse([-1.0, 2.0, -3.0]), [0.25, 4, np.nan])
-
-
-RING = Model("w", "D", domain=(0, 100), boundary="periodic")
-PAIRS = np.stack([X[1:], X[:-1] * X[::-1][1:]], axis=1)
-LINEAR = Model(["-g*x", "-g*y"], "D")
-
-
-@pytest.mark.parametrize(
-    ("model", "data", "options"),
-    [
-        (PAPER, X, {"initial": "stationary"}),
-        (PAPER, X, {"method": "binned"}),
-        (PAPER, X, {"method": "euler"}),
-        (RING, np.where(X > 4, np.nan, X), {}),
-        (Model("-g*x", "D", noise=0.1), np.log(X), {}),
-        (LINEAR, np.log(PAIRS), {}),
-        (LINEAR, np.log(PAIRS), {"solver": "simulation"}),
-    ],
-)
-@pytest.mark.slow
-def test_objectives_lower_for_cuda_without_callbacks(x64, model, data, options):
-    loss = jaxfp.objective(model, data, dt=0.5, level=0, **options)
-    export = jax.export.export(jax.jit(jax.value_and_grad(loss)), platforms=["cuda"])
-    exported = export(dict.fromkeys(model.names, 1.0))
-    assert exported.platforms == ("cuda",)
-    assert not re.search(r"custom_call @\w*(callback|lapack)", exported.mlir_module())
 
 
 def test_one_program_can_use_both_precisions():

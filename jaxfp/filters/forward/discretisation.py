@@ -1,6 +1,6 @@
 """The process on a grid, as the filter sees it. Positions are counted in cells.
 
-A `Mesh` is fixed while the parameters vary, and its `Tables` follow them.
+A `FilterMesh` is fixed while the parameters vary, and its `Tables` follow them.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.numerics.interpolation import invert, read
 from jaxfp.numerics.quadrature import log_cells, running_sum
 from jaxfp.transitions.coefficients import Coefficients
@@ -19,7 +19,7 @@ from jaxfp.transitions.grid.kernel import Chain, make_chain, solve
 SIDES = np.array([-1.0, 1.0])
 
 
-class Mesh(NamedTuple):
+class FilterMesh(NamedTuple):
     """On a ring positions are free, and count whole turns too."""
 
     grid: Grid
@@ -40,23 +40,23 @@ class Mesh(NamedTuple):
         """The index of position zero in a table."""
         return overhang(self.cells, self.ring)
 
-    def turns(self, position: Any) -> Any:
+    def turns(self, position: Array) -> Any:
         return namespace(position).floor(position / self.cells) if self.ring else 0
 
-    def in_table(self, position: Any) -> Any:
+    def in_table(self, position: Array) -> Any:
         return position - self.turns(position) * self.cells + self.margin
 
-    def hold(self, position: Any) -> Any:
+    def hold(self, position: Array) -> Any:
         return position if self.ring else namespace(position).clip(position, 0, self.cells)
 
-    def fit(self, window: Any) -> Any:
+    def fit(self, window: Array) -> Any:
         """Pairs of positions, cut to the grid or to one turn."""
         if not self.ring:
             return self.hold(window)
         surplus = namespace(window).maximum(window[:, 1:] - window[:, :1] - self.cells, 0)
         return window - surplus * (SIDES / 2).astype(window.dtype)
 
-    def state(self, position: Any) -> tuple[Any, Any]:
+    def state(self, position: Array) -> tuple[Any, Any]:
         """x and dx per cell."""
         xp = namespace(self, position)
         if self.ring:
@@ -66,28 +66,31 @@ class Mesh(NamedTuple):
         x, slope = self.grid.chart.axis.backward(t)
         return x, slope * xp.exp(log_rate)
 
-    def locate(self, x: np.ndarray) -> np.ndarray:
+    def locate(self, x: Array) -> Any:
         """The position of the nearest state on the grid."""
         if self.ring:
             low, cell = self._turn()
             return (x - low) / cell
-        t = self.grid.chart.axis.forward(np.clip(x, *self.grid.nodes[[0, 3 * self.cells]]))
-        return self.hold(invert(self.chart[0], np.clip(t, *self.chart[0, [0, -1]])))
+        xp, nodes, (t, _) = namespace(self, x), self.grid.nodes, self.chart
+        wanted = self.grid.chart.axis.forward(xp.clip(x, nodes[0], nodes[3 * self.cells]))
+        return self.hold(invert(t, xp.clip(wanted, t[0], t[-1])))
 
     def _turn(self) -> tuple[Any, Any]:
         low = self.grid.nodes[0]
         return low, (self.grid.nodes[3 * self.cells] - low) / self.cells
 
 
-def make_mesh(grid: Grid, lag_grid: LagGrid, stationary: bool) -> Mesh:
+def make_mesh(grid: Grid, lag_grid: LagGrid, stationary: bool) -> FilterMesh:
     t, rate = grid.chart.coordinate(np.linspace(0, 1, grid.cells + 1))
-    return Mesh(grid, lag_grid, np.asarray(stationary), np.stack([t, np.log(rate / grid.cells)]))
+    return FilterMesh(
+        grid, lag_grid, np.asarray(stationary), np.stack([t, np.log(rate / grid.cells)])
+    )
 
 
 class Tables(NamedTuple):
     """Values at the vertices. A ring is unrolled as in `Kernel`."""
 
-    mesh: Mesh
+    mesh: FilterMesh
     table: Any
     y: Any  # the unit-noise coordinate
     log_speed: Any  # of dy per cell
@@ -104,17 +107,17 @@ class Tables(NamedTuple):
     def length(self) -> Any:
         return self.ends[1] - self.ends[0]
 
-    def fold(self, step: Any) -> Any:
+    def fold(self, step: Array) -> Any:
         """A difference in y, the short way round a ring."""
         if not self.mesh.ring:
             return step
         return step - self.length * namespace(self, step).round(step / self.length)
 
-    def y_at(self, position: Any) -> Any:
+    def y_at(self, position: Array) -> Any:
         y = read(self.y, self.mesh.in_table(position))
         return y + self.mesh.turns(position) * self.length if self.mesh.ring else y
 
-    def force_at(self, position: Any) -> tuple[Any, Any]:
+    def force_at(self, position: Array) -> tuple[Any, Any]:
         """y and its drift near a position; they lie on the true curve if that is straight."""
         xp, last = namespace(self, position), len(self.force) - 1
         index = xp.clip(self.mesh.in_table(position) - 0.5, 0, last)
@@ -123,7 +126,7 @@ class Tables(NamedTuple):
         y, force = both[:, cell] + (index - cell) * xp.diff(both)[:, cell]
         return y + self.mesh.turns(position) * self.length, force
 
-    def window(self, y: Any) -> Any:
+    def window(self, y: Array) -> Any:
         """The positions of pairs of y, cut to the grid or to one turn."""
         xp, mesh = namespace(self, y), self.mesh
         if not mesh.ring:
@@ -133,7 +136,7 @@ class Tables(NamedTuple):
         return mesh.fit(index - mesh.margin + turns * mesh.cells)
 
 
-def make_tables(values: Coefficients, mesh: Mesh) -> Tables:
+def make_tables(values: Coefficients, mesh: FilterMesh) -> Tables:
     table, steps = solve(values, mesh.grid, mesh.lag_grid)
     chain, log_diffusion = make_chain(values, mesh.grid)
     force = chain.rises / chain.steps + chain.current

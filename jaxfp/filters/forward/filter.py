@@ -1,20 +1,22 @@
 """The likelihood of a record whose values carry Gaussian measurement error."""
 
 from functools import cached_property
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import InputError, ModelError
-from jaxfp.filters.forward.discretisation import SIDES, Mesh, make_mesh
+from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, make_mesh
 from jaxfp.filters.forward.fixed import on_fixed_nodes
 from jaxfp.filters.forward.guide import hull
-from jaxfp.filters.forward.observations import Rows, rows_of
+from jaxfp.filters.forward.observations import Rows, plausible_states, rows_of, span_for
 from jaxfp.filters.forward.pilot import PilotRun, linearised_about, pilot_run, tables_on
 from jaxfp.filters.forward.smoother import Marginals, chances_below, fill_gaps, find_gaps
+from jaxfp.filters.forward.traced import TracedWindowPlan
 from jaxfp.filters.forward.windows import WindowPlan
-from jaxfp.filters.protocol import Filter, FirstValues, Traced
+from jaxfp.filters.protocol import Filter, FirstValues, Traced, require_probability
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.transitions.domain import wrap
@@ -25,6 +27,9 @@ from jaxfp.transitions.stationary import stationary_at
 # Cells of the grid, nodes in a window, and its half-width in standard deviations.
 _LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
 
+_BEYOND = 0.25  # of the range of `like`: how far outside it a traced value may lie
+_USUAL = 0.995  # the share of its windows that are no wider than those of traced values
+
 _terms = jax.jit(WindowPlan.terms)
 
 
@@ -34,6 +39,7 @@ class ForwardFilter(Filter):
     tolerance = (0.02, 2e-4)
     features = frozenset({"noise"})
     concurrent = True
+    needs_typical_values = True
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
@@ -50,22 +56,22 @@ class ForwardFilter(Filter):
 
     @property
     def _index(self) -> np.ndarray:
-        return self._once("rows", lambda: rows_of(self.record))[1]
+        return self._once("rows", lambda: rows_of(self.record))[1][self._rows.sign > 0]
 
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
-        if traced is not None and traced.values is not None:
-            raise ModelError(
-                f"The solver for this model ({self.name}) lays out its work from the values, "
-                "so JAX cannot trace them. Pass concrete data to objective, fit or fit_many."
-            )
-        with np.errstate(all="ignore"):
-            rows = self._wrapped(process)
-            fixed = on_fixed_nodes(process, rows, level, self._flat) if traced is None else None
-        plan = fixed or self._windows(process, level)
+        rows = self._wrapped(process)
+        if traced is None:
+            with np.errstate(all="ignore"):
+                plan: Any = on_fixed_nodes(process, rows, level, self._flat)
+            plan = plan or self._windows(process, level)
+        elif traced.values is None:
+            plan = self._windows(process, level)
+        else:
+            plan = self._traced(process, level, traced.values)
         if self.how.initial != "stationary":
             return plan
         # The plan's first law is 1 at the middle vertex, so the density there normalises it.
-        states = plan.mesh.state(plan.mesh.cells * np.array([0.25, 0.5, 0.75]))[0]
+        states = plan.mesh.state(plan.mesh.cells * np.arange(1, 4) / 4)[0]
         weights = np.array([0, np.sum(rows.first * rows.sign) / np.sum(~rows.first), 0])
         law = stationary_at(process, states) if traced is None else None
         return Sum((plan, FirstValues(states, weights, law)))
@@ -77,6 +83,24 @@ class ForwardFilter(Filter):
     def _windows(self, process: Process, level: int) -> WindowPlan:
         found, (cells, count, depth) = self._pilot(process, self._lags), _LEVELS[level]
         return _lay_out(found, found.laws.smoothed.extent(depth), cells, count, depth)
+
+    def _traced(self, process: Process, level: int, values: jax.Array) -> TracedWindowPlan:
+        """On a grid that reaches beyond the record's values, and NaN for values beyond that."""
+        with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
+            like, rows = self._windows(process, level), self._wrapped(process)
+            allowed = np.array([rows.value.min(), rows.value.max()])
+            allowed += SIDES * _BEYOND * np.diff(allowed)
+            wider = rows._replace(value=np.append(rows.value, allowed))
+            states, ranges = plausible_states(process, wider)
+            span, cells = span_for(process, states, ranges, self._lags), like.mesh.cells
+            grid = design_grid(process, span, cells, (cells / 64) ** 0.5)
+            mesh = make_mesh(grid, like.mesh.lag_grid, like.mesh.stationary)
+        value = wrap(process, values[self._once("rows", lambda: rows_of(self.record))[1]])
+        served = mesh.ring | ((value >= allowed[0]) & (value <= allowed[1])).all()
+        value *= jnp.where(served & self._same_gaps(values), 1, np.nan)
+        reach = np.quantile(np.abs(like.reach).max(axis=1), _USUAL)
+        count = round(like.count * reach / _LEVELS[level][2])
+        return TracedWindowPlan(mesh, rows._replace(value=value), span.edges, reach, count)
 
     def terms(self, process: Process, level: int) -> Terms:
         # Each term by itself needs windows that hold the filtered law too, and so more nodes.
@@ -100,8 +124,7 @@ class ForwardFilter(Filter):
         On a ring they lie on the same turn as the value. They are NaN where the time is missing,
         and in a series with fewer than two values.
         """
-        if not 0 < level < 1:
-            raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
+        require_probability(level)
         gaps = find_gaps(self.record, self._index)
         found = self._fine_pilot(process, gaps.lags_served(self._lags))
         tables, laws = found.system.tables, found.sharpened()
@@ -154,7 +177,7 @@ def _lay_out(
     return WindowPlan(mesh, rows, nominal, hull(reach, depth * SIDES[None]), count)
 
 
-def _describe(mesh: Mesh, law: Marginals, level: float) -> np.ndarray:
+def _describe(mesh: FilterMesh, law: Marginals, level: float) -> np.ndarray:
     parts = []
     for begin in range(0, len(law.window), 4096):
         some = Marginals(*(column[begin : begin + 4096] for column in law))

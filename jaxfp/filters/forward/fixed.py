@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.filters.forward.discretisation import Mesh, make_mesh, make_tables
+from jaxfp.filters.forward.discretisation import FilterMesh, make_mesh, make_tables
 from jaxfp.filters.forward.observations import (
     Rows,
     error_size,
@@ -24,7 +24,7 @@ from jaxfp.filters.forward.observations import (
 from jaxfp.filters.forward.windows import log_transitions, place
 from jaxfp.filters.steps import stretches
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import power_of_two
+from jaxfp.numerics.arrays import Array, power_of_two
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import stretched_lobatto
@@ -41,6 +41,7 @@ _BUDGET = 40_000  # entries of all the matrices, beyond which windows are quicke
 # The spacing of the nodes in widths w of the integrand. The error of a sum is 2 exp(-2 pi² / w²).
 _SPACING, _OUTGROWN = 1.25, 1.6
 _LONGEST_STEP = 28  # standard deviations; the chance of 37 underflows
+_SLOWEST = 0.01  # the share of rows at which the filter may forget more slowly
 _LONGEST_BURN_IN = 256
 _GROUP = 1 << 22  # rows times nodes that a gradient holds at once
 
@@ -57,7 +58,7 @@ class Stretches(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class FixedNodesPlan(TabulatedPlan):
-    mesh: Mesh
+    mesh: FilterMesh
     x: Any  # the nodes
     edges: Any  # of the states that the values allow
     lags: Any
@@ -79,7 +80,26 @@ def _at_nodes(
     process: Process, states: tuple[jax.Array, jax.Array]
 ) -> tuple[Coefficients, jax.Array]:
     nodes, x = states
-    return tabulate(process, nodes), error_size(process, x, jnp.gradient(x))
+    return tabulate(process, nodes), error_size(process, x, jnp.asarray(jnp.gradient(x)))
+
+
+def forward(moves: jax.Array, seen: jax.Array, kind: Array, first: Array) -> jax.Array:
+    """The density of each row given those before it (Rabiner, Proc. IEEE 77, 1989).
+
+    `moves` holds a matrix for each `kind` of lag. `seen` is (rows, stretches, nodes): the weight
+    of each node given the row, times the law of the state where a series begins.
+    """
+    joined, kinds = jnp.hstack(list(moves)), np.arange(len(moves))
+
+    def step(mass: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
+        seen, kind, first = row
+        options = matmul(mass, joined).reshape(len(mass), len(moves), -1)
+        ahead = jnp.where((kind[:, None] == kinds)[..., None], options, 0).sum(1)
+        mass = jnp.where(first[:, None], 1, ahead) * seen
+        total = mass.sum(axis=1)
+        return mass * (1 / total)[:, None], total
+
+    return jax.lax.scan(step, jnp.full_like(seen[0], 1 / seen.shape[-1]), (seen, kind, first))[1]
 
 
 def _loss(values: tuple[Coefficients, jax.Array], fixed: FixedNodesPlan) -> jax.Array:
@@ -87,24 +107,15 @@ def _loss(values: tuple[Coefficients, jax.Array], fixed: FixedNodesPlan) -> jax.
     tables, count = make_tables(values[0], mesh), len(x)
     nodes = place(tables, jnp.array([[0, mesh.cells]], x.dtype), count)
     each = nodes.take(np.zeros(len(lags), dtype=int))
-    moves = jnp.hstack(list(jnp.exp(log_transitions(tables, each, each, lags))))
+    moves = jnp.exp(log_transitions(tables, each, each, lags))
     period = x[-1] - x[0] if mesh.ring else None
-
-    def step(mass: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
-        seen, kind, first = row
-        options = matmul(mass, moves).reshape(len(mass), len(lags), count)
-        ahead = jnp.where((kind[:, None] == np.arange(len(lags)))[..., None], options, 0).sum(1)
-        mass = jnp.where(first[:, None], 1, ahead) * seen
-        total = mass.sum(axis=1)
-        return mass * (1 / total)[:, None], total
 
     def group(rows: Stretches) -> jax.Array:
         seen = log_normal(rows.value[..., None] - x, values[1], period) + nodes.log_weight
         seen += jnp.where(rows.first[..., None], nodes.initial, 0)
         top = jax.lax.stop_gradient(seen).max(axis=-1)
-        flat = jnp.full(seen.shape[1:], 1 / count, x.dtype)
-        columns = jnp.exp(seen - top[..., None]), rows.kind, rows.first
-        return jnp.sum(rows.weight * (jnp.log(jax.lax.scan(step, flat, columns)[1]) + top))
+        totals = forward(moves, jnp.exp(seen - top[..., None]), rows.kind, rows.first)
+        return jnp.sum(rows.weight * (jnp.log(totals) + top))
 
     return -jax.lax.map(group if len(rows.value) == 1 else jax.checkpoint(group), rows).sum()
 
@@ -116,7 +127,7 @@ def on_fixed_nodes(
     if level >= len(_LEVELS):
         return None
     (cells, factor, forgetting), later = _LEVELS[level], ~rows.first
-    lags, kind = _distinct(rows.lag)
+    lags, kind = distinct_lags(rows.lag)
     if len(lags) * _COUNTS[0] ** 2 > _BUDGET:
         return None
     states, ranges = plausible_states(process, rows)
@@ -139,13 +150,13 @@ def on_fixed_nodes(
     return None
 
 
-def _distinct(lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_lags(lag: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The lags that differ by more than rounding, padded to a power of two; and each row's."""
     _, index, kind = np.unique(np.round(np.log(lag), 7), return_index=True, return_inverse=True)
     return np.resize(lag[index], power_of_two(len(index), 1)), kind.astype(np.int32)
 
 
-def _memory(process: Process, value: Any, state: Any, before: Any, lags: np.ndarray) -> float:
+def _memory(process: Process, value: Array, state: Array, before: Array, lags: np.ndarray) -> float:
     """The rows over which the filter of a random walk forgets; infinite if a step may underflow."""
     drift, diffusion = coefficients(process, before)
     error, shock = error_size(process, state, 0.0) ** 2, 2 * diffusion * lags.min()
@@ -155,7 +166,7 @@ def _memory(process: Process, value: Any, state: Any, before: Any, lags: np.ndar
     step += np.abs(value - state) + np.minimum(np.abs(drift) * lags.max(), np.ptp(state))
     if not (step < _LONGEST_STEP * np.sqrt(shock + error)).all():
         return np.inf
-    return float(1 / np.arccosh(1 + np.quantile(shock / error, 0.01) / 2))
+    return float(1 / np.arccosh(1 + np.quantile(shock / error, _SLOWEST) / 2))
 
 
 def _coarseness(process: Process, x: np.ndarray, edges: np.ndarray, lag: float) -> float:

@@ -8,12 +8,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxfp.filters.forward.discretisation import SIDES, Tables
 from jaxfp.filters.forward.observations import Rows, error_size, previous
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array, constant, namespace
 from jaxfp.numerics.interpolation import read
+from jaxfp.numerics.polynomials import exprel
+
+_SECANT = 0.05  # cells on each side, so that a secant has a width
+_SHORTEST = 1e-12  # of the grid, likewise
+_GROWTH = 0.3  # the most by which the guide lets a state be repelled in one lag, as a logarithm
 
 
 class NominalPath(NamedTuple):
@@ -21,7 +26,7 @@ class NominalPath(NamedTuple):
 
     state: Any  # a likely one
     finest: Any  # the least scale of x that matters there
-    doubt: Any  # a factor on the error there
+    inflation: Any  # a factor on the error there
     # The value is turned into a y along a secant, which is exact as the error vanishes.
     secant: Any  # three positions: one near the value, and two that enclose it and the state
     width: Any  # of x between those two
@@ -29,32 +34,33 @@ class NominalPath(NamedTuple):
     crossed: Any  # two positions that enclose the step to this row
 
     def error(self, process: Process) -> Any:
-        return self.doubt * error_size(process, self.state, self.finest)
+        return self.inflation * error_size(process, self.state, self.finest)
 
 
-def nominal_path(process: Process, tables: Tables, rows: Rows, likely: np.ndarray) -> NominalPath:
+def nominal_path(process: Process, tables: Tables, rows: Rows, likely: Array) -> NominalPath:
     """`likely` holds two positions for each row, about a standard deviation from its state."""
-    mesh, middle = tables.mesh, likely.mean(axis=1)
+    xp, mesh, middle = namespace(tables, rows), tables.mesh, likely.mean(axis=1)
     state, cell = mesh.state(middle)
-    speed = np.exp(read(tables.log_speed, mesh.in_table(middle)))
-    finest = cell * np.minimum(np.sqrt(rows.lag) / speed, 1)
-    nearest = mesh.locate(rows.value)
+    speed = xp.exp(read(tables.log_speed, mesh.in_table(middle)))
+    finest = cell * xp.minimum(xp.sqrt(rows.lag) / speed, 1)
+    nearest = mesh.locate(value := constant(rows.value))
     error, there = (error_size(process, x, finest) for x in (state, mesh.state(nearest)[0]))
     # A value that lies where the error is far smaller would draw the guide in for ever.
-    doubt = np.where(there < error / 2, np.maximum(np.abs(rows.value - state) / error, 1), 1)
-    near = np.clip(nearest, *(likely + 2 * np.diff(likely) * SIDES).T)
-    secant = np.vstack([near, mesh.hold(hull(likely, near[:, None]) + 0.05 * SIDES).T])
+    inflation = xp.where(there < error / 2, xp.maximum(xp.abs(value - state) / error, 1), 1)
+    near = xp.clip(nearest, *(likely + 2 * xp.diff(likely) * SIDES).T)
+    secant = xp.vstack([near, mesh.hold(hull(likely, near[:, None]) + _SECANT * SIDES).T])
     x = mesh.state(secant)[0]
-    before = np.where(rows.first[:, None], likely, previous(likely))
+    before = xp.where(rows.first[:, None], likely, previous(likely))
     before += mesh.cells * mesh.turns((middle[:, None] - before[:, :1]) + mesh.cells / 2)
     crossed = (hull(likely, before) + 0.5 * SIDES).T
-    return NominalPath(state, finest, doubt, secant, x[2] - x[1], rows.value - x[0], crossed)
+    return NominalPath(state, finest, inflation, secant, x[2] - x[1], rows.value - x[0], crossed)
 
 
-def hull(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def hull(first: Array, second: Array) -> Any:
     """The least intervals that hold both."""
-    return np.column_stack(
-        [np.minimum(first[:, 0], second[:, 0]), np.maximum(first[:, -1], second[:, -1])]
+    xp = namespace(first, second)
+    return xp.column_stack(
+        [xp.minimum(first[:, 0], second[:, 0]), xp.maximum(first[:, -1], second[:, -1])]
     )
 
 
@@ -67,7 +73,7 @@ class Conditional(NamedTuple):
     variance: Any
 
 
-class Guide(NamedTuple):
+class LinearGuide(NamedTuple):
     """Means and variances of y at each row."""
 
     filtered: Any
@@ -84,11 +90,11 @@ class Guide(NamedTuple):
         slope, variance = self.back.gain * share, self.back.variance * share
         return Conditional(previous(self.smoothed), self.smoothed, slope, variance)
 
-    def y_at(self, reach: Any) -> Any:
+    def y_at(self, reach: Array) -> Any:
         return self.centre[:, None] + self.spread[:, None] * reach
 
 
-def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, error: jax.Array) -> Guide:
+def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, error: jax.Array) -> LinearGuide:
     """`error` is the standard deviation of each value."""
     nearest, low, high = tables.y_at(nominal.secant)
     slope = (high - low) / nominal.width
@@ -116,16 +122,18 @@ def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, error: jax.Arra
         ), later
 
     last = jnp.stack([filtered[-1], variance[-1]])
-    mean, doubt = jax.lax.scan(retrace, last, jnp.stack(back, axis=1), reverse=True)[1].T
-    return Guide(filtered, variance, mean, doubt, back, *_confined(tables, mean, jnp.sqrt(doubt)))
+    mean, rest = jax.lax.scan(retrace, last, jnp.stack(back, axis=1), reverse=True)[1].T
+    return LinearGuide(
+        filtered, variance, mean, rest, back, *_confined(tables, mean, jnp.sqrt(rest))
+    )
 
 
 def _dynamics(tables: Tables, rows: Rows, nominal: NominalPath) -> Conditional:
     y, force = tables.force_at(nominal.crossed)
     origin, push = (y[0] + y[1]) / 2, (force[0] + force[1]) / 2
-    rate = (force[0] - force[1]) / jnp.maximum(y[1] - y[0], 1e-12 * tables.length)
-    relaxed = jnp.maximum(rate * rows.lag, -0.3)
-    step = (push * rows.lag * _mean_decay(relaxed), 2 * rows.lag * _mean_decay(2 * relaxed))
+    rate = (force[0] - force[1]) / jnp.maximum(y[1] - y[0], _SHORTEST * tables.length)
+    relaxed = jnp.maximum(rate * rows.lag, -_GROWTH)
+    step = (push * rows.lag * exprel(-relaxed), 2 * rows.lag * exprel(-2 * relaxed))
     # A series begins in the equilibrium of the linearised process, or anywhere if there is none.
     held = tables.mesh.stationary & (not tables.mesh.ring)
     precision = held * jnp.maximum(rate, 0) + 1 / tables.length**2
@@ -134,12 +142,6 @@ def _dynamics(tables: Tables, rows: Rows, nominal: NominalPath) -> Conditional:
     return Conditional(
         origin, origin + shift, jnp.where(rows.first, 0, jnp.exp(-relaxed)), variance
     )
-
-
-def _mean_decay(z: jax.Array) -> jax.Array:
-    """(1 - exp(-z)) / z."""
-    small = jnp.abs(z) < 1e-3
-    return jnp.where(small, 1 - z / 2, -jnp.expm1(-z) / jnp.where(small, 1, z))
 
 
 def _confined(tables: Tables, mean: jax.Array, spread: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -10,13 +10,15 @@ from scipy import special
 from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.coefficients import in_blocks
 from jaxfp.transitions.domain import allowed, wrap
 from jaxfp.transitions.grid.boundaries import Span, domain_of, span_of
 from jaxfp.transitions.stationary import ends_around
 
 BATCH = 512  # the number of rows is a multiple of this
+_BULK = 0.01, 0.5, 0.99  # quantiles of the values, whose stretch of the domain is used
+_NEGLIGIBLE = 0.2  # the power of the precision that the least error is, of the finest scale
 _TURNS = np.arange(-2, 3)[:, None, None]  # enough for an error of half a turn
 
 
@@ -33,19 +35,17 @@ class Rows(NamedTuple):
 
 
 def rows_of(record: Record) -> tuple[Rows, np.ndarray]:
-    """The rows, and the index in the record of each one whose sign is 1."""
+    """The rows, and the index in the record of each."""
     pairs = record.pairs()
     begins = np.flatnonzero(pairs.first)
     index = np.insert(pairs.row1, begins, pairs.row0[begins])
     used = len(index) + len(begins)
     extra = padded_size(used) - len(index)
-    value = np.append(
-        np.insert(pairs.x1, begins, pairs.x0[begins]), np.resize(pairs.x0[begins], extra)
-    )
     lag = np.pad(np.insert(pairs.lag, begins, pairs.lag[begins]), (0, extra), mode="edge")
     first = np.append(np.insert(np.zeros_like(pairs.first), begins, True), np.ones(extra, bool))
-    sign = np.repeat([1.0, -1.0, 0.0], [len(index), len(begins), len(value) - used])
-    return Rows(value, lag, first, sign), index
+    sign = np.repeat([1.0, -1.0, 0.0], [len(index), len(begins), len(lag) - used])
+    index = np.append(index, np.resize(pairs.row0[begins], extra))
+    return Rows(np.asarray(record.values[index], dtype=float), lag, first, sign), index
 
 
 def padded_size(count: int) -> int:
@@ -54,16 +54,16 @@ def padded_size(count: int) -> int:
     return -(-count // unit) * unit
 
 
-def previous(values: Any) -> Any:
+def previous(values: Array) -> Any:
     """The value of the row before. The first row begins a series, and takes the last."""
     return namespace(values).roll(values, 1, axis=0)
 
 
-def error_size(process: Process, x: Any, finest: Any) -> Any:
+def error_size(process: Process, x: Array, finest: Array | float) -> Any:
     """The standard deviation, held a negligible part of `finest` above zero."""
     xp, states = namespace(process, x), wrap(process, x.ravel())
     size = in_blocks(_sizes, process, states) if xp is np else _sizes(process, states)
-    least = float(jnp.finfo(jnp.result_type(float)).eps) ** 0.2 * finest
+    least = float(jnp.finfo(jnp.result_type(float)).eps) ** _NEGLIGIBLE * finest
     return xp.sqrt(size.reshape(x.shape) ** 2 + least**2)
 
 
@@ -75,13 +75,13 @@ def _sizes(process: Process, x: jax.Array) -> jax.Array:
     return jnp.where(good, evaluate(process, jnp.where(good, x, x[jnp.argmax(good)])), 0)
 
 
-def log_errors(process: Process, x: Any, value: Any, finest: Any) -> Any:
+def log_errors(process: Process, x: Array, value: Array, finest: Array) -> Any:
     """log of the density of each row's value, given each of its states."""
     period = process.upper[0] - process.lower[0] if process.periodic[0] else None
     return log_normal(value[:, None] - x, error_size(process, x, finest[:, None]), period)
 
 
-def log_normal(miss: Any, size: Any, period: Any) -> Any:
+def log_normal(miss: Array, size: Array, period: Array | float | None) -> Any:
     """log of the normal density, which is wrapped round a ring unless the period is None."""
     xp = namespace(miss, size)
     scale = -xp.log(size * (2 * np.pi) ** 0.5)
@@ -93,7 +93,9 @@ def log_normal(miss: Any, size: Any, period: Any) -> Any:
     return scale - (miss / size) ** 2 / 2 + xp.log(images)
 
 
-def chance_between(process: Process, x: np.ndarray, bounds: np.ndarray, finest: Any) -> np.ndarray:
+def chance_between(
+    process: Process, x: np.ndarray, bounds: np.ndarray, finest: Array
+) -> np.ndarray:
     """The chance of a value within each row's bounds, given each of its states."""
     size = error_size(process, x, finest[:, None])
     images = x + (process.upper[0] - process.lower[0]) * _TURNS if process.periodic[0] else x[None]
@@ -111,7 +113,7 @@ def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarr
             "No value lies in the domain where the diffusion is positive. Check the domain and "
             "the starting values."
         )
-    bulk = np.quantile(rows.value[valid], [0.01, 0.5, 0.99], method="nearest")
+    bulk = np.quantile(rows.value[valid], _BULK, method="nearest")
     with np.errstate(all="ignore"):
         low, high = ends_around(process, bulk, (bulk[2] - bulk[0]) or 1.0).limits
     inside = rows.value[valid & (rows.value >= low) & (rows.value <= high)]
@@ -127,6 +129,8 @@ def plausible_states(process: Process, rows: Rows) -> tuple[np.ndarray, np.ndarr
     return np.clip(near, *ranges.T)[like], ranges
 
 
-def span_for(process: Process, states: np.ndarray, ranges: np.ndarray, lags: Any) -> Span:
+def span_for(
+    process: Process, states: np.ndarray, ranges: np.ndarray, lags: tuple[float, float]
+) -> Span:
     edges = np.array([min(states.min(), ranges.min()), max(states.max(), ranges.max())])
     return span_of(domain_of(process) if process.periodic[0] else edges, states, *lags)

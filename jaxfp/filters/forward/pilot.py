@@ -3,40 +3,47 @@
 The guide is a Gaussian, and so misses a second well or a heavy tail. The pilot run does not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxfp.filters.forward.discretisation import SIDES, Mesh, Tables, make_mesh, make_tables
+from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, Tables, make_mesh, make_tables
 from jaxfp.filters.forward.guide import hull, make_guide, nominal_path
 from jaxfp.filters.forward.observations import Rows, error_size, plausible_states, span_for
 from jaxfp.filters.forward.smoother import (
+    TOUCHING,
+    Linearised,
     Marginals,
-    Posterior,
-    StateSpace,
+    StateLaws,
     forward_backward,
 )
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.compilation import staged
 from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.grid.boundaries import Span
 from jaxfp.transitions.grid.grid import design_grid, lag_grid_for
 from jaxfp.transitions.grid.pointwise import on_grid
 from jaxfp.transitions.stationary import stationary_at
 
-_make_tables, _make_guide = quick_jit(make_tables), quick_jit(make_guide)
+_make_tables, _make_guide = staged()(make_tables), staged()(make_guide)
+ROUNDS = 16  # of linearising the guide again
+_SETTLED = 2e-3  # the mean change of log p at which a grid is fine enough
+_SHRUNK = 0.75  # a span that shrinks by less is not worth another grid
+# Depths, in standard deviations of a normal law: of the laws that are reported, of what a grid
+# must cover, and of what a window must hold.
+_REPORTED, _COVERED, _HELD = 5.5, 3.5, 4.5
 
 
 class PilotRun(NamedTuple):
     span: Span  # what a grid must cover
-    system: StateSpace
-    laws: Posterior
+    system: Linearised
+    laws: StateLaws
 
-    def sharpened(self) -> Posterior:
+    def sharpened(self) -> StateLaws:
         """The same laws, on windows no wider than they need."""
         (filtered, smoothed, _), mesh = self.laws, self.system.tables.mesh
-        window = hull(filtered.extent(5.5), smoothed.extent(5.5))
+        window = hull(filtered.extent(_REPORTED), smoothed.extent(_REPORTED))
         return forward_backward(
             self.system, smoothed.centred(window, mesh.cells) if mesh.ring else window
         )
@@ -51,25 +58,23 @@ class PilotRun(NamedTuple):
         while cells < 256:
             grid = design_grid(process, self.span, 2 * cells)
             before, known = known, on_grid(process, grid, mesh.lag_grid, *steps)
-            if not np.abs(known - before).mean() > 2e-3:
+            if not np.abs(known - before).mean() > _SETTLED:
                 break
             cells *= 2
         return cells
 
 
-def tables_on(process: Process, mesh: Mesh) -> Tables:
-    return jax.device_get(_make_tables(tabulate(process, mesh.grid.nodes), mesh))
+def tables_on(process: Process, mesh: FilterMesh) -> Tables:
+    return _make_tables(tabulate(process, mesh.grid.nodes), mesh)
 
 
-def linearised_about(
-    process: Process, tables: Tables, rows: Rows, likely: np.ndarray
-) -> StateSpace:
+def linearised_about(process: Process, tables: Tables, rows: Rows, likely: Array) -> Linearised:
     nominal = nominal_path(process, tables, rows, likely)
     error = nominal.error(process)
     # Without its table and its lags, one compiled guide serves even and uneven times.
     bare = tables._replace(table=None, mesh=tables.mesh._replace(lag_grid=None))
-    guide = jax.device_get(_make_guide(bare, rows, nominal, error))
-    return StateSpace(process, tables, rows, nominal, guide)
+    guide = _make_guide(bare, rows, nominal, error)
+    return Linearised(process, tables, rows, nominal, guide)
 
 
 def pilot_run(
@@ -81,7 +86,7 @@ def pilot_run(
     outer = span_for(process, states[real], ranges, lags)
     stationary = not flat and stationary_at(process, outer.bulk).exists
 
-    def settled(span: Span, likely: np.ndarray) -> tuple[StateSpace, np.ndarray]:
+    def settled(span: Span, likely: np.ndarray) -> tuple[Linearised, np.ndarray]:
         mesh = make_mesh(design_grid(process, span, cells), lag_grid_for(*lags), stationary)
         system, likely = _iterate_guide(
             process, tables_on(process, mesh), rows, mesh.locate(likely)
@@ -95,11 +100,11 @@ def pilot_run(
     for _ in range(6):  # with large errors the states fill only a small part of the first grid
         system, likely = settled(span, likely)
         before, span = span, span_of(system.nominal.state, likely)
-        if not np.diff(span.edges) < 0.75 * np.diff(before.edges):
+        if not np.diff(span.edges) < _SHRUNK * np.diff(before.edges):
             break
     for _ in range(4):
         laws, mesh = _widen(system, _wide_windows(system)), system.tables.mesh
-        extent = laws.smoothed.extent(3.5)
+        extent = laws.smoothed.extent(_COVERED)
         span = span_of(*(mesh.state(at)[0] for at in (laws.smoothed.moments()[0], extent)))
         ends = mesh.state(np.array([0.0, cells]))[0]
         touched = np.array([extent.min() < 0.5, extent.max() > cells - 0.5])
@@ -109,21 +114,27 @@ def pilot_run(
     return PilotRun(span, system, laws)
 
 
+def towards_guide(system: Linearised, likely: Array, count: int | Array) -> Any:
+    """The next path to linearise about, and whether any row was far from the guide's answer."""
+    move = system.tables.window(system.guide.y_at(SIDES)) - likely
+    # Whole moves would swing for ever between a wide guess and a narrow one.
+    likely = likely + move / (1 + count / 3)
+    return likely, (abs(move).mean(axis=1) > (likely[:, 1] - likely[:, 0]) / 3).any()
+
+
 def _iterate_guide(
     process: Process, tables: Tables, rows: Rows, likely: np.ndarray
-) -> tuple[StateSpace, np.ndarray]:
+) -> tuple[Linearised, np.ndarray]:
     """Linearise about the guide's own answer until that stays put."""
-    for count in range(16):
+    for count in range(ROUNDS):
         system = linearised_about(process, tables, rows, likely)
-        move = tables.window(system.guide.y_at(SIDES)) - likely
-        # Whole moves would swing for ever between a wide guess and a narrow one.
-        likely = likely + move / (1 + count / 3)
-        if not (np.abs(move).mean(axis=1, keepdims=True) > np.diff(likely) / 3).any():
+        likely, moved = towards_guide(system, likely, count)
+        if not moved:
             break
     return system, likely
 
 
-def _wide_windows(system: StateSpace) -> np.ndarray:
+def _wide_windows(system: Linearised) -> np.ndarray:
     """Windows that also hold the guide's filtered law, and the states that the value allows."""
     process, tables, rows, nominal, guide = system
     ends = np.column_stack([nominal.state, nominal.state])
@@ -137,7 +148,7 @@ def _wide_windows(system: StateSpace) -> np.ndarray:
     return tables.window(guide.y_at(SIDES * np.clip(SIDES * reach, 7, 14)))
 
 
-def _widen(system: StateSpace, window: np.ndarray) -> Posterior:
+def _widen(system: Linearised, window: np.ndarray) -> StateLaws:
     """Move the windows until each holds its state."""
     mesh = system.tables.mesh
     for _ in range(6):
@@ -150,10 +161,10 @@ def _widen(system: StateSpace, window: np.ndarray) -> Posterior:
     return laws
 
 
-def _cut_short(mesh: Mesh, law: Marginals) -> np.ndarray:
+def _cut_short(mesh: FilterMesh, law: Marginals) -> np.ndarray:
     """The ends of windows that leave out mass which the grid has room for."""
     if mesh.ring:
-        room = np.diff(law.window) < 0.999 * mesh.cells
+        room = np.diff(law.window) < (1 - TOUCHING) * mesh.cells
     else:
-        room = SIDES * (law.window - mesh.cells / 2) < 0.49999 * mesh.cells
-    return room & (law.depths()[:, [0, -1]] < 4.5)
+        room = SIDES * (law.window - mesh.cells / 2) < (0.5 - TOUCHING) * mesh.cells
+    return room & (law.depths()[:, [0, -1]] < _HELD)

@@ -15,7 +15,7 @@ from scipy import interpolate, special
 
 from jaxfp.data.record import Record
 from jaxfp.filters.forward.discretisation import SIDES, Tables
-from jaxfp.filters.forward.guide import Conditional, Guide, NominalPath
+from jaxfp.filters.forward.guide import Conditional, LinearGuide, NominalPath
 from jaxfp.filters.forward.observations import (
     BATCH,
     Rows,
@@ -33,8 +33,10 @@ from jaxfp.filters.forward.windows import (
     place,
 )
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import ROUNDING, Array, PyTree
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
 
+TOUCHING = 1e-5  # of the grid: a window that ends this near its end has no more room
 _FINE = 256
 NODES = 32
 _GAP_NODES = 48
@@ -68,7 +70,7 @@ class Marginals(NamedTuple):
             seen, at = depths[:, ::side], points[::side]
             inner = np.argmax(seen <= depth, axis=1)
             outer = np.maximum(inner - 1, 0)
-            fall = np.maximum(seen[rows, outer] - seen[rows, inner], 1e-9)
+            fall = np.maximum(seen[rows, outer] - seen[rows, inner], ROUNDING)
             share = np.minimum((depth - seen[rows, inner]) / fall, 1)
             ends.append(at[inner] + share * (at[outer] - at[inner]))
         return self._at(np.column_stack(ends))
@@ -78,7 +80,7 @@ class Marginals(NamedTuple):
         middle = window.mean(axis=1, keepdims=True)
         waves = np.exp(self.log_mass + 2j * np.pi / turn * (self.positions - middle))
         shift = np.angle(waves.sum(axis=1, keepdims=True)) * turn / (2 * np.pi)
-        return window + shift * (np.diff(window) > 0.999 * turn)
+        return window + shift * (np.diff(window) > (1 - TOUCHING) * turn)
 
     def quantiles(self, chances: np.ndarray) -> np.ndarray:
         """Positions, by a spline through the running sum of the masses."""
@@ -95,17 +97,17 @@ class Marginals(NamedTuple):
         return self.window[:, :1] + np.diff(self.window) * shares
 
 
-class StateSpace(NamedTuple):
+class Linearised(NamedTuple):
     """A record under one process, in NumPy arrays."""
 
     process: Process
     tables: Tables
     rows: Rows
     nominal: NominalPath
-    guide: Guide
+    guide: LinearGuide
 
 
-class Posterior(NamedTuple):
+class StateLaws(NamedTuple):
     filtered: Marginals
     smoothed: Marginals
     later: np.ndarray  # log of each node's weight times the density of this and all later values
@@ -115,11 +117,11 @@ def batches(count: int) -> np.ndarray:
     return np.arange(count).reshape(-1, BATCH)
 
 
-def pick(tree: Any, index: np.ndarray) -> Any:
+def pick(tree: PyTree, index: np.ndarray) -> Any:
     return jax.tree.map(lambda column: column[index], tree)
 
 
-def forward_backward(system: StateSpace, window: np.ndarray) -> Posterior:
+def forward_backward(system: Linearised, window: np.ndarray) -> StateLaws:
     process, tables, rows, nominal, guide = system
     fixed, onward = jax.device_put(tables), guide.onward()
     filtered, seen, coming = (np.empty((len(window), NODES)) for _ in range(3))
@@ -144,12 +146,12 @@ def forward_backward(system: StateSpace, window: np.ndarray) -> Posterior:
     for index in batches(len(window)):  # in place, since these are the largest arrays of a fit
         seen[index] += coming[index]
         coming[index] = special.log_softmax(filtered[index] + coming[index], axis=1)
-    return Posterior(Marginals(window, filtered), Marginals(window, coming), seen)
+    return StateLaws(Marginals(window, filtered), Marginals(window, coming), seen)
 
 
 @jax.jit
 def _forward(
-    tables: Tables, rows: Rows, back: Conditional, seen: Any, nodes: Nodes, mass: Any
+    tables: Tables, rows: Rows, back: Conditional, seen: Array, nodes: Nodes, mass: Array
 ) -> jax.Array:
     steps = log_steps(tables, rows, back, nodes.take(np.s_[:-1]), nodes.take(np.s_[1:]))
     return advance(mass, steps + seen[:, None])
@@ -157,7 +159,7 @@ def _forward(
 
 @jax.jit
 def _backward(
-    tables: Tables, rows: Rows, onward: Conditional, seen: Any, nodes: Nodes, mass: Any
+    tables: Tables, rows: Rows, onward: Conditional, seen: Array, nodes: Nodes, mass: Array
 ) -> jax.Array:
     """log of the density of this and later values, at each node of the row before."""
     start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
@@ -167,7 +169,7 @@ def _backward(
     return advance(mass, jnp.swapaxes(steps, 1, 2)[::-1])[::-1]
 
 
-class Gaps(NamedTuple):
+class MissingRows(NamedTuple):
     index: Any  # of each missing row in the record
     before: Any  # the nearest of `Rows` on each side, or that on the other if there is none
     after: Any
@@ -178,7 +180,7 @@ class Gaps(NamedTuple):
         return float(lags.min()), float(lags.max())
 
 
-def find_gaps(record: Record, present: np.ndarray) -> Gaps:
+def find_gaps(record: Record, present: np.ndarray) -> MissingRows:
     """`present` holds the index in the record of each row that the filter reads."""
     index = np.flatnonzero(np.isnan(record.values))
     after = np.searchsorted(present, index)
@@ -189,10 +191,10 @@ def find_gaps(record: Record, present: np.ndarray) -> Gaps:
     exists = (series[:, 1:] == series[:, :1]) & ((present[sides] > index[:, None]) == [False, True])
     timed = exists.any(axis=1) & (~exists | ((lags > 0) & np.isfinite(lags))).all(axis=1)
     sides, lags = np.where(exists, sides, sides[:, ::-1])[timed], np.where(exists, lags, np.inf)
-    return Gaps(index[timed], sides[:, 0], sides[:, 1], lags[timed])
+    return MissingRows(index[timed], sides[:, 0], sides[:, 1], lags[timed])
 
 
-def fill_gaps(tables: Tables, laws: Posterior, gaps: Gaps) -> Marginals:
+def fill_gaps(tables: Tables, laws: StateLaws, gaps: MissingRows) -> Marginals:
     count, extent, parts = len(gaps.index), laws.smoothed.extent(6), []
     for index in batches(count + -count % BATCH):
         some = pick(gaps, index % count)
@@ -204,7 +206,7 @@ def fill_gaps(tables: Tables, laws: Posterior, gaps: Gaps) -> Marginals:
     return Marginals(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
 
 
-def _reachable(tables: Tables, extent: np.ndarray, gaps: Gaps) -> np.ndarray:
+def _reachable(tables: Tables, extent: np.ndarray, gaps: MissingRows) -> np.ndarray:
     start, end = tables.y_at(extent[gaps.before]), tables.y_at(extent[gaps.after])
     shift = (end - start).mean(axis=1, keepdims=True)
     end += tables.fold(shift) - shift
@@ -214,7 +216,7 @@ def _reachable(tables: Tables, extent: np.ndarray, gaps: Gaps) -> np.ndarray:
     return tables.window((start + end) / 2 + half * SIDES)
 
 
-def _bridge(tables: Tables, laws: Posterior, gaps: Gaps, window: np.ndarray) -> Marginals:
+def _bridge(tables: Tables, laws: StateLaws, gaps: MissingRows, window: np.ndarray) -> Marginals:
     here, lag_grid = place(tables, window, _GAP_NODES), tables.mesh.lag_grid
     start, end = (place(tables, laws.filtered.window[k], NODES) for k in (gaps.before, gaps.after))
     # A kernel narrower than the spacing of the nodes would leave a comb.
@@ -236,7 +238,7 @@ def _both_sides(
     return log_sum(arrive, axis=1), log_sum(leave, axis=2)
 
 
-def chances_below(system: StateSpace, filtered: Marginals) -> np.ndarray:
+def chances_below(system: Linearised, filtered: Marginals) -> np.ndarray:
     """Where each value falls in the filter's prediction; meaningless where a series begins."""
     process, tables, rows, nominal, guide = system
     bounds = np.column_stack([np.full(len(rows.value), -np.inf), rows.value])
@@ -266,7 +268,7 @@ def _predict(
     return log_sum(mass[..., None] + log_steps(tables, rows, back, start, end), axis=1)
 
 
-def _pieces(system: StateSpace, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
+def _pieces(system: Linearised, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
     """Four positions that span the prediction. The middle piece holds the error's sharp rise."""
     process, tables, rows, nominal, guide = system
     mesh, back, source = tables.mesh, guide.back, tables.y_at(source)

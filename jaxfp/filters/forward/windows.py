@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxfp.filters.forward.discretisation import SIDES, Mesh, Tables, make_tables
+from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, Tables, make_tables
 from jaxfp.filters.forward.guide import Conditional, NominalPath, make_guide
 from jaxfp.filters.forward.observations import Rows, log_errors, previous
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.numerics.interpolation import blocks, read
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
@@ -40,11 +40,11 @@ class Nodes(NamedTuple):
     log_weight_y: Any  # for one over y, without the mass behind the ends
     initial: Any
 
-    def take(self, index: Any) -> "Nodes":
+    def take(self, index: Array | slice) -> "Nodes":
         return Nodes(*(field[index] for field in self))
 
 
-def place(tables: Tables, window: Any, count: int) -> Nodes:
+def place(tables: Tables, window: Array, count: int) -> Nodes:
     """`window` holds the two ends of each, as positions."""
     xp, mesh = namespace(tables, window), tables.mesh
     points, weights = (part.astype(window.dtype) for part in stretched_lobatto(count))
@@ -81,7 +81,7 @@ def log_transitions(tables: Tables, start: Nodes, end: Nodes, lag: jax.Array) ->
     return smooth - (y1[:, None] - y0[..., None]) ** 2 * (0.25 / lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-def _turns_to_table(mesh: Mesh, start: jax.Array, end: jax.Array) -> list[jax.Array]:
+def _turns_to_table(mesh: FilterMesh, start: jax.Array, end: jax.Array) -> list[jax.Array]:
     """What to take off each node of a ring to bring it into the table, with the windows close."""
     cells, middle = mesh.cells, start.mean(axis=1, keepdims=True)
     first = mesh.turns(middle)
@@ -138,7 +138,7 @@ def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
     before = jnp.concatenate([mass[None], masses[:-1]])
     shares = jnp.exp(before[..., None] + steps - masses[:, None])
 
-    def step(change: jax.Array, row: Any) -> tuple[jax.Array, jax.Array]:
+    def step(change: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
         return (jnp.matmul(change, row[0], precision="highest") + row[1],) * 2
 
     return masses, jax.lax.scan(step, tangents[0], (shares, (shares * tangents[1]).sum(axis=1)))[1]
@@ -147,7 +147,7 @@ def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class WindowPlan(Plan):
-    mesh: Mesh
+    mesh: FilterMesh
     rows: Rows
     nominal: NominalPath
     reach: Any  # (rows, 2): the ends of each window, in the guide's standard deviations
