@@ -35,7 +35,7 @@ def _sharded(devices: tuple[Any, ...]) -> Callable[..., Any]:
     )
 
 
-class _Gatherer(Evaluator):
+class _BatchEvaluator(Evaluator):
     """Runs a batch when it is full, or when every thread is waiting."""
 
     alone = False
@@ -96,11 +96,11 @@ def in_batches(
     width = len(devices) * (2 if devices[0].platform == "cpu" else 32)
     most = 3 * width if width > 2 else min((os.cpu_count() or 1) + 1, _THREADS)
     threads = min(len(jobs), most if together else 1)
-    gatherer, results = _Gatherer(devices, width, threads), dict[int, Result]()
+    evaluator, results = _BatchEvaluator(devices, width, threads), dict[int, Result]()
     queue, stop = SimpleQueue[int](), threading.Event()
-    if jobs and not gatherer.batched:  # or every thread would compile the same programs
+    if jobs and not evaluator.batched:  # or every thread would compile the same programs
         with float64():
-            results[0] = jobs[0](gatherer)
+            results[0] = jobs[0](evaluator)
         tick()
     for index in range(len(results), len(jobs)):
         queue.put(index)
@@ -110,12 +110,12 @@ def in_batches(
             try:
                 while not stop.is_set():
                     index = queue.get_nowait()
-                    results[index] = jobs[index](gatherer)
+                    results[index] = jobs[index](evaluator)
                     tick()
             except Empty:
                 pass
             finally:
-                gatherer.leave()
+                evaluator.leave()
 
     with ThreadPoolExecutor(max(threads, 1)) as pool:
         try:

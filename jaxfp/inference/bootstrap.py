@@ -1,4 +1,7 @@
-"""The parametric bootstrap: fit records simulated from the fit, sampled just as the data were."""
+"""The parametric bootstrap: fit records simulated from the fit, sampled just as the data were.
+
+Davison and Hinkley (1997), Bootstrap Methods and their Application, chapters 2 and 5.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -1,38 +1,18 @@
 """The observed information, by differences of the exact gradient, and what it determines."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxfp.inference.loss import Loss, Point
+from jaxfp.inference.loss import Loss, Point, within
 from jaxfp.model.parameters import Limits
-from jaxfp.numerics.arrays import RANK
 from jaxfp.numerics.compilation import side_by_side
+from jaxfp.starts.scoring import Whitening
 
 _STEP = 0.003  # in standard errors
 _SHRINK = 0.03  # of a step that leaves the valid parameters
 _PLATEAU = 0.03  # the weight of a distance along a weak direction
 _FLAT = 1e-14  # a smaller curvature is rounding
-_WHOLE = 1 - 1e-6  # of a parameter's own direction lies in the metric's range, unless it is idle
-
-
-class Whitening(NamedTuple):
-    basis: np.ndarray  # (parameters, directions), each of unit length in the metric
-    idle: np.ndarray  # whether a parameter takes part in a change that leaves the model as it is
-
-
-def whiten(root: np.ndarray, free: np.ndarray) -> Whitening:
-    """From a square root of the metric, which keeps twice the digits that the metric would."""
-    norms = np.linalg.norm(root, axis=0)
-    used = free & (norms > 0) & np.isfinite(norms)
-    _, values, rows = np.linalg.svd(root[:, used] / norms[used], full_matrices=False)
-    kept = values > RANK
-    basis = np.zeros((len(free), kept.sum()))
-    basis[used] = rows[kept].T / values[kept] / norms[used, None]
-    idle = free.copy()
-    idle[used] = (rows[kept] ** 2).sum(axis=0) < _WHOLE
-    return Whitening(basis, idle)
 
 
 @dataclass(frozen=True)
@@ -45,6 +25,10 @@ class Curvature:
     idle: np.ndarray
     count: int
 
+    @property
+    def strong(self) -> np.ndarray:
+        return self.positive & ~self.weak
+
     def pull(self, gradient: np.ndarray) -> np.ndarray:
         return -self.count * (gradient @ self.directions)
 
@@ -54,18 +38,18 @@ class Curvature:
 
     def newton(self, point: Point, limits: Limits) -> Point:
         """A last small step, whose gain needs no new evaluation."""
-        pull = self.pull(point.gradient) * (self.positive & ~self.weak)
+        pull = self.pull(point.gradient) * self.strong
         vector = limits.clip(point.vector + self.directions @ pull)
         return Point(vector, point.value - pull @ pull / (2 * self.count), 0 * point.gradient)
 
     def plus(self, hessian: np.ndarray) -> "Curvature":
         """After a term with this Hessian is added to the loss, as a guide for the next search."""
         change = self.count * self.directions.T @ hessian @ self.directions
-        turn, positive = _principal(np.eye(len(change)) + change)
+        turn, positive = principal_axes(np.eye(len(change)) + change)
         return Curvature(self.directions @ turn, positive, ~positive, self.idle, self.count)
 
     def undetermined(self) -> np.ndarray:
-        return self.idle | self._led_by(self.weak | ~self.positive)
+        return self.idle | self._led_by(~self.strong)
 
     def covariance(self) -> np.ndarray:
         """Infinite on the diagonal, and NaN beside it, for what the data say nothing about."""
@@ -82,31 +66,28 @@ class Curvature:
 
 def measure(loss: Loss, point: Point, frame: Whitening, limits: Limits, count: int) -> Curvature:
     """The frame whitens the information that fast sampling would give."""
+
+    def principal(basis: np.ndarray, central: bool) -> tuple[np.ndarray, np.ndarray]:
+        def column(direction: np.ndarray) -> np.ndarray:
+            return basis.T @ gradient_change(loss, point, direction, limits, central)
+
+        size = basis.shape[1]
+        columns = list((side_by_side if loss.reentrant and size > 8 else map)(column, basis.T))
+        return principal_axes(count * np.reshape(columns, (size, size)))
+
     basis = frame.basis / np.sqrt(count)
-    turn, positive = _principal(count * hessian(loss, point, basis, limits, central=False))
+    turn, positive = principal(basis, central=False)
     lengths = np.linalg.norm(turn, axis=0)
     if len(lengths) and (lengths.max() > 10 * lengths.min() or not positive.all()):
         # The steps suited some directions badly, so take them again in the right units.
         turn *= np.minimum(1, 30 * np.sqrt(count) / lengths)
-        again, positive = _principal(count * hessian(loss, point, basis @ turn, limits, True))
+        again, positive = principal(basis @ turn, central=True)
         turn = turn @ again
         if positive.all():  # any rotation is as good, so part the weak from the strong
             left, lengths, _ = np.linalg.svd(turn)
             turn = left * lengths
     weak = np.linalg.norm(turn, axis=0) > np.sqrt(count)
     return Curvature(basis @ turn, positive, weak, frame.idle, count)
-
-
-def hessian(
-    loss: Loss, point: Point, basis: np.ndarray, limits: Limits, central: bool
-) -> np.ndarray:
-    def column(direction: np.ndarray) -> np.ndarray:
-        return basis.T @ gradient_change(loss, point, direction, limits, central)
-
-    many = loss.reentrant and basis.shape[1] > 8
-    columns = list((side_by_side if many else map)(column, basis.T))
-    matrix = np.reshape(columns, (basis.shape[1],) * 2)
-    return (matrix + matrix.T) / 2
 
 
 def gradient_change(
@@ -117,7 +98,7 @@ def gradient_change(
         slopes: list[np.ndarray] = []
         for signed in (step, -step):
             vector = point.vector + signed * direction
-            if (slopes and not central) or not np.array_equal(limits.clip(vector), vector):
+            if (slopes and not central) or not within(limits, vector):
                 continue
             if np.isfinite((near := loss(vector)).value):
                 slopes.append((near.gradient - point.gradient) / signed)
@@ -126,6 +107,7 @@ def gradient_change(
     return np.zeros_like(direction)
 
 
-def _principal(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors / np.sqrt(np.maximum(np.abs(values), _FLAT)), values > _FLAT
+def principal_axes(hessian: np.ndarray, least: float = _FLAT) -> tuple[np.ndarray, np.ndarray]:
+    """Each of unit length in the size of the Hessian, and whether that is positive along it."""
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
+    return vectors / np.sqrt(np.maximum(np.abs(values), least)), values > least

@@ -18,7 +18,7 @@ class Starts(NamedTuple):
     naive: np.ndarray | None  # the Euler estimate
 
 
-class Information(NamedTuple):
+class Uncertainty(NamedTuple):
     """What the data determine."""
 
     covariance: np.ndarray | None  # None if there are too many parameters
@@ -36,7 +36,7 @@ class Sampling(NamedTuple):
     time_unit: str | None = None
 
 
-class Search(NamedTuple):
+class Convergence(NamedTuple):
     failure: str | None
     solver: str = "none"
     solver_error: float = np.nan
@@ -52,9 +52,9 @@ class Estimate:
     record: Record | None
     log_likelihood: float
     starts: Starts
-    information: Information
+    information: Uncertainty
     sampling: Sampling
-    search: Search
+    search: Convergence
     notes: tuple[str, ...] = ()
 
     @property

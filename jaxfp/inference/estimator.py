@@ -5,7 +5,7 @@ data therefore moves it by dθ = -H⁻¹ (∂g/∂x) dx, and no derivative passe
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.convert import as_record
-from jaxfp.errors import DataError, InputError, ModelError
+from jaxfp.errors import DataError, ModelError
 from jaxfp.filters.protocol import Traced
 from jaxfp.inference import newton
 from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import as_values, check_level, require_concrete
 from jaxfp.inference.problem import Problem
-from jaxfp.inference.validation import check_columns
+from jaxfp.inference.validation import check_columns, check_steps
 from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import limits_of
@@ -85,8 +85,7 @@ def estimator(
     """
     require_model(model)
     require_concrete(like=like, dt=dt, times=times, inputs=inputs, t0=t0)
-    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
-        raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
+    check_steps(max_steps)
     if spline_kind(model):
         raise ModelError(
             "A spline's knots and smoothing are chosen outside JAX. Give estimator formulas or "
@@ -116,11 +115,9 @@ def estimator(
         # A measurement error of zero is a saddle point for other data.
         stuck = found.information.at_bound & (found.process.vector == 0)
         start = found.process.at(np.where(stuck, found.starts.first, found.process.vector))
-        problem = replace(Problem.of(start, chosen), limits=limits)
+        problem = Problem.of(start, chosen)
         level = level or max(problem.sufficient_level(found, chosen.tolerance[0]), 1)
-        lengths = np.linalg.norm(problem.metric(start.vector), axis=0) * np.sqrt(problem.count)
-        scales = 1 / np.where(lengths > 0, lengths, 1)
-        solve = _Solve(problem, level, max_steps, problem.signless(), scales)
+        solve = _Solve(problem, level, max_steps, problem.signless(), problem.rough_errors())
     search, derivatives = quick_jit(solve.search), quick_jit(solve.derivatives)
     implicit = jax.custom_jvp(lambda values: search(values))
 
@@ -150,7 +147,7 @@ class _Solve:
     level: int
     max_steps: int
     signless: np.ndarray
-    scales: np.ndarray  # rough standard errors
+    scales: np.ndarray  # see `Problem.rough_errors`
 
     @property
     def bounds(self) -> newton.Bounds:
@@ -171,7 +168,7 @@ class _Solve:
 
     def count(self, values: jax.Array) -> jax.Array:
         """The number of transitions."""
-        record = self.problem.observation.record
+        record = self.problem.record
         present = ~jnp.isnan(values).reshape(len(values), -1)
         present = present.any(axis=1) if record.partial else present.all(axis=1)
         tally = jnp.append(0, jnp.cumsum(present))[np.append(record.starts, len(values))]

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfp.inference.curvature import gradient_change
+from jaxfp.inference.curvature import gradient_change, principal_axes
 from jaxfp.inference.lbfgs import Descent, descend
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.inference.maximise import INVALID, OUT_OF_STEPS, Optimum
@@ -29,7 +29,7 @@ def descend_large(loss: Loss, point: Point, limits: Limits, steps: int) -> Desce
 
 def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Optimum:
     """Descend until the log-likelihood stops rising, on finer levels until they agree."""
-    optimum = _plateau(problem, vector, 0, max_steps)
+    optimum = _until_no_gain(problem, vector, 0, max_steps)
     for level in range(1, problem.observation.levels):
         if optimum.failure:
             break
@@ -43,12 +43,11 @@ def maximise_large(problem: Problem, vector: np.ndarray, max_steps: int) -> Opti
             return replace(optimum, failure=INVALID)
         if error <= problem.largest_error or level == problem.observation.levels - 1:
             break
-        again = _plateau(problem, vector, level, max_steps - optimum.steps)
-        optimum = replace(again, steps=optimum.steps + again.steps)
+        optimum = _until_no_gain(problem, vector, level, max_steps - optimum.steps).after(optimum)
     return optimum
 
 
-def _plateau(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -> Optimum:
+def _until_no_gain(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -> Optimum:
     used = 0
     while True:
         loss = problem.loss(vector, level)
@@ -59,10 +58,7 @@ def _plateau(problem: Problem, vector: np.ndarray, level: int, max_steps: int) -
         steps = min(_ROUND, max_steps - used)
         point, reason, taken = descend_large(loss, start, problem.limits, steps)
         vector, used = point.vector, used + max(taken, 1)
-        if (
-            reason not in ("bound", "far")
-            and (start.value - point.value) * problem.count < _GAIN * steps / _ROUND
-        ):
+        if reason not in ("bound", "far") and problem.gain(start, point) < _GAIN * steps / _ROUND:
             return Optimum(point, None, None, used, level)
 
 
@@ -79,7 +75,5 @@ def _shift(problem: Problem, loss: Loss, point: Point, pull: np.ndarray) -> floa
         images.append(direction := direction * problem.limits.free)
     if not directions:
         return 0.0
-    matrix = np.array(directions) @ np.transpose(images)
-    values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-    along = (np.array(directions) @ pull) @ vectors
-    return float(np.sqrt(problem.count * np.sum(along**2 / np.maximum(np.abs(values), RANK))))
+    axes, _ = principal_axes(np.inner(directions, images), RANK)
+    return np.sqrt(problem.count) * np.linalg.norm(np.inner(directions, pull) @ axes)

@@ -3,9 +3,9 @@
 No record can then tell the two apart. The test is on the coefficients, so it needs no data.
 """
 
-import itertools
-from typing import Any
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -14,13 +14,17 @@ from jaxfp.filters.gaussian import GaussianFilter
 from jaxfp.filters.information import terms_at
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.protocol import Observation
+from jaxfp.inference.loss import within
+from jaxfp.inference.problem import sign_changes
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import TINY
+from jaxfp.numerics.arrays import ROUNDING, TINY, Array
 from jaxfp.numerics.compilation import quick_jit
 
 _NUDGE = 1e-4
 _MOST_FLIPS = 3
+_RANK = 1e-10  # a smaller singular value, among columns of unit length, is rounding
+_MISFIT, _INVOLVED = 1e-5, 1e-4  # shares of a change: left by the differences; made by a parameter
 
 
 def symmetries(observation: Observation, process: Process, limits: Limits) -> tuple[str, ...]:
@@ -32,36 +36,34 @@ def symmetries(observation: Observation, process: Process, limits: Limits) -> tu
     rows = np.nan_to_num(known.slopes) * weights[:, None] * limits.free
     norms = np.maximum(np.linalg.norm(rows, axis=0), TINY)
 
-    def terms(k: int, factor: float, shift: float, vector: Any = process.vector) -> np.ndarray:
+    def terms(
+        k: int, factor: float, shift: float, vector: np.ndarray = process.vector
+    ) -> np.ndarray:
         own = np.arange(process.dim) == k
         change = np.where(own, factor, 1.0), own * shift
         return weights * _moved(process.at(vector), known.states, forcing, *change, links)
 
     for k in hidden_variables(process.model):
         name, size = process.model.state[k], _NUDGE * known.scales[k]
-        changes = {
-            "scale" if links[k].bounded else "zero": terms(k, 1, size) - terms(k, 1, -size),
-            "power" if links[k].bounded else "scale": terms(k, 1 + _NUDGE, 0)
-            - terms(k, 1 - _NUDGE, 0),
-        }
-        for what, change in changes.items():
-            shares = np.linalg.lstsq(rows / norms, change, rcond=1e-10)[0]
+        shifted = terms(k, 1, size) - terms(k, 1, -size)
+        scaled = terms(k, 1 + _NUDGE, 0) - terms(k, 1 - _NUDGE, 0)
+        kinds = ("scale", "power") if links[k].bounded else ("zero", "scale")
+        for what, change in zip(kinds, (shifted, scaled), strict=True):
+            shares = np.linalg.lstsq(rows / norms, change, rcond=_RANK)[0]
             total = np.linalg.norm(change)
-            if np.linalg.norm(rows / norms @ shares - change) < 1e-5 * total:
-                involved = ", ".join(names[np.abs(shares) > 1e-4 * total])
+            if np.linalg.norm(rows / norms @ shares - change) < _MISFIT * total:
+                involved = ", ".join(names[np.abs(shares) > _INVOLVED * total])
                 notes.append(
                     f"The {what} of the hidden variable {name} is undetermined: {involved} can "
                     "make up for any change of it. Set it by fixing one of them with fixed=."
                 )
         reversed_, here = terms(k, -1, 0), terms(k, 1, 0)
         free = np.flatnonzero(limits.free)[: 0 if links[k].bounded else 12]
-        sets = (itertools.combinations(free, count) for count in range(_MOST_FLIPS + 1))
-        for flipped in itertools.chain(*sets):
-            vector = np.where(np.isin(range(len(names)), flipped), -1, 1) * process.vector
-            if not np.array_equal(vector, limits.clip(vector)):
+        for vector, flipped in sign_changes(process.vector, free, range(_MOST_FLIPS + 1)):
+            if not within(limits, vector):
                 continue
-            if np.linalg.norm(terms(k, 1, 0, vector) - reversed_) < 1e-9 * np.linalg.norm(here):
-                also = f" together with {', '.join(names[list(flipped)])}" if flipped else ""
+            if np.linalg.norm(terms(k, 1, 0, vector) - reversed_) < ROUNDING * np.linalg.norm(here):
+                also = f" together with {', '.join(names[flipped])}" if flipped else ""
                 notes.append(
                     f"The sign of the hidden variable {name} is undetermined: reversing it{also} "
                     "gives the same likelihood."
@@ -70,14 +72,12 @@ def symmetries(observation: Observation, process: Process, limits: Limits) -> tu
     return tuple(notes)
 
 
-def _terms_after(
-    process: Process, states: Any, forcing: Any, factor: Any, shift: Any, links: Links
-) -> Any:
+@partial(quick_jit, static=(5,))
+def _moved(
+    process: Process, states: Array, forcing: Array, factor: jax.Array, shift: Array, links: Links
+) -> jax.Array:
     """The terms, as `Sensitivity.values` lists them, of the process factor * z + shift."""
     before = (states - shift[:, None]) / factor[:, None]
     drift, diffusion, noise = terms_at(process, links, before, forcing)
     parts = drift * factor[:, None], diffusion * jnp.outer(factor, factor)[..., None], noise
     return jnp.concatenate([part.ravel() for part in (*parts, process.exposure())])
-
-
-_moved = quick_jit(_terms_after, static=(5,))

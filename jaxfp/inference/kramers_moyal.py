@@ -1,8 +1,10 @@
-"""The direct estimate of drift and diffusion: moments of the steps, in bins of the state."""
+"""The direct estimate of drift and diffusion: moments of the steps, in bins of the state.
+
+Siegert, Friedrich and Peinke (1998), Physics Letters A 243, 275.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from math import prod
 from typing import Any
 
@@ -14,6 +16,8 @@ from jaxfp.errors import DataError
 
 _FEWEST = 5  # transitions in a bin
 _MOST_BINS = 250_000
+_BINS = 1.3  # along each axis by default, times n^(1 / (d + 2)), the best rate for a histogram
+_ONE_TURN = 1.001  # angles within this many turns came wrapped, and perhaps rounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +44,9 @@ def kramers_moyal(
     data: object,
     *,
     dt: float | None = None,
-    times: Any = None,
+    times: object = None,
     time_unit: str | None = None,
-    bins: Any = None,
+    bins: object = None,
     period: float | Sequence[float | None] | None = None,
 ) -> KramersMoyal:
     """Drift <dx> / tau and diffusion <dx²> / (2 tau) in bins of the state, with no model.
@@ -86,7 +90,7 @@ def kramers_moyal(
     return _moments(sums[:, full], record.dim)
 
 
-def as_periods(period: Any, dim: int) -> np.ndarray:
+def as_periods(period: object, dim: int) -> np.ndarray:
     """The period of each coordinate, NaN where it has none."""
     try:
         periods = np.broadcast_to(np.array(period, dtype=float), dim)  # None becomes NaN
@@ -123,19 +127,19 @@ def _check(record: Record) -> None:
         raise DataError(f"{what} constant. Check that this is the right column.")
 
 
-def _per_axis(bins: Any, record: Record) -> list[Any]:
+def _per_axis(bins: object, record: Record) -> list[Any]:
     """For each axis, a number of bins or their edges."""
     n, d = record.n_transitions, record.dim
     if bins is None:
-        return [max(1, int(min(1.3 * n ** (1 / (d + 2)), min(n / 10, 1000) ** (1 / d), 60)))] * d
-    listed = d > 1 and isinstance(bins, list | tuple) and len(bins) == d
-    wanted = [_checked(b) for b in (bins if listed else [bins] * d)]
+        return [max(1, int(min(_BINS * n ** (1 / (d + 2)), min(n / 10, 1000) ** (1 / d), 60)))] * d
+    listed = bins if isinstance(bins, list | tuple) and len(bins) == d > 1 else [bins] * d
+    wanted = list(map(_checked, listed))
     if prod(len(b) - 1 if np.ndim(b) else b for b in wanted) > _MOST_BINS:
         raise DataError(f"There can be at most {_MOST_BINS:,} bins in all. Ask for fewer.")
     return wanted
 
 
-def _checked(bins: Any) -> Any:
+def _checked(bins: object) -> Any:
     if isinstance(bins, int | np.integer) and bins > 0:
         return int(bins)
     try:
@@ -150,7 +154,7 @@ def _checked(bins: Any) -> Any:
 def _origins(record: Record, periods: np.ndarray, wanted: list[Any]) -> np.ndarray:
     """Where each ring is cut: at the first edge given, or so that wrapped angles stay put."""
     low, high = record.extent.low, record.extent.high
-    chosen = np.where(high - low <= 1.001 * periods, low, 0.0)
+    chosen = np.where(high - low <= _ONE_TURN * periods, low, 0.0)
     given = np.array([b[0] if np.ndim(b) else np.nan for b in wanted])
     return np.where(np.isfinite(given), given, chosen)
 
@@ -205,10 +209,8 @@ def _merged(sums: np.ndarray, fewest: int) -> np.ndarray:
 
 
 def _moments(sums: np.ndarray, d: int) -> KramersMoyal:
-    cuts = np.cumsum([0, 1, 1, 1, d, d, d, d, d * d, d * d])
-    n, weight, weight2, x, pull, cross, pull2, square, square2 = (
-        sums[a:b].T for a, b in pairwise(cuts)
-    )
+    cuts = np.cumsum([1, 1, 1, d, d, d, d, d * d])
+    n, weight, weight2, x, pull, cross, pull2, square, square2 = np.hsplit(sums.T, cuts)
     drift, diffusion = pull / weight, square / n
     scatter = np.maximum(pull2 - 2 * drift * cross + drift**2 * weight2, 0)
     variance = np.maximum(square2 / n - diffusion**2, 0)

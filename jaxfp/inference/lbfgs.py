@@ -2,23 +2,30 @@
 
 The search is ours because it must step back from invalid parameters and stop at bounds. The
 direction takes a few lines of NumPy, which spare every fit a compilation.
+
+Liu and Nocedal (1989), Mathematical Programming 45, 503.
 """
 
 from collections import deque
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.model.parameters import Limits
 
+if TYPE_CHECKING:
+    from scipy.sparse import sparray
+
 _MEMORY = 15
 _ROUNDING = 2e-12  # of the loss, after a few thousand implicit steps
 # Of the line search (Nocedal and Wright, Numerical Optimization, 3.1 and 3.5): Armijo's share of
 # the slope, Wolfe's, the share above which a step is lengthened, and the range of a shortening.
 _ARMIJO, _WOLFE, _STEEP, _SHORTEN = 1e-4, 0.9, 0.8, (0.1, 0.5)
-_RETREAT = 0.3  # from invalid parameters
+_BACKTRACK = 0.3  # from invalid parameters
 _AT_RADIUS = 0.99
+
+_Memory = deque[tuple[np.ndarray, np.ndarray]]  # steps, and the change of the gradient along each
 
 
 class Descent(NamedTuple):
@@ -27,8 +34,8 @@ class Descent(NamedTuple):
     steps: int
 
 
-def _direction(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Nocedal's two loops, over pairs of a step and the change of the gradient along it."""
+def _direction(gradient: np.ndarray, memory: _Memory) -> np.ndarray:
+    """Nocedal's two loops."""
     if not memory:
         return -gradient / max(1.0, float(np.linalg.norm(gradient)))
     direction, shares = -gradient, []
@@ -45,7 +52,7 @@ def _direction(gradient: np.ndarray, memory: deque[tuple[np.ndarray, np.ndarray]
 def descend(
     loss: Loss,
     point: Point,
-    basis: Any,
+    basis: "np.ndarray | sparray",
     limits: Limits,
     *,
     tolerance: float,
@@ -56,10 +63,10 @@ def descend(
 
     The basis should make the Hessian about the identity.
     """
-    z, memory = np.zeros(basis.shape[1]), deque[tuple[np.ndarray, np.ndarray]](maxlen=_MEMORY)
+    z, memory = np.zeros(basis.shape[1]), _Memory(maxlen=_MEMORY)
     last_call = loss.calls + 3 * steps + 6
     for step in range(steps):
-        if loss.calls > last_call:  # the searches are floundering
+        if loss.calls > last_call:  # the line searches make no headway
             break
         gradient, fresh = basis.T @ point.gradient, not memory
         direction = _direction(gradient, memory)
@@ -123,7 +130,7 @@ def _search(
             break
         else:
             vertex = (
-                -slope * length / (2 * (rise - slope * length)) if np.isfinite(rise) else _RETREAT
+                -slope * length / (2 * (rise - slope * length)) if np.isfinite(rise) else _BACKTRACK
             )
             length, shrunk = length * np.clip(vertex, *_SHORTEN), True
     return best

@@ -22,11 +22,14 @@ class Point(NamedTuple):
         return namespace(self).where(self.gradient < 0, self.vector >= upper, self.vector <= lower)
 
 
+def within(limits: Limits, vector: np.ndarray) -> bool:
+    return np.array_equal(limits.clip(vector), vector)
+
+
 class Evaluator:
     """Evaluates likelihoods for one fit, and counts. A batch of fits has a subclass."""
 
     alone: bool = True  # whether the fit has the cores to itself
-    batched: bool = False
 
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self.tick = tick
@@ -53,6 +56,10 @@ class Loss:
         self.calls, self._possible = 0, possible
         self.reentrant = self._evaluate.alone and plan is not None and plan.stacks
         self.plan = on_device(plan)
+
+    def original(self, point: Point) -> Point:
+        """A point that has been evaluated, in terms of the parameters."""
+        return point
 
     def outgrown(self, vector: np.ndarray) -> bool:
         """Whether the solver must be laid out again for these parameters."""
@@ -82,7 +89,6 @@ class Reparametrised(Loss):
         self._points = {start.vector.tobytes(): start}
 
     def original(self, point: Point) -> Point:
-        """A point that has been evaluated, in terms of the parameters."""
         return self._points[point.vector.tobytes()]
 
     def outgrown(self, vector: np.ndarray) -> bool:
@@ -91,7 +97,7 @@ class Reparametrised(Loss):
     def __call__(self, vector: np.ndarray) -> Point:
         self.calls += 1
         found = self.change(vector)
-        if found is None or not np.array_equal(self._limits.clip(found[0]), found[0]):
+        if found is None or not within(self._limits, found[0]):
             return Point(vector, np.inf, np.zeros_like(vector))
         point = self._points[vector.tobytes()] = self._loss(found[0])
         return Point(vector, point.value, point.gradient @ found[1])

@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxfp.inference.curvature import Curvature, Whitening, measure, whiten
+from jaxfp.inference.curvature import Curvature, measure
 from jaxfp.inference.lbfgs import descend
-from jaxfp.inference.loss import Loss, Point, Reparametrised
+from jaxfp.inference.loss import Loss, Point, Reparametrised, within
 from jaxfp.inference.problem import Problem
 from jaxfp.likelihood import Exact
 from jaxfp.numerics.arrays import RANK
+from jaxfp.starts.scoring import Whitening, whiten
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
@@ -43,9 +44,7 @@ _STALLED = (
 )
 _SEARCH_SHARE = 0.3  # of the tolerance; the rest is left to the solver
 _STALE = 0.6  # of the radius: beyond it the solver is laid out again
-_SMALL_GAIN = (
-    0.02  # of the loss, which needs no new layout; and the share of a gain that may be error
-)
+_SMALL_GAIN = 0.02  # of the loss, which needs no new layout; and the share that may be error
 _LEAST_STEP = 0.01  # in standard errors
 _OFF_SADDLE = 1.0, -1.0, 0.2, -0.2  # steps in standard errors
 _WAY_BACK = 0, 0.02, 0.07, 0.25  # shares of the way from the start to a plateau
@@ -65,6 +64,10 @@ class Optimum:
     loss_error: float = np.nan
     remedy: str = REMEDY  # for a solver's error that is too large
 
+    def after(self, earlier: "Optimum") -> "Optimum":
+        """With the steps of an earlier search counted too."""
+        return replace(self, steps=earlier.steps + self.steps)
+
 
 def converge(
     problem: Problem,
@@ -80,7 +83,7 @@ def converge(
     tolerance, used, stalls = _SEARCH_SHARE * problem.tolerance[0], 0, 0
     loss = loss or problem.loss(vector, level)
     point = anchor = loss(vector)  # where the solver was laid out
-    radius, travelled, straighten = _RADIUS, 0.0, True
+    radius, travelled, projecting = _RADIUS, 0.0, True
     # Newton's step finishes the work. With many parameters, stopping too soon costs more.
     rough = max(tolerance, min(_NEWTON[0] * root, _NEWTON[1]) / max(1, limits.free.sum() / 4))
     for _ in range(_ROUNDS):
@@ -89,57 +92,48 @@ def converge(
         if used >= max_steps:
             break
         metric = problem.metric(point.vector)
-        frame = _frame(problem, metric, point)
+        frame = _free_directions(problem, metric, point)
         basis = frame.basis if known is None else known.directions * root
         lengths = np.linalg.norm(metric @ basis, axis=0)
-        straight = _straightened(problem, loss, point) if straighten else loss
+        searched = _reparametrised(problem, loss, point) if projecting else loss
         reached, reason, steps = descend(
-            straight,
+            searched,
             point,
             basis / np.maximum(lengths / 30, 1),
             limits,
-            tolerance=0.5 * (rough if straight is loss else tolerance) / root,
+            tolerance=0.5 * (rough if searched is loss else tolerance) / root,
             radius=radius,
             steps=min(max_steps - used, 30 + 2 * basis.shape[1]),
         )
         used, known = used + max(steps, 2 * level), None
-        travelled += float(np.linalg.norm(metric @ (reached.vector - point.vector)))
-        point = straight.original(reached) if isinstance(straight, Reparametrised) else reached
-        moved = min(travelled, float(np.linalg.norm(metric @ (point.vector - anchor.vector))))
+        travelled += np.linalg.norm(metric @ (reached.vector - point.vector))
+        point = searched.original(reached)
+        moved = min(travelled, np.linalg.norm(metric @ (point.vector - anchor.vector)))
         # The coordinates know nothing of the bounds of an amplitude.
-        blocked = straight is not loss and reason in ("stalled", "bound")
-        straighten = straighten and not blocked
-        steep = anchor.value - point.value > max(
-            2 * moved, _SMALL_GAIN
-        )  # more than any maximum nearby
+        blocked = searched is not loss and reason in ("stalled", "bound")
+        projecting = projecting and not blocked
+        # No maximum nearby would give so steep a gain.
+        steep = anchor.value - point.value > max(2 * moved, _SMALL_GAIN)
         if moved > _STALE * radius or steep or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked, travelled = fresh(point.vector), 0.0
             if _is_progress(problem, anchor, point, checked, level):
                 loss, point, anchor, radius = fresh, checked, checked, min(2 * radius, _RADIUS)
-            elif (
-                radius := min(radius, moved) / 4
-            ) > _LEAST_STEP / root:  # the gain was an error of the old layout
-                point = anchor
+            elif (radius := min(radius, moved) / 4) > _LEAST_STEP / root:
+                point = anchor  # the gain was an error of the old layout
             else:
                 return Optimum(anchor, None, UNRESOLVED, used, level)
             continue
         if blocked or reason in ("bound", "far"):
             continue
         metric = problem.metric(point.vector)
-        frame = _frame(problem, metric, point)
-        probes = frame.basis.T
-        if len(probes) > 8:  # a few mixtures of them move whatever any one does
-            probes = np.random.default_rng(0).normal(size=(3, len(probes))) @ probes
-        nearby = point.vector + _LEAST_STEP / root * np.concatenate([probes, -probes])
-        straight = _straightened(problem, loss, point)
-        if isinstance(straight, Reparametrised):
-            nearby = np.array([found[0] for v in nearby if (found := straight.change(v))])
-        if any(loss.outgrown(limits.clip(vector)) for vector in nearby):
+        frame = _free_directions(problem, metric, point)
+        searched = _reparametrised(problem, loss, point)
+        if _end_moves(problem, loss, searched, point, frame):
             return Optimum(point, None, MOVING_END, used, level)
-        known = measure(straight, point, frame, limits, problem.count)
+        known = measure(searched, point, frame, limits, problem.count)
         near = known.distance(point.gradient) <= tolerance * (1 if reason == "done" else 5)
-        if not near and not (straight is loss and _is_quadratic(problem, point, known, metric)):
+        if not near and not (searched is loss and _is_quadratic(problem, point, known, metric)):
             if (stalls := stalls + (reason == "stalled" or steps == 0)) > 2:
                 return Optimum(point, known, _STALLED, used, level)
             rough = tolerance
@@ -150,18 +144,31 @@ def converge(
     return Optimum(point, known, OUT_OF_STEPS, used, level)
 
 
+def _end_moves(
+    problem: Problem, loss: Loss, searched: Loss, point: Point, frame: Whitening
+) -> bool:
+    """Whether the least step in some direction would need another layout."""
+    probes = frame.basis.T
+    if len(probes) > 8:  # a few mixtures of them move whatever any one does
+        probes = np.random.default_rng(0).normal(size=(3, len(probes))) @ probes
+    nearby = point.vector + _LEAST_STEP / np.sqrt(problem.count) * np.vstack([probes, -probes])
+    if isinstance(searched, Reparametrised):
+        nearby = [found[0] for vector in nearby if (found := searched.change(vector))]
+    return any(loss.outgrown(problem.limits.clip(vector)) for vector in nearby)
+
+
 def _is_quadratic(problem: Problem, point: Point, known: Curvature, metric: np.ndarray) -> bool:
     """Whether one step of Newton's reaches the maximum, within the bounds."""
     step = known.directions @ known.pull(point.gradient)
     return bool(
-        (known.positive & ~known.weak).all()
+        known.strong.all()
         and known.distance(point.gradient) <= _NEWTON[1]
         and np.linalg.norm(metric @ step) <= _NEWTON[0]
-        and np.array_equal(problem.limits.clip(point.vector + step), point.vector + step)
+        and within(problem.limits, point.vector + step)
     )
 
 
-def _straightened(problem: Problem, loss: Loss, point: Point) -> Loss:
+def _reparametrised(problem: Problem, loss: Loss, point: Point) -> Loss:
     change = problem.surrogate.reparametrisation(problem.process.at(point.vector), problem.limits)
     if change is None or change(point.vector) is None:
         return loss
@@ -194,13 +201,13 @@ def _is_progress(problem: Problem, anchor: Point, old: Point, new: Point, level:
     )
     if agree or gain < 30 * negligible or level + 1 == problem.observation.levels:
         return True
-    after = problem.loss(new.vector, level + 1)(new.vector).value
+    after = problem.point(new.vector, level + 1).value
     if abs(after - new.value) < gain / 2:
         return True
-    return problem.loss(anchor.vector, level + 1)(anchor.vector).value - after > gain / 2
+    return problem.point(anchor.vector, level + 1).value - after > gain / 2
 
 
-def _frame(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:
+def _free_directions(problem: Problem, metric: np.ndarray, point: Point) -> Whitening:
     """Whitened directions among the parameters that no bound holds."""
     limits, vector = problem.limits, point.vector
     outward = limits.touched(vector) * np.where(vector >= limits.upper, 1, -1)
@@ -218,28 +225,28 @@ def _leave_saddle(problem: Problem, loss: Loss, point: Point, known: Curvature) 
         length = np.linalg.norm(problem.metric(point.vector) @ direction)
         for share in _OFF_SADDLE:
             trial = loss(problem.limits.clip(point.vector + share * direction / max(1, 2 * length)))
-            if trial.value < point.value - _LEAST_GAIN / problem.count:
+            if problem.gain(point, trial) > _LEAST_GAIN:
                 return trial
     return None
 
 
 def refine(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     """Go up the levels until the estimate stays put, and do not settle for a plateau."""
-    optimum = _climb(problem, optimum, max_steps)
+    optimum = _through_levels(problem, optimum, max_steps)
     known, start = optimum.curvature, problem.process.vector
-    if optimum.failure or known is None or (known.positive & ~known.weak).all():
+    if optimum.failure or known is None or known.strong.all():
         return optimum
     # A long step, or a coarse level's error, can carry the search past a maximum on the way here.
     level = problem.observation.levels - 2
     way = [start + share * (optimum.point.vector - start) for share in _WAY_BACK]
-    best = min((problem.loss(vector, level)(vector) for vector in way), key=lambda p: p.value)
-    if best.value > optimum.point.value - SAME_HEIGHT / problem.count:
+    best = min((problem.point(vector, level) for vector in way), key=lambda p: p.value)
+    if problem.gain(optimum.point, best) < SAME_HEIGHT:
         return optimum
-    again = _climb(problem, converge(problem, best.vector, level, max_steps), max_steps)
+    again = _through_levels(problem, converge(problem, best.vector, level, max_steps), max_steps)
     return again if again.point.value < optimum.point.value else optimum
 
 
-def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
+def _through_levels(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     solver, transition, previous = problem.observation, problem.transition, None
     close, close_loss = problem.tolerance
     for level in range(optimum.level + 1, solver.levels):
@@ -250,23 +257,23 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             # What stopped the optimiser may have been the error of the coarse level.
             if left <= 0 or level > 1 + (optimum.failure != MOVING_END):
                 return optimum
-            again = converge(problem, vector, level, left, loss=loss)
-            optimum, previous = replace(again, steps=optimum.steps + again.steps), None
+            optimum = converge(problem, vector, level, left, loss=loss).after(optimum)
+            previous = None
             continue
         point = loss(vector)
         if not np.isfinite(point.value):
             return replace(optimum, failure=INVALID)
         shift, change = known.distance(point.gradient), abs(point.value - optimum.point.value)
-        own, curved = shift, _straightened(problem, loss, point) is not loss
+        own, curved = shift, _reparametrised(problem, loss, point) is not loss
         if shift > close and (curved or known.undetermined().any()):
             # Along a ridge the search never quite ends, and that slope is no error of the solver.
-            coarse = problem.loss(vector, level - 1)(vector)
+            coarse = problem.point(vector, level - 1)
             own = min(shift, known.distance(point.gradient - coarse.gradient))
         # If the shifts shrink as a geometric series, this is the sum of those still to come.
         ratio = 0.5 if previous is None else np.clip(own / max(previous, RANK), 1 / 3, _SLOWEST)
         error, previous, remedy = own * ratio / (1 - ratio), own, REMEDY
         if level + 1 == solver.levels and error > close:
-            error, remedy = _apportion(problem, point, known, level, error)
+            error, remedy = _with_subsamples(problem, point, known, level, error)
         # The ratio of two small shifts is too rough a reason for a level that costs far more.
         settled = error <= min(close * (2 if own <= close else 1), problem.largest_error)
         noise = transition and transition.sampling_error(problem.process.at(vector), level)
@@ -282,9 +289,8 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
             reached = Optimum(*_last_step(problem, point, known), None, 0, level)
         else:
             reached = converge(problem, vector, level, left, loss=loss, known=known)
-        steps = optimum.steps + reached.steps
         optimum = replace(
-            reached, steps=steps, solver_error=error, loss_error=change, remedy=remedy
+            reached.after(optimum), solver_error=error, loss_error=change, remedy=remedy
         )
         if optimum.failure and error > 1:
             optimum = replace(optimum, failure=UNRESOLVED)
@@ -293,7 +299,7 @@ def _climb(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
     return optimum
 
 
-def _apportion(
+def _with_subsamples(
     problem: Problem, point: Point, known: Curvature, level: int, error: float
 ) -> tuple[float, str]:
     """A closer bound on the error, and its remedy, if the levels differ in their subsamples too.
@@ -303,7 +309,7 @@ def _apportion(
     if problem.transition is None or not (subsample := problem.transition.subsample(level)):
         return error, REMEDY
     before, between = (
-        replace(problem, observation=solver).loss(point.vector, level - 1)(point.vector)
+        replace(problem, observation=solver).point(point.vector, level - 1)
         for solver in (problem.observation, Exact.through(subsample.transition))
     )
     if not np.isfinite(before.value + between.value):

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxfp.inference.loss import Point
 from jaxfp.inference.maximise import MOVING_END, SAME_HEIGHT, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import TINY
 from jaxfp.starts.euler import EulerSurrogate, held_values
+from jaxfp.starts.formulas import is_nonlinear
 from jaxfp.starts.rates import exchanges
-from jaxfp.starts.screening import is_nonlinear
 
 # In units of the log-likelihood:
 _NEARLY = 2.0  # a likelihood-ratio test at 5% could not prefer one maximum to the other
@@ -31,18 +32,18 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
     given = not problem.process.model.unknown  # the user's start chooses its own maximum
     for wide in (False, True, True):
         best = found[0]
-        if _is_sound(best) if wide else given:
+        if _is_determined(best) if wide else given:
             continue
         near = problem.process.at(best.point.vector) if not best.failure else problem.process
         starts = _rivals(problem, near, wide)
-        points = [problem.loss(start.vector, 0)(start.vector) for start in starts]
+        points = [problem.point(start.vector, 0) for start in starts]
         for point in sorted(points, key=lambda point: point.value)[:4]:
-            behind = (point.value - found[0].point.value) * problem.count
-            if not np.isfinite(point.value) or (_is_sound(found[0]) and behind > _PROMISING):
+            behind = problem.gain(point, found[0].point)
+            if not np.isfinite(point.value) or (_is_determined(found[0]) and behind > _PROMISING):
                 break
             other = converge(problem, point.vector, 0, _STEPS)
             found.insert(0 if _is_better(problem, other, found[0]) else len(found), other)
-            if wide and _is_sound(found[0]):
+            if wide and _is_determined(found[0]):
                 break
         if wide and found[0] is best:
             break
@@ -61,7 +62,7 @@ def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
     for other, rates in itertools.islice(exchanges(near), 0 if wide else _EXCHANGES):
         # The amplitudes first: while they are far off, they would drag the rates back.
         vector = limits.clip(other.vector)
-        if surrogate.admits(near.at(vector)):
+        if problem.admits(vector):
             pinned = replace(problem, limits=limits.pin(rates, vector[rates]))
             starts.append(near.at(converge(pinned, vector, 0, _STEPS).point.vector))
     return starts
@@ -69,41 +70,40 @@ def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
 
 def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:
     """Another that is nearly as likely, when finer levels lose one by a pole or a sharp step."""
-    surrogate, limits, lost = problem.surrogate, problem.limits, failed.point
-    starts = surrogate.rivals(problem.process.at(lost.vector), limits, wide=True)
+    lost = failed.point
+    starts = problem.surrogate.rivals(problem.process.at(lost.vector), problem.limits, wide=True)
     for start in starts[:5]:
         other = converge(problem, start.vector, 0, _STEPS)
         apart = np.abs(other.point.vector - lost.vector) > _APART * np.abs(lost.vector)
         if other.failure or not apart.any():
             continue
         other = refine(problem, other, 2 * _STEPS)
-        gap = (other.point.value - lost.value) * problem.count
+        gap = problem.gain(other.point, lost)
         if not other.failure and gap < _NEARLY:
-            names, free = problem.process.layout.names, np.flatnonzero(limits.free)
-            values = ", ".join(f"{names[k]} = {lost.vector[k]:.4g}" for k in free)
             note = (
-                f"The log-likelihood may be up to {gap:.2g} higher near {values}, where the model "
-                "is too sharp for the solver to find a maximum."
+                f"The log-likelihood may be up to {gap:.2g} higher near {_show(problem, lost)}, "
+                "where the model is too sharp for the solver to find a maximum."
             )
             return other, (note,) * bool(gap > SAME_HEIGHT)
     return failed, ()
 
 
-def _is_sound(optimum: Optimum) -> bool:
+def _is_determined(optimum: Optimum) -> bool:
     """A parameter inside a function or a divisor can run off to infinity, past the maximum."""
     known = optimum.curvature
     return not optimum.failure and known is not None and not known.undetermined().any()
 
 
 def _is_better(problem: Problem, other: Optimum, best: Optimum) -> bool:
-    gain = (best.point.value - other.point.value) * problem.count
+    gain = problem.gain(best.point, other.point)
     if not other.failure and not best.failure:
-        return gain > (-SAME_HEIGHT if _is_sound(other) and not _is_sound(best) else SAME_HEIGHT)
+        return gain > (
+            -SAME_HEIGHT if _is_determined(other) and not _is_determined(best) else SAME_HEIGHT
+        )
     # A search that failed may have ended on the solver's error, which the next level lacks.
     if gain > 0 if other.failure else gain < -_NEARLY:
         ours, theirs = (
-            max(o.point.value, problem.loss(o.point.vector, 1)(o.point.vector).value)
-            for o in (best, other)
+            max(o.point.value, problem.point(o.point.vector, 1).value) for o in (best, other)
         )
         gain = (ours - theirs) * problem.count if np.isfinite(theirs) else -np.inf
     # A maximum that is known not to be the greatest must not pass for it.
@@ -116,25 +116,24 @@ def rival_note(problem: Problem, found: list[Optimum]) -> tuple[str, ...]:
     if best.failure or best.curvature is None:
         return ()
     errors = np.sqrt(np.diag(best.curvature.covariance()))
-    names = problem.process.layout.names
-    curves = problem.surrogate.coefficients(problem.process.at(best.point.vector))
+    curves = problem.coefficients(best.point.vector)
     for other in sorted(others, key=lambda other: other.point.value):
-        vector, gap = other.point.vector, (other.point.value - best.point.value) * problem.count
-        if gap > _NEARLY or not _is_sound(other):
+        vector, gap = other.point.vector, problem.gain(other.point, best.point)
+        if gap > _NEARLY or not _is_determined(other):
             continue
         # Where a symmetry, such as a change of sign, leads to it, the model is the same.
-        twin = problem.surrogate.coefficients(problem.process.at(vector))
-        if (
-            abs(gap) < SAME_HEIGHT
-            and np.median(np.abs(twin - curves) / (np.abs(curves) + TINY)) < _ALIKE
-        ):
+        change = np.abs(problem.coefficients(vector) - curves) / (np.abs(curves) + TINY)
+        if abs(gap) < SAME_HEIGHT and np.median(change) < _ALIKE:
             continue
         if (np.abs(vector - best.point.vector) > 2 * errors).any():
-            free = np.flatnonzero(problem.limits.free)
-            values = ", ".join(f"{names[k]} = {vector[k]:.4g}" for k in free)
             return (
                 f"A second maximum is nearly as likely: its log-likelihood is {abs(gap):.2g} "
-                f"{'lower' if gap > 0 else 'higher'}, at {values}. The standard errors describe "
-                "the first alone. Choose between them with bounds=.",
+                f"{'lower' if gap > 0 else 'higher'}, at {_show(problem, other.point)}. The "
+                "standard errors describe the first alone. Choose between them with bounds=.",
             )
     return ()
+
+
+def _show(problem: Problem, point: Point) -> str:
+    names, free = problem.process.layout.names, np.flatnonzero(problem.limits.free)
+    return ", ".join(f"{names[k]} = {point.vector[k]:.4g}" for k in free)

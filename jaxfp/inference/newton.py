@@ -4,6 +4,8 @@ optax's L-BFGS needs a line search that can see the loss fall, which in float32 
 a standard error of the optimum. Here such steps are judged by Newton's decrement, which is the
 distance to the optimum in standard errors. The method also needs no scale for the parameters, and
 its Hessian gives their errors.
+
+Boyd and Vandenberghe (2004), Convex Optimization, section 9.5.
 """
 
 from collections.abc import Callable
@@ -106,8 +108,8 @@ def minimise(
 
     def going(state: tuple) -> jax.Array:
         best, length, count = state
-        hopeful = jnp.isfinite(best.value) & (length > jnp.where(best.distance < 1, *_SHORTEST))
-        return (count < len(starts)) | (hopeful & (best.distance > CLOSE) & (count < max_steps))
+        progressing = jnp.isfinite(best.value) & (length > jnp.where(best.distance < 1, *_SHORTEST))
+        return (count < len(starts)) | (progressing & (best.distance > CLOSE) & (count < max_steps))
 
     zero, infinite = jnp.zeros_like(starts[0]), jnp.array(jnp.inf, starts.dtype)
     blank = Iterate(starts[0], infinite, jnp.diag(zero), zero, infinite, jnp.array(False))

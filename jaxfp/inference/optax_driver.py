@@ -7,12 +7,13 @@ import jax
 import numpy as np
 
 from jaxfp.errors import InputError
-from jaxfp.inference.curvature import measure, whiten
+from jaxfp.inference.curvature import measure
 from jaxfp.inference.loss import Loss, Point
 from jaxfp.inference.maximise import Optimum
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
+from jaxfp.starts.scoring import whiten
 
 _ROUND = 50
 _CLOSE = 0.5  # standard errors from the maximum, within which Newton's method finishes the work
@@ -22,7 +23,7 @@ _SHORT = (
 )
 _ARRIVED = 0.01  # standard errors from the maximum, by the metric
 if TYPE_CHECKING:
-    from optax import GradientTransformation
+    from optax import GradientTransformation, OptState
 
 
 def run_custom(
@@ -78,7 +79,7 @@ def _arrays(process: Process) -> Any:
 
 @partial(jax.jit, static_argnums=0)
 def _step(
-    optimizer: "GradientTransformation", z: Array, state: Any, point: Point, fixed: tuple
+    optimizer: "GradientTransformation", z: Array, state: "OptState", point: Point, fixed: tuple
 ) -> tuple[Any, Any, Any]:
     process, basis, plan, penalty, bounds = fixed
 

@@ -2,10 +2,11 @@
 
 The fit leads to the posterior's mode, and the curvature there gives coordinates z in which the
 posterior is nearly a standard normal law. Little is then left for the warm-up to learn.
+
+Hoffman and Gelman (2014), J. Machine Learning Research 15, 1593.
 """
 
-import os
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,7 +18,9 @@ import scipy
 
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.protocol import Traced
+from jaxfp.inference.curvature import principal_axes
 from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.loss import Loss
 from jaxfp.inference.objective import REACH, check_level
 from jaxfp.inference.priors import Priors, as_priors
 from jaxfp.inference.problem import Problem
@@ -25,7 +28,7 @@ from jaxfp.likelihood import choose
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import Seed, on_device
-from jaxfp.numerics.compilation import inherited_settings, quick_jit
+from jaxfp.numerics.compilation import quick_jit, side_by_side
 from jaxfp.simulate.inputs import as_key
 from jaxfp.transitions.protocol import Plan, without_bins
 
@@ -36,6 +39,10 @@ _NARROW = 0.7  # in the metric: a posterior within it fits on one layout of the 
 _STEP = 0.05  # in posterior deviations, for differences of the gradient
 _RISE, _RISE_SLACK = 4.5, 1.5  # of a normal law's energy at three deviations
 _CHECKED = np.linspace(0.02, 0.98, 8)  # quantiles of the energy at which the solver is checked
+_VAGUE = 1e-3  # over its size, the precision of a parameter that the data do not determine
+_AT_MODE = 0.03  # the slope of the energy there, in posterior deviations
+_FLAT = 1e-4  # the least curvature, so that no axis grows by over 100 times in a round
+_HIGH = 1e100  # from this energy any valid step is taken, so the likelihood is compiled only once
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -85,7 +92,7 @@ def sample_posterior(
         return problem.count * loss - log_prior
 
     run = partial(_chain, potential, len(normal.mode), draws, normal.holds)
-    z, energy, diverging = _side_by_side(quick_jit(run, effort=1), on_device(plan), keys)
+    z, energy, diverging = _run_chains(quick_jit(run, effort=1), on_device(plan), keys)
     u = normal.mode + z.reshape(chains * draws, -1) @ normal.root.T
     vectors, log_prior = map(np.asarray, constrain(u))
     names = problem.process.layout.names
@@ -116,82 +123,68 @@ def _laplace(problem: Problem, priors: Priors, level: int) -> _Normal:
     """On the host, where the programs that the fit compiled serve again."""
     local = quick_jit(lambda u: (priors.constrain(u), jax.jacfwd(priors.constrain)(u)))
 
-    def energy(u: np.ndarray, loss: Any = None) -> tuple[float, np.ndarray]:
+    def energy(u: np.ndarray, loss: Loss | None = None) -> tuple[float, np.ndarray]:
         (vector, log_prior), (jacobian, slope) = jax.device_get(local(u))
-        if not (np.isfinite(log_prior) and problem.surrogate.admits(problem.process.at(vector))):
+        if not (np.isfinite(log_prior) and problem.admits(vector)):
             return np.inf, 0 * u
         point = (loss or problem.loss(vector, level))(vector)
         count = problem.count
         return count * point.value - log_prior, count * point.gradient @ jacobian - slope
 
-    rows = problem.metric(problem.process.vector) * np.sqrt(problem.count)
-    lengths = np.linalg.norm(rows, axis=0)
-    u = priors.inside(problem.process.vector, 1 / np.where(lengths > 0, lengths, 1))
+    def whitened(z: np.ndarray, loss: Loss | None = None) -> tuple[float, np.ndarray]:
+        value, gradient = energy(u + root @ z, loss)
+        return value, gradient @ root
+
+    u = priors.inside(problem.process.vector, problem.rough_errors())
     if not np.isfinite(energy(u)[0]):
         raise InputError(
             "The model is not valid where the priors come nearest to the fit. Widen the priors, "
             "so that they hold parameters for which the diffusion is positive over the data."
         )
-    jacobian = np.asarray(local(u)[1][0])
-    # A rough scale for what the data do not determine.
-    own = np.diag(np.where(priors.bounded, 1, 1e-3 / (np.abs(u) + 1e-3)))
-    root = np.linalg.inv(np.linalg.qr(np.concatenate([rows @ jacobian, own]), mode="r"))
+    rows = problem.metric(problem.process.vector) @ np.asarray(local(u)[1][0]) * problem.count**0.5
+    own = np.diag(np.where(priors.bounded, 1, _VAGUE / (np.abs(u) + _VAGUE)))
+    root = np.linalg.inv(np.linalg.qr(np.vstack([rows, own]), mode="r"))
     for _ in range(2):  # the first curvature may have been measured with unsuitable steps
-
-        def whitened(
-            z: np.ndarray, loss: Any = None, u: np.ndarray = u, root: np.ndarray = root
-        ) -> Any:
-            value, gradient = energy(u + root @ z, loss)
-            return value, gradient @ root
-
         with np.errstate(all="ignore"):
-            options = {"gtol": 0.03, "maxiter": 60}
+            options = {"gtol": _AT_MODE, "maxiter": 60}
             z = scipy.optimize.minimize(whitened, 0 * u, jac=True, method="BFGS", options=options).x
         u = u + root @ z
         loss = problem.loss(np.asarray(local(u)[0][0]), level)
-        slopes = np.array([whitened(z + d, loss)[1] for d in _STEP * np.eye(len(u) + 1, len(u))])
-        hessian = (slopes[:-1] - slopes[-1]) / _STEP
-        values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+        slopes = np.array([whitened(d, loss)[1] for d in _STEP * np.eye(len(u) + 1, len(u))])
+        root = root @ principal_axes((slopes[:-1] - slopes[-1]) / _STEP, _FLAT)[0]
     rises = np.array([energy(u + 3 * axis)[0] for axis in (*root.T, *-root.T)]) - energy(u)[0]
     return _Normal(u, root, bool((np.abs(rises - _RISE) < _RISE_SLACK).all()))
 
 
-def _chain(potential: Any, size: int, draws: int, normal: bool, plan: Plan, key: Seed) -> Any:
-    from numpyro.infer.hmc import hmc
+def _chain(potential: Callable, size: int, draws: int, normal: bool, plan: Plan, key: Seed) -> Any:
+    from numpyro.infer.hmc import HMCState, hmc
     from numpyro.infer.util import ParamInfo
 
     warmup, (first, key) = _WARMUP[not normal], jax.random.split(key)
     begin, advance = hmc(partial(potential, plan))
-    # From this height the first valid step is taken, so the likelihood is compiled only once.
-    start = ParamInfo(jax.random.normal(first, (size,)), jnp.array(1e100), jnp.zeros(size))
+    start = ParamInfo(jax.random.normal(first, (size,)), jnp.array(_HIGH), jnp.zeros(size))
     options = {"adapt_mass_matrix": not normal, "dense_mass": not normal, "rng_key": key}
     accept = _ACCEPTANCE[not normal]
     state = begin(start, warmup, step_size=0.5, target_accept_prob=accept, **options)
 
-    def step(state: Any, _: None) -> Any:
+    def step(state: HMCState, _: None) -> Any:
         state = advance(state)
         return state, (state.z, state.potential_energy, state.diverging)
 
     return [a[warmup:] for a in jax.lax.scan(step, state, length=warmup + draws)[1]]
 
 
-def _side_by_side(run: quick_jit, plan: Plan, keys: jax.Array) -> list[np.ndarray]:
+def _run_chains(run: quick_jit, plan: Plan, keys: jax.Array) -> list[np.ndarray]:
     """A thread for each chain: under `vmap` every chain would wait for the longest trajectory."""
-    program, settings = run.outermost.lower(plan, keys[0]).compile(), inherited_settings()
-
-    def one(key: jax.Array) -> Any:
-        with settings():
-            return jax.device_get(program(plan, key))
-
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return [np.stack(column) for column in zip(*pool.map(one, list(keys)), strict=True)]
+    program = run.outermost.lower(plan, keys[0]).compile()
+    found = side_by_side(partial(program, plan), keys)
+    return [np.stack(column) for column in zip(*found, strict=True)]
 
 
 def _solver_error(problem: Problem, level: int, vectors: np.ndarray, used: np.ndarray) -> float:
     """`used` holds minus the log-likelihood that the sampler saw at each draw."""
     finer = min(level + 1, problem.observation.levels - 1)
     chosen = np.argsort(used)[(_CHECKED * len(used)).astype(int)]
-    exact = [problem.count * problem.loss(v, finer)(v).value for v in vectors[chosen]]
+    exact = [problem.count * problem.point(v, finer).value for v in vectors[chosen]]
     with np.errstate(invalid="ignore"):
         return float(np.nan_to_num(np.std(exact - used[chosen]), nan=np.inf))

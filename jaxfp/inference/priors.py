@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,10 @@ from jaxfp.errors import InputError
 from jaxfp.inference.problem import Problem
 
 _OUTSIDE = 1e-3  # the share of a prior that may lie outside the range, where it counts as zero
+_INSIDE = 0.3  # standard errors from the end of a support, at which the search for the mode begins
+_SLIGHT = 1e-3  # of a parameter, with which its other sign is tried
+if TYPE_CHECKING:
+    from numpyro.distributions import Distribution
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,13 +37,10 @@ class Priors:
 
     def constrain(self, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The whole vector of parameters, and the log prior density of u."""
-        values = [to(u[k]) for k, to in enumerate(self.transforms)]
-        density = sum(
-            law.log_prob(value) + to.log_abs_det_jacobian(u[k], value)
-            for k, (law, to, value) in enumerate(
-                zip(self.laws, self.transforms, values, strict=True)
-            )
-        )
+        values, density = [], 0
+        for k, (law, to) in enumerate(zip(self.laws, self.transforms, strict=True)):
+            values.append(value := to(u[k]))
+            density += law.log_prob(value) + to.log_abs_det_jacobian(u[k], value)
         vector = jnp.array(self.vector).at[self.entries].set(jnp.stack(values))
         inside = ((vector >= self.lower) & (vector <= self.upper))[self.entries].all()
         return vector, jnp.where(inside, density, -jnp.inf)
@@ -49,7 +50,7 @@ class Priors:
         found = []
         for k, law, to in zip(self.entries, self.laws, self.transforms, strict=True):
             low, high = _support(law)
-            gap = min(0.3 * errors[k], (high - low) / 20)
+            gap = min(_INSIDE * errors[k], (high - low) / 20)
             value = np.clip(vector[k], low + gap, high - gap)
             if not np.isfinite(law.log_prob(value)):
                 raise InputError(
@@ -113,17 +114,17 @@ def as_priors(given: object, problem: Problem) -> Priors:
 
 def _ranges(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     """The bounds, cut at zero where the other sign is invalid, as for D2, or means the same."""
-    process, admits = problem.process, problem.surrogate.admits
+    vector = problem.process.vector
     lower, upper = problem.limits.lower.copy(), problem.limits.upper.copy()
     signless = problem.signless()
     for k in np.flatnonzero((lower < 0) & (upper > 0)):
-        scaled = (np.where(np.arange(len(lower)) == k, f, 1) * process.vector for f in (-1e-3, -1))
-        if signless[k] or not any(admits(process.at(vector)) for vector in scaled):
-            (lower if process.vector[k] >= 0 else upper)[k] = 0
+        scaled = (np.where(np.arange(len(lower)) == k, f, 1) * vector for f in (-_SLIGHT, -1))
+        if signless[k] or not any(map(problem.admits, scaled)):
+            (lower if vector[k] >= 0 else upper)[k] = 0
     return lower, upper
 
 
-def _support(law: Any) -> tuple[float, float]:
+def _support(law: "Distribution") -> tuple[float, float]:
     """NumPyro declares a transformed law's support without regard to that of its base."""
     from numpyro.distributions import TransformedDistribution
 
@@ -151,7 +152,7 @@ def _onto(low: float, high: float) -> Any:
     return biject_to(constraints.less_than(high) if np.isfinite(high) else constraints.real)
 
 
-def _share_outside(law: Any, lower: float, upper: float) -> float:
+def _share_outside(law: "Distribution", lower: float, upper: float) -> float:
     low, high = _support(law)
     if low >= lower and high <= upper:
         return 0.0

@@ -1,5 +1,7 @@
 """One estimation problem: a model, a record, and the likelihood that joins them."""
 
+import itertools
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,7 +10,7 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.filters.protocol import Observation, Traced
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.loss import Evaluator, Loss
+from jaxfp.inference.loss import Evaluator, Loss, Point
 from jaxfp.likelihood import Exact, without
 from jaxfp.model.kinks import moving_jumps
 from jaxfp.model.parameters import Limits, limits_of
@@ -79,10 +81,8 @@ class Problem:
         return self.observation.plan(self.process.at(vector), level, traced)
 
     def nested(self, simpler: Nested) -> "Problem":
-        process, limits = (
-            simpler.process,
-            self.limits.pin(simpler.pinned, simpler.process.vector[simpler.pinned]),
-        )
+        process = simpler.process
+        limits = self.limits.pin(simpler.pinned, process.vector[simpler.pinned])
         if simpler.lacks is None:
             return replace(self, process=process, limits=limits)
         plain = without(simpler.lacks, self.observation, process.model)
@@ -94,6 +94,20 @@ class Problem:
             None if self.surrogate.diverges(self.process.at(vector)) else self.plan(vector, level)
         )
         return Loss(self.process, plan, self.penalty, self.evaluator, self._is_possible)
+
+    def point(self, vector: np.ndarray, level: int) -> Point:
+        """On a layout of its own."""
+        return self.loss(vector, level)(vector)
+
+    def gain(self, before: Point, after: Point) -> float:
+        """Of the log-likelihood."""
+        return self.count * (before.value - after.value)
+
+    def admits(self, vector: np.ndarray) -> bool:
+        return self.surrogate.admits(self.process.at(vector))
+
+    def coefficients(self, vector: np.ndarray) -> np.ndarray:
+        return self.surrogate.coefficients(self.process.at(vector))
 
     def _is_possible(self, process: Process, value: float) -> bool:
         extent, whole = self.record.extent, process.model.is_markov
@@ -115,6 +129,11 @@ class Problem:
         rows = self.surrogate.metric(self.process.at(vector))
         return rows if self.penalty is None else np.concatenate([rows, self.penalty])
 
+    def rough_errors(self) -> np.ndarray:
+        """Each parameter's standard error if the others are held, by the metric; else one."""
+        lengths = np.linalg.norm(self.metric(self.process.vector), axis=0) * np.sqrt(self.count)
+        return 1 / np.where(lengths > 0, lengths, 1)
+
     def sufficient_level(self, found: Estimate, tolerance: float) -> int:
         """The lowest whose maximum is within so many standard errors of a fit's."""
         vector, covariance = found.process.vector, found.information.covariance
@@ -122,15 +141,31 @@ class Problem:
             return 1
         covariance = np.nan_to_num(covariance, nan=0.0, posinf=0.0)
         for level in range(self.observation.levels - 1):
-            score = self.count * self.loss(vector, level)(vector).gradient
+            score = self.count * self.point(vector, level).gradient
             if score @ covariance @ score <= tolerance**2:
                 return level
         return self.observation.levels - 1
 
+    def is_even(self, vector: np.ndarray, among: np.ndarray) -> np.ndarray:
+        """Whether each of these parameters can change sign to no effect, as in sigma = s."""
+        even = among.copy()
+        for flipped, (k,) in sign_changes(vector, np.flatnonzero(among), [1]):
+            even[k] = np.array_equal(self.coefficients(vector), self.coefficients(flipped))
+        return even
+
     def signless(self) -> np.ndarray:
-        """The parameters whose sign does not matter, as in sigma = s; a fit makes them positive."""
-        process, values = self.process, self.surrogate.coefficients
-        flipped = process.vector * (1 - 2 * np.eye(len(process.vector)))
-        same = np.array([np.array_equal(values(process), values(process.at(v))) for v in flipped])
-        counts = self.metric(process.vector).any(axis=0)
-        return same & counts & (process.vector > 0) & (-self.limits.lower <= self.limits.upper)
+        """The parameters that a fit has made positive, since their sign does not matter."""
+        vector, limits = self.process.vector, self.limits
+        counts = self.metric(vector).any(axis=0)
+        return self.is_even(vector, counts & (vector > 0) & (-limits.lower <= limits.upper))
+
+
+def sign_changes(
+    vector: np.ndarray, entries: np.ndarray, counts: Iterable[int]
+) -> Iterator[tuple[np.ndarray, list[int]]]:
+    """The vector with so many of these entries negated, in every way; and which they are."""
+    for count in counts:
+        for chosen in map(list, itertools.combinations(entries, count)):
+            flipped = vector.copy()
+            flipped[chosen] *= -1
+            yield flipped, chosen

@@ -1,4 +1,8 @@
-"""The likelihood away from its maximum: profile intervals, and K over two parameters."""
+"""The likelihood away from its maximum: profile intervals, and K over two parameters.
+
+The root of twice the drop is the profile t of Bates and Watts (1988), Nonlinear Regression
+Analysis and Its Applications, chapter 6.
+"""
 
 from dataclasses import replace
 
@@ -17,6 +21,8 @@ _FURTHEST = 300  # standard errors
 _CLOSE = 0.003  # to the goal, in standard errors
 _NARROWEST = 1e-3  # bracket, likewise
 _INSIDE = 0.03, 0.97  # of the bracket, so that it shrinks from both ends
+# Beyond this share of the goal the root is extrapolated, with this overshoot, to close the bracket.
+_NEAR, _OVERSHOOT = 0.8, 1.02
 
 
 def problem_of(estimate: Estimate) -> Problem:
@@ -31,7 +37,7 @@ def profile_intervals(estimate: Estimate, level: float) -> np.ndarray:
     if estimate.failure or estimate.information.covariance is None:
         raise InputError("Profile intervals need a converged fit with at most 200 parameters.")
     problem, vector = problem_of(estimate), estimate.valid.vector
-    lowest = problem.loss(vector, 0)(vector).value
+    lowest = problem.point(vector, 0).value
     ends = np.stack([vector, vector], axis=1)
     for k in np.flatnonzero(problem.limits.free).tolist():
         ends[k] = [_end(problem, estimate, k, sign, lowest, goal) for sign in (-1, 1)]
@@ -46,7 +52,7 @@ def _end(
     bound = (limits.upper if sign > 0 else limits.lower)[k]
     if vector[k] == bound or np.isinf(error):
         return bound
-    unit = sign * (error or _size(problem, k))
+    unit = sign * (error or problem.rough_errors()[k])  # on a bound it has no error
     trend = np.nan_to_num(np.asarray(estimate.information.covariance)[k]) / (error**2 or np.inf)
     room, length = min((bound - vector[k]) / unit, _FURTHEST), goal
     inner, outer = (0.0, 0.0), (np.inf, np.inf)  # each a length and its root
@@ -55,9 +61,8 @@ def _end(
         value = np.clip(vector[k] + length * unit, limits.lower[k], limits.upper[k])
         pinned = replace(problem, limits=limits.pin([k], value))
         guesses = (vector + trend * (value - vector[k]), vector)
-        clipped = map(pinned.limits.clip, guesses)
-        valid = [g for g in clipped if problem.surrogate.admits(problem.process.at(g))]
-        points = [pinned.loss(guess, 0)(guess) for guess in valid]
+        valid = filter(problem.admits, map(pinned.limits.clip, guesses))
+        points = [pinned.point(guess, 0) for guess in valid]
         best = min(points, key=lambda p: p.value, default=None)
         best = best and converge(pinned, best.vector, 0, 100).point
         root = np.sqrt(2 * problem.count * max(best.value - lowest, 0)) if best else np.inf
@@ -70,16 +75,11 @@ def _end(
         else:
             outer = length, root
         if np.isinf(outer[0]):
-            length *= np.clip(1.02 * goal / max(root, 0.1), 1.0, 4) if root > 0.8 * goal else 2
+            length *= _OVERSHOOT * goal / root if root > _NEAR * goal else 2
         else:
             share = (goal - inner[1]) / (outer[1] - inner[1]) if np.isfinite(outer[1]) else 0.5
             length = inner[0] + np.clip(share, *_INSIDE) * (outer[0] - inner[0])
     return bound if np.isinf(outer[0]) else vector[k] + unit * outer[0]
-
-
-def _size(problem: Problem, k: int) -> float:
-    """A stand-in for the standard error of a parameter that sits on a bound."""
-    return 1 / (np.linalg.norm(problem.metric(problem.process.vector)[:, k]) * problem.count**0.5)
 
 
 def surface(estimate: Estimate, entries: list[int], axes: list[np.ndarray]) -> np.ndarray:

@@ -12,6 +12,8 @@ from jaxfp.inference.estimate import Estimate
 from jaxfp.numerics.arrays import Array
 from jaxfp.simulate.sample import simulate
 
+_BANDS = np.array([0.3, 0.7, 0.95, 0.999])  # whose ends stand for a filter's law of the state
+
 
 def series_rows(record: Record, series: int) -> np.ndarray:
     """The rows of one series from its first value to its last, but for those that have no time."""
@@ -41,9 +43,9 @@ def draw_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int)
     if hasattr(solver, "draw_states"):
         states = solver.draw_states(process, rows, seed, size)
     else:
-        levels, rng = np.array([0.3, 0.7, 0.95, 0.999]), np.random.default_rng(seed)
-        ends = np.sort([end[rows] for p in levels for end in solver.smooth(process, p)[1:]], 0)
-        chances = np.sort((1 + np.append(levels, -levels)) / 2)
+        rng = np.random.default_rng(seed)
+        ends = np.sort([end[rows] for p in _BANDS for end in solver.smooth(process, p)[1:]], 0)
+        chances = np.sort((1 + np.append(_BANDS, -_BANDS)) / 2)
         states = np.array([np.interp(rng.random(size), chances, q) for q in ends.T])[..., None]
     # A normal belief has tails beyond the walls.
     return np.where(process.periodic, states, np.clip(states, process.lower, process.upper))
@@ -68,7 +70,7 @@ def simulator(estimate: Estimate, keys: jax.Array) -> Callable[[int], Record]:
 
     @jax.jit
     def paths(key: jax.Array, starts: jax.Array) -> jax.Array:
-        def one(key: jax.Array, x0: Array, dt: Array, t0: object, inputs: object) -> jax.Array:
+        def one(key: jax.Array, x0: Array, dt: Array, t0: Array, inputs: dict) -> jax.Array:
             return simulate(model, process.params, key, x0, dt, len(dt), t0=t0, inputs=inputs)
 
         return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags, times[:, 0], inputs)

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import InputError
-from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
+from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.maximise import Optimum, converge, refine
@@ -17,7 +16,7 @@ from jaxfp.inference.optax_driver import run_custom
 from jaxfp.inference.problem import Problem
 from jaxfp.inference.smoothing import effective_parameters, exploitable_ties, smooth, with_penalty
 from jaxfp.inference.start import Start, set_up
-from jaxfp.inference.validation import check_length, describe_ties
+from jaxfp.inference.validation import check_length, check_steps, describe_ties
 from jaxfp.likelihood import choose
 from jaxfp.model.model import Model
 from jaxfp.model.process import first_process
@@ -49,8 +48,8 @@ def coarse_fit(
     optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
 ) -> "CoarseFit":
-    if max_steps is not None and (not isinstance(max_steps, int | np.integer) or max_steps < 1):
-        raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
+    if max_steps is not None:
+        check_steps(max_steps)
     start = set_up(model, record, how, evaluator, len(set(model.names) - set(model.fixed)))
     problem, vector = start.problem, start.problem.process.vector
     splines = spline_kind(model) is not None
@@ -67,7 +66,7 @@ def coarse_fit(
         if custom.failure:
             return CoarseFit(start, problem, vector, custom, (), 0)
         problem, optimum = _maximise(problem, custom.point.vector, budget)
-        optimum = replace(optimum, steps=optimum.steps + custom.steps)
+        optimum = optimum.after(custom)
     else:
         problem, optimum = _maximise(problem, vector, budget)
     notes: tuple[str, ...] = ()
@@ -88,16 +87,16 @@ class CoarseFit(NamedTuple):
     budget: int  # of steps; zero if there is nothing to go on from
 
     def as_it_is(self) -> Estimate:
-        return _collect(self.start, self.problem, self.began, self.optimum, self.notes)
+        return _collect(self)
 
     def refined(self) -> Estimate:
-        start, problem, vector, optimum, notes, budget = self
+        start, problem, _, optimum, notes, budget = self
         if not budget:
             return self.as_it_is()
         if problem.dense and (simpler := start.nested or nested_model(problem, optimum)):
             plain, pinned = problem.nested(simpler), simpler.pinned
             optimum = refine(plain, converge(plain, simpler.process.vector, 0, budget), budget)
-            found = _collect(start, plain, vector, optimum, (simpler.note,))
+            found = _collect(self._replace(problem=plain, optimum=optimum, notes=(simpler.note,)))
             known = found.information
             freedom, held = known.n_parameters + pinned.sum(), known.at_bound | pinned
             return replace(found, information=known._replace(at_bound=held, n_parameters=freedom))
@@ -105,15 +104,15 @@ class CoarseFit(NamedTuple):
             coarse, optimum = optimum, refine(problem, optimum, budget)
             if optimum.failure and not coarse.failure and problem.process.model.unknown:
                 optimum, notes = regular_maximum(problem, optimum)
-        return _collect(start, problem, vector, optimum, notes)
+        return _collect(self._replace(optimum=optimum, notes=notes))
 
 
 def no_estimate(model: Model, how: Method, reason: str) -> Estimate:
     """What stands in a batch for a dataset that could not be fitted."""
     process = first_process(model)
     unknown, no = np.full(len(process.vector), np.nan), np.zeros(len(process.vector), dtype=bool)
-    parts = Starts(unknown, None), Information(None, None, no, no, np.nan), Sampling()
-    return Estimate(process.at(unknown), how, None, np.nan, *parts, Search(reason))
+    parts = Starts(unknown, None), Uncertainty(None, None, no, no, np.nan), Sampling()
+    return Estimate(process.at(unknown), how, None, np.nan, *parts, Convergence(reason))
 
 
 def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Problem, Optimum]:
@@ -124,12 +123,11 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
     return problem, converge(problem, vector, 0, budget)
 
 
-def _collect(
-    start: Start, problem: Problem, began: np.ndarray, optimum: Optimum, notes: tuple[str, ...]
-) -> Estimate:
+def _collect(fit: CoarseFit) -> Estimate:
+    start, problem, began, optimum, notes, _ = fit
     record, limits, known = problem.record, problem.limits, optimum.curvature
     vector, size = optimum.point.vector, len(began)
-    failure, remarks = _judge(problem, optimum)
+    failure, remarks = _verdict(problem, optimum)
     if np.isfinite(optimum.point.value) and "hidden" in problem.process.model.features:
         from jaxfp.inference.identifiability import symmetries
 
@@ -149,23 +147,22 @@ def _collect(
         vector, log_likelihood = np.where(limits.free, np.nan, vector), np.nan
     naive = None if start.naive is None else start.naive * _signs(problem, start.naive)
     undetermined = np.zeros(size, dtype=bool) if known is None else known.undetermined()
-    freedom = effective_parameters(problem, optimum)
+    freedom = effective_parameters(problem, known)
     return Estimate(
         problem.process.at(vector * signs),
         start.problem.how,
         record,
         log_likelihood,
         Starts(began if start.given is None else start.given, naive),
-        Information(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
+        Uncertainty(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
         Sampling(problem.count, (record.extent.shortest, record.extent.longest), record.time_unit),
-        Search(failure, problem.observation.name, optimum.solver_error, optimum.steps),
+        Convergence(failure, problem.observation.name, optimum.solver_error, optimum.steps),
         notes + remarks,
     )
 
 
-def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, ...]]:
+def _verdict(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, ...]]:
     """The reason for failure, if any, and remarks on the solver's accuracy."""
-    close_loss = problem.tolerance[1]
     if optimum.failure:
         return optimum.failure, ()
     if np.isnan(optimum.solver_error):
@@ -175,7 +172,7 @@ def _judge(problem: Problem, optimum: Optimum) -> tuple[str | None, tuple[str, .
             f"at its finest level the solver could still move the estimate by "
             f"{optimum.solver_error:.2g} standard errors. {optimum.remedy}"
         ), ()
-    if optimum.loss_error > 5 * close_loss:
+    if optimum.loss_error > 5 * problem.tolerance[1]:
         change = optimum.loss_error * problem.count
         return None, (
             f"The solver's last refinement still moved the log-likelihood by {change:.2g}.",
@@ -187,21 +184,12 @@ def _log_likelihood(problem: Problem, optimum: Optimum) -> float:
     vector, value = optimum.point.vector, optimum.point.value
     if problem.how.method == "binned" and np.isfinite(value):
         exact = choose(problem.process.model, problem.record, without_bins(problem.how))
-        value = (
-            replace(problem, observation=exact).loss(vector, max(optimum.level, 1))(vector).value
-        )
+        value = replace(problem, observation=exact).point(vector, max(optimum.level, 1)).value
     rough = 0.0 if problem.penalty is None else np.sum((problem.penalty @ vector) ** 2) / 2
     return -problem.count * (value - rough)
 
 
 def _signs(problem: Problem, vector: np.ndarray) -> np.ndarray:
     """Minus one for a negative parameter whose sign does not matter, as in sigma = s."""
-    values, signs = problem.surrogate.coefficients, np.ones(len(vector))
-    negative = np.flatnonzero(
-        (vector < 0) & (-vector <= problem.limits.upper) & problem.limits.free
-    )
-    for k in negative if len(negative) <= 12 else ():
-        flipped = np.where(np.arange(len(vector)) == k, -vector, vector)
-        if np.array_equal(values(problem.process.at(vector)), values(problem.process.at(flipped))):
-            signs[k] = -1
-    return signs
+    negative = (vector < 0) & (-vector <= problem.limits.upper) & problem.limits.free
+    return np.where(problem.is_even(vector, negative & (negative.sum() <= 12)), -1, 1)

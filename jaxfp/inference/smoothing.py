@@ -1,4 +1,7 @@
-"""Choose the smoothness of splines by the marginal likelihood, in Laplace's approximation."""
+"""Choose the smoothness of splines by the marginal likelihood, in Laplace's approximation.
+
+Wood and Fasiolo (2017), Biometrics 73, 1071.
+"""
 
 from dataclasses import replace
 
@@ -13,6 +16,7 @@ from jaxfp.numerics.arrays import TINY
 _RANGE = (1e-7, 1e4)  # of a penalty's weight, relative to the information in one coefficient
 _FIRST = 0.05
 _STIFF = 200  # the weight that is added by a knot, for each share of the steps that are zero there
+_CHANGE = 1e-2, 1e4  # of a weight in one round, at most; smoother curves are the safer
 _LEAST = 1e-9  # information, or degrees of freedom
 _SETTLED = 0.3, 0.01  # changes that end the search: of the degrees of freedom, and of the weights
 
@@ -23,8 +27,12 @@ def with_penalty(problem: Problem) -> Problem:
     return _weighted(problem, roots, np.full(len(roots), _FIRST))
 
 
+def _scaled(roots: list[np.ndarray], weights: np.ndarray) -> np.ndarray:
+    return np.vstack([np.sqrt(w) * root for w, root in zip(weights, roots, strict=True)])
+
+
 def _weighted(problem: Problem, roots: list[np.ndarray], weights: np.ndarray) -> Problem:
-    scaled = [np.sqrt(w) * root for w, root in zip(weights, roots, strict=True)]
+    scaled = [_scaled(roots, weights)]
     if (ties := exploitable_ties(problem)).any():
         local = np.zeros(len(problem.process.vector))
         for name in ("drift", "log_diffusion"):
@@ -58,13 +66,13 @@ def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Proble
         last = problem, optimum
         # In these directions the penalised information is the identity.
         basis = known.directions[:, known.positive] * np.sqrt(problem.count)
-        weights = _update(weights, [(r @ basis, r @ vector) for r in roots], problem.count)
+        weights = _update(weights, roots, basis, vector, problem.count)
         trial = _weighted(problem, roots, weights)
         known = known.plus(added := _stiffness(trial) - _stiffness(problem))
-        if (
-            abs(gained := _freedom(trial, known) - _freedom(problem, optimum.curvature))
-            < _SETTLED[0]
-        ):
+        gained = effective_parameters(trial, known) - effective_parameters(
+            problem, optimum.curvature
+        )
+        if abs(gained) < _SETTLED[0]:
             break
         # A step to smoother curves is safe. Any other is left to the search, which checks it.
         if gained < 0 and known.positive.all():
@@ -72,11 +80,7 @@ def smooth(problem: Problem, vector: np.ndarray, max_steps: int) -> tuple[Proble
     return problem, replace(optimum, steps=used)
 
 
-def effective_parameters(problem: Problem, optimum: Optimum) -> float:
-    return _freedom(problem, optimum.curvature)
-
-
-def _freedom(problem: Problem, known: Curvature | None) -> float:
+def effective_parameters(problem: Problem, known: Curvature | None) -> float:
     if problem.penalty is None or known is None:
         return float(problem.limits.free.sum())
     shrunk = np.linalg.svd(problem.penalty @ known.directions, compute_uv=False)
@@ -96,29 +100,26 @@ def _roots(problem: Problem) -> list[np.ndarray]:
 
 
 def _update(
-    weights: np.ndarray, terms: list[tuple[np.ndarray, np.ndarray]], count: int
+    weights: np.ndarray, roots: list[np.ndarray], basis: np.ndarray, vector: np.ndarray, count: int
 ) -> np.ndarray:
-    """Fellner and Schall's iteration, on the quadratic model of the likelihood."""
-    squares = np.array([root.T @ root for root, _ in terms])
-    slopes = np.array([offset @ root for root, offset in terms])
+    """Fellner and Schall's iteration, on the quadratic model of the likelihood along `basis`."""
+    along = [root @ basis for root in roots]
+    squares = np.array([root.T @ root for root in along])
+    slopes = np.array([root @ vector @ root @ basis for root in roots])
     values, vectors = np.linalg.eigh(np.eye(squares.shape[1]) - np.tensordot(weights, squares, 1))
     data = (vectors * np.maximum(values, _LEAST)) @ vectors.T
-    first, edges = weights, np.cumsum([len(root) for root, _ in terms])[:-1]
-    rank = np.linalg.matrix_rank(
-        np.concatenate([root / np.linalg.norm(root) for root, _ in terms]), _LEAST
-    )
+    first, edges = weights, np.cumsum([len(root) for root in roots])[:-1]
+    rank = np.linalg.matrix_rank(np.vstack([root / np.linalg.norm(root) for root in along]), _LEAST)
     for _ in range(60):
         inverse = np.linalg.inv(data + np.tensordot(weights, squares, 1))
-        move = inverse @ ((first - weights) @ slopes)
-        stacked = np.concatenate(
-            [np.sqrt(w) * root for w, (root, _) in zip(weights, terms, strict=True)]
-        )
-        leverage = (np.linalg.svd(stacked, full_matrices=False)[0][:, :rank] ** 2).sum(axis=1)
+        moved = vector + basis @ inverse @ ((first - weights) @ slopes)
+        left = np.linalg.svd(_scaled(along, weights), full_matrices=False)[0]
+        leverage = (left[:, :rank] ** 2).sum(axis=1)
         prior = np.array([part.sum() for part in np.split(leverage, edges)])
         used = np.maximum(prior - weights * np.einsum("ij,kij->k", inverse, squares), _LEAST)
-        rough = np.array([np.sum((offset + root @ move) ** 2) for root, offset in terms])
+        rough = np.array([np.sum((root @ moved) ** 2) for root in roots])
         before, weights = weights, np.clip(used / (count * rough + TINY), *_RANGE)
-        weights = np.clip(weights, first / 100, first * 1e4)  # smoother curves are the safer
+        weights = np.clip(weights, first * _CHANGE[0], first * _CHANGE[1])
         if np.allclose(weights, before, rtol=_SETTLED[1], atol=0):
             break
     return weights

@@ -1,6 +1,5 @@
 """Set a problem up, at the likeliest of the starting values that its solver proposes."""
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
 from jaxfp.inference.high_dimensional import descend_large
 from jaxfp.inference.loss import Evaluator, Loss
-from jaxfp.inference.problem import Problem
+from jaxfp.inference.problem import Problem, sign_changes
 from jaxfp.inference.validation import check_columns, check_data, check_length
 from jaxfp.likelihood import choose
 from jaxfp.model.model import Model
@@ -64,28 +63,26 @@ def set_up(
 
 
 def _most_likely(problem: Problem, options: list[Process]) -> Process:
-    if len(options) == 1 and problem.how.initial != "stationary":
+    stationary = problem.how.initial == "stationary"
+    if len(options) == 1 and not stationary:
         return options[0]
 
-    def score(option: Process) -> float:
-        if not problem.surrogate.admits(option):
-            return np.inf
+    def loss(vector: np.ndarray) -> float:
         try:
-            return problem.loss(option.vector, 0)(option.vector).value
+            return problem.point(vector, 0).value if problem.admits(vector) else np.inf
         except ModelError:
-            if problem.how.initial != "stationary":
+            if not stationary:
                 raise
             return np.inf
 
-    scores = [score(option) for option in options]
-    if np.isfinite(scores).any() or problem.how.initial != "stationary":
-        return options[int(np.argmin(scores))]
+    losses = [loss(option.vector) for option in options]
+    if np.isfinite(losses).any() or not stationary:
+        return options[np.argmin(losses)]
     # A short record can suggest a drift that points outward, though the model allows a law.
-    vector, free = options[0].vector, np.flatnonzero(problem.limits.free)[:8]
-    for flipped in itertools.chain(*(itertools.combinations(free, k) for k in (1, 2))):
-        signs = np.where(np.isin(range(len(vector)), flipped), -1, 1)
-        if np.isfinite(score(option := options[0].at(problem.limits.clip(vector * signs)))):
-            return option
+    free = np.flatnonzero(problem.limits.free)[:8]
+    for flipped, _ in sign_changes(options[0].vector, free, (1, 2)):
+        if np.isfinite(loss(vector := problem.limits.clip(flipped))):
+            return options[0].at(vector)
     raise ModelError(f"{NO_LAW} Or use initial='conditional'.")
 
 

@@ -1,4 +1,7 @@
-"""Errors of anything that depends on the parameters: by the delta method, and by sandwich."""
+"""Errors of anything that depends on the parameters: by the delta method, and by sandwich.
+
+White (1982), Econometrica 50, 1; Newey and West (1987), Econometrica 55, 703.
+"""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,12 +1,11 @@
 """Refuse data that the model cannot be fitted to, saying where and why."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError
+from jaxfp.errors import DataError, InputError
 from jaxfp.model.model import Model
 from jaxfp.numerics.arrays import ROUNDING, Array
 
@@ -71,6 +70,11 @@ def check_length(record: Record, parameters: int) -> None:
         )
 
 
+def check_steps(max_steps: object) -> None:
+    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
+        raise InputError(f"max_steps must be a positive whole number; got {max_steps!r}.")
+
+
 def describe_ties(record: Record) -> str | None:
     """A clause on rounding, if so many steps are exactly zero that no density describes them."""
     pairs = record.extent.sample
@@ -94,7 +98,7 @@ def describe_ties(record: Record) -> str | None:
     return f"{share:.0%} of the steps are exactly zero, {cause}. {remedy}"
 
 
-def _first(record: Record, offends: Callable[[Any], np.ndarray]) -> str:
+def _first(record: Record, offends: Callable[[np.ndarray], np.ndarray]) -> str:
     for pairs in record.chunks():
         rows, x = np.append(pairs.row0, pairs.row1), np.concatenate([pairs.x0, pairs.x1])
         if (bad := offends(x)).any():

@@ -16,7 +16,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
+from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
 from jaxfp.model.formula import needs_declaring
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
@@ -162,9 +162,9 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
             record,
             float(content["log_likelihood"]),
             Starts(_floats(start), naive),
-            Information(covariance, penalty, held, lost, float(content["n_parameters"])),
+            Uncertainty(covariance, penalty, held, lost, float(content["n_parameters"])),
             Sampling(content["n_transitions"], lags, content["time_unit"]),
-            Search(content["failure"], content["solver"], error, content["steps"]),
+            Convergence(content["failure"], content["solver"], error, content["steps"]),
             tuple(content["notes"]),
         )
         return estimate, None if content["kl"] is None else float(content["kl"])

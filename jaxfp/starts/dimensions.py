@@ -5,22 +5,26 @@ its variable by its own size in the given time. In logarithms these are linear e
 sizes of the parameters and of the hidden variables, which are solved by least squares.
 """
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from jaxfp.model.formula import Tree
 from jaxfp.model.model import Model
 from jaxfp.model.terms import Formulas
+from jaxfp.numerics.arrays import ROUNDING
+from jaxfp.starts.formulas import SUMS, formulas_of
 
 _POWERS = {"neg": 1, "abs": 1, "sqrt": 0.5, "cbrt": 1 / 3, "sign": 0}
+# Typical shares: of a number, in what is taken from it, as in sqrt(1 - rho^2); of a variable's
+# noise, in its coupling to another's; of a step, in the measurement error; of the lag, exposed.
+_TAKEN, _COUPLING, _ERROR, _EXPOSURE = 0.2, 0.1, 0.3, 0.7
+_ARGUMENT = 0.3  # the weight of the equation for a function's argument, which is the least sure
 
 
 def sizes_of(
     model: Model,
-    known: Mapping[str, float],
-    changes: Mapping[str, float],
-    steps: Mapping[str, float],
+    known: dict[str, float],
+    changes: dict[str, float],
+    steps: dict[str, float],
     time: float,
     lag: float,
 ) -> dict[str, float]:
@@ -40,9 +44,8 @@ def sizes_of(
             return number(known[tree]) if tree in known else axes[unknown.index(tree)]
         kind, *operands = tree
         first, *rest = map(size, operands)
-        if kind in ("add", "sub", "minimum", "maximum"):
-            # Less than a number that it is taken from, as in sqrt(1 - rho^2).
-            equations.append(first - rest[0] + number(0.2) * isinstance(operands[0], float))
+        if kind in SUMS:
+            equations.append(first - rest[0] + number(_TAKEN) * isinstance(operands[0], float))
             seen = [changes[name] for name in operands if isinstance(name, str) and name in changes]
             return number(seen[0]) if seen else (first + rest[0]) / 2
         if kind in ("mul", "truediv"):
@@ -52,7 +55,7 @@ def sizes_of(
             return first * (operands[1] if isinstance(operands[1], float) else 1)
         if kind in _POWERS:
             return first * _POWERS[kind]
-        equations.append(0.3 * first)
+        equations.append(_ARGUMENT * first)
         return number(1)
 
     def require(tree: Tree, wanted: np.ndarray) -> None:
@@ -67,19 +70,19 @@ def sizes_of(
         number(steps[name] / lag**0.5) if name in steps else move - number(time) / 2
         for name, move in zip(model.state, moves, strict=True)
     ]
-    for formula, move in zip(getattr(model.drift, "entries", ()), moves, strict=False):
+    for formula, move in zip(formulas_of(model.drift), moves, strict=False):
         require(formula.tree, move - number(time))
     if isinstance(spread := model.spread, Formulas):
         for index, formula in zip(np.ndindex(spread.shape), spread.entries, strict=True):
             i, j = (index[0], index[-1]) if index else (model.observed[0],) * 2
             wanted = noises[i] if model.uses_sigma else noises[i] + noises[j] - number(2)
-            require(formula.tree, wanted + number(1 if i == j else 0.1))
-    for formula, k in zip(getattr(model.noise, "entries", ()), model.observed, strict=False):
-        require(formula.tree, number(0.3 * steps[model.state[k]]))
-    for formula in getattr(model.averaged, "entries", ()):
-        require(formula.tree, number(0.7))
+            require(formula.tree, wanted + number(1 if i == j else _COUPLING))
+    for formula, k in zip(formulas_of(model.noise), model.observed, strict=False):
+        require(formula.tree, number(_ERROR * steps[model.state[k]]))
+    for formula in formulas_of(model.averaged):
+        require(formula.tree, number(_EXPOSURE))
     table = np.reshape(equations, (-1, len(axes)))
-    logs = np.linalg.lstsq(table[:, :-1], -table[:, -1], rcond=1e-9)[0]
+    logs = np.linalg.lstsq(table[:, :-1], -table[:, -1], rcond=ROUNDING)[0]
     return {n: float(np.exp(v)) for n, v in zip(unknown, logs, strict=True) if n in model.names}
 
 

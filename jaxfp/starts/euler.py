@@ -1,9 +1,7 @@
 """Starting values and a metric from the Euler likelihood, for solvers of transition densities."""
 
-from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
-from typing import Any
 
 import numpy as np
 
@@ -16,17 +14,25 @@ from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.starts.euler_fit import EulerFit, at_midpoints, euler_fit
+from jaxfp.starts.formulas import (
+    Values,
+    amplitudes,
+    formulas_of,
+    inner_names,
+    is_nonlinear,
+    names_in,
+)
 from jaxfp.starts.guesses import guesses
 from jaxfp.starts.moment_closure import SAMPLE, lag_matters, moment_start
 from jaxfp.starts.periodogram import peak_rates, waves
 from jaxfp.starts.projection import Projection
-from jaxfp.starts.screening import amplitudes, is_nonlinear, screen
+from jaxfp.starts.screening import screen
 from jaxfp.starts.surrogate import Proposal, Surrogate
 from jaxfp.transitions.coefficients import coefficients
 
 _PROMISING = 6.0  # how far below a maximum of the log-likelihood another may seem to lie
 _APART = 1.5  # standard errors, within which another minimum is the same
-_EQUAL, _HOPELESS = 1e-6, 0.05  # differences of the Euler loss
+_EQUAL, _FAR_WORSE = 1e-6, 0.05  # differences of the Euler loss
 _HUGE = 1e100  # a state whose powers overflow
 _ASYMMETRY = 1e-5  # of D2, which rounding in single precision explains
 
@@ -73,7 +79,7 @@ class EulerSurrogate(Surrogate):
     def minima(self, process: Process, limits: Limits) -> Proposal:
         model, naive = process.model, self.euler
         _check_symmetric(process, naive.moments.nodes)
-        given = process.vector if not model.unknown and self.admits(process) else None
+        given = self.given(process)
         plain = limits.dense and not spline_kind(model)
         tuned = _from_periodogram(process, self.signal, naive, limits)
         if given is None and model.formulas and not spline_kind(model):
@@ -82,8 +88,8 @@ class EulerSurrogate(Surrogate):
             options = [naive.fit(process, limits) if plain else process]
         if any(name not in model.unknown for name in tuned):
             # A frequency that was given roughly lies by a maximum of its own.
-            start = process.at(limits.clip(Process(model, options[0].params | tuned).vector))
-            other = naive.fit(_outer_fit(start, naive, limits), limits)
+            start = _with_values(options[0], tuned, limits)
+            other = naive.fit(_fit_amplitudes(start, naive, limits), limits)
             if naive.loss(other) < naive.loss(options[0]) - 2 / self.record.n_transitions:
                 options = [other, *options]
         if not self.admits(options[0]):
@@ -113,7 +119,7 @@ class EulerSurrogate(Surrogate):
             return None
         own = np.isin(process.layout.names, list(chain(*amplitudes(model, model.fixed))))
         own &= limits.free & ~limits.touched(process.vector)
-        return Projection(process, self.euler.moments, own) if own.any() else None
+        return Projection(process, self.euler, own) if own.any() else None
 
     def metric(self, process: Process) -> np.ndarray:
         rows, moments = self.euler.metric(process), self.euler.moments
@@ -133,26 +139,29 @@ class EulerSurrogate(Surrogate):
         return np.concatenate([values.ravel() for values in coefficients(process, nodes)])
 
 
-def held_values(process: Process) -> dict[str, float]:
+def held_values(process: Process) -> Values:
     """Those that no screen varies: the fixed ones, and frequencies and phases."""
-    names = [name for wave in waves(process.model) for name in wave.rates + wave.phases]
-    return {name: process.params[name] for name in (*names, *process.model.fixed)}
+    model = process.model
+    held = {name for wave in waves(model) for name in wave.rates + wave.phases} | set(model.fixed)
+    return {name: process.params[name] for name in model.names if name in held}
 
 
-def _from_periodogram(
-    process: Process, record: Record, naive: EulerFit, limits: Limits
-) -> dict[str, Any]:
+def given_values(process: Process) -> Values:
+    """Those of the formulas' parameters that the user gave or fixed."""
+    model = process.model
+    return {name: process.params[name] for name in model.names if name not in model.unknown}
+
+
+def _from_periodogram(process: Process, record: Record, naive: EulerFit, limits: Limits) -> Values:
     """Values for the parameters inside periodic functions of time or inputs, one wave at a time."""
-    model, tuned = process.model, dict[str, Any]()
+    model, tuned = process.model, Values()
     if not (found := waves(model)):
         return tuned
-    names = {name for wave in found for name in wave.rates + wave.phases}
-    known = {n: process.params[n] for n in model.names if n not in model.unknown or n in names}
+    known = given_values(process) | held_values(process)
     base = process.params | next(guesses(model, naive.moments, known))
 
-    def rank(values: dict[str, Any]) -> tuple[float, int]:
-        start = process.at(limits.clip(Process(model, base | values).vector))
-        fitted = _outer_fit(start, naive, limits)
+    def rank(values: Values) -> tuple[float, int]:
+        fitted = _fit_amplitudes(_with_values(process, base | values, limits), naive, limits)
         # Half a turn changes the sign of an amplitude and nothing else.
         return np.round(naive.loss(fitted), 7), int(np.count_nonzero(fitted.vector < 0))
 
@@ -169,28 +178,27 @@ def _from_periodogram(
 
 
 def _from_formulas(
-    process: Process, naive: EulerFit, limits: Limits, tuned: Mapping[str, Any] | None = None
+    process: Process, naive: EulerFit, limits: Limits, tuned: Values
 ) -> list[Process]:
     """Distinct minima of the Euler likelihood, the best first. `tuned` are guesses to keep."""
-    model, params = process.model, process.params
-    for given in ({**(model.params or {}), **model.fixed}, model.fixed):
-        known: Mapping[str, Any] = {name: params[name] for name in model.names if name in given}
-        tuned = {name: value for name, value in (tuned or {}).items() if name not in known}
-        drawn = guesses(model, naive.moments, {**tuned, **known})
+    model, given = process.model, given_values(process)
+    for known in (given, {name: given[name] for name in given if name in model.fixed}):
+        tuned = {name: value for name, value in tuned.items() if name not in known}
+        drawn = guesses(model, naive.moments, tuned | known)
         plain, tried = next(drawn), []
-        if is_nonlinear(model, {**tuned, **known}):
+        if is_nonlinear(model, tuned | known):
             minima = screen(model, naive, plain, known, tuned)
             tried = [_with_values(process, values, limits) for values in minima]
             tried = [option for option in tried if np.isfinite(naive.loss(option))][:3]
             # The screen merges minima that the data hardly part, and may keep one that ran away.
-            own = _outer_fit(_with_values(process, plain, limits), naive, limits)
+            own = _fit_amplitudes(_with_values(process, plain, limits), naive, limits)
             own = naive.fit(own, limits, 8)
             if tried and naive.loss(own) < naive.loss(tried[0]):
                 tried = [own, *tried[:2]]
         if not tried:
             tried = [_with_values(process, values, limits) for values in (plain, *drawn)]
             if tuned or len(tried) > 1:
-                tried = [_outer_fit(option, naive, limits) for option in tried]
+                tried = [_fit_amplitudes(option, naive, limits) for option in tried]
         if len(tried) > 3:
             tried = [naive.fit(option, limits, 6) for option in tried]
             tried = tried[:1] + sorted(tried[1:], key=naive.loss)[:3]
@@ -202,22 +210,20 @@ def _from_formulas(
             return [
                 options[k]
                 for k in np.unique(rank, return_index=True)[1]
-                if rank[k] < _HOPELESS / _EQUAL
+                if rank[k] < _FAR_WORSE / _EQUAL
             ]
     return options
 
 
-def _with_values(process: Process, values: Mapping[str, Any], limits: Limits) -> Process:
+def _with_values(process: Process, values: Values, limits: Limits) -> Process:
     return process.at(limits.clip(Process(process.model, {**process.params, **values}).vector))
 
 
-def _outer_fit(process: Process, naive: EulerFit, limits: Limits) -> Process:
+def _fit_amplitudes(process: Process, naive: EulerFit, limits: Limits) -> Process:
     """Amplitudes first: while they are far off, they would drag the other parameters with them."""
-    model = process.model
-    inner = [name for formula in model.formulas for name in formula.inner_names]
-    spread = [name for formula in getattr(model.spread, "entries", ()) for name in formula.names]
-    for names in (inner + spread, inner):  # a wrong drift would at first inflate the diffusion
-        held = np.isin(process.layout.names, names)
+    inner, spread = inner_names(process.model.formulas), names_in(formulas_of(process.model.spread))
+    for names in (inner | spread, inner):  # a wrong drift would at first inflate the diffusion
+        held = np.isin(process.layout.names, list(names))
         process = naive.fit(process, limits.pin(held, process.vector[held]), steps=3)
     return process
 
@@ -238,8 +244,7 @@ def _from_coordinate(process: Process, record: Record, limits: Limits) -> list[P
 def _refit(process: Process, naive: EulerFit, limits: Limits) -> Process:
     options = [naive.fit(process, limits)]
     if process.model.symbolic:
-        tuned = held_values(process)
-        options += _from_formulas(process, naive, limits, tuned)[:1]
+        options += _from_formulas(process, naive, limits, held_values(process))[:1]
     return min(options, key=naive.loss)
 
 
@@ -280,10 +285,8 @@ def _check_symmetric(process: Process, nodes: np.ndarray) -> None:
     if process.dim == 1:
         return
     matrix = coefficients(process, nodes[:64])[1]
-    size = np.sqrt(np.abs(np.diagonal(matrix, axis1=1, axis2=2)))
-    if (
-        np.abs(matrix - matrix.swapaxes(1, 2)) > _ASYMMETRY * size[:, None] * size[..., None]
-    ).any():
+    size = np.sqrt(np.abs(matrix.diagonal(0, 1, 2)))
+    if (np.abs(matrix - matrix.mT) > _ASYMMETRY * size[:, None] * size[..., None]).any():
         raise ModelError(
             "The diffusion matrix is not symmetric. Return a symmetric matrix, or pass the "
             "function as sigma."

@@ -1,7 +1,12 @@
-"""The Euler likelihood of the Kramers-Moyal moments, in NumPy."""
+"""The Euler likelihood of the Kramers-Moyal moments, in NumPy.
+
+Florens-Zmirou (1989), Statistics 20, 547.
+"""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
+import jax
 import numpy as np
 
 from jaxfp.data.record import GOLDEN, Record
@@ -12,7 +17,7 @@ from jaxfp.model.process import Process
 from jaxfp.model.regularity import is_regular
 from jaxfp.numerics.arrays import RANK, TINY
 from jaxfp.starts.periodogram import waves
-from jaxfp.starts.scoring import by_scoring
+from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring, whiten
 from jaxfp.transitions.coefficients import Coefficients, coefficients, in_blocks, sensitivities
 from jaxfp.transitions.moments import (
     Moments,
@@ -36,12 +41,33 @@ class EulerFit:
     coordinate: Coordinate | None = None
     count: int = 1  # the transitions behind the moments
 
-    def loss(self, process: Process) -> float:
-        if not is_regular(process, self.moments.nodes.min(), self.moments.nodes.max()):
-            return np.inf
+    def evaluate(self, process: Process) -> Evaluation:
+        nodes = self.moments.nodes
         with np.errstate(all="ignore"):
-            value = self.moments.loss_from(self._values(process))
-        return value if np.isfinite(value) else np.inf
+            value = self.moments.loss_from(values := self._values(process))
+        valid = np.isfinite(value) and is_regular(process, nodes.min(), nodes.max())
+        return value if valid else np.inf, partial(self._linearised, process, values)
+
+    def loss(self, process: Process) -> float:
+        return self.evaluate(process)[0]
+
+    def fit(self, process: Process, limits: Limits, steps: int = 200) -> Process:
+        return by_scoring(self.evaluate, process, limits, steps)[1]
+
+    def at(self, nodes: np.ndarray) -> "EulerFit":
+        """With the same moments at other points."""
+        moments = replace(self.moments, nodes=nodes.reshape(self.moments.nodes.shape))
+        return replace(self, moments=moments)
+
+    def part(self, index: np.ndarray) -> "EulerFit":
+        """With some of the nodes only."""
+        part = jax.tree.map(lambda a: a[index] if np.ndim(a) else a, self.moments)
+        return replace(self, moments=part)
+
+    def curves(self, process: Process) -> Coefficients:
+        """D1 and the diagonal of D2, each of shape (nodes, d)."""
+        drift, diffusion = self._values(process)
+        return drift, diffusion.diagonal(0, 1, 2)
 
     def metric(self, process: Process) -> np.ndarray:
         """A square root of the information per transition.
@@ -49,30 +75,24 @@ class EulerFit:
         Where the noise vanishes, one Gaussian step would claim boundless information. The noise
         that the path meets on its way is therefore mixed in.
         """
-        moments = self.moments
-        lag = moments.time / (moments.share + TINY)
-        if process.model.time:  # a wave may vanish at the rows, and act between them
-            moments = replace(moments, nodes=_within_lags(process, moments.nodes, lag))
-        drift, diffusion = coefficients(process, moments.nodes)
-        moved = np.array(moments.nodes).reshape(len(lag), -1)
-        moved[:, : process.dim] += drift.reshape(len(lag), -1) * lag[:, None]
-        ahead = coefficients(process, moved.reshape(moments.nodes.shape))[1]
-        grows = ahead.reshape(len(lag), -1)[:, 0] > 3 * diffusion.reshape(len(lag), -1)[:, 0]
-        grows |= ahead.reshape(len(lag), -1)[:, -1] > 3 * diffusion.reshape(len(lag), -1)[:, -1]
+        lag = self.moments.time / (self.moments.share + TINY)
+        # A sine may vanish at the rows, and act between them.
+        here = self.at(nodes := _within_lags(process, self.moments.nodes, lag))
+        (drift, diffusion), moved = here._values(process), nodes.reshape(len(lag), -1).copy()
+        moved[:, : process.dim] += drift * lag[:, None]
+        ahead = self.at(moved)._values(process)[1]
+        grows = (ahead > 3 * diffusion).diagonal(0, 1, 2).any(axis=1)
         with np.errstate(all="ignore"):
-            values = drift, diffusion + (ahead.T * grows).T / 3
-            return replace(self, moments=moments)._linearised(process, values)[0]
+            return here._linearised(process, (drift, diffusion + (ahead.T * grows).T / 3))[0]
 
     def where_noisy(self, process: Process) -> "EulerFit | None":
         """The half of the moments with most noise, if the rest has very little."""
-        moments = self.moments
-        diffusion = coefficients(process, moments.nodes)[1]
-        size = np.diagonal(diffusion.reshape(len(diffusion), process.dim, -1), 0, 1, 2).prod(axis=1)
+        moments, size = self.moments, self.curves(process)[1].prod(axis=1)
         order = np.argsort(size)
         middle = size[order[np.searchsorted(moments.share[order].cumsum(), 0.5)]]
         if size.min() > middle / 30:
             return None
-        sums = (moments.share, moments.time, moments.first, moments.second)
+        sums = moments.share, moments.time, moments.first, moments.second
         noisy = Moments(moments.nodes, *((s.T * (size >= middle)).T for s in sums), 0.0)  # type: ignore[call-arg]
         return replace(self, moments=noisy)
 
@@ -81,27 +101,20 @@ class EulerFit:
 
         Nothing keeps it from a node without data, and there the exact likelihood is singular.
         """
-        nodes = self.moments.nodes
         for _ in range(4):
-            diffusion = coefficients(process, nodes)[1]
-            units = np.sqrt(np.median(np.diagonal(diffusion, axis1=1, axis2=2), axis=0))
+            diffusion = self._values(process)[1]
+            units = np.sqrt(np.median(diffusion.diagonal(0, 1, 2), axis=0))
             sizes, axes = np.linalg.eigh(diffusion / units / units[:, None])
             worst = np.argmin(sizes[:, 0])
             if sizes[worst, 0] > _PRESSED * np.median(sizes[:, 0]) or not limits.dense:
                 break
             axis = axes[worst, :, 0] / units
-            slope = np.einsum(
-                "i,ijp,j", axis, in_blocks(sensitivities, process, nodes)[1][worst], axis
-            )
-            rows = self.where_noisy(process) or self
-            root = rows.metric(process)[:, limits.free]
-            norms = np.linalg.norm(root, axis=0) + TINY
-            back = np.linalg.pinv(root / norms, RANK) / norms[:, None]
-            pull, wanted = slope[limits.free] @ back, _CLEAR * np.median(sizes[:, 0])
+            slope = np.einsum("i,ijp,j", axis, self.slopes(process)[1][worst], axis)
+            basis = whiten((self.where_noisy(process) or self).metric(process), limits.free).basis
+            pull, wanted = slope @ basis, _CLEAR * np.median(sizes[:, 0])
             if not np.linalg.norm(pull) > 10 * wanted:  # the parameters hardly move this zero
                 break
-            vector = np.array(process.vector)
-            vector[limits.free] += back @ pull * wanted / (pull @ pull)
+            vector = process.vector + basis @ pull * wanted / (pull @ pull)
             if not np.isfinite(self.loss(trial := process.at(limits.clip(vector)))):
                 break
             process = trial
@@ -112,16 +125,13 @@ class EulerFit:
 
         The bias is taken to be its difference from the nearest Euler estimate.
         """
-        moments, (m, d) = self.moments, self.moments.first.shape
-        (exact, wanted), (naive, found) = map(
-            self._values, (process, self.fit(process, limits, 20))
-        )
+        moments, time = self.moments, self.moments.time[:, None]
+        (exact, wanted), (naive, found) = map(self.curves, (process, self.fit(process, limits, 20)))
         with np.errstate(all="ignore"):
-            ratio = np.diagonal((wanted / found).reshape(m, d, d), 0, 1, 2)
+            ratio = wanted / found
             scale = np.sqrt(np.where(np.isfinite(ratio) & (ratio > 0), ratio, 1))
         # Each step becomes the exact drift's, plus its residual at the exact diffusion's size.
-        exact, time = exact.reshape(m, d), moments.time[:, None]
-        shift, first = exact - scale * naive.reshape(m, d), scale * moments.first
+        shift, first = exact - scale * naive, scale * moments.first
         cross = shift[:, :, None] * (first + time * shift / 2)[:, None, :]
         second = (
             moments.second * scale[:, :, None] * scale[:, None, :] + cross + cross.swapaxes(1, 2)
@@ -130,47 +140,41 @@ class EulerFit:
 
     def distance(self, one: Process, other: Process) -> float:
         """Between their drifts and diffusions, in standard errors."""
-        moments, (m, d) = self.moments, self.moments.first.shape
-        (a, own), (b, others) = self._values(one), self._values(other)
-        own, others = (np.diagonal(v.reshape(m, d, d), 0, 1, 2) for v in (own, others))
+        (a, own), (b, others) = self.curves(one), self.curves(other)
         with np.errstate(all="ignore"):
-            drift = moments.time @ ((a - b).reshape(m, d) ** 2 / own)
-            return np.sqrt(
-                self.count * (drift + moments.share @ np.log(others / own) ** 2).sum() / 2
-            )
+            drift = self.moments.time @ ((a - b) ** 2 / own)
+            diffusion = self.moments.share @ np.log(others / own) ** 2
+            return np.sqrt(self.count * (drift + diffusion).sum() / 2)
 
-    def _linearised(self, process: Process, values: Coefficients) -> tuple[np.ndarray, np.ndarray]:
-        """J and r such that JᵀJ is the information per transition, and Jᵀr the score."""
-        moments = self.moments
-        m, d = moments.first.shape
-        drift, diffusion = self._turned(in_blocks(sensitivities, process, moments.nodes))
-        whiten, miss, spread = moments.whitened(values)
-        p = drift.shape[-1]
-        drift = whiten @ drift.reshape(m, d, p)
-        diffusion = np.einsum("mij,mjkp->mikp", whiten, diffusion.reshape(m, d, d, p))
-        diffusion = np.einsum("mlk,mikp->milp", whiten, diffusion).reshape(m, d * d, p)
+    def _linearised(self, process: Process, values: Coefficients) -> Linearisation:
+        moments, (drift, diffusion) = self.moments, self.slopes(process)
+        (m, d, p), (root, miss, spread) = drift.shape, moments.whitened(values)
+        diffusion = np.einsum("mij,mjkp->mikp", root, diffusion)
+        diffusion = np.einsum("mlk,mikp->milp", root, diffusion).reshape(m, d * d, p)
         time, share = (np.sqrt(v / 2)[:, None] for v in (moments.time, moments.share))
-        rows = np.concatenate([drift * time[..., None], diffusion * share[..., None]], axis=1)
+        rows = np.hstack([root @ drift * time[..., None], diffusion * share[..., None]])
         excess = (spread / 4).reshape(m, -1) / (share + TINY) - share * np.eye(d).ravel()
-        residuals = np.concatenate([miss / (2 * time + TINY), excess], axis=1)
-        return np.nan_to_num(rows.reshape(residuals.size, p)), residuals.ravel()
-
-    def linearised(self, process: Process) -> tuple[np.ndarray, np.ndarray]:
-        return self._linearised(process, self._values(process))
-
-    def fit(self, process: Process, limits: Limits, steps: int = 200) -> Process:
-        return by_scoring(self, process, limits, steps)[1]
+        residuals = np.hstack([miss / (2 * time + TINY), excess]).ravel()
+        rows = np.nan_to_num(rows.reshape(len(residuals), p))
+        return rows, residuals @ rows
 
     def _values(self, process: Process) -> Coefficients:
-        return self._turned(coefficients(process, self.moments.nodes))
+        """Of the shapes (nodes, d) and (nodes, d, d)."""
+        return self._in_coordinate(*coefficients(process, self.moments.nodes))
 
-    def _turned(self, values: Coefficients) -> Coefficients:
+    def slopes(self, process: Process) -> Coefficients:
+        """Those of `_values`, with the parameters along one more axis."""
+        return self._in_coordinate(*in_blocks(sensitivities, process, self.moments.nodes))
+
+    def _in_coordinate(self, drift: np.ndarray, diffusion: np.ndarray) -> Coefficients:
         """Itô's formula. It is linear, so it serves the derivatives as well."""
-        if self.coordinate is None:
-            return values
-        slope, bend = self.coordinate.derivatives(self.moments.nodes)
-        drift, diffusion = values[0].T, values[1].T / slope**2
-        return ((drift - diffusion * bend) / slope).T, diffusion.T
+        if self.coordinate is not None:
+            slope, bend = self.coordinate.derivatives(self.moments.nodes)
+            diffusion = (diffusion.T / slope**2).T
+            drift = ((drift.T - diffusion.T * bend) / slope).T
+        if self.moments.first.shape[1] > 1:
+            return drift, diffusion
+        return drift[:, None], diffusion[:, None, None]
 
 
 def euler_fit(process: Process, record: Record, coordinate: Coordinate | None = None) -> EulerFit:
@@ -230,14 +234,12 @@ def _forced_moments(process: Process, record: Record) -> Moments:
     size = 1 << 15 if any(wave.rates for wave in waves(process.model)) else _SAMPLE - 512
     pairs = record.sample(size)
     moments = single_moments(process, record, pairs)
-    few = record.sample(256)
+    few, inputs = record.sample(256), process.model.inputs
     extra = [_within_lags(process, nodes_of(process, record, few), few.lag)]
     for chunk in record.chunks():
-        for ends in (chunk, chunk._replace(x0=chunk.x1, row0=chunk.row1)):
-            nodes = nodes_of(process, record, ends)
-            nodes[:, nodes.shape[1] - len(process.model.inputs) :] = record.input_table(
-                process.model.inputs, chunk.row0 if ends is chunk else chunk.row1 - 1
-            )
+        ends = nodes_of(process, record, chunk._replace(x0=chunk.x1, row0=chunk.row1))
+        ends[:, ends.shape[1] - len(inputs) :] = record.input_table(inputs, chunk.row1 - 1)
+        for nodes in (nodes_of(process, record, chunk), ends):
             extra.append(nodes[np.append(nodes.argmin(axis=0), nodes.argmax(axis=0))])
     return with_nodes(moments, np.concatenate([moments.nodes, *extra]))
 
@@ -257,4 +259,4 @@ def at_midpoints(process: Process, naive: EulerFit) -> EulerFit:
     nodes[:, 0] += moments.first[:, 0] / share / 2
     if process.model.time:
         nodes[:, 1] += moments.time / share / 2
-    return replace(naive, moments=replace(moments, nodes=nodes.reshape(moments.nodes.shape)))
+    return naive.at(nodes)

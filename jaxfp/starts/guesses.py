@@ -1,53 +1,49 @@
 """First values for the parameters of formulas, of the right size whatever the units."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from jaxfp.model.model import Model
 from jaxfp.model.terms import Formulas
 from jaxfp.starts.draws import Draws
-from jaxfp.starts.screening import diagonal
+from jaxfp.starts.formulas import Values, by_variable, diagonal, names_in, nonlinear_names
 from jaxfp.transitions.moments import Moments
 
 _SIZES = np.outer(10.0 ** np.arange(-60, 61), [1, 3]).ravel()
 _RESTARTS = 24
-
-Values = dict[str, Any]
 _PLACES = np.array([0.5, 0.84])  # quantiles of the state; the second serves if the first is zero
 _WORST = 1e200  # misfit of a valid model; each invalid node counts for more
 _AS_GOOD = 0.01  # a difference of the misfit
 
 
-def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterator[Values]:
+def guesses(model: Model, moments: Moments, given: Values) -> Iterator[Values]:
     """The plainest guess first; then others, if parameters enter in ways that have local minima."""
-    states = moments.nodes.reshape(len(moments.nodes), -1)
-    order = np.argsort(states, axis=0)
-    quantiles = [
-        np.interp(_PLACES * moments.share.sum(), moments.share[index].cumsum(), column[index])
-        for column, index in zip(states.T, order.T, strict=True)
-    ]
+    variables = by_variable(model, moments.nodes)
+
+    def quantiles(column: np.ndarray) -> np.ndarray:
+        order = np.argsort(column)
+        shares = moments.share[order].cumsum()
+        return np.interp(_PLACES * shares[-1], shares, column[order])
+
     places = {
-        name: sign * values
+        name: sign * quantiles(column)
         for formula in model.formulas
-        for state, values in zip(model.state + model.forcing, quantiles, strict=True)
-        for name, sign in formula.places(state).items()
+        for variable, column in variables.items()
+        for name, sign in formula.places(variable).items()
     }
     base: Values = dict.fromkeys(model.names, 1.0) | dict.fromkeys(_off_diagonal(model), 0.0)
     base |= {name: values[0] or values[1] for name, values in places.items() if name in base}
     unknown = [name for name in model.names if name not in given]
-    inner = {name for formula in model.formulas for name in formula.inner_names}
-    inner |= set(places) if len(places) > model.dim else set()
+    inner = nonlinear_names(model, model.formulas, variables)
 
     def settled(values: Values, kept: set[str]) -> Values:
-        values = {name: _within(model, name, value) for name, value in values.items()} | dict(given)
+        values = {name: _within(model, name, value) for name, value in values.items()} | given
         names = [name for name in unknown if name not in kept]
         return _sweep_spread(model, moments, values, sorted(names, key=lambda n: n in inner))
 
     yield settled(base, set(places))
     if varied := [name for name in unknown if name in inner]:
-        variables = dict(zip(model.state + model.forcing, states.T, strict=True))
         draws = Draws(variables, moments.share, given, _RESTARTS)
         for formula in model.formulas:
             draws.visit(formula, 1.0)
@@ -59,17 +55,13 @@ def guesses(model: Model, moments: Moments, given: Mapping[str, Any]) -> Iterato
 def _off_diagonal(model: Model) -> set[str]:
     """Names that only couple the noise of different variables."""
     spread = model.spread
-    if not isinstance(spread, Formulas) or len(spread.shape) < 2:
+    if not isinstance(spread, Formulas) or spread.shape != (model.dim, model.dim):
         return set()
-    rows, columns = spread.shape
-    coupling = {name for formula in spread.entries for name in formula.names}
-    own = {
-        name for k in range(min(rows, columns)) for name in spread.entries[k * (columns + 1)].names
-    }
-    return coupling - own - {*model.state, *model.forcing} if rows == columns else set()
+    own = names_in(spread.entries[:: model.dim + 1])
+    return names_in(spread.entries) - own - {*model.state, *model.forcing}
 
 
-def _within(model: Model, name: str, value: float) -> Any:
+def _within(model: Model, name: str, value: float) -> float:
     """Strictly inside the bounds, since the model is often invalid on them."""
     low, high = model.bounds.get(name, (-np.inf, np.inf))
     if low < value < high:
@@ -91,7 +83,7 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
     spare = max(5, int(np.count_nonzero(moments.share == 0)))
     # The last nodes are the extremes, where a diffusion most often fails to be positive.
     nodes = np.concatenate([moments.nodes[last], moments.nodes[-spare:]])
-    states = dict(zip(model.state + model.forcing, nodes.reshape(len(nodes), -1).T, strict=True))
+    states = by_variable(model, nodes)
     seconds = np.diagonal(moments.second, axis1=1, axis2=2).T
     share, *squares = (
         np.pad(np.bincount(group, w), (0, len(nodes) - len(last)))
@@ -105,11 +97,10 @@ def _sweep_spread(model: Model, moments: Moments, values: Values, names: list[st
         if spread.shape == (2, 2) and not model.uses_sigma:
             cross = spread.evaluate(trial | states, np)[..., 0, 1]
             failed |= (cross**2 >= own.prod(axis=-1))[..., None]
-        return np.minimum(
-            np.where(failed, 0, terms).sum(axis=(-2, -1)), _WORST
-        ) + 10 * _WORST * failed.sum(axis=(-2, -1))
+        total = np.minimum(terms.sum(axis=(-2, -1), where=~failed), _WORST)
+        return total + 10 * _WORST * failed.sum(axis=(-2, -1))
 
-    used = {name for formula in spread.entries for name in formula.names} - _off_diagonal(model)
+    used = names_in(spread.entries) - _off_diagonal(model)
     return sweep(model, values, [name for name in names if name in used], misfit, _SIZES)
 
 
@@ -117,7 +108,7 @@ def sweep(
     model: Model,
     values: Values,
     names: list[str],
-    misfit: Callable[[Values], Any],
+    misfit: Callable[[Values], np.ndarray],
     sizes: np.ndarray,
 ) -> Values:
     """Each name in turn takes the value nearest its present one that is as good as the best."""

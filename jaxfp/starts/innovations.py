@@ -6,7 +6,6 @@ is varied about the best, and the leaders take a few steps of Fisher's scoring.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
@@ -19,13 +18,27 @@ from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.model.structure import is_singular
+from jaxfp.numerics.arrays import Array
 from jaxfp.starts.dimensions import sizes_of
-from jaxfp.starts.euler import EulerSurrogate
+from jaxfp.starts.euler import EulerSurrogate, given_values
+from jaxfp.starts.formulas import formulas_of, inner_names, names_in
 from jaxfp.starts.periodogram import peak_rates, waves
+from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring
 from jaxfp.starts.surrogate import Proposal, Surrogate
 
 _SPANS = (1, 3, 10, 30, 100)  # time scales that are tried, in rows
-_FACTORS = (-1, 0.02, 0.3, 3, 20)
+_FACTORS = (-1, 0.02, 0.3, 3, 20)  # by which one parameter at a time is varied
+_GROWTH = 0.75  # of a step with its lag, as a power: between a diffusion's and a smooth path's
+_QUANTILES = 0.5, 0.2, 0.8  # of a seen variable, for a parameter that is a level of it
+_PLAIN = 0.1, 1  # for a level of a hidden variable that has no unit
+_GAIN, _SAME = 1e-4, 5e-4  # of the loss: within which scoring ends, and two maxima are one
+_APPROACH = 0.9  # of the way to a bound, on which the model is often degenerate
+_RIDGE = 0.1 * FLOOR  # keeps steps finite along what the sample hardly shows
+_TRIALS = [(0.0, length) for length in (1, 0.3, 0.08, 0.02, 0.004, 5e-4)]  # that ridge damps them
+_WEAK, _UNSEEN = (
+    1e-3,
+    2e-6,
+)  # singular values: that need a longer sample; that are its error
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +51,14 @@ class FilterSurrogate(Surrogate):
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
         model = process.model
-        given = process.vector if not model.unknown and self.admits(process) else None
+        given = self.given(process)
         if spline_kind(model) and model.unknown:
             process = process.at(_inside(list(_bases(process, self.record, {}, None))[1], limits))
         if (spline_kind(model) or limits.free.sum() > 30) and self.admits(process):
             return Proposal([process], given, None)
         naive = _euler(self.record, process, limits)
         if naive is not None and model.is_markov and self.admits(naive):
-            found = [_scored(self, naive, limits)]
+            found = [self.fit(naive, limits)[1]]
         else:
             found = search(self, process, limits, 0, naive)
         if not found:
@@ -62,7 +75,23 @@ class FilterSurrogate(Surrogate):
         return search(self, self.process, limits, seed=1) if wide else []
 
     def admits(self, process: Process) -> bool:
-        return bool(np.isfinite(self.sampled(process).log_p).all())
+        return self.loss(process) < np.inf
+
+    def loss(self, process: Process) -> float:
+        with np.errstate(all="ignore"):
+            value = -self.sampled(process).log_p.mean()
+        return value if np.isfinite(value) else np.inf
+
+    def fit(self, process: Process, limits: Limits) -> tuple[float, Process]:
+        def evaluate(at: Process) -> Evaluation:
+            def linearised() -> Linearisation:
+                _, inverse, root, score = self.information(at, limits.free, thorough=False)
+                return np.vstack([root @ inverse, _RIDGE * inverse]), score @ inverse
+
+            return self.loss(at), linearised
+
+        # Doubling leads away from the saddle at which a variable has no noise.
+        return by_scoring(evaluate, process, limits, 25, _GAIN, _APPROACH, _TRIALS, doubling=True)
 
     def coefficients(self, process: Process) -> np.ndarray:
         return np.asarray(self.filter.sensitivity(process).values)
@@ -90,10 +119,10 @@ class FilterSurrogate(Surrogate):
         found = self.information(process, free, thorough=False)
         _, values, turn = np.linalg.svd(found.root)
         shown = np.ones(len(values), dtype=bool)
-        if process.model.columns < process.dim and (values < 1e-3).any():
+        if process.model.columns < process.dim and (values < _WEAK).any():
             found = self.information(process, free, thorough=True)
             _, values, turn = np.linalg.svd(found.root)
-            shown = values > 2e-6
+            shown = values > _UNSEEN
         return (np.hypot(values, FLOOR) * shown)[:, None] * turn @ found.inverse
 
 
@@ -109,7 +138,7 @@ def search(
         return []
 
     def loss(vector: np.ndarray) -> float:
-        return _loss(surrogate, process.at(vector))
+        return surrogate.loss(process.at(vector))
 
     rng, free = np.random.default_rng(seed), limits.free
     special = _special_values(process, surrogate.record)
@@ -130,50 +159,12 @@ def search(
         leaders[0] = min(trials, key=loss)
     found: list[tuple[float, Process]] = []
     for vector in leaders:
-        if np.isfinite(loss(vector)):
-            option = _scored(surrogate, process.at(vector), limits)
-            value = loss(option.vector)
-            if found and abs(value - min(v for v, _ in found)) < 5e-4:
-                break  # the best has been reached twice
+        value, option = surrogate.fit(process.at(vector), limits)
+        if found and abs(value - min(v for v, _ in found)) < _SAME:
+            break  # the best has been reached twice
+        if np.isfinite(value):
             found.append((value, option))
     return [option for _, option in sorted(found, key=lambda pair: pair[0])]
-
-
-def _loss(surrogate: FilterSurrogate, process: Process) -> float:
-    with np.errstate(all="ignore"):
-        value = -surrogate.sampled(process).log_p.mean()
-    return value if np.isfinite(value) else np.inf
-
-
-def _scored(surrogate: FilterSurrogate, process: Process, limits: Limits) -> Process:
-    value, free = _loss(surrogate, process), limits.free
-    for _ in range(25):
-        with np.errstate(all="ignore"):
-            known = surrogate.information(process, free, thorough=False)
-        matrix = known.root.T @ known.root + (0.1 * FLOOR) ** 2 * np.eye(len(known.score))
-        step = np.linalg.solve(matrix, known.score)
-        if not step @ known.score > 1e-4:
-            break
-        move, best = known.basis @ step, (value, process)
-        for length in (1, 0.3, 0.08, 0.02, 0.004, 5e-4):
-            while (trial := _stepped(surrogate, process, length * move, limits))[0] < best[0]:
-                best, length = trial, 2 * length
-            if best[0] < value:
-                break
-        gain, (value, process) = value - best[0], best
-        if gain < 3e-5:
-            break
-    return process
-
-
-def _stepped(
-    surrogate: FilterSurrogate, process: Process, move: Any, limits: Limits
-) -> tuple[float, Process]:
-    """At most nine tenths of the way to a bound, on which the model is often degenerate."""
-    here = process.vector
-    ends = (here + 0.9 * (end - here) for end in (limits.lower, limits.upper))
-    moved = process.at(np.clip(here + move, *ends))
-    return _loss(surrogate, moved), moved
 
 
 def _inside(vector: np.ndarray, limits: Limits) -> np.ndarray:
@@ -207,25 +198,19 @@ def _bases(
     known |= {name: float(np.std(u) or np.mean(u)) for name, u in record.inputs.items()}
     known |= {model.time: float(np.nanstd(record.clock()) or lag)} if model.time else {}
     known |= {name: process.params[name] for name in model.names if name in model.fixed}
-    given = {name: process.params[name] for name in model.names if name not in model.unknown}
+    given = given_values(process) if model.unknown else {}
     if not model.unknown:
         yield process.vector
     for turn, span in enumerate(_SPANS if model.formulas else ()):
-        moved = np.minimum(steps * span**0.75, spread)
+        moved = np.minimum(steps * span**_GROWTH, spread)
         far, near = (dict(zip(seen, column, strict=True)) for column in (moved, steps))
-        mine = given if model.unknown else {}
-        found = sizes_of(model, known | mine, far, near, time=span * lag, lag=lag)
-        found |= {name: options[0] for name, options in special.items() if name not in mine}
+        found = sizes_of(model, known | given, far, near, time=span * lag, lag=lag)
+        found |= {name: options[0] for name, options in special.items() if name not in given}
         vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
         yield vector
         if naive is not None and turn == 0:
-            terms = [
-                f for term in (model.drift, model.spread) for f in getattr(term, "entries", ())
-            ]
-            others = {n for f in model.formulas for n in f.names} - {
-                n for f in terms for n in f.names
-            }
-            yield np.where(np.isin(names, list(others & set(model.unknown))), vector, naive.vector)
+            others = set(model.unknown) - names_in(formulas_of(model.drift, model.spread))
+            yield np.where(np.isin(names, list(others)), vector, naive.vector)
 
 
 def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
@@ -237,17 +222,16 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
     for formula in model.formulas:
         for k, state in enumerate(model.state):
             if k in model.observed:
-                levels = np.quantile(x[:, model.observed.index(k)], [0.5, 0.2, 0.8])
-            elif any(state in f.inner_names for f in model.formulas):
+                levels = np.quantile(x[:, model.observed.index(k)], _QUANTILES)
+            elif state in inner_names(model.formulas):
                 # A volatility or a variance, or its logarithm.
-                levels = np.array([np.log(rate), np.log(rate) / 2, rate, rate**0.5, 0.1, 1])
+                levels = np.array([np.log(rate), np.log(rate) / 2, rate, rate**0.5, *_PLAIN])
             else:
                 continue
             special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}
     if periodic := [wave for wave in waves(model) if wave.rates]:
         seen = [model.state[k] for k in model.observed]
-        forcing = {"time": model.time, "inputs": model.inputs}
-        plain = Process(Model(_nothing, _nothing, state=seen, **forcing), {})
+        plain = Process(Model(_zero, _zero, state=seen, time=model.time, inputs=model.inputs), {})
         for wave in periodic:
             for frequency in peak_rates(plain, record, wave)[:2]:
                 for name, value in wave.tuned({}, frequency).items():
@@ -255,5 +239,5 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
     return {n: v for n, v in special.items() if n in model.names and n not in model.fixed}
 
 
-def _nothing(x: Any, params: Any) -> Any:
+def _zero(x: Array, params: object) -> Array:
     return 0 * x

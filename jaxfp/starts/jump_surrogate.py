@@ -2,25 +2,27 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, Transitions
 from jaxfp.errors import DataError
-from jaxfp.model.jumps import Jumps
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.starts.absence import NoJumps, without_jumps
 from jaxfp.starts.euler import EulerSurrogate
+from jaxfp.starts.formulas import formulas_of, names_in
 from jaxfp.starts.jumps import Split, jump_guesses, split_steps, with_jump_terms
-from jaxfp.starts.mixture import Mixture, mixture_of
-from jaxfp.starts.surrogate import Proposal, Surrogate
+from jaxfp.starts.mixture import SIZE, Mixture, approximate_total, mixture_of
+from jaxfp.starts.surrogate import Nested, Proposal, Surrogate
 from jaxfp.transitions.jump_terms import (
     check_terms,
     check_wall,
     jump_moments,
+    jumps_of,
     probes_over,
     terms_allowed,
     terms_at,
@@ -28,6 +30,32 @@ from jaxfp.transitions.jump_terms import (
 
 _DENSEST = 24  # jumps in a typical lag, beyond which their sum is as good as normal
 REPEATS = 0.002  # the share of steps of zero from which values count as rounded
+_COLLAPSED = 1e-5  # of the D2 of the ordinary steps
+_DISTINCT = 0.3, 0.01  # another maximum is tried if so far off in the metric, and so near in loss
+_FALSE_ALARM = 0.01  # the share of records without jumps that may be found to have them
+
+
+class NoJumps(NamedTuple):
+    """The model with its jumps switched off, near its best parameters."""
+
+    process: Process
+    pinned: np.ndarray
+    rough_gain: float  # of the log-likelihood by the jumps, in the mixture approximation
+
+    @property
+    def chance(self) -> float:
+        """The critical gain of the likelihood-ratio test.
+
+        The sizes mean nothing at a rate of zero, for which one degree of freedom is added.
+        """
+        return scipy.special.chdtri(self.pinned.sum() + 1, _FALSE_ALARM) / 2
+
+    def nested(self) -> Nested:
+        note = (
+            f"The record shows no jumps: they raise the log-likelihood by less than "
+            f"{self.chance:.1f}, which chance alone can give. This is the fit without them."
+        )
+        return Nested(self.process, self.pinned, note, "jumps")
 
 
 def check_repeats(pairs: Pairs) -> None:
@@ -50,12 +78,12 @@ class JumpSurrogate(Surrogate):
 
     @cached_property
     def split(self) -> Split:
-        return split_steps(self.record.extent.sample, self._jumps.relative)
+        return split_steps(self.record.extent.sample, jumps_of(self.process).relative)
 
     @cached_property
     def mixture(self) -> Mixture:
         pairs = self.record.extent.sample[:3]
-        return mixture_of(pairs, self.split.surprise, self.probes)._replace(floor=self.floor)
+        return mixture_of(pairs, self.split.standardised, self.probes)._replace(floor=self.floor)
 
     @cached_property
     def ordinary(self) -> EulerSurrogate:
@@ -68,16 +96,16 @@ class JumpSurrogate(Surrogate):
         return self.ordinary.record
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
-        given = process.vector if not process.model.unknown and self.admits(process) else None
-        calm = self._diffusion_start(process, limits)
-        starts = self._starts(calm, limits, [] if given is None else [process])
+        given, diffusion = self.given(process), self._diffusion_start(process, limits)
+        own = [] if given is None else [process]
+        starts = self._starts(diffusion, limits, own)
         x0, _, lag = self.record.pairs()[:3]
         check_wall(starts[0], x0, lag)
         if not limits.dense:
             return Proposal(starts[:1], given, None)
-        floored = replace(self, floor=self._floor(calm))
-        mixture, gain = floored.mixture, 0.03 / min(self.record.n_transitions, 3000)
-        found = sorted((mixture.fit(start, limits, gain) for start in starts), key=lambda f: f[0])
+        floored = replace(self, floor=self._floor(diffusion))
+        mixture, count = floored.mixture, min(self.record.n_transitions, 3000)
+        found = sorted((mixture.fit(start, limits, count) for start in starts), key=lambda f: f[0])
         (least, best), metric = found[0], self.metric(found[0][1])
         if np.isinf(least) and given is None:
             check_repeats(self.record.extent.sample)
@@ -88,14 +116,15 @@ class JumpSurrogate(Surrogate):
         options = [best if np.isfinite(least) else starts[0]]
         for loss, option in found[1:]:
             apart = min(np.linalg.norm(metric @ (option.vector - o.vector)) for o in options)
-            options += [option] if apart > 0.3 and loss < least + 0.01 else []
-        return Proposal(options + ([] if given is None else [process]), given, None, floored)
+            options += [option] if apart > _DISTINCT[0] and loss < least + _DISTINCT[1] else []
+        return Proposal(options + own, given, None, floored)
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
         return self._starts(self._diffusion_start(process, limits), limits, []) if wide else []
 
     def metric(self, process: Process) -> np.ndarray:
-        return self.mixture.metric(process)
+        _, linearised = self.mixture.evaluate(process)
+        return linearised()[0]
 
     def admits(self, process: Process) -> bool:
         return bool(terms_allowed(process, terms_at(process, self.probes)))
@@ -107,49 +136,55 @@ class JumpSurrogate(Surrogate):
         if not self.floor:
             return False
         rate, *sizes = np.median(terms_at(process, self.probes), axis=0)[2:]
-        mean, variance = jump_moments(self._jumps.law, sizes)
+        mean, variance = jump_moments(jumps_of(self.process).law, sizes)
         huge = mean**2 + variance > 400 * np.abs(self.split.excess).max() ** 2
         dense = rate * np.median(self.record.extent.sample.lag) > _DENSEST
         return huge or dense or self.mixture.collapsed(process)
 
     def null(self, process: Process, limits: Limits) -> NoJumps | None:
-        pinned = limits.free & self._of_jumps(process)
-        return without_jumps(self.record, self.mixture, process, limits, pinned)
+        """None unless setting the jumps' own parameters to zero makes their rate vanish."""
+        record, mixture, pinned = self.record, self.mixture, limits.free & self._of_jumps(process)
+        off = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
+        plain, held = EulerSurrogate(process, record), limits.pin(pinned, off.vector[pinned])
+        if not pinned.any() or terms_at(off, self.probes)[:, 2].any() or not plain.admits(off):
+            return None
+        euler, pairs = plain.euler.fit(off, held), record.pairs()[:3]
+        # Euler's estimate has seen all the data, and the mixture's allows for the lag.
+        options = [euler, mixture.fit(euler, held, record.n_transitions)[1]]
+        totals = np.nan_to_num([approximate_total(p, pairs) for p in options], nan=-np.inf)
+        gains = approximate_total(process, pairs) - totals
+        gain = gains.min()
+        if record.n_transitions > SIZE:  # the jumps were fitted to a part only
+            excess = mixture.evaluate(options[1])[0] - mixture.evaluate(process)[0]
+            gain = max(gains[1], excess * SIZE)
+        return NoJumps(options[totals.argmax()], pinned, gain)
 
-    @property
-    def _jumps(self) -> Jumps:
-        assert self.process.model.jumps is not None
-        return self.process.model.jumps
-
-    def _starts(self, calm: Process, limits: Limits, given: list[Process]) -> list[Process]:
-        held = ~self._of_jumps(calm)
-        own, lag = limits.pin(held, calm.vector[held]), self.record.extent.sample.lag.mean()
-        guesses = jump_guesses(self._jumps.law, self.split, lag)
-        tried = [with_jump_terms(calm, guess, self.probes, own) for guess in guesses]
+    def _starts(self, diffusion: Process, limits: Limits, given: list[Process]) -> list[Process]:
+        held = ~self._of_jumps(diffusion)
+        own, lag = limits.pin(held, diffusion.vector[held]), self.record.extent.sample.lag.mean()
+        guesses = jump_guesses(jumps_of(self.process).law, self.split, lag)
+        tried = [with_jump_terms(diffusion, guess, self.probes, own) for guess in guesses]
         if not (starts := [*filter(self.admits, tried), *given]):
             check_terms(tried[0], self.probes)
         return starts
 
     def _diffusion_start(self, process: Process, limits: Limits) -> Process:
         """The Euler estimate from the ordinary steps, or from all if that fails at the others."""
-        calm = self.ordinary.minima(process, limits).candidates[0]
-        if (terms_at(calm, self.probes)[:, 1] > 0).all():
-            return calm
+        diffusion = self.ordinary.minima(process, limits).candidates[0]
+        if (terms_at(diffusion, self.probes)[:, 1] > 0).all():
+            return diffusion
         return EulerSurrogate(process, self.record).minima(process, limits).candidates[0]
 
-    def _floor(self, calm: Process) -> float:
+    def _floor(self, diffusion: Process) -> float:
         """The least D2 that means anything: where values repeat, that of their rounding."""
         x0, x1, lag = self.record.extent.sample[:3]
-        least = 1e-5 * np.median(terms_at(calm, self.probes)[:, 1])
+        least = _COLLAPSED * np.median(terms_at(diffusion, self.probes)[:, 1])
         if np.mean(x0 == x1) < REPEATS:
             return least
         return max(least, np.abs(x1 - x0)[x0 != x1].min(initial=np.inf) ** 2 / 24 / np.median(lag))
 
     def _of_jumps(self, process: Process) -> np.ndarray:
         """The parameters on which neither the drift nor the diffusion depends."""
-        model = process.model
-        shared = [
-            n for term in model.terms[:2] for f in getattr(term, "entries", ()) for n in f.names
-        ]
+        shared = names_in(formulas_of(process.model.drift, process.model.spread))
         idle = ~self.ordinary.euler.metric(process).any(axis=0)
-        return idle & ~np.isin(process.layout.names, shared)
+        return idle & ~np.isin(process.layout.names, list(shared))

@@ -2,9 +2,12 @@
 
 The drift is linearised at the start of each transition and the other terms are frozen there. Given
 the number of jumps, the step is then taken as normal, so that its law is a Poisson mixture.
+
+Merton (1976), J. Financial Economics 3, 125. The information is the outer product of the scores,
+as in Berndt, Hall, Hall and Hausman (1974), Ann. Economic and Social Measurement 3, 653.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +18,7 @@ from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.polynomials import exprel
+from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring
 from jaxfp.transitions.jump_terms import (
     jump_moments,
     jumps_of,
@@ -28,9 +32,13 @@ _COUNTS = np.arange(2.0, 20)
 # A single exponential jump is too skewed for one normal law. Cut at 0.6 and 2 means, its three
 # pieces have these shares, means and variances.
 _PIECES = np.array([[0.4512, 0.4135, 0.1353], [0.2702, 1.1418, 3.0], [0.0295, 0.1486, 1.0]])
+_NO_COUNT, _NO_CHANCE = 1e-12, 1e-30  # in place of zero, which has no logarithm
+_APPROACH = 0.6  # of the way to a bound: a rate or a size that reached zero would never leave it
+_TRIALS = [(10.0**k, 1.0) for k in (-4, *range(-2, 5))]  # damped: few jumps leave their sizes free
+_GAIN = 0.1  # in squared standard errors, within which a fit has ended
 
 
-def _log_density(process: Process, x0: Any, x1: Any, lag: Any) -> jax.Array:
+def _log_density(process: Process, x0: jax.Array, x1: jax.Array, lag: jax.Array) -> jax.Array:
     jumps = jumps_of(process)
 
     def drift_and_rest(v: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -41,7 +49,7 @@ def _log_density(process: Process, x0: Any, x1: Any, lag: Any) -> jax.Array:
 
     v0, v1 = (jnp.log(x0), jnp.log(x1)) if jumps.relative else (x0, x1)
     drift, slope, terms = jax.jvp(drift_and_rest, (v0,), (jnp.ones_like(v0),), has_aux=True)
-    growth, count, sizes = jnp.minimum(slope * lag, 1), terms[1] * lag + 1e-12, terms[2:]
+    growth, count, sizes = jnp.minimum(slope * lag, 1), terms[1] * lag + _NO_COUNT, terms[2:]
     once, twice = exprel(growth), exprel(2 * growth)
     mean, variance = jump_moments(jumps.law, sizes)
     if jumps.law == "normal":
@@ -53,26 +61,21 @@ def _log_density(process: Process, x0: Any, x1: Any, lag: Any) -> jax.Array:
         pieces = [jnp.stack([p, size, size**2])[:, None] * _PIECES for p, size in sides]
         shares, means, variances = jnp.hstack(pieces)
 
-    def joined(none: Any, single: Any, several: Any) -> jax.Array:
-        return jnp.hstack([none, single, several])
-
-    def relaxed(mean: Any, variance: Any) -> jax.Array:
+    def relaxed(mean: jax.Array, variance: jax.Array) -> jax.Array:
         return (variance + mean**2) * twice - (mean * once) ** 2
 
-    centres = drift * lag * once + once * joined(0, means, _COUNTS * mean)
-    spreads = joined(0, relaxed(means, variances), _COUNTS * relaxed(mean, variance))
+    centres = drift * lag * once + once * jnp.hstack([0, means, _COUNTS * mean])
+    spreads = jnp.hstack([0, relaxed(means, variances), _COUNTS * relaxed(mean, variance)])
     spreads += 2 * terms[0] * lag * twice
     chances = _COUNTS * jnp.log(count) - special.gammaln(_COUNTS + 1)
-    chances = joined(0, jnp.log(count * shares + 1e-30), chances) - count
+    chances = jnp.hstack([0, jnp.log(count * shares + _NO_CHANCE), chances]) - count
     return jax.nn.logsumexp(chances - ((v1 - v0 - centres) ** 2 / spreads + jnp.log(spreads)) / 2)
 
 
-def _scores(process: Process, *pairs: jax.Array) -> tuple[jax.Array, jax.Array]:
+@quick_jit
+def _scored(process: Process, *pairs: jax.Array) -> tuple[jax.Array, jax.Array]:
     values, slopes = jax.vmap(jax.value_and_grad(_log_density), (None, 0, 0, 0))(process, *pairs)
     return values, slopes.vector
-
-
-_scored = quick_jit(_scores)
 
 
 def approximate_total(process: Process, pairs: tuple[np.ndarray, ...]) -> float:
@@ -96,50 +99,34 @@ class Mixture(NamedTuple):
         """Like that of any mixture, the likelihood grows without bound as one part narrows."""
         return bool(np.median(terms_at(process, self.probes)[:, 1]) < self.floor)
 
-    def evaluate(self, process: Process) -> tuple[float, np.ndarray]:
-        """The loss, and the score of each transition."""
+    def evaluate(self, process: Process) -> Evaluation:
         values, scores = map(np.asarray, _scored(process, *self.pairs))
         loss = -self.weights @ values
         valid = np.isfinite(loss) and terms_allowed(process, terms_at(process, self.probes))
-        return loss if valid else np.inf, np.where(np.isfinite(scores), scores, 0)
 
-    def metric(self, process: Process) -> np.ndarray:
-        return self.evaluate(process)[1] * np.sqrt(self.weights)[:, None]
+        def linearised() -> Linearisation:
+            each = np.where(np.isfinite(scores), scores, 0)
+            # With no score, a search that has collapsed ends at once.
+            score = self.weights @ each * (not self.collapsed(process))
+            return each * np.sqrt(self.weights)[:, None], score
 
-    def fit(self, process: Process, limits: Limits, gain: float) -> tuple[float, Process]:
-        """Berndt, Hall, Hall and Hausman's scoring, damped, until a step gains less than `gain`."""
-        (loss, scores), root, damping = self.evaluate(process), np.sqrt(self.weights), 1e-3
-        for _ in range(40 if np.isfinite(loss) else 0):
-            vector, rows = process.vector, scores * root[:, None]
-            norms = np.linalg.norm(rows, axis=0)
-            used = limits.free & (norms > 0) & np.isfinite(norms)
-            rows, step = rows[:, used] / norms[used], np.zeros(len(vector))
-            matrix = rows.T @ rows + damping * np.eye(used.sum())
-            step[used] = np.linalg.solve(matrix, root @ rows) / norms[used]
-            # A rate or a size that reached zero would never leave it.
-            step = np.clip(step, 0.6 * (limits.lower - vector), 0.6 * (limits.upper - vector))
-            reached, slopes = self.evaluate(trial := process.at(vector + step))
-            if not reached < loss:
-                if (damping := max(10 * damping, 0.01)) > 1e4:
-                    break
-                continue
-            done = loss - reached < gain
-            process, loss, scores, damping = trial, reached, slopes, damping / 5
-            if self.collapsed(process):
-                return np.inf, process
-            if done:
-                break
-        return loss, process
+        return loss if valid else np.inf, linearised
+
+    def fit(self, process: Process, limits: Limits, count: int) -> tuple[float, Process]:
+        """As closely as `count` transitions warrant. The loss is infinite if it collapses."""
+        gain = _GAIN / count
+        loss, found = by_scoring(self.evaluate, process, limits, 40, gain, _APPROACH, _TRIALS)
+        return np.inf if self.collapsed(found) else loss, found
 
 
-def mixture_of(pairs: tuple[np.ndarray, ...], surprise: np.ndarray, probes: np.ndarray) -> Mixture:
-    """The most surprising steps are all kept, since they may be the only jumps."""
-    count, order = len(surprise), np.argsort(-np.abs(surprise))
+def mixture_of(pairs: tuple[np.ndarray, ...], z: np.ndarray, probes: np.ndarray) -> Mixture:
+    """The steps with the largest standardised size z are all kept: they may be the only jumps."""
+    count, order = len(z), np.argsort(-np.abs(z))
     chosen, weights = np.resize(order, SIZE), (np.arange(SIZE) < count) / count
     if count > SIZE:
         kept = SIZE // 4
         stride = (count - kept) / (SIZE - kept)
-        rest = order[kept:][np.argsort(surprise[order[kept:]])]
+        rest = order[kept:][np.argsort(z[order[kept:]])]
         chosen[kept:] = rest[((np.arange(SIZE - kept) + 0.5) * stride).astype(int)]
         weights[kept:] *= stride
     return Mixture(tuple(column[chosen] for column in pairs), weights, probes)

@@ -2,10 +2,11 @@
 
 Over a long lag Euler's step takes the curvature of the flow for noise, and finds a drift that is
 too weak. The normal law with the moments of the flow costs little beside one exact evaluation.
+
+Särkkä and Solin (2019), Applied Stochastic Differential Equations, chapter 9.
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ import numpy as np
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import repeat_to
+from jaxfp.numerics.arrays import Array, repeat_to
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 
@@ -23,7 +25,11 @@ SAMPLE = 1024
 _STEPS = 16
 _ROUNDS = 12
 _FREEDOM = 8.0  # of Student's law, which keeps a few bent kernels from deciding the fit
-_KNEE = 6.5  # in place of _FREEDOM beside the square, so that normal steps give their own variance
+_SCALE = 6.5  # in place of _FREEDOM beside the square, so that normal steps give their own variance
+_NUDGE = 1e-6  # for differences, in units of the metric
+_GAIN = 2e-3  # of the loss; the closure is no nearer than this to the exact likelihood
+_LOST = 0.02, 10  # the share of steps whose moments may overflow, and the loss of each
+_THINNEST = 1e-6  # share of the second variance that is left beside the first variable
 
 
 def lag_matters(process: Process, pairs: Pairs) -> bool:
@@ -40,48 +46,41 @@ def moment_start(process: Process, pairs: Pairs, limits: Limits, metric: np.ndar
     """By Fisher scoring from `process`, at which `metric` is the root of the information."""
     pairs = pairs.take(repeat_to(np.flatnonzero(pairs.lag <= 2 * np.median(pairs.lag)), SAMPLE))
     sizes = np.linalg.norm(metric, axis=0)
-    free = np.flatnonzero(limits.free & (sizes > 0))
-    nudges = 1e-6 * np.eye(len(sizes))[free] / sizes[free, None]
 
-    def standardised(vector: np.ndarray) -> np.ndarray:
-        return np.asarray(_standardised(process.at(vector), *pairs[:3]), float)
+    def standardised(at: Process) -> np.ndarray:
+        return np.asarray(_standardised(at, *pairs[:3]), float)
 
-    vector = process.vector
-    now = standardised(vector)
-    for _ in range(_ROUNDS * bool(len(free))):
-        slopes = np.array([standardised(vector + nudge) - now for nudge in nudges])
-        step = _scoring_step(now, slopes) @ nudges
-        for length in (1.0, 0.4, 0.1):
-            trial = limits.clip(vector + length * step)
-            if (gain := _loss(now) - _loss(reached := standardised(trial))) > 0:
-                vector, now = trial, reached
-                break
-        if not gain > 2e-3:
-            break
-    return process.at(vector)
+    def evaluate(at: Process) -> Evaluation:
+        table = standardised(at)
+
+        def linearised() -> Linearisation:
+            slopes = np.zeros((len(sizes), *table.shape))
+            for k in np.flatnonzero(limits.free & (sizes > 0)):
+                nudged = at.vector + np.eye(len(sizes))[k] * (nudge := _NUDGE / sizes[k])
+                slopes[k] = (standardised(at.at(nudged)) - table) / nudge
+            return _linearised(table, slopes)
+
+        return _loss(table), linearised
+
+    return by_scoring(evaluate, process, limits, _ROUNDS, _GAIN)[1]
 
 
 def _loss(table: np.ndarray) -> float:
-    terms = table[2] + table[4] + (1 + _FREEDOM / 2) * np.log1p(_square(table) / _KNEE)
+    u, v, first, _, second = table
+    terms = first + second + (1 + _FREEDOM / 2) * np.log1p((u**2 + v**2) / _SCALE)
     lost = ~np.isfinite(terms)
-    return np.inf if lost.mean() > 0.02 else terms[~lost].mean() + 10 * lost.mean()
+    return np.inf if lost.mean() > _LOST[0] else terms[~lost].mean() + _LOST[1] * lost.mean()
 
 
-def _square(table: np.ndarray) -> np.ndarray:
-    return table[0] ** 2 + table[1] ** 2
-
-
-def _scoring_step(table: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+def _linearised(table: np.ndarray, slopes: np.ndarray) -> Linearisation:
     kept = np.isfinite(slopes).all(axis=(0, 1))
-    (u, v, first, _, second), (du, dv, d0, dt, d1) = (
-        table[:, kept],
-        slopes[..., kept].swapaxes(0, 1),
-    )
-    weight = (2 + _FREEDOM) / (_KNEE + u**2 + v**2)
-    gradient = (d0 + d1 + weight * (u * du + v * dv)).sum(axis=1)
+    u, v, first, _, second = table[:, kept]
+    du, dv, d0, dt, d1 = slopes[..., kept].swapaxes(0, 1)
+    weight = (2 + _FREEDOM) / (_SCALE + u**2 + v**2)
+    score = -(d0 + d1 + weight * (u * du + v * dv)).sum(axis=1)
     shear = dt * np.exp(first - second)
     rows = np.hstack([du + u * d0, dv + v * d1 + u * shear, 2**0.5 * d0, 2**0.5 * d1, shear])
-    return -np.linalg.lstsq(rows @ rows.T, gradient, rcond=1e-9)[0]
+    return rows.T / SAMPLE**0.5, score / SAMPLE
 
 
 @partial(quick_jit, effort=1)
@@ -94,7 +93,7 @@ def _standardised(process: Process, x0: jax.Array, x1: jax.Array, lag: jax.Array
     def root(state: jax.Array) -> tuple[jax.Array, ...]:
         first = jnp.sqrt(state[2])
         cross = state[3] / jnp.maximum(first, jnp.finfo(first.dtype).tiny)
-        return first, cross, jnp.sqrt(jnp.maximum(state[4] - cross**2, 1e-6 * state[4]))
+        return first, cross, jnp.sqrt(jnp.maximum(state[4] - cross**2, _THINNEST * state[4]))
 
     def rate(state: jax.Array) -> jax.Array:
         l00, l10, l11 = root(state)
@@ -106,7 +105,7 @@ def _standardised(process: Process, x0: jax.Array, x1: jax.Array, lag: jax.Array
         spread = f * u + d[..., 0, 0], (f * v + g * u) / 2 + d[..., 0, 1], g * v + d[..., 1, 1]
         return jnp.stack([f, g, *(2 * term for term in spread)]).mean(axis=1)
 
-    def advance(carry: Any, whole: Any) -> tuple[Any, None]:
+    def advance(carry: tuple, whole: Array) -> tuple[tuple, None]:
         state, middle = carry
         middle = state + rate(middle) * lag[None] / jnp.where(whole, _STEPS, 2 * _STEPS)
         return (jnp.where(whole, middle, state), middle), None

@@ -1,12 +1,13 @@
 """A first guess at measurement noise, from the linear process that best explains a record.
 
 For that process each value less its regression on the one before is a moving average of order
-one, whose covariance is tridiagonal at any lags.
+one, whose covariance is tridiagonal at any lags. A path is drawn as in Durbin and Koopman (2002),
+Biometrika 89, 603.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize, special
@@ -21,6 +22,7 @@ from jaxfp.model.terms import Formulas
 from jaxfp.numerics.arrays import TINY
 from jaxfp.starts.euler import EulerSurrogate
 from jaxfp.starts.euler_fit import EulerFit, euler_fit
+from jaxfp.starts.formulas import Values, formulas_of, names_in
 from jaxfp.starts.guesses import sweep
 from jaxfp.starts.surrogate import Proposal
 from jaxfp.transitions.coefficients import coefficients, in_blocks, tabulate_noise
@@ -28,6 +30,12 @@ from jaxfp.transitions.coefficients import coefficients, in_blocks, tabulate_noi
 _ENOUGH, _STRETCH = 20_000, 1000  # transitions that are fitted, and that stay together
 _TRIM = 0.1
 _EVIDENCE = 1.35  # the gain in log-likelihood that a record without noise exceeds one time in 20
+_BULK = 0.01, 0.99  # quantiles of a path that leave out its outliers
+# Starts for the logarithms of the rate, the shock and the error.
+_STARTS = np.array([(r, s, e) for r in (-6, -3, -1) for s, e in ((0, -3), (-1, -1), (-3, -0.7))])
+# The likelihood is even in the noise, so a start at zero would never leave it. It is at least these
+# shares of a typical step, and of the spread of the values.
+_LEAST = 0.15, 1e-3
 
 
 class _Linear(NamedTuple):
@@ -48,7 +56,7 @@ def noise_level(record: Record, period: float | None = None) -> float:
     return scale * best.error**0.5 if plain - least > _EVIDENCE else 0.0
 
 
-def denoised(record: Record, level: float, period: float | None = None) -> Record:
+def likely_path(record: Record, level: float, period: float | None = None) -> Record:
     """A path that may have been the hidden one, if the error has this standard deviation.
 
     It is a fixed draw given the values. Their mean would be smoother than any path, and would
@@ -58,7 +66,7 @@ def denoised(record: Record, level: float, period: float | None = None) -> Recor
     if scale == 0 or (level == 0 and (period or np.nanmin(record.values) > 0)):
         return record
     if level == 0:
-        return replace(record, values=_plausible(record.values, record.values, scale / 4))
+        return replace(record, values=_within_range(record.values, record.values, scale / 4))
     model = _fit(_thinned(pairs), (level / scale) ** 2, period is None)[0]
     decay, variance, factor, residual = _innovations(pairs, model)
     rng = np.random.default_rng(0xD1CE)  # not a seed that may have made the errors of a test record
@@ -69,15 +77,15 @@ def denoised(record: Record, level: float, period: float | None = None) -> Recor
     errors[pairs.row1] += pull
     errors[pairs.row0] -= decay * pull
     path = record.values - scale * errors
-    return replace(record, values=path if period else _plausible(path, record.values, level))
+    return replace(record, values=path if period else _within_range(path, record.values, level))
 
 
-def _plausible(path: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
+def _within_range(path: np.ndarray, values: np.ndarray, level: float) -> np.ndarray:
     """Within the range of the values, and positive if they may be those of a positive quantity.
 
     Many models have no diffusion below zero, whether or not their domain says so.
     """
-    low, high = np.nanquantile(path, [0.01, 0.99])
+    low, high = np.nanquantile(path, _BULK)
     positive = low > -min(3 * level, high / 2)
     path = np.clip(path, np.nanmin(values), np.nanmax(values))
     return np.maximum(np.abs(path), min(level, high) / 20) if positive else path
@@ -125,8 +133,7 @@ def _fit(pairs: Pairs, error: float | None, reverts: bool) -> tuple[_Linear, flo
         squares = residual * linalg.cho_solve_banded((factor, True), residual)
         return float(np.mean(np.log(factor[0]) + squares / 2))
 
-    trials = [(r, s, e) for r in (-6, -3, -1) for s, e in ((0, -3), (-1, -1), (-3, -0.7))]
-    start = min(np.array(trials, dtype=float), key=loss)
+    start = min(_STARTS, key=loss)
     found = optimize.minimize(loss, start, method="L-BFGS-B", bounds=[(-16, 2), (-12, 4), (-20, 1)])
     return model_at(found.x), found.fun * len(pairs.lag)
 
@@ -136,9 +143,10 @@ def without_noise(model: Model, record: Record, trim: float) -> tuple[Record, fl
     (low,), (high,), (ring,) = model.domain.lower, model.domain.upper, model.domain.periodic
     period = high - low if ring else None
     level, pairs = noise_level(record, period), record.extent.sample
-    signal = denoised(record, level, period)
-    # The likelihood is even in the noise, so a start at zero would never leave it.
-    level = max(level, 0.15 * np.median(np.abs(pairs.x1 - pairs.x0)), 1e-3 * pairs.x0.std())
+    signal = likely_path(record, level, period)
+    level = max(
+        level, _LEAST[0] * np.median(np.abs(pairs.x1 - pairs.x0)), _LEAST[1] * pairs.x0.std()
+    )
     if ring:
         return signal, level
     margin = min(level / 4, (high - low) / 10)
@@ -150,10 +158,10 @@ def with_noise(process: Process, naive: EulerFit, level: float) -> Process:
     model, moments = process.model, naive.moments
     if not isinstance(model.noise, Formulas):
         return process
-    (formula,), given = model.noise.entries, {**(model.params or {}), **model.fixed}
-    names = [name for name in noise_names(model) if name not in given]
+    (formula,) = model.noise.entries
+    names = [name for name in noise_names(model) if name in model.unknown]
 
-    def misfit(values: dict[str, Any]) -> np.ndarray:
+    def misfit(values: Values) -> np.ndarray:
         size = np.abs(formula.evaluate(values | {model.state[0]: moments.nodes}, np)) / level
         return np.nan_to_num((moments.share * (size - 1) ** 2).sum(axis=-1), nan=np.inf)
 
@@ -163,9 +171,8 @@ def with_noise(process: Process, naive: EulerFit, level: float) -> Process:
 
 def noise_names(model: Model) -> list[str]:
     """The parameters of formulas that belong to the measurement noise alone."""
-    terms = [term for term in model.terms if isinstance(term, Formulas) and term is not model.noise]
-    used = {name for term in terms for formula in term.entries for name in formula.names}
-    return [name for name in model.names if name not in used]
+    shared = names_in(formulas_of(*(term for term in model.terms if term is not model.noise)))
+    return [name for name in model.names if name not in shared]
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,12 +182,12 @@ class NoisySurrogate(EulerSurrogate):
     trim: float = 0.0  # the share of that path which is clipped at each end
 
     @cached_property
-    def _denoised(self) -> tuple[Record, float]:
+    def denoised(self) -> tuple[Record, float]:
         return without_noise(self.process.model, self.record, self.trim)
 
     @property
     def signal(self) -> Record:
-        return self._denoised[0]
+        return self.denoised[0]
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
         try:
@@ -192,7 +199,7 @@ class NoisySurrogate(EulerSurrogate):
         if naive is not None:
             naive = euler_fit(process, self.record).fit(options[0], limits).vector
             options = self.with_noisier_half(options, limits)
-        noisy = [with_noise(option, self.euler, self._denoised[1]) for option in options]
+        noisy = [with_noise(option, self.euler, self.denoised[1]) for option in options]
         return Proposal(noisy, given, naive, self)
 
     def metric(self, process: Process) -> np.ndarray:

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
-from jaxfp.starts.absence import NoJumps
-from jaxfp.starts.jump_surrogate import JumpSurrogate
+from jaxfp.starts.formulas import formulas_of, names_in
+from jaxfp.starts.jump_surrogate import JumpSurrogate, NoJumps
 from jaxfp.starts.jumps import split_steps
-from jaxfp.starts.noise import NoisySurrogate, noise_names, with_noise
+from jaxfp.starts.noise import NoisySurrogate, with_noise
 from jaxfp.starts.surrogate import Proposal, Surrogate
 
 
@@ -28,17 +28,22 @@ class NoisyJumpSurrogate(Surrogate):
     def jumps(self) -> JumpSurrogate:
         return JumpSurrogate(self.process, replace(self.noisy.signal, starts=self.record.starts))
 
+    @cached_property
+    def own(self) -> np.ndarray:
+        """The parameters of the measurement noise alone."""
+        model = self.process.model
+        others = names_in(formulas_of(*(term for term in model.terms if term is not model.noise)))
+        return np.isin(self.process.layout.names, list(names_in(formulas_of(model.noise)) - others))
+
     def propose(self, process: Process, limits: Limits) -> Proposal:
-        level = self.noisy._denoised[1]
-        process = with_noise(process, self.noisy.euler, level)
+        process = with_noise(process, self.noisy.euler, self.noisy.denoised[1])
         return self.jumps.propose(process, self._held(process, limits))._replace(surrogate=None)
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
         return self.jumps.rivals(process, self._held(process, limits), wide)
 
     def metric(self, process: Process) -> np.ndarray:
-        own = np.isin(process.layout.names, noise_names(process.model))
-        return np.concatenate([self.jumps.metric(process), self.noisy.metric(process) * own])
+        return np.concatenate([self.jumps.metric(process), self.noisy.metric(process) * self.own])
 
     def admits(self, process: Process) -> bool:
         return self.jumps.admits(process)
@@ -50,5 +55,4 @@ class NoisyJumpSurrogate(Surrogate):
         return self.jumps.null(process, self._held(process, limits))
 
     def _held(self, process: Process, limits: Limits) -> Limits:
-        own = np.isin(process.layout.names, noise_names(process.model))
-        return limits.pin(own, process.vector[own])
+        return limits.pin(self.own, process.vector[self.own])

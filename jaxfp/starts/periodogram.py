@@ -3,19 +3,21 @@
 A frequency is placed at a peak of the periodogram of the steps, after their regression on the
 state. The forcing may add to the drift, multiply the state or modulate the noise, so the
 residuals, their product with the state and their squares each get a periodogram.
+
+Rife and Boorstyn (1974), IEEE Trans. Inf. Theory 20, 591, show that its peak is the likeliest.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
 from jaxfp.data.record import GOLDEN, Record
-from jaxfp.model.formula import Formula, Tree
+from jaxfp.model.formula import Formula
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import ROUNDING, TINY
+from jaxfp.starts.formulas import PERIODIC, Values, arguments_of, by_variable
 from jaxfp.transitions.moments import nodes_of, start_and_step
 
 _TRANSITIONS = 1 << 18
@@ -23,10 +25,8 @@ _LONGEST = 1 << 22  # of a Fourier transform
 _PEAKS = 4
 _PHASES = np.pi / 4 * np.array([1, -1, 3, -3])
 
-Values = dict[str, Any]
 
-
-class Wave(NamedTuple):
+class Sinusoid(NamedTuple):
     """The argument of a sine or a cosine that moves with time or with an input."""
 
     angle: Formula
@@ -38,8 +38,11 @@ class Wave(NamedTuple):
         with np.errstate(all="ignore"):
             return self.angle.evaluate(dict.fromkeys(self.angle.names, 1.0) | values, np)
 
+    def slope(self, values: Values, name: str) -> float:
+        return float(self.at(values | {name: 1.0}) - self.at(values | {name: 0.0}))
+
     def rate(self, values: Values) -> float:
-        return float(self.at(values | {self.driver: 1.0}) - self.at(values | {self.driver: 0.0}))
+        return self.slope(values, self.driver)
 
     def tuned(self, values: Values, rate: float) -> Values:
         """Values that give this angular frequency, or none. It is a power of the first name."""
@@ -53,22 +56,20 @@ class Wave(NamedTuple):
 
     def shifted(self, values: Values) -> list[Values]:
         """Four phases round the circle."""
-        if not self.phases:
-            return [{}]
         name = self.phases[0]
-        slope = abs(self.at(values | {name: 1.0}) - self.at(values | {name: 0.0}))
+        slope = abs(self.slope(values, name))
         return [{name: phase / slope} for phase in _PHASES] if 0 < slope < np.inf else [{}]
 
 
-def waves(model: Model) -> list[Wave]:
+def waves(model: Model) -> list[Sinusoid]:
     """Those that hold a free parameter."""
     found, rng = [], np.random.default_rng(0)
-    for tree in dict.fromkeys(tree for f in model.formulas for tree in _angles(f.tree)):
-        angle = Formula("", tree)
+    angles = (Formula("", tree) for f in model.formulas for tree in arguments_of(f.tree, PERIODIC))
+    for angle in dict.fromkeys(angles):
         drivers = [name for name in model.forcing if name in angle.names]
         free = [name for name in angle.names if name in model.names and name not in model.fixed]
         if drivers and free:
-            wave = Wave(angle, drivers[0], (), ())
+            wave = Sinusoid(angle, drivers[0], (), ())
             values = {name: rng.uniform(0.25, 0.5) for name in angle.names}
             rates = [
                 name
@@ -82,32 +83,22 @@ def waves(model: Model) -> list[Wave]:
     return found
 
 
-def _angles(tree: Tree) -> Iterator[Tree]:
-    if isinstance(tree, tuple):
-        if tree[0] in ("sin", "cos", "tan"):
-            yield tree[1]
-        for operand in tree[1:]:
-            yield from _angles(operand)
-
-
-def peak_rates(process: Process, record: Record, wave: Wave) -> list[float]:
+def peak_rates(process: Process, record: Record, wave: Sinusoid) -> list[float]:
     """The angular frequencies of the highest peaks, the highest first."""
     model, pairs = process.model, record.pairs().take(slice(_TRANSITIONS))
     x0, step = start_and_step(process, record, pairs)
-    columns = dict(
-        zip(model.state + model.forcing, nodes_of(process, record, pairs).T, strict=True)
-    )
+    columns = by_variable(model, nodes_of(process, record, pairs))
     driver, root = columns[wave.driver], np.sqrt(pairs.lag)[:, None]
     if not np.ptp(driver):
         return []
-    z = (x0 - x0.mean(axis=0)) / (x0.std(axis=0) + TINY)
+    z = _standardised(x0)
     others = [
         v - v.mean() for name, v in columns.items() if name not in (*model.state, wave.driver)
     ]
     design = root * np.column_stack([np.ones(len(z)), z, *others])
     miss = step / root - design @ np.linalg.lstsq(design, step / root)[0]
     signals = np.column_stack([miss, *(miss * column[:, None] for column in z.T), np.abs(miss)])
-    signals = (signals - signals.mean(axis=0)) / (signals.std(axis=0) + TINY)
+    signals = _standardised(signals)
     # In sin(x - w*t) the state turns the wave too, and the sign of the frequency matters.
     turning = {name: columns[name] for name in model.state if name in wave.angle.names}
     if turning:
@@ -132,3 +123,7 @@ def peak_rates(process: Process, record: Record, wave: Wave) -> list[float]:
         if not chosen or (clear and power[k] > np.log(size)):  # higher than noise would make it
             chosen.append(rates[k])
     return chosen[:_PEAKS]
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    return (columns - columns.mean(axis=0)) / (columns.std(axis=0) + TINY)

@@ -7,8 +7,7 @@ descent leads from one to the other.
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
-from itertools import chain
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +15,26 @@ import numpy as np
 from jaxfp.model.formula import Formula, Tree
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.starts.draws import factors_of, terms_of
-from jaxfp.starts.screening import degree_of
+from jaxfp.starts.formulas import (
+    Parts,
+    Values,
+    arguments_of,
+    degree_of,
+    factors_of,
+    formulas_of,
+    terms_of,
+)
 
 
 class Rate(NamedTuple):
     """A product of constants that multiplies time in an exponent, or a variable in its drift."""
 
-    factors: list[tuple[Tree, int]]
+    factors: Parts
     name: str  # the parameter by which it is set, and its power
     power: int
     seen: bool  # whether it is the decay of a variable in the data
 
-    def size(self, values: Mapping[str, float]) -> float:
+    def size(self, values: Values) -> float:
         return math.prod(abs(Formula("", f).evaluate(values, np)) ** p for f, p in self.factors)
 
 
@@ -47,11 +53,11 @@ def exchanges(process: Process) -> Iterator[tuple[Process, np.ndarray]]:
 
 
 def _rates(model: Model) -> Iterator[Rate]:
-    drifts = getattr(model.drift, "entries", ()) if model.symbolic else ()
+    drifts = formulas_of(model.drift) if model.symbolic else []
     for k, (state, drift) in enumerate(zip(model.state, drifts, strict=False)):
         if k in model.observed or sum(state in formula.names for formula in drifts) > 1:
             yield from _multiplying(model, drift.tree, state, k in model.observed)
-        for exponent in _exponents(drift.tree) if model.time else ():
+        for exponent in arguments_of(drift.tree, ["exp"]) if model.time else ():
             yield from _multiplying(model, exponent, model.time, False)
 
 
@@ -62,8 +68,3 @@ def _multiplying(model: Model, tree: Tree, variable: str, seen: bool) -> Iterato
         free = [(f, p) for f, p in factors if f in model.names and f not in model.fixed]
         if free and degree_of(term, {variable}) == 1:
             yield Rate(factors, str(free[0][0]), free[0][1], seen)
-
-
-def _exponents(tree: Tree) -> Iterator[Tree]:
-    if isinstance(tree, tuple):
-        yield from tree[1:] if tree[0] == "exp" else chain(*map(_exponents, tree[1:]))

@@ -3,20 +3,26 @@
 The formulas run in NumPy with a row for each start, so nothing is compiled. The method is Fisher
 scoring with Marquardt's damping and variable projection: after each step the amplitudes, in which
 the drift is linear, are solved for again. That follows curved valleys such as that of A*exp(-E/x).
-"""
 
-from collections.abc import Collection, Mapping
-from typing import Any
+Golub and Pereyra (1973), SIAM J. Numer. Anal. 10, 413.
+"""
 
 import numpy as np
 
-from jaxfp.model.formula import Formula, Tree
 from jaxfp.model.model import Model
 from jaxfp.model.regularity import divisors, overflows, powers
-from jaxfp.model.terms import Formulas
 from jaxfp.numerics.arrays import RANK
 from jaxfp.starts.draws import Draws
 from jaxfp.starts.euler_fit import EulerFit
+from jaxfp.starts.formulas import (
+    Values,
+    amplitudes,
+    by_variable,
+    diagonal,
+    diagonal_formulas,
+    formulas_of,
+    names_in,
+)
 from jaxfp.transitions.moments import Moments
 
 _GROUPS = 64  # of neighbouring states, in one dimension
@@ -29,39 +35,9 @@ _DAMPED, _UNDAMPED, _DAMPINGS = 1e-2, 1e-5, (RANK, 1e4)
 _NO_EFFECT = 1e-14  # of a nudge
 
 
-def is_nonlinear(model: Model, known: Mapping[str, Any]) -> bool:
-    """Whether its formulas have unknown parameters that enter in ways that make local minima."""
-    if not (isinstance(model.drift, Formulas) and isinstance(model.spread, Formulas)):
-        return False
-    formulas = model.drift.entries + model.spread.entries
-    places = {name for f in formulas for state in model.state for name in f.places(state)}
-    inner = {name for formula in formulas for name in formula.inner_names}
-    inner |= places if len(places) > model.dim else set()
-    return bool(inner.intersection(model.names).difference(known))
-
-
-def amplitudes(model: Model, held: Collection[str]) -> tuple[list[str], list[str]]:
-    """Names in which the drift is jointly linear, and those outside every function of the noise."""
-    assert isinstance(model.drift, Formulas)
-    drift, own = model.drift.entries, _own_noise(model)
-    noisy = {name for formula in own for name in formula.names}
-    drifting = {name for formula in drift for name in formula.names}
-    free, linear = [name for name in model.names if name not in held], list[str]()
-    for name in free:
-        if name in drifting - noisy and all(degree_of(f.tree, {*linear, name}) <= 1 for f in drift):
-            linear.append(name)
-    noisy -= drifting.union(*(formula.inner_names for formula in own))
-    return linear, [name for name in free if name in noisy]
-
-
 def screen(
-    model: Model,
-    naive: EulerFit,
-    plain: Mapping[str, float],
-    given: Mapping[str, Any],
-    held: Mapping[str, Any],
-    fitted: bool = True,
-) -> list[dict[str, float]]:
+    model: Model, naive: EulerFit, plain: Values, given: Values, held: Values, fitted: bool = True
+) -> list[Values]:
     """Distinct minima, the best first; unless `fitted`, good draws with only amplitudes fitted.
 
     `plain` is one guess of every parameter. Those `given` begin at their values; those `held` stay.
@@ -76,25 +52,23 @@ def screen(
         best = fit.distinct(vectors, 6, unit) if fitted else fit.distinct(vectors, 10, 9 * unit)
         if not fitted and len(best) < 3:  # the data hardly see the nonlinear terms
             best = fit.distinct(vectors, 5, unit / 2)
-    return [{**plain, **dict(zip(fit.names, vector, strict=True))} for vector in vectors[best]]
+    return [plain | dict(zip(fit.names, vector, strict=True)) for vector in vectors[best]]
 
 
 class _Batch:
     """The Euler likelihood for rows of parameters. It leaves correlations of the noise aside."""
 
-    def __init__(
-        self, model: Model, naive: EulerFit, plain: Mapping[str, float], held: set[str]
-    ) -> None:
-        assert isinstance(model.drift, Formulas)
-        self.model, self.drift, self.own, self.plain = model, model.drift, _own_noise(model), plain
-        nodes, self.share, self.time, self.first, self.second = _condensed(naive.moments)
-        self.variables = dict(zip(model.state + model.forcing, nodes.T, strict=True))
-        self.turn = None if naive.coordinate is None else naive.coordinate.derivatives(nodes)
-        formulas = self.drift.entries + self.own
-        used = {name for formula in formulas for name in formula.names} - held
+    def __init__(self, model: Model, naive: EulerFit, plain: Values, held: set[str]) -> None:
+        self.model, self.plain = model, plain
+        self.drift, self.own = formulas_of(model.drift), diagonal_formulas(model)
+        nodes, self.share, self.time, self.first, self.second = _grouped(naive.moments)
+        self.variables = by_variable(model, nodes)
+        self.slopes = None if naive.coordinate is None else naive.coordinate.derivatives(nodes)
+        formulas = self.drift + self.own
+        used = names_in(formulas) - held
         self.names = [name for name in model.names if name in used]
         self.bounds = np.array([model.bounds.get(n, (-np.inf, np.inf)) for n in self.names]).T
-        self.linear, self.levels = (
+        self.linear, self.noise_amplitudes = (
             np.flatnonzero([name in chosen for name in self.names])
             for chosen in amplitudes(model, held)
         )
@@ -106,19 +80,19 @@ class _Batch:
         ]
         self.powers = [power for f in formulas for power in powers(f.tree, model.state[0])]
 
-    def draw(self, kept: Mapping[str, Any]) -> np.ndarray:
-        size, share = _DRAWS, self.share[:, 0]
+    def draw(self, kept: Values) -> np.ndarray:
+        share = self.share[:, 0]
         held = {name: self.plain[name] for name in self.model.names if name not in self.names}
-        draws = Draws(self.variables, share, held | dict(kept), size)
-        second = self.second * (1 if self.turn is None else self.turn[0] ** 2)
+        draws = Draws(self.variables, share, held | kept, _DRAWS)
+        second = self.second * (1 if self.slopes is None else self.slopes[0] ** 2)
         diffusion, lag = second.sum(axis=0) / 2, self.time.sum() / share.sum()
         # The drift's step is some fraction of the noise's.
-        for formula, scale in zip(self.drift.entries, np.sqrt(diffusion / lag) / 2, strict=True):
+        for formula, scale in zip(self.drift, np.sqrt(diffusion / lag) / 2, strict=True):
             draws.visit(formula, scale)
         scales = np.sqrt(2 * diffusion) if self.model.uses_sigma else diffusion
         for k, formula in enumerate(self.own):
             draws.visit(formula, scales[k * len(scales) // len(self.own)])
-        vectors = np.hstack([np.broadcast_to(draws.values[n], (size, 1)) for n in self.names])
+        vectors = np.hstack([np.broadcast_to(draws.values[n], (_DRAWS, 1)) for n in self.names])
         low, high = self.bounds
         anywhere = low + (high - low) * np.random.default_rng(0).random(vectors.shape)
         mirrored = np.where(vectors < low, 2 * low - vectors, 2 * high - vectors)
@@ -128,12 +102,11 @@ class _Batch:
     def coefficients(self, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """D1 and the diagonal of D2, each of shape (..., nodes, d)."""
         values = self._values(vectors)
-        drift = self.drift.evaluate(values, np)
-        drift = drift if self.drift.shape else drift[..., None]
+        drift = np.stack(np.broadcast_arrays(*(f.evaluate(values, np) for f in self.drift)), -1)
         diffusion = diagonal(self.model, values)
-        if self.turn is not None:
-            diffusion = diffusion / self.turn[0] ** 2
-            drift = (drift - diffusion * self.turn[1]) / self.turn[0]
+        if self.slopes is not None:
+            diffusion = diffusion / self.slopes[0] ** 2
+            drift = (drift - diffusion * self.slopes[1]) / self.slopes[0]
         shape = vectors.shape[:-1] + self.first.shape
         return np.broadcast_to(drift, shape), np.broadcast_to(diffusion, shape)
 
@@ -148,9 +121,9 @@ class _Batch:
             value = np.where(overflows(power.evaluate(values, np)), np.inf, value)
         return np.where(np.isfinite(value), value, np.inf)
 
-    def _values(self, vectors: np.ndarray) -> dict[str, Any]:
+    def _values(self, vectors: np.ndarray) -> Values:
         columns = dict(zip(self.names, np.moveaxis(vectors, -1, 0)[..., None], strict=True))
-        return {**self.plain, **columns, **self.variables}
+        return self.plain | columns | self.variables
 
     def _squares(self, drift: np.ndarray) -> np.ndarray:
         return self.second - drift * (2 * self.first - self.time * drift)
@@ -165,18 +138,12 @@ class _Batch:
         widths = _NUDGE * np.where(vectors == 0, 1, np.abs(vectors))[:, which]
         near = np.repeat(vectors[:, None], count + 1, axis=1)
         near[:, np.arange(1, count + 1), which] += widths
-        drift, diffusion = self.coefficients(near)
-        d1, d2 = drift[:, 0], diffusion[:, 0]
-        weights = np.sqrt(self.time / (2 * d2)), np.sqrt(self.share / 2) / d2
+        curves = np.stack(self.coefficients(near), axis=2)
+        d1, d2 = curves[:, 0, 0], curves[:, 0, 1]
+        weights = np.stack([np.sqrt(self.time / (2 * d2)), np.sqrt(self.share / 2) / d2], axis=1)
+        rows = ((curves[:, 1:] - curves[:, :1]) * weights[:, None]).reshape(size, count, -1)
         targets = self.first / self.time - d1, self._squares(d1) / (2 * self.share) - d2
-        rows = np.concatenate(
-            [
-                (v[:, 1:] - v[:, :1]) * w[:, None]
-                for v, w in zip((drift, diffusion), weights, strict=True)
-            ],
-            axis=2,
-        ).reshape(size, count, -1)
-        misses = np.concatenate([t * w for t, w in zip(targets, weights, strict=True)], axis=1)
+        misses = np.stack(targets, axis=1) * weights
         misses = np.where(np.isfinite(misses), misses, 0).reshape(size, -1, 1)
         norms = np.sqrt(np.einsum("spn,spn->sp", rows, rows))
         good = np.isfinite(norms) & (norms > _NO_EFFECT)
@@ -190,7 +157,7 @@ class _Batch:
     def project(self, vectors: np.ndarray) -> np.ndarray:
         """The amplitudes first: a wrong drift would inflate the diffusion."""
         vectors = self.step(vectors, self.linear, RANK / 10)
-        trial = self.step(vectors, self.levels, RANK / 10)
+        trial = self.step(vectors, self.noise_amplitudes, RANK / 10)
         return np.where((self.loss(trial) < self.loss(vectors))[:, None], trial, vectors)
 
     def descend(
@@ -235,26 +202,7 @@ class _Batch:
         return chosen
 
 
-def _own_noise(model: Model) -> tuple[Formula, ...]:
-    """The formulas that make up the diagonal of D2."""
-    spread = model.spread
-    assert isinstance(spread, Formulas)
-    matrix = len(spread.shape) == 2 and not model.uses_sigma
-    return spread.entries[:: model.dim + 1] if matrix else spread.entries
-
-
-def diagonal(model: Model, values: Mapping[str, Any]) -> np.ndarray:
-    """That of D2, along the last axis, from formulas."""
-    spread = model.spread
-    assert isinstance(spread, Formulas)
-    matrix = spread.evaluate(values, np)
-    if len(spread.shape) == 2:
-        return (matrix**2).sum(axis=-1) / 2 if model.uses_sigma else np.diagonal(matrix, 0, -2, -1)
-    own = matrix if spread.shape else matrix[..., None]
-    return own**2 / 2 if model.uses_sigma else own
-
-
-def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
+def _grouped(moments: Moments) -> tuple[np.ndarray, ...]:
     """Nodes, share, time, and first and second moments, on fewer nodes; all have two axes."""
     nodes = moments.nodes.reshape(len(moments.nodes), -1)
     second = np.diagonal(moments.second, axis1=1, axis2=2)
@@ -274,15 +222,3 @@ def _condensed(moments: Moments) -> tuple[np.ndarray, ...]:
     return np.vstack([places / totals[0], nodes[empty]]), *(
         np.pad(total, ((0, len(empty)), (0, 0))) for total in totals
     )
-
-
-def degree_of(tree: Tree, names: set[str]) -> float:
-    """As a polynomial in these names; infinite if it is none."""
-    if not isinstance(tree, tuple):
-        return float(tree in names)
-    kind, degrees = tree[0], [degree_of(operand, names) for operand in tree[1:]]
-    if kind in ("add", "sub", "neg"):
-        return max(degrees)
-    if kind == "mul" or (kind == "truediv" and not degrees[1]):
-        return sum(degrees)
-    return np.inf if any(degrees) else 0.0

@@ -28,7 +28,7 @@ class Nested(NamedTuple):
 
 class Proposal(NamedTuple):
     candidates: list[Process]  # among which the likelihood chooses
-    given: np.ndarray | None  # the user's own values, if they are complete and valid
+    given: np.ndarray | None  # see `Surrogate.given`
     naive: np.ndarray | None  # the Euler estimate, if there is one
     surrogate: "Surrogate | None" = None  # a better one for the rest of the search
     nested: Nested | None = None  # if the record plainly lacks a part of the model
@@ -59,6 +59,10 @@ class Surrogate(ABC):
     @abstractmethod
     def coefficients(self, process: Process) -> np.ndarray:
         """The model's terms over the data, as one flat array: equal if two models are the same."""
+
+    def given(self, process: Process) -> np.ndarray | None:
+        """The user's own values, if they are complete and valid."""
+        return process.vector if not process.model.unknown and self.admits(process) else None
 
     @property
     def signal(self) -> Record:

@@ -13,7 +13,7 @@ from jaxfp import Jumps, Model
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
-from jaxfp.inference.estimate import Estimate, Information, Sampling, Search, Starts
+from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
 from jaxfp.inference.replicas import simulator
 from jaxfp.model.process import Process
 from jaxfp.transitions.protocol import Method
@@ -30,11 +30,11 @@ def known(model, params, data, dt=None, **options):
         process = Process(model, params)
     record, size = as_record(data, dt, dim=model.columns, **options), len(process.vector)
     record = replace(record, partial=not model.is_markov)
-    information = Information(np.eye(size) / 100, None, *np.zeros((2, size), bool), size)
+    information = Uncertainty(np.eye(size) / 100, None, *np.zeros((2, size), bool), size)
     sampling = Sampling(record.n_transitions, (record.extent.shortest, record.extent.longest))
     start = Starts(process.vector, None)
     return jaxfp.Fit(
-        Estimate(process, Method(), record, 0.0, start, information, sampling, Search(None))
+        Estimate(process, Method(), record, 0.0, start, information, sampling, Convergence(None))
     )
 
 

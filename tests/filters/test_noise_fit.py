@@ -6,7 +6,7 @@ import pytest
 import jaxfp
 from jaxfp.data.convert import as_record
 from jaxfp.numerics.compilation import quick_jit
-from jaxfp.starts.noise import denoised, noise_level
+from jaxfp.starts.noise import likely_path, noise_level
 from jaxfp.transitions import protocol
 from tests import exact
 from tests.exact_noise import kalman
@@ -62,16 +62,16 @@ def test_guess_at_the_noise(lag, steps):
     hidden, x = noisy(1, 5000, lag, s)
     record = as_record(x + 40, times=np.append(0, np.cumsum(lag * np.ones(5000))))
     assert noise_level(record) == pytest.approx(s, rel=0.1)
-    assert np.diff(denoised(record, s).values).std() == pytest.approx(
+    assert np.diff(likely_path(record, s).values).std() == pytest.approx(
         np.diff(hidden).std(), rel=0.2
     )
 
 
 def test_a_positive_quantity_is_guessed_positive():
     x = exact.cir_path(3, 900, 0.1, 1.0, 1.0, 1.2) + np.random.default_rng(0).normal(0, 0.5, 901)
-    assert x.min() < 0 < denoised(as_record(x, 0.1), 0.5).values.min()
-    assert denoised(as_record(x - x.min() - 0.01, 0.1), 0.0).values.min() > 0
-    assert denoised(as_record(x - 1.5, 0.1), 0.5).values.min() < -1
+    assert x.min() < 0 < likely_path(as_record(x, 0.1), 0.5).values.min()
+    assert likely_path(as_record(x - x.min() - 0.01, 0.1), 0.0).values.min() > 0
+    assert likely_path(as_record(x - 1.5, 0.1), 0.5).values.min() < -1
 
 
 def test_reversion_is_not_taken_for_noise():
@@ -85,6 +85,6 @@ def test_guess_on_a_ring_with_gaps():
     x[::37] = np.nan
     record = as_record(list(x.reshape(8, 500)), 1.0)
     assert noise_level(record, 2 * np.pi) == pytest.approx(0.2, rel=0.1)
-    path = denoised(record, 0.2, 2 * np.pi).values
+    path = likely_path(record, 0.2, 2 * np.pi).values
     assert np.array_equal(np.isnan(path), np.isnan(x))
     assert np.nanstd((np.diff(path) + np.pi) % (2 * np.pi)) == pytest.approx(0.2, rel=0.1)

@@ -13,9 +13,12 @@ from benchmarks.search_models import MODELS, Case, simulate
 from jaxfp.data.convert import as_record
 from jaxfp.inference.start import set_up
 from jaxfp.model.formula import parse
+from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.model.regularity import is_regular
 from jaxfp.starts.draws import Draws
+from jaxfp.starts.euler import held_values
+from jaxfp.starts.scoring import by_scoring
 from jaxfp.transitions.protocol import Method
 
 
@@ -67,6 +70,25 @@ def test_projection_keeps_to_a_curved_valley_and_has_the_right_jacobian():
     expected = np.transpose(columns) / (2e-6 * origin)
     scales = origin / change_size(jacobian, origin)
     np.testing.assert_allclose(jacobian * scales, expected * scales, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "reached"),
+    [({}, 0.75), ({"doubling": True}, 0.0), ({"doubling": True, "approach": 0.9}, 0.1)],
+)
+def test_a_step_of_scoring_doubles_while_it_gains_and_stops_short_of_a_bound(options, reached):
+    def evaluate(process):  # the information is four times the curvature
+        return process.vector[0] ** 2 / 2, lambda: (np.array([[2.0]]), -process.vector)
+
+    process, limits = Process(jaxfp.Model(0, "D"), {"D": 1.0}), Limits(np.zeros(1), np.full(1, 9))
+    found = by_scoring(evaluate, process, limits, 1, **options)[1]
+    assert found.vector == pytest.approx([reached])
+
+
+def test_a_fixed_entry_of_an_array_is_not_taken_for_a_name_in_a_formula():
+    params = {"w": np.ones(2)}
+    model = jaxfp.Model(lambda x, p: p["w"][0] - p["w"][1] * x, 1, params=params, fixed={"w[0]": 0})
+    assert held_values(Process(model, params)) == {}
 
 
 def change_size(jacobian, origin):
