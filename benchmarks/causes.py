@@ -6,7 +6,7 @@ from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from jaxfp import Model
-from jaxfp.checks.goodness import judge
+from jaxfp.checks.goodness import assess_residuals
 from jaxfp.data.convert import as_record
 
 LINEAR = Model("k*(m - x)", "D")
@@ -67,4 +67,4 @@ def judged_as_linear(x, relaxes=True):
     z = step - design @ np.linalg.lstsq(design, step)[0]
     z /= z.std()
     scores = np.column_stack([design * z[:, None], z**2 - 1])
-    return judge(LINEAR, as_record(x, 1.0), ndtr(z), scores)
+    return assess_residuals(LINEAR, as_record(x, 1.0), ndtr(z), scores)

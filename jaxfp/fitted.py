@@ -2,8 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar, overload
+from typing import Any, NamedTuple, overload
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +27,10 @@ from jaxfp.simulate.local import cholesky
 from jaxfp.simulate.sample import simulate
 from jaxfp.transitions.domain import wrap
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+Inputs = Mapping[str, ArrayLike] | None
+Time = ArrayLike | None
 
-
-def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    @wraps(function)
-    def wrapped(*args: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with float64():
-            return function(*args, **options)
-
-    return wrapped
+_evaluate = float64()(coefficients_at)
 
 
 class Quantity(NamedTuple):
@@ -69,34 +61,16 @@ class FittedProcess:
 
     _estimate: Estimate
 
-    def drift(
-        self,
-        x: ArrayLike,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
-    ) -> np.ndarray:
+    def drift(self, x: ArrayLike, *, t: Time = None, inputs: Inputs = None) -> np.ndarray:
         """D1 at the states x. In d dimensions their last axis holds the variables."""
         return _evaluate(self._estimate.valid, x, t, inputs)[0]
 
-    def diffusion(
-        self,
-        x: ArrayLike,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
-    ) -> np.ndarray:
+    def diffusion(self, x: ArrayLike, *, t: Time = None, inputs: Inputs = None) -> np.ndarray:
         """D2 = sigma²/2; a matrix for each state in d dimensions."""
         return _evaluate(self._estimate.valid, x, t, inputs)[1]
 
-    @in_float64
-    def sigma(
-        self,
-        x: ArrayLike,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
-    ) -> np.ndarray:
+    @float64()
+    def sigma(self, x: ArrayLike, *, t: Time = None, inputs: Inputs = None) -> np.ndarray:
         """sqrt(2 D2); its Cholesky factor in d dimensions, also where it is singular."""
         variance = 2 * self.diffusion(x, t=t, inputs=inputs)
         if self._estimate.process.dim > 1:
@@ -105,24 +79,14 @@ class FittedProcess:
             return np.sqrt(variance)
 
     def drift_band(
-        self,
-        x: ArrayLike,
-        level: float = 0.95,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        self, x: ArrayLike, level: float = 0.95, *, t: Time = None, inputs: Inputs = None
     ) -> Band:
         """The drift with its pointwise confidence band."""
         value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[0], level)
         return Band(value, value - width, value + width)
 
     def diffusion_band(
-        self,
-        x: ArrayLike,
-        level: float = 0.95,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        self, x: ArrayLike, level: float = 0.95, *, t: Time = None, inputs: Inputs = None
     ) -> Band:
         """Likewise; in one dimension the band is even in log D2, and so stays positive."""
         value, width = self._with_width(lambda at: _evaluate(at, x, t, inputs)[1], level)
@@ -131,13 +95,9 @@ class FittedProcess:
         with np.errstate(all="ignore"):
             return Band(value, value * np.exp(-width / value), value * np.exp(width / value))
 
-    @in_float64
+    @float64()
     def stationary_density(
-        self,
-        x: ArrayLike,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        self, x: ArrayLike, *, t: Time = None, inputs: Inputs = None
     ) -> np.ndarray:
         """The law that the whole state settles to."""
         process = self._estimate.valid
@@ -151,7 +111,7 @@ class FittedProcess:
         t: ArrayLike,
         *,
         t0: ArrayLike = ...,
-        inputs: Mapping[str, ArrayLike] = ...,
+        inputs: Inputs = ...,
     ) -> np.ndarray: ...
 
     @overload
@@ -160,22 +120,22 @@ class FittedProcess:
         *,
         t: ArrayLike = ...,
         n: int | None = ...,
-        inputs: Mapping[str, ArrayLike] = ...,
+        inputs: Inputs = ...,
         series: int = ...,
         paths: int = ...,
         key: Seed = ...,
     ) -> Forecast: ...
 
-    @in_float64
+    @float64()
     def forecast(
         self,
         x: ArrayLike | None = None,
         x0: ArrayLike | None = None,
-        t: ArrayLike | None = None,
+        t: Time = None,
         *,
         n: int | None = None,
-        t0: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        t0: Time = None,
+        inputs: Inputs = None,
         series: int = -1,
         paths: int = 8192,
         key: Seed = 0,
@@ -206,16 +166,16 @@ class FittedProcess:
         t0 = 0.0 if t0 is None else t0
         return np.exp(np.asarray(log_density(model, params, x, x0, t, t0=t0, inputs=inputs)))
 
-    @in_float64
+    @float64()
     def simulate(
         self,
         key: Seed = 0,
         x0: ArrayLike | None = None,
-        dt: ArrayLike | None = None,
+        dt: Time = None,
         n: int | None = None,
         *,
-        t0: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        t0: Time = None,
+        inputs: Inputs = None,
         steps: int | None = None,
         whole_state: bool = False,
     ) -> np.ndarray:
@@ -235,22 +195,31 @@ class FittedProcess:
             even = estimate.record is None or estimate.sampling.lags[0] == estimate.sampling.lags[1]
             dt = estimate.sampling.lags[0] if even else np.median(estimate.data.extent.sample.lag)
         n = (np.size(dt) if np.ndim(dt) else estimate.sampling.n_transitions) if n is None else n
-        options: Any = {"inputs": inputs, "steps": steps, "whole_state": whole_state}
-        t0 = 0.0 if t0 is None else t0
-        return np.asarray(simulate(model, process.params, key, x0, dt, n, t0=t0, **options))
+        t0, params = 0.0 if t0 is None else t0, process.params
+        path = simulate(
+            model,
+            params,
+            key,
+            x0,
+            dt,
+            n,
+            t0=t0,
+            inputs=inputs,
+            steps=steps,
+            whole_state=whole_state,
+        )
+        return np.asarray(path)
 
     def _like_first_series(
         self,
-        dt: ArrayLike | None,
+        dt: Time,
         n: Any,
-        t0: ArrayLike | None,
-        inputs: Mapping[str, ArrayLike] | None,
+        t0: Time,
+        inputs: Inputs,
     ) -> tuple[Any, ...]:
         """Fill in what was not given. Inputs that vary serve only at their own times."""
         record, names = self._estimate.data, self._estimate.process.model.inputs
-        rows = series_rows(
-            record, record.starts.searchsorted(next(record.chunks()).row0[0], "right") - 1
-        )
+        rows = series_rows(record, int(record.series_of(next(record.chunks()).row0[0])))
         times, table = record.clock(rows), record.input_table(names, rows)
         own = dt is None and (n is None or as_count(n, "n") < len(rows))
         if own:
@@ -260,21 +229,16 @@ class FittedProcess:
             inputs = dict(zip(names, table[: n + 1].T if own else table[0], strict=True))
         return dt, n, times[0] if t0 is None else t0, inputs
 
-    @in_float64
+    @float64()
     def smooth(self, level: float = 0.95) -> Band:
         """The hidden path behind noisy data, given all of them; an ensemble lies end to end."""
         process = self._estimate.valid
         normal_quantile(level)
         return Band(*self._estimate.solver().smooth(process, level))
 
-    @in_float64
+    @float64()
     def potential(
-        self,
-        x: ArrayLike,
-        origin: float | None = None,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        self, x: ArrayLike, origin: float | None = None, *, t: Time = None, inputs: Inputs = None
     ) -> np.ndarray:
         """V = -∫ D1 dx, which is zero at `origin`: by default the median of the data."""
         process, x = self._one_dimensional("A potential", t, inputs), np.asarray(x, dtype=float)
@@ -282,22 +246,21 @@ class FittedProcess:
             origin = float(np.median(wrap(process, self._estimate.data.extent.sample.x0)))
         return passage.potential(process, x.ravel(), origin).reshape(x.shape)
 
-    @in_float64
+    @float64()
     def fixed_points(
         self,
         low: float | None = None,
         high: float | None = None,
         *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        t: Time = None,
+        inputs: Inputs = None,
     ) -> list[FixedPoint]:
         """The zeros of the drift from `low` to `high`: by default, over the range of the data."""
         process = self._one_dimensional("The search for fixed points", t, inputs)
         if process.periodic[0]:
             # A zero on the seam would fall between the two ends of an unshifted turn.
-            seen = np.array([process.lower[0], process.upper[0]]) - ROUNDING * np.ptp(
-                [process.lower, process.upper]
-            )
+            domain = process.model.domain
+            seen = np.subtract(domain.intervals[0], ROUNDING * domain.periods[0])
         elif low is None or high is None:
             seen = np.array([self._estimate.data.extent.low, self._estimate.data.extent.high])
         low, high = seen[0] if low is None else low, seen[1] if high is None else high
@@ -308,20 +271,13 @@ class FittedProcess:
         x, slope = passage.drift_zeros(process, mesh)
         if not len(x):
             return []
-        errors = stderr_of(lambda at: _evaluate(at, x, t, inputs)[0], self._estimate) / np.abs(
-            slope
-        )
-        columns = (x.tolist(), errors.tolist(), slope.tolist(), (slope < 0).tolist())
-        return sorted(map(FixedPoint, *columns))
+        errors = stderr_of(lambda at: _evaluate(at, x, t, inputs)[0], self._estimate)
+        columns = x, errors / np.abs(slope), slope, slope < 0
+        return sorted(map(FixedPoint, *(column.tolist() for column in columns)))
 
-    @in_float64
+    @float64()
     def mean_first_passage_time(
-        self,
-        start: float,
-        target: float,
-        *,
-        t: ArrayLike | None = None,
-        inputs: Mapping[str, ArrayLike] | None = None,
+        self, start: float, target: float, *, t: Time = None, inputs: Inputs = None
     ) -> Quantity:
         """The mean time to reach `target` from `start`, with its standard error."""
 
@@ -337,12 +293,7 @@ class FittedProcess:
         width = normal_quantile(level) * stderr_of(curve, self._estimate)
         return curve(self._estimate.valid), width
 
-    def _one_dimensional(
-        self, what: str, t: ArrayLike | None, inputs: Mapping[str, ArrayLike] | None
-    ) -> Process:
+    def _one_dimensional(self, what: str, t: Time, inputs: Inputs) -> Process:
         if self._estimate.process.dim > 1:
             raise InputError(f"{what} is defined for one dimension only.")
         return freeze(self._estimate.valid, t, inputs)
-
-
-_evaluate = in_float64(coefficients_at)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxfp.checks.goodness import binned_distance, goodness_of_fit
 from jaxfp.data.convert import as_record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
-from jaxfp.fitted import FittedProcess, in_float64
+from jaxfp.fitted import FittedProcess
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
 from jaxfp.inference.posterior import sample_posterior
 from jaxfp.inference.profile import profile_intervals, surface
@@ -22,7 +22,9 @@ from jaxfp.likelihood import jump_probabilities
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.numerics.arrays import Seed
+from jaxfp.numerics.settings import float64
 from jaxfp.report import html, plots, saving, summary
+from jaxfp.report.figures import Target, saved
 from jaxfp.report.goodness import GoodnessOfFit
 from jaxfp.report.posterior import Posterior
 from jaxfp.report.progress import progress_bar
@@ -94,7 +96,7 @@ class Fit(FittedProcess):
         return np.float64(self._estimate.bic)
 
     @cached_property
-    @in_float64
+    @float64()
     def kl(self) -> float:
         """The paper's binned K at the estimate. It is computed when first asked for."""
         if self._saved_kl is not None or not np.isfinite(self._estimate.process.vector).all():
@@ -107,7 +109,7 @@ class Fit(FittedProcess):
         return self._estimate.failure is None
 
     @property
-    @in_float64
+    @float64()
     def message(self) -> str:
         """The verdict, and any notes on the data."""
         return " ".join([summary.verdict(self._estimate), *self._estimate.notes])
@@ -117,14 +119,14 @@ class Fit(FittedProcess):
         """How far a finer solver could still move the estimate, in standard errors."""
         return np.float64(self._estimate.search.solver_error)
 
-    @in_float64
+    @float64()
     def summary(self) -> str:
         return summary.summary(self._estimate)
 
     def __repr__(self) -> str:
         return self.summary()
 
-    @in_float64
+    @float64()
     def _repr_html_(self) -> str:
         return html.fit(self._estimate)
 
@@ -132,7 +134,7 @@ class Fit(FittedProcess):
         """Test the model against the data. Print the result for a verdict in words."""
         return self._goodness
 
-    @in_float64
+    @float64()
     def confidence_intervals(
         self, level: float = 0.95, method: str = "wald"
     ) -> dict[str, tuple[float, float]]:
@@ -142,9 +144,8 @@ class Fit(FittedProcess):
             ends = profile_intervals(self._estimate, level)
         elif method in ("wald", "robust"):
             errors = self._estimate.stderr if method == "wald" else self._robust(0)
-            errors = np.where(
-                self._estimate.information.at_bound, np.nan, errors
-            ) * normal_quantile(level)
+            held = self._estimate.information.at_bound
+            errors = np.where(held, np.nan, errors) * normal_quantile(level)
             limits = limits_of(self.model, process.layout, process.vector)
             ends = np.stack([limits.clip(process.vector + s * errors) for s in (-1, 1)], axis=1)
         else:
@@ -154,18 +155,18 @@ class Fit(FittedProcess):
             )
         return dict(zip(self.names, map(tuple, ends.tolist()), strict=True))
 
-    @in_float64
+    @float64()
     def robust_stderr(self, lags: int = 0) -> Any:
         """Sandwich errors, which hold even if the model is wrong. `lags` allows for memory."""
         return self._shaped(self._robust(lags))
 
-    @in_float64
+    @float64()
     def bootstrap(self, n: int = 200, key: Seed = 0, *, progress: bool | None = None) -> Bootstrap:
         """Fit n records simulated from this fit: the check for a short series."""
         with progress_bar(progress, "fits", n) as tick:
             return bootstrap(self._estimate, n, key, tick)
 
-    @in_float64
+    @float64()
     def posterior(
         self,
         priors: Mapping[str, Any],
@@ -191,15 +192,12 @@ class Fit(FittedProcess):
             warnings.warn(posterior.message, ConvergenceWarning, stacklevel=3)
         return posterior
 
-    @in_float64
-    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+    @float64()
+    def plot(self, path: Target = None) -> "Figure":
         """Drift, diffusion, stationary density, record and residuals; saved if a path is given."""
-        figure = plots.plot_fit(self._estimate, self._goodness)
-        if path is not None:
-            figure.savefig(path, dpi=110)
-        return figure
+        return saved(plots.plot_fit(self._estimate, self._goodness), path)
 
-    @in_float64
+    @float64()
     def plot_kl(self, first: str, second: str, ranges: Sequence[Any] | None = None) -> "Figure":
         """K over two parameters, the others held; `ranges` is a (low, high) for each."""
         estimate, vector = self._estimate, self._estimate.valid.vector
@@ -219,7 +217,7 @@ class Fit(FittedProcess):
             [first, second], axes, excess, vector[entries], self.n_transitions
         )
 
-    @in_float64
+    @float64()
     def jump_probabilities(self) -> np.ndarray:
         """For each transition, the chance that it held a jump, given its two ends."""
         return np.asarray(jump_probabilities(self._estimate.solver(), self._estimate.valid))
@@ -229,7 +227,7 @@ class Fit(FittedProcess):
         saving.save(self._estimate, None if saving.keeps_data(self._estimate) else self.kl, path)
 
     @cached_property
-    @in_float64
+    @float64()
     def _goodness(self) -> GoodnessOfFit:
         found = goodness_of_fit(self._estimate)
         return GoodnessOfFit(**vars(found), _caveat=summary.caveat(self._estimate))
@@ -321,8 +319,8 @@ def compare(*fits: Any) -> Comparison:
         ('ou', 'free')
     """
     given = fits[0] if len(fits) == 1 and not isinstance(fits[0], Fit) else fits
-    labels = list(given) if isinstance(given, Mapping) else None
-    members = list(given.values() if isinstance(given, Mapping) else given)
+    labels, members = (given, given.values()) if isinstance(given, Mapping) else (None, given)
+    members = list(members)
     if not members or not all(isinstance(fit, Fit) for fit in members):
         raise InputError("compare takes fits: several, a list of them, or a dict by name.")
     estimates = [fit._estimate for fit in members]
@@ -336,6 +334,6 @@ def compare(*fits: Any) -> Comparison:
             "These fits are not of the same data, or differ in initial=, so their likelihoods "
             "cannot be compared. Fit every model to the same values."
         )
-    labels = labels or [repr(fit.model) for fit in members]
+    names = [str(label) for label in labels or (fit.model for fit in members)]
     order = np.argsort([fit.aic for fit in members], kind="stable")
-    return Comparison(tuple(str(labels[k]) for k in order), tuple(members[k] for k in order))
+    return Comparison(tuple(names[k] for k in order), tuple(members[k] for k in order))

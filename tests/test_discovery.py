@@ -17,8 +17,8 @@ from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
 from jaxfp.discover import moves, trials
 from jaxfp.discover import text as words
-from jaxfp.discover.candidate import Candidate, Wave
-from jaxfp.discover.clock import Clock, OutOfTime, Watched
+from jaxfp.discover.budget import Deadline, EarlyStopping, OutOfTime
+from jaxfp.discover.candidate import Candidate, FourierTerm
 from jaxfp.discover.library import library_for
 from jaxfp.model.formula import parse
 from jaxfp.transitions.protocol import Method
@@ -110,7 +110,9 @@ def test_bad_input_is_refused_by_name(data, options, error, message):
         Candidate(("1", "x"), ("x^2",), noise="scaled", volatility=True),
         Candidate((), inertia=True, volatility=True, averaged="f"),
         Candidate(
-            ("x",), season=(Wave(7.0, "rate"), Wave(7.0, "diffusion", 2)), fitted_period=True
+            ("x",),
+            season=(FourierTerm(7.0, "rate"), FourierTerm(7.0, "diffusion", 2)),
+            fitted_period=True,
         ),
     ],
 )
@@ -193,7 +195,9 @@ def test_a_bug_in_finishing_a_fit_is_raised():
 def test_the_budget_ends_the_search_of_a_filter_for_its_start():
     model = jaxfp.Model("-g*x", "D", noise="s")
     with pytest.raises(OutOfTime) as caught, jax.enable_x64(True):
-        trials.coarse_fit(model, as_record(X, 0.5), Method(), Watched(Clock(-np.inf), np.inf))
+        trials.coarse_fit(
+            model, as_record(X, 0.5), Method(), EarlyStopping(Deadline(-np.inf), np.inf)
+        )
     assert "propose" in [entry.name for entry in caught.traceback]
 
 
@@ -210,7 +214,7 @@ def test_a_quadratic_diffusion_that_is_not_needed_is_fitted():
         flat, curved = (fits.fit(Candidate(cubic, form)) for form in (("1",), ("1", "x^2")))
     assert curved.failure is None and not curved.rough
     assert -0.05 < curved.estimate.log_likelihood - flat.estimate.log_likelihood < 3
-    assert curved.value("d0")[0] == pytest.approx(case.params["D"], rel=0.15)
+    assert curved.estimate.process.params["d0"] == pytest.approx(case.params["D"], rel=0.15)
 
 
 @pytest.mark.slow
@@ -250,7 +254,7 @@ def test_a_rough_fit_is_marked_and_ends_as_an_ordinary_one():
 
 @pytest.mark.slow
 def test_noise_under_a_volatility_is_reached_in_one_slow_fit_that_outlives_its_end(monkeypatch):
-    rng, real = np.random.default_rng(0), trials.Watched.__call__
+    rng, real = np.random.default_rng(0), trials.EarlyStopping.__call__
     size = np.exp(0.7 * causes.linear(rng, 1000, 0.97))
     x = causes.relaxing(size * rng.normal(size=1000), 0.95) + size * rng.normal(size=1000)
 
@@ -259,7 +263,7 @@ def test_noise_under_a_volatility_is_reached_in_one_slow_fit_that_outlives_its_e
             raise KeyboardInterrupt
         return real(self, likelihood, process)
 
-    monkeypatch.setattr(trials.Watched, "__call__", interrupted)
+    monkeypatch.setattr(trials.EarlyStopping, "__call__", interrupted)
     found = jaxfp.discover(x, dt=1, budget=np.inf)
     assert found.features == {"noise", "volatility"} and found.stopped == "interrupted"
     assert not found.best.converged and "cut this fit short" in " ".join(str(found).split())

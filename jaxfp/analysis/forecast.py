@@ -1,7 +1,5 @@
 """The values that follow a record, drawn by simulation from the state at its end."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,13 +7,14 @@ from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states, series_rows
+from jaxfp.numerics.arrays import ROUNDING
 from jaxfp.simulate.exposure import measure
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.inputs import as_count, as_key, as_numbers, as_rows
 from jaxfp.simulate.sample import advance
 
 
-def _lags(usual: float, t: Any, n: Any) -> np.ndarray:
+def _lags(usual: float, t: object, n: object) -> np.ndarray:
     if (t is None) == (n is None):
         raise InputError(
             "Say how far to forecast: either n=, a number of rows, or t=, times after the last "
@@ -34,7 +33,7 @@ def _lags(usual: float, t: Any, n: Any) -> np.ndarray:
 
 
 def forecast(
-    estimate: Estimate, t: Any, n: Any, inputs: Any, series: int, paths: int, key: Any
+    estimate: Estimate, t: object, n: object, inputs: object, series: int, paths: int, key: object
 ) -> tuple[Record, np.ndarray, np.ndarray]:
     """The series up to its last value, the future times, and draws (paths, times[, columns])."""
     process, record, count = estimate.valid, estimate.data, len(estimate.data.starts)
@@ -57,7 +56,9 @@ def forecast(
     draws = []
     for k, length in enumerate(lags):
         lag = rows.take(k)
-        if process.model.averaged and length > usual * (1 + 1e-9):  # it keeps its usual exposure
+        if process.model.averaged and length > usual * (
+            1 + ROUNDING
+        ):  # it keeps its usual exposure
             wait = length - usual
             states = advance(process, keys[k, 0], states, copies(lag._replace(length=wait)))[0]
             lag = Lag(usual, None if lag.t0 is None else lag.t0 + wait, lag.inputs)

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.errors import InputError, ModelError
 from jaxfp.likelihood import as_states
@@ -16,7 +17,7 @@ from jaxfp.transitions.coefficients import in_blocks
 from jaxfp.transitions.domain import wrap
 
 
-def _forcing(model: Model, t: Any, inputs: Any) -> list[Any]:
+def _forcing(model: Model, t: object, inputs: object) -> list[Any]:
     """The time, then the inputs. A model without time is the same at any."""
     if model.time and t is None:
         raise ModelError(
@@ -37,7 +38,7 @@ def _forcing(model: Model, t: Any, inputs: Any) -> list[Any]:
     )
 
 
-def freeze(process: Process, t: Any, inputs: Any) -> Process:
+def freeze(process: Process, t: object, inputs: object) -> Process:
     """At the user's `t=` and `inputs=`."""
     time, *values = _forcing(process.model, t, inputs)
     if any(value.ndim for value in (time, *values)):
@@ -58,7 +59,9 @@ def _at_rows(process: Process, rows: jax.Array) -> Any:
     return jax.vmap(one)(rows)
 
 
-def coefficients_at(process: Process, x: Any, t: Any, inputs: Any) -> tuple[np.ndarray, np.ndarray]:
+def coefficients_at(
+    process: Process, x: ArrayLike, t: object, inputs: object
+) -> tuple[np.ndarray, np.ndarray]:
     """D1 and D2, where the states, the times and the inputs broadcast together."""
     x, d = as_states(process, x), process.dim
     states = [wrap(process, x)] if d == 1 else np.moveaxis(x, -1, 0)

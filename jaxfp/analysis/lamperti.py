@@ -1,11 +1,14 @@
 """The change of variable that makes the noise the same everywhere."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.analysis.frozen import freeze
 from jaxfp.errors import ModelError
@@ -19,6 +22,7 @@ from jaxfp.transitions.domain import allowed
 _T = np.arange(-160, 161) / 48
 _GAP = 1 / (1 + np.exp(np.pi * np.abs(np.sinh(_T))))
 _WEIGHT = np.pi / 48 * np.cosh(_T) * _GAP * (1 - _GAP)
+_SOLVED = 0.4  # the inverse is NaN if it misses by more than this power of the precision
 
 
 @jax.tree_util.register_dataclass
@@ -30,17 +34,17 @@ class Lamperti:
     origin: Any
     diffusion: Any
 
-    def forward(self, x: Any) -> jax.Array:
+    def forward(self, x: ArrayLike) -> jax.Array:
         """y(x), elementwise."""
         return _each(_forward, self, jnp.asarray(x, dtype=float))
 
     __call__ = forward
 
-    def inverse(self, y: Any) -> jax.Array:
+    def inverse(self, y: ArrayLike) -> jax.Array:
         """x(y); NaN where no state has that y."""
         return _each(_inverse, self, jnp.asarray(y, dtype=float))
 
-    def drift(self, y: Any) -> jax.Array:
+    def drift(self, y: ArrayLike) -> jax.Array:
         """D1 of the transformed process, between any jumps."""
         return _each(_drift, self, self.inverse(y))
 
@@ -48,12 +52,12 @@ class Lamperti:
 @own_settings()
 def lamperti(
     model: Model,
-    params: Any,
+    params: object,
     *,
-    origin: Any = None,
-    diffusion: Any = 1.0,
-    t: Any = None,
-    inputs: Any = None,
+    origin: ArrayLike | None = None,
+    diffusion: ArrayLike = 1.0,
+    t: object = None,
+    inputs: object = None,
 ) -> Lamperti:
     """The unit-noise transformation of a one-dimensional model.
 
@@ -74,7 +78,7 @@ def lamperti(
     process = freeze(Process(model, params), t, inputs)
     if process.dim > 1:
         raise ModelError("The Lamperti transformation is defined for one dimension only.")
-    low, high = process.lower[0], process.upper[0]
+    low, high = model.domain.intervals[0]
     usual = [0.0, 1.0, (low + high) / 2, low + 1, high - 1, 0.5, -1.0]
     options: Any = np.array(usual) if origin is None else jnp.atleast_1d(origin) * 1.0
     usable = allowed(process, options)
@@ -83,13 +87,11 @@ def lamperti(
     return Lamperti(process, jnp.asarray(options)[jnp.argmax(usable)], diffusion)
 
 
+@partial(jax.jit, static_argnums=0)
 @own_settings()
-def _apply(function: Any, change: Lamperti, values: jax.Array) -> jax.Array:
+def _each(function: Callable, change: Lamperti, values: jax.Array) -> jax.Array:
     flat = jax.lax.map(lambda value: function(change, value), values.ravel(), batch_size=4096)
     return flat.reshape(values.shape)
-
-
-_each = jax.jit(_apply, static_argnums=0)
 
 
 def _slope(change: Lamperti, x: jax.Array) -> jax.Array:
@@ -108,7 +110,7 @@ def _inverse(change: Lamperti, y: jax.Array) -> jax.Array:
     held, goal = jax.lax.stop_gradient((change, y))
     eps = jnp.finfo(y.dtype).eps
 
-    def improve(state: Any) -> Any:
+    def improve(state: tuple) -> tuple:
         x, miss, length, count = state
         step = -length * miss / _slope(held, x)
         trial = _forward(held, x + step) - goal
@@ -125,7 +127,7 @@ def _inverse(change: Lamperti, y: jax.Array) -> jax.Array:
     x, miss, *_ = jax.lax.while_loop(unfinished, improve, start)
     # One more Newton step carries the derivatives.
     x -= (_forward(change, x) - y) / _slope(held, x)
-    return jnp.where(jnp.abs(miss) <= eps**0.4 * jnp.abs(goal), x, jnp.nan)
+    return jnp.where(jnp.abs(miss) <= eps**_SOLVED * jnp.abs(goal), x, jnp.nan)
 
 
 def _drift(change: Lamperti, x: jax.Array) -> jax.Array:

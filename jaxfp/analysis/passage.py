@@ -94,7 +94,7 @@ def _on_interval(process: Process, start: float, target: float) -> float:
 
 def _round_ring(process: Process, start: float, target: float) -> float:
     """The target can be reached either way round, so it absorbs at both ends of one turn."""
-    period = process.upper[0] - process.lower[0]
+    period = process.model.domain.periods[0]
     back = (start - target) % period
     lengths = np.repeat([back, period - back], _POINTS) / _POINTS
     middles = target + lengths.cumsum() - lengths / 2

@@ -1,27 +1,28 @@
 """The stationary law of a process."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.analysis.frozen import freeze, refuse_jumps
 from jaxfp.errors import ModelError
 from jaxfp.likelihood import as_states
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import Array, is_traced, namespace
 from jaxfp.numerics.settings import own_settings, precision
 from jaxfp.transitions import stationary
 from jaxfp.transitions.coefficients import coefficients
 
 _HISTOGRAM = "Take a histogram of a long path from jaxfp.simulate."
+_BESIDE = 0.01  # a shift, relative and absolute, off any line on which the noise vanishes
+_SINGULAR = 1e-12  # a determinant below this share of the diagonal's product is rounding
 
 
 @own_settings()
 def stationary_density(
-    model: Model, params: Any, x: Any, *, t: Any = None, inputs: Any = None
+    model: Model, params: object, x: ArrayLike, *, t: object = None, inputs: object = None
 ) -> jax.Array:
     """The density that the process settles to, elementwise; zero where it cannot be.
 
@@ -59,14 +60,15 @@ def stationary_density(
     return jnp.asarray(namespace(value).exp(value).reshape(shape))
 
 
-def _refuse_singular(process: Process, x: Any) -> None:
+def _refuse_singular(process: Process, x: Array) -> None:
     """If it is so at these states and beside them; on a line it may vanish."""
     if is_traced(process, x):
         return
+    x = x[:64]
     with precision(process, x):
-        matrices = coefficients(process, np.concatenate([x[:64], 1.01 * x[:64] + 0.01]))[1]
+        matrices = coefficients(process, np.concatenate([x, x + _BESIDE * (x + 1)]))[1]
     product = matrices[:, 0, 0] * matrices[:, 1, 1]
-    if matrices.any() and (np.abs(product - matrices[:, 0, 1] ** 2) <= 1e-12 * product).all():
+    if matrices.any() and (np.abs(product - matrices[:, 0, 1] ** 2) <= _SINGULAR * product).all():
         raise ModelError(
             "The stationary law is not computed for a singular diffusion, in which some direction "
             f"has no noise of its own. {_HISTOGRAM}"

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy
 
 from jaxfp.checks.diagnosis import Cause, Column, diagnose
 from jaxfp.checks.markov.score import standardised_steps
+from jaxfp.checks.residual_tests import normal_scores
 from jaxfp.data.record import Record
 from jaxfp.inference.kramers_moyal import wrap
 from jaxfp.model.formula import Formula
@@ -15,12 +15,11 @@ from jaxfp.model.terms import Formulas
 
 ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
 _COLUMNS = 6  # of more, only those with the most memory are examined
-_EDGE = 1e-10  # residuals are not computed further into the tails than this
 
 
 def causes_in_residuals(model: Model, record: Record, u: np.ndarray) -> tuple[Cause, ...]:
     """What the model lacks, the strongest first, from the transform `u` of each transition."""
-    z = scipy.special.ndtri(np.clip(u, _EDGE, 1 - _EDGE)).reshape(len(u), -1)
+    z = normal_scores(u).reshape(len(u), -1)
     has, found = features_of(model), []
     for cause in _by_column(z, record, periods_of(model), model.is_markov):
         if cause.name == "memory" and not model.is_markov:
@@ -66,8 +65,7 @@ def _seen(model: Model, term: Formulas) -> list[Formula]:
 
 def periods_of(model: Model) -> np.ndarray:
     """For each column of the data, the length of its ring, or NaN."""
-    lengths = np.subtract(model.domain.upper, model.domain.lower)
-    return np.where(model.domain.periodic, lengths, np.nan)[list(model.observed)]
+    return np.where(model.domain.periodic, model.domain.periods, np.nan)[list(model.observed)]
 
 
 def _by_column(z: np.ndarray, record: Record, periods: np.ndarray, markov: bool) -> list[Cause]:

@@ -11,17 +11,23 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxfp.checks.memory import kinds_of_memory
-from jaxfp.checks.residual_tests import before, legendre, ranks
+from jaxfp.checks.residual_tests import before, correlation, legendre, normal_scores, ranks
 from jaxfp.checks.season import background, strongest_period
 from jaxfp.checks.tails import jumps_and_volatility, mixture
+from jaxfp.numerics.arrays import TINY
 
 _TIE = 3.0  # of log-likelihood: two causes closer than this are not told apart,
 _CLOSE = 0.02  # nor if they differ by less than this share of their gain
 _FEWEST = 30  # residuals
 _MEMORY = ("noise", "averaged", "inertia", "coloured", "memory")
+_RANK = 1e-12  # a smaller singular value of the normal equations is rounding
+_OVERTONE = 4.5  # lags: the overtone of a shorter period is too near the Nyquist frequency
+_SIZE_FLOOR = 0.05  # of the mean size, so that the logarithm of a residual near zero does not weigh
+_TIED = 0.02  # the least share of all values at which one value counts as tied
+_COARSE, _VERY_COARSE = 0.1, 0.35  # shares of zero steps at which rounding matters, and dominates
+_ONE_TICK = 1.5  # spacings: a shorter step goes to the next rounded value
 
 
 @dataclass(frozen=True)
@@ -70,26 +76,26 @@ class _Candidate(NamedTuple):
     cost: float  # the gain that chance might give it
     rest: np.ndarray  # the residuals without it
 
+    @property
+    def net(self) -> float:
+        return self.cause.strength - self.cost
+
 
 def diagnose(data: Column, markov: bool = True) -> list[Cause]:
     """The strongest first. `markov` is false for the innovations of a filter."""
     if len(data.z) < _FEWEST or not np.ptp(data.z) > 0:
         return []
-    mean = _select(_normal_scores(data.z), lambda y: _in_mean(y, data, markov))
+    mean = _select(normal_scores(ranks(data.z)), lambda y: _in_mean(y, data, markov))
     # Back on the residuals' own scale, which has the tails.
     z = _without(data.z, *(part for _, part in mean))
-    size = _select(_normal_scores(np.abs(z - np.median(z))), lambda y: _in_size(y, data))
+    size = _select(normal_scores(ranks(np.abs(z - np.median(z)))), lambda y: _in_size(y, data))
     causes = [*(cause for cause, _ in mean), *_with_tails(z, size)]
     return sorted(_with_ties(causes, data), key=lambda cause: -cause.strength)
 
 
-def _normal_scores(values: np.ndarray) -> np.ndarray:
-    return scipy.special.ndtri(ranks(values))
-
-
 def _fitted(y: np.ndarray, terms: list[np.ndarray]) -> np.ndarray:
     design = np.column_stack([np.ones(len(y)), *terms])
-    return design @ np.linalg.lstsq(design.T @ design, design.T @ y, rcond=1e-12)[0]
+    return design @ np.linalg.lstsq(design.T @ design, design.T @ y, rcond=_RANK)[0]
 
 
 def _without(y: np.ndarray, *terms: np.ndarray) -> np.ndarray:
@@ -97,7 +103,7 @@ def _without(y: np.ndarray, *terms: np.ndarray) -> np.ndarray:
 
 
 def _gain(y: np.ndarray, rest: np.ndarray) -> float:
-    return float(len(y) / 2 * np.log((y.var() + 1e-300) / (rest.var() + 1e-300)))
+    return float(len(y) / 2 * np.log((y.var() + TINY) / (rest.var() + TINY)))
 
 
 def _cost(y: np.ndarray, parameters: int) -> float:
@@ -111,7 +117,7 @@ def _select(
     chosen: list[tuple[Cause, np.ndarray]] = []
     found, spent = candidates(y), set[int]()
     while len(chosen) < 3:
-        net = {k: c.cause.strength - c.cost for k, c in enumerate(found) if k not in spent}
+        net = {k: c.net for k, c in enumerate(found) if k not in spent}
         top = max(net.values(), default=0)
         if not top > 0:
             break
@@ -121,7 +127,7 @@ def _select(
         later = candidates(rest)
         # A rival is as good, and has nothing left to explain once the best is taken out.
         equals = [close[0]]
-        equals += [k for k in close[1:] if later[k].cause.strength - later[k].cost < net[k] / 2]
+        equals += [k for k in close[1:] if later[k].net < net[k] / 2]
         chosen.append((_merged([found[k].cause for k in equals]), y - rest))
         spent |= set(equals)
         if chosen[-1][0].name in _MEMORY:
@@ -150,7 +156,7 @@ def _regression(
 
 def _inflation(y: np.ndarray, term: np.ndarray) -> float:
     """How much more a term gains by chance if y is largest where it is (White's variance)."""
-    return max(np.mean((y * term) ** 2) / (np.mean(y**2) * np.mean(term**2) + 1e-300), 1.0)
+    return max(np.mean((y * term) ** 2) / (np.mean(y**2) * np.mean(term**2) + TINY), 1.0)
 
 
 def _in_time(
@@ -176,10 +182,10 @@ def _in_time(
         return [trend, trend._replace(cost=np.inf)]
     # The highest peak may have an overtone, or be one.
     options = [season(period)]
-    if options[0].cause.strength > options[0].cost:
-        options += [season(period, 2)] if period > 4.5 * data.lag else []
+    if options[0].net > 0:
+        options += [season(period, 2)] if period > _OVERTONE * data.lag else []
         options += [season(k * period, k) for k in (2, 3) if 2 * k * period < t.max()]
-    best = max(options, key=lambda option: option.cause.strength - option.cost)
+    best = max(options, key=lambda option: option.net)
     # Memory and volatility raise whole bands of the spectrum. A season is a line above its band.
     level = background(best.rest * carrier, t, data.lag, period)
     return [trend, best._replace(cost=best.cost * level)]
@@ -201,14 +207,12 @@ def _in_mean(y: np.ndarray, data: Column, markov: bool) -> list[_Candidate]:
         *_in_time(y, data, "rate", x, [x]),
     ]
     y = y - y.mean()
-    last = before(y, data.first, 1)
-    correlation = float(y @ last / np.sqrt((y @ y) * (last @ last) + 1e-300))
-    chance = _inflation(y, last)
     earlier = [before(y, data.first, lag) for lag in range(1, 7)]
-    free = _regression(Cause("memory", 0, value=correlation), y, earlier, [x])
+    value, chance = correlation(y, earlier[0]), _inflation(y, earlier[0])
+    free = _regression(Cause("memory", 0, value=value), y, earlier, [x])
     kinds = kinds_of_memory(y, data.first, _retained(data)) if markov else {}
     for name, kind in kinds.items():
-        cause = Cause(name, kind.gain, value=correlation)
+        cause = Cause(name, kind.gain, value=value)
         found.append(_Candidate(cause, chance * _cost(y, 1), kind.innovations))
     # Memory of no known kind is named only if those that are known miss most of it.
     known = max((kind.gain for kind in kinds.values()), default=0)
@@ -222,14 +226,14 @@ def _retained(data: Column) -> float:
     slopes = []
     for rows in groups:
         x, end = (_without(v[rows], data.z[rows]) for v in (data.start, data.end))
-        slopes.append(x @ end / (x @ x + 1e-300))
+        slopes.append(x @ end / (x @ x + TINY))
     return float(np.clip(np.median(slopes), 0, 1))
 
 
 def _in_size(y: np.ndarray, data: Column) -> list[_Candidate]:
     lagged = np.cumsum([before(y, data.first, lag) for lag in range(1, 65)], axis=0)
-    correlation = float(y @ lagged[0] / np.sqrt((y @ y) * (lagged[0] @ lagged[0]) + 1e-300))
-    clusters = _regression(Cause("volatility", 0, value=correlation), y, [*lagged[[0, 7, 63]]], [])
+    value = correlation(y, lagged[0])
+    clusters = _regression(Cause("volatility", 0, value=value), y, [*lagged[[0, 7, 63]]], [])
     shape = _regression(Cause("diffusion", 0), y, _polynomials(data.start), [])
     return [
         clusters._replace(cost=_cost(y, 2)),
@@ -244,7 +248,7 @@ def _with_tails(z: np.ndarray, found: list[tuple[Cause, np.ndarray]]) -> list[Ca
     hidden = next((cause for cause, _ in found if cause.name == "volatility"), None)
     causes = [cause for cause, _ in found if cause is not hidden]
     if causes:
-        sizes = np.log(np.abs(z) + 0.05 * np.mean(np.abs(z)) + 1e-300)
+        sizes = np.log(np.abs(z) + _SIZE_FLOOR * np.mean(np.abs(z)) + TINY)
         z = z / np.exp(_fitted(sizes, [part for cause, part in found if cause is not hidden]))
     gain, share = mixture(z)
     if gain < _cost(z, 2):
@@ -271,17 +275,19 @@ def _with_ties(causes: list[Cause], data: Column) -> list[Cause]:
     apart = [c for c in causes if c.name not in ("noise", "jumps", "diffusion", "volatility")]
     top = counts.argmax()
     beside = np.delete(counts, top)[max(top - 2, 0) : top + 2].max()
-    if counts[top] > max(0.02 * n, 5 * beside + 5):
+    if counts[top] > max(_TIED * n, 5 * beside + 5):
         return [Cause("ties", strongest + counts[top], value=float(values[top])), *apart]
     spacing, still = float(np.median(np.diff(values))), np.mean(steps == 0)
-    if still < 0.1:
+    if still < _COARSE:
         return causes
-    if np.mean(steps[steps > 0] < 1.5 * spacing) < still * (1 - still) / 2:  # held, not rounded
+    if (
+        np.mean(steps[steps > 0] < _ONE_TICK * spacing) < still * (1 - still) / 2
+    ):  # held, not rounded
         return [Cause("ties", strongest + still * n), *apart]
     # Rounding alone gives successive steps this correlation.
     reversal = min(spacing**2 / 12 / np.mean(steps**2), 0.5)
     noise = [c for c in causes if "noise" in c.names and 4 * n * reversal**2 / 2 > c.strength]
     rounding = Cause("rounding", sum(c.strength for c in noise), value=spacing)
-    if still > 0.35:
+    if still > _VERY_COARSE:
         return [replace(rounding, strength=max(strongest, 1.0)), *apart]
     return [rounding, *(c for c in causes if c not in noise)] if noise or not causes else causes

@@ -26,7 +26,7 @@ _DRAWS = 1000
 LEVEL = 0.05
 # Of the level, against one for each other test. Any weight is valid; this one is small because
 # the test mostly repeats that of independence, and rejects short random walks too readily.
-_MARKOV_WEIGHT = 0.25
+_MARKOV, _MARKOV_WEIGHT = "values Markov", 0.25
 
 Table = tuple[np.ndarray, np.ndarray]  # counted and expected transitions
 _LOST_STEP = 0.01  # of an undetermined parameter, in place of its standard error
@@ -71,12 +71,21 @@ class Goodness:
     @property
     def p_value(self) -> float:
         """All the tests as one. Small values speak against the model."""
-        tests = [self.kl_p_value, self.uniformity_p_value, self.independence_p_value]
-        weighted = [(p, 1.0) for p in (*tests, self.state_p_value, self.time_p_value)]
-        if self.markov_p_value is not None:
-            weighted.append((self.markov_p_value, _MARKOV_WEIGHT))
-        total = sum(weight for _, weight in weighted)
-        return min(smooth.sidak(p, total / weight) for p, weight in weighted)
+        tests = self._tests()
+        weights = {name: _MARKOV_WEIGHT if name == _MARKOV else 1 for name in tests}
+        total = sum(weights.values())
+        return min(smooth.sidak(p, total / weights[name]) for name, p in tests.items())
+
+    def _tests(self) -> dict[str, float]:
+        tests = {
+            "K": self.kl_p_value,
+            "residuals uniform": self.uniformity_p_value,
+            "residuals independent": self.independence_p_value,
+            "residuals alike in every state": self.state_p_value,
+            "residuals free of a period": self.time_p_value,
+            _MARKOV: self.markov_p_value,
+        }
+        return {name: p for name, p in tests.items() if p is not None}
 
     @property
     def passed(self) -> bool:
@@ -97,10 +106,10 @@ def goodness_of_fit(estimate: Estimate, tick: Callable[[], object] = lambda: Non
     share = counted / estimate.sampling.n_transitions
     share *= min(estimate.information.n_parameters / max(root.shape[1], 1), 1)
     whole = estimate.data if estimate.data.is_local else None
-    return judge(process.model, solver.record, u, fitted, table, share, whole)
+    return assess_residuals(process.model, solver.record, u, fitted, table, share, whole)
 
 
-def judge(
+def assess_residuals(
     model: Model,
     record: Record,
     residuals: np.ndarray,
@@ -209,7 +218,7 @@ def _absorbed(cells: np.ndarray, fitted: np.ndarray) -> np.ndarray:
 
 
 def _deviance(counts: np.ndarray, expected: np.ndarray) -> Any:
-    terms = scipy.special.xlogy(counts, counts / np.maximum(expected, TINY)) - counts + expected
+    terms = scipy.special.kl_div(counts, np.maximum(expected, TINY))
     return 2 * np.maximum(terms, 0).sum(axis=(-2, -1))
 
 

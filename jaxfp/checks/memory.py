@@ -19,8 +19,10 @@ import numpy as np
 import scipy
 
 from jaxfp.checks.residual_tests import before
+from jaxfp.numerics.arrays import TINY
 
 _TAPS = 48
+_INVERTIBLE = 0.49  # a moving average of order one has a correlation below a half
 _IMPULSE = np.eye(1, _TAPS)[0]
 _FULL_EXPOSURE = 2 - np.sqrt(3)  # m of a random walk that is averaged over the whole lag
 
@@ -42,7 +44,7 @@ def _second_order(rates: np.ndarray) -> Arma:
     c0, c1, c2 = ((b * np.exp(-a * k) - a * np.exp(-b * k)) / (b - a) for k in range(3))
     one, two = -(np.exp(-a) + np.exp(-b)).real, np.exp(-a - b).real
     variance = c0 * (1 + one**2 + two**2) + 2 * c1 * one * (1 + two) + 2 * c2 * two
-    rho = np.clip(((c1 * (1 + two) + c0 * one) / (variance + 1e-300)).real, -0.49, 0.49)
+    rho = np.clip(((c1 * (1 + two) + c0 * one) / (variance + TINY)).real, -_INVERTIBLE, _INVERTIBLE)
     return [1, one, two], 2 * rho / (1 + np.sqrt(1 - 4 * rho**2))
 
 
@@ -75,7 +77,7 @@ def kinds_of_memory(z: np.ndarray, first: np.ndarray, retained: float) -> dict[s
     def best(kind: Callable[..., Arma], bounds: list[tuple[float, float]]) -> np.ndarray:
         def loss(point: np.ndarray) -> float:
             found = taps(kind(*point))
-            return np.log(found @ gram @ found + 1e-300)
+            return np.log(found @ gram @ found + TINY)
 
         start = min(product(*(np.linspace(*ends, 7) for ends in bounds)), key=loss)  # type: ignore[arg-type]
         return taps(kind(*scipy.optimize.minimize(loss, start, bounds=bounds).x))

@@ -11,12 +11,21 @@ from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.likelihood import choose
 from jaxfp.model.process import Process
+from jaxfp.model.terms import names_in
+from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.moments import start_and_step
 from jaxfp.transitions.protocol import Method
 
 _JUMP = 7  # in standard deviations of a step; only longer ones are looked at closely
 _TYPICAL = 200
+_MANY = 0.01  # of the steps
+_FULL_TURN = 0.9799, 1.0001  # the share of a turn that the range of wrapped angles covers
+_ACROSS, _HALFWAY = 0.8, 0.1  # of the range: wrapping gives steps across it, and none near half
+_SEAM = 0.05  # of a curve's range: a larger difference between the ends of a ring is a jump
+_ONE_SIGMA = 0.68  # the quantile of a normal step's size at its standard deviation
+_GROUP_GROWTH = 0.35  # n steps are put in n to this power groups of their starts
+_REVERSAL, _CLEAR = -0.04, -3.7  # a correlation worth a note, and its distance in standard errors
 
 
 def notes_on(estimate: Estimate) -> tuple[str, ...]:
@@ -32,12 +41,9 @@ def notes_on(estimate: Estimate) -> tuple[str, ...]:
 def _missing(record: Record) -> str | None:
     if len(record.values) - len(record.starts) <= record.n_transitions or not record.is_local:
         return None
-    absent = partial = 0
-    for begin in range(0, len(record.values), 1 << 20):
-        gaps = np.isnan(record.values[begin : begin + (1 << 20)]).reshape(-1, record.dim)
-        absent += gaps.any(axis=1).sum()
-        partial += (gaps.any(axis=1) & ~gaps.all(axis=1)).sum()
-    if partial:
+    some, every = record.row_counts
+    absent = len(record.values) - every
+    if partial := some - every:
         return (
             f"{partial} rows lack some of the variables. Their other values are not used: like "
             f"the {absent - partial} empty rows, they lengthen the transition across them."
@@ -49,13 +55,8 @@ def _missing(record: Record) -> str | None:
 
 def _names(process: Process) -> str | None:
     model = process.model
-    used = {name for formula in model.formulas for name in formula.names}
-    own = [n for term in model.terms[:2] for f in getattr(term, "entries", ()) for n in f.names]
-    if (
-        model.symbolic
-        and len(set(own) if model.jumps else model.names) > 2
-        and not used & set(model.state)
-    ):
+    count = len(names_in(model.drift, model.spread) if model.jumps else model.names)
+    if model.symbolic and count > 2 and names_in(*model.terms).isdisjoint(model.state):
         return (
             f"No formula contains the state {', '.join(model.state)}, so every name was fitted as "
             "a parameter. If one of them is the state, say so with state=."
@@ -67,9 +68,9 @@ def _names(process: Process) -> str | None:
 
 def _angles(process: Process, record: Record) -> str | None:
     """Signs that the data and the model disagree on whether, or how, the state goes round."""
-    periods = np.where(process.periodic, np.subtract(process.upper, process.lower), np.inf)
+    periods = np.where(process.periodic, process.model.domain.periods, np.inf)
     steps = np.abs(start_and_step(process, record, record.extent.sample)[1])
-    if (steps > periods / 2).any(axis=1).mean() >= 0.01:
+    if (steps > periods / 2).any(axis=1).mean() >= _MANY:
         return (
             "Many steps exceed half a turn, and the likelihood on a ring ignores whole turns. If "
             "the angles are in degrees, give the domain (0, 360); otherwise sample faster, or fit "
@@ -79,13 +80,14 @@ def _angles(process: Process, record: Record) -> str | None:
         return None
     if not process.periodic[0]:
         span = record.extent.high - record.extent.low
-        turn = min(abs(span / (2 * np.pi) - 0.99), abs(span / 360 - 0.99)) < 0.0101
-        if turn and (steps > 0.8 * span).sum() > max(2, (abs(steps / span - 0.5) < 0.1).sum()):
+        turn = any(_FULL_TURN[0] < span / period < _FULL_TURN[1] for period in (2 * np.pi, 360))
+        halfway = abs(steps / span - 0.5) < _HALFWAY
+        if turn and (steps > _ACROSS * span).sum() > max(2, halfway.sum()):
             return "The values jump by a full turn. If they are angles, make the domain periodic."
     elif np.isfinite(process.vector).all():
         x = np.linspace(process.lower[0], process.upper[0], 64)
         if any(
-            abs(v[0] - v[-1]) > 0.05 * np.ptp(v) + 1e-9 * abs(v[0])
+            abs(v[0] - v[-1]) > _SEAM * np.ptp(v) + ROUNDING * abs(v[0])
             for v in coefficients(process, x)
         ):
             return "The drift or the diffusion jumps where the ends of the ring are joined."
@@ -107,11 +109,12 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
             variance = np.diagonal(diffusion, 0, 1, 2)
     # Any part of the drift's step may be made, since the drift weakens on the way.
     excess = step - np.clip(step, np.minimum(expected, 0), np.maximum(expected, 0))
-    spread = np.sqrt(variance * pairs.lag[:, None] + 1e-300)
+    spread = np.sqrt(variance * pairs.lag[:, None] + TINY)
     sizes = np.abs([excess, step, step - expected]) / spread
     # Where most values repeat, the usual step is that of those which do not.
     sizes[1:] = np.where(step != 0, sizes[1:], np.nan)
-    size = (sizes[0] / (np.nanquantile(sizes[1:], 0.68, axis=1).min(axis=0) + 1e-300)).max(axis=1)
+    unit = np.nanquantile(sizes[1:], _ONE_SIGMA, axis=1).min(axis=0)
+    size = (sizes[0] / (unit + TINY)).max(axis=1)
     _, unique = np.unique(pairs.row0[size > _JUMP], return_index=True)
     suspects = np.flatnonzero(size > _JUMP)[unique]
     suspects = suspects[np.argsort(-size[suspects])][:_TYPICAL]
@@ -120,10 +123,11 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
     if len(suspects) and known and not lone:
         typical = np.linspace(0, len(size) - 1, _TYPICAL).astype(int)
         chosen = np.append(suspects, typical)
-        surprise = _surprise(process, pairs.take(chosen), variance[chosen])
+        surprisal = _surprisal(process, pairs.take(chosen), variance[chosen])
         # A reflecting wall or a barrier can make a long step unremarkable.
-        usual = np.nanmedian(surprise[len(suspects) :]) if np.isfinite(surprise).any() else 0
-        suspects = suspects[~(surprise[: len(suspects)] < usual + np.log(record.n_transitions) + 4)]
+        usual = np.nanmedian(surprisal[len(suspects) :]) if np.isfinite(surprisal).any() else 0
+        likely = surprisal[: len(suspects)] < usual + np.log(record.n_transitions) + 4
+        suspects = suspects[~likely]
     if not len(suspects):
         return None
     # A spike makes two long steps, and the first of them ends on it.
@@ -140,7 +144,7 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
     )
 
 
-def _surprise(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarray:
+def _surprisal(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarray:
     """Minus log p, in units of the local size of a step; NaN if it is not worth computing."""
     if process.dim > 1:
         return np.full(len(pairs.lag), np.nan)
@@ -149,7 +153,7 @@ def _surprise(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarra
         log_p = choose(process.model, record, Method()).terms(process, 0)(process)
     except InputError:
         return np.full(len(pairs.lag), np.nan)
-    return -log_p - np.log(variance[:, 0] * pairs.lag + 1e-300) / 2
+    return -log_p - np.log(variance[:, 0] * pairs.lag + TINY) / 2
 
 
 def _reversals(process: Process, record: Record) -> str | None:
@@ -159,22 +163,23 @@ def _reversals(process: Process, record: Record) -> str | None:
     record = record.excerpt(1 << 14)
     pairs = record.pairs()
     x0, step = (column[:, 0] for column in start_and_step(process, record, pairs))
-    groups = int(np.clip(len(x0) ** 0.35, 3, 20))
+    groups = int(np.clip(len(x0) ** _GROUP_GROWTH, 3, 20))
     group = np.searchsorted(np.quantile(x0, np.arange(1, groups) / groups), x0)
 
     def local(values: np.ndarray) -> np.ndarray:
-        return (
-            np.bincount(group, values, groups) / np.maximum(np.bincount(group, None, groups), 1)
-        )[group]
+        return np.bincount(group, values)[group] / np.bincount(group)[group]
+
+    def without_slope(values: np.ndarray) -> np.ndarray:
+        return values - x0 * local(x0 * values) / (local(x0**2) + TINY)
 
     x0, step = x0 - local(x0), step - pairs.lag * local(step) / local(pairs.lag)
-    rest = step - x0 * local(x0 * step) / (local(x0**2) + 1e-300)
-    rest = rest / (local(np.abs(rest)) + 1e-300)
+    rest = without_slope(step)
+    rest = rest / (local(np.abs(rest)) + TINY)
     previous = np.clip(np.roll(rest, 1), -3, 3) * ~pairs.first
-    previous -= local(previous) + x0 * local(x0 * previous) / (local(x0**2) + 1e-300)
+    previous = without_slope(previous) - local(previous)
     products = rest * previous * ~pairs.first
-    correlation = products.sum() / np.sqrt((rest**2).sum() * (previous**2).sum() + 1e-300)
-    if correlation > -0.04 or products.sum() > -3.7 * np.sqrt((products**2).sum()):
+    reversal = products.sum() / np.sqrt((rest @ rest) * (previous @ previous) + TINY)
+    if reversal > _REVERSAL or products.sum() > _CLEAR * np.linalg.norm(products):
         return None
     # So do a season, a trend and rounding, which the goodness of fit names.
     causes = causes_in_data(record, periods_of(process.model))
@@ -183,6 +188,6 @@ def _reversals(process: Process, record: Record) -> str | None:
         return None
     name = better.arguments()["noise"]
     return (
-        f"Residual steps tend to reverse (correlation {correlation:+.2f}), which looks like "
+        f"Residual steps tend to reverse (correlation {reversal:+.2f}), which looks like "
         f"measurement noise and would inflate the diffusion. Add noise={name!r} (--noise {name})."
     )

@@ -1,6 +1,7 @@
 """The model that allows for a cause, built from the user's own formulas where it has any."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import count
 from typing import Any
 
@@ -10,8 +11,9 @@ from jaxfp.checks.diagnosis import Cause
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.likelihood import solver_type
+from jaxfp.model.formula import centred
 from jaxfp.model.jumps import Jumps
-from jaxfp.model.model import Model
+from jaxfp.model.model import Model, with_hidden
 from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline, spline_kind
 from jaxfp.transitions.protocol import Method
@@ -24,20 +26,12 @@ def remedy(model: Model, record: Record, cause: Cause, name: str | None = None) 
 
     A drift that is not a formula cannot be extended, so a linear one stands in for it.
     """
-    try:
+    with suppress(InputError):  # such as a formula's parameter among those of a function
         for candidate in _candidates(model, record, cause, name or cause.name):
-            if _has_solver(candidate, record):
+            with suppress(InputError):
+                solver_type(candidate, Method(), record)
                 return candidate
-    except InputError:  # such as a formula's parameter among those of a function
-        pass
     return None
-
-
-def _has_solver(model: Model, record: Record) -> bool:
-    try:
-        return bool(solver_type(model, Method(), record))
-    except InputError:
-        return False
 
 
 def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterator[Model]:
@@ -50,7 +44,7 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
         yield model.replace(averaged=_fresh(model, "f")[0])
     elif name == "jumps" and model.jumps is None:
         rate, mean, sd = _fresh(model, "lam", "j", "w")
-        relative = model.domain.lower[0] == 0 and model.domain.upper[0] == np.inf
+        relative = model.domain.intervals[0] == (0, np.inf)
         yield model.replace(jumps=Jumps(rate, mean=mean, sd=sd, relative=relative))
     elif name in ("drift", "diffusion") and model.dim == 1:
         if not spline_kind(model) and not model.forcing:
@@ -61,7 +55,7 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
     elif name in ("season", "trend"):
         yield _forced(_in_formulas(model), record, cause, name)
     elif name in _HIDDEN and model.dim == 1 and not model.domain.periodic[0]:
-        yield from _with_hidden(_in_formulas(model), name)
+        yield from _hidden_models(_in_formulas(model), name)
 
 
 def _wants_a_spline_force(model: Model, name: str) -> bool:
@@ -108,7 +102,7 @@ def _plus(formula: str, term: str) -> str:
     return term if formula == "0" else f"{formula} + {term}"
 
 
-def _with_hidden(model: Model, name: str) -> Iterator[Model]:
+def _hidden_models(model: Model, name: str) -> Iterator[Model]:
     drift, spread = (np.ravel(term.given).tolist()[0] for term in (model.drift, model.spread))
     hidden, g, tau, size = _fresh(model, _HIDDEN[name], "g", "tau", "q")
     if name == "inertia":
@@ -119,12 +113,10 @@ def _with_hidden(model: Model, name: str) -> Iterator[Model]:
         terms = [_plus(drift, hidden), f"-{hidden}/{tau}"], ["0", scaled]
     else:
         terms = [drift, f"-{hidden}/{tau}"], [_times(spread, f"exp({hidden})"), size]
-    changes: dict[str, Any] = {"drift": terms[0], model.spread_name: terms[1]}
-    changes |= {"boundary": "reflecting"}
-    changes |= {"state": (*model.state, hidden), "observe": model.state[0], "params": None}
+    changes = {"drift": terms[0], model.spread_name: terms[1], "params": None}
     # A filter may not take the walls, which a velocity would have to bounce from.
-    yield model.replace(**changes, domain=[*model.arguments()["domain"], (None, None)])
-    yield model.replace(**changes, domain=None)
+    for domain in (model.domain.intervals[0], None):
+        yield model.replace(**with_hidden(changes | {"domain": domain}, model.state[0], hidden))
 
 
 def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
@@ -139,21 +131,15 @@ def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
         )
     else:
         span = float(np.nanmax(clock) - np.nanmin(clock))
-        term = f"{sizes[0]}*{_less(t, float(np.nanmean(clock)), span)}/{float(f'{span:.1g}'):g}"
+        term = f"{sizes[0]}*{centred(t, np.nanmean(clock), span / 3)}/{float(f'{span:.1g}'):g}"
     if cause.acts_on == "diffusion":
         scaled = np.vectorize(lambda formula: _times(formula, f"exp({term})"), otypes=[object])
         return model.replace(**{model.spread_name: scaled(model.spread.given).tolist()}, time=t)
     drift, row = np.ravel(model.drift.given).tolist(), model.observed[cause.column]
     if cause.acts_on == "rate":
         x = np.reshape(record.values, (len(clock), -1))[:, cause.column]
-        term = f"({term})*{_less(model.state[row], np.nanmean(x), np.nanstd(x))}"
+        term = f"({term})*{centred(model.state[row], np.nanmean(x), np.nanstd(x) / 3)}"
     if drift[row] in model.state:  # a position, whose force is the drift of its velocity
         row = model.state.index(drift[row])
     drift[row] = _plus(drift[row], term)
     return model.replace(drift=drift if model.dim > 1 else drift[0], time=t)
-
-
-def _less(name: str, centre: float | np.floating, scale: float | np.floating) -> str:
-    """The name less a round number near the centre."""
-    centre = round(float(centre), -int(np.floor(np.log10(scale / 3))))
-    return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else name

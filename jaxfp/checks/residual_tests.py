@@ -9,12 +9,27 @@ has a known covariance, and its squared length is a weighted sum of chi-squares.
 import numpy as np
 import scipy
 
+from jaxfp.numerics.arrays import ROUNDING, TINY
+
 _RECENT = 20  # transitions over which a slowly changing noise level is averaged
+_EDGE = 1e-10  # residuals are not computed further into the tails than this
+_LEAST_VARIANCE = 1e-12  # of ranks, which have none at the first row
+_LEAST_SCORE = 1e-2  # singular value: a weaker direction holds only rounding error
 
 
 def legendre(u: np.ndarray, degree: int) -> np.ndarray:
     """Of mean zero and variance one if u is uniform; zero where it is missing."""
     return np.nan_to_num(np.sqrt(2 * degree + 1) * scipy.special.eval_legendre(degree, 2 * u - 1))
+
+
+def normal_scores(u: np.ndarray, edge: float = _EDGE) -> np.ndarray:
+    """Standard normal if u is uniform."""
+    return scipy.special.ndtri(np.clip(u, edge, 1 - edge))
+
+
+def correlation(a: np.ndarray, b: np.ndarray) -> float:
+    """About zero, not about their means."""
+    return float(a @ b / np.sqrt((a @ a) * (b @ b) + TINY))
 
 
 def before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
@@ -32,7 +47,7 @@ def ranks(values: np.ndarray) -> np.ndarray:
 def _terms(u: np.ndarray, degree: int, weights: np.ndarray | float = 1.0) -> np.ndarray:
     """Scaled so that each column's sum has variance one under the model."""
     weights = weights * np.isfinite(u)
-    return legendre(u, degree) * weights / np.sqrt((weights**2).sum(axis=0) + 1e-300)
+    return legendre(u, degree) * weights / np.sqrt((weights**2).sum(axis=0) + TINY)
 
 
 def uniformity(u: np.ndarray) -> np.ndarray:
@@ -58,7 +73,7 @@ def dependence_on_state(u: np.ndarray, start: np.ndarray) -> np.ndarray:
     rank, count = ranks(start), np.arange(1, len(u) + 1)[:, None]
     # Measured against the past alone: the middle of a random walk's range tells of its future.
     mean = rank.cumsum(axis=0) / count
-    spread = np.sqrt(np.maximum((rank**2).cumsum(axis=0) / count - mean**2, 1e-12))
+    spread = np.sqrt(np.maximum((rank**2).cumsum(axis=0) / count - mean**2, _LEAST_VARIANCE))
     where = scipy.special.ndtr((rank - mean) / spread)
     weights = [legendre(where, degree) for degree in (1, 2, 3)]
     if u.shape[1] > 1:
@@ -71,7 +86,7 @@ def correlations(u: np.ndarray, first: np.ndarray) -> tuple[float, float]:
 
     def strongest(values: np.ndarray) -> float:
         values = (values - values.mean(axis=0)) * np.isfinite(u)
-        found = (values * before(values, first, 1)).sum(axis=0) / ((values**2).sum(axis=0) + 1e-300)
+        found = (values * before(values, first, 1)).sum(axis=0) / ((values**2).sum(axis=0) + TINY)
         return float(found[np.abs(found).argmax()])
 
     return strongest(legendre(u, 1)), strongest(legendre(u, 2))
@@ -81,7 +96,7 @@ def orthonormal(scores: np.ndarray) -> np.ndarray:
     """A basis of the scores, without the directions that hold only rounding error."""
     scores = scores[:, scores.any(axis=0)]
     axes, sizes, _ = np.linalg.svd(scores / np.linalg.norm(scores, axis=0), full_matrices=False)
-    return axes[:, sizes > 1e-2]
+    return axes[:, sizes > _LEAST_SCORE]
 
 
 def p_value(terms: np.ndarray, scores: np.ndarray) -> float:
@@ -95,12 +110,11 @@ def p_value(terms: np.ndarray, scores: np.ndarray) -> float:
 def weighted_chi_square(statistic: float, weights: np.ndarray) -> float:
     """The chance that a weighted sum of squared normals is greater, by Pearson's three moments."""
     first, second, third = (np.sum(np.maximum(weights, 0) ** k) for k in (1, 2, 3))
-    if not first > 1e-9:
+    if not first > ROUNDING:
         return 1.0
     freedom = second**3 / third**2
-    return float(
-        scipy.special.chdtrc(freedom, max(freedom + (statistic - first) * third**-1 * second, 0))
-    )
+    matched = freedom + (statistic - first) * second / third
+    return float(scipy.special.chdtrc(freedom, max(matched, 0)))
 
 
 def sidak(least: float, tests: float) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxfp.checks.causes import ROWS
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
+from jaxfp.model.terms import names_in
 from jaxfp.transitions.coefficients import coefficients
 
 _ONE_SIDED = 1.645  # the normal quantile at 95%
@@ -46,10 +47,8 @@ def slow_sampling(estimate: Estimate) -> SlowSampling | None:
         return None
     highest = max(np.corrcoef(pairs.x0, pairs.x1)[0, 1], 0) + _ONE_SIDED / np.sqrt(len(pairs.lag))
     least_rate = float(-np.log(highest) / np.median(pairs.lag))
-    in_sigma = {name for f in getattr(model.spread, "entries", ()) for name in f.names}
-    powers = lost * np.array(
-        [0.5 if model.uses_sigma and name in in_sigma else 1.0 for name in process.layout.names]
-    )
+    in_sigma = names_in(model.spread) if model.uses_sigma else set()
+    powers = lost * np.array([0.5 if name in in_sigma else 1.0 for name in process.layout.names])
     x = pairs.x0[:256]
     now, faster = (
         np.array(coefficients(process.at(process.vector * k**powers), x)) for k in (1, 2)

@@ -6,11 +6,15 @@ import numpy as np
 import scipy
 
 from jaxfp.checks.residual_tests import sidak
+from jaxfp.numerics.arrays import TINY
 
 _MOST_SLOTS = 1 << 19
 _FEWEST_CYCLES = 1.4  # anything slower is a trend
 _NEIGHBOURS = 8  # on each side, or one for each hundred rows
 _YEARS = (365.25, 52.18)  # in days and in weeks
+_NEAR_YEAR = 0.02  # a period within this share of a year is tried as one
+_TOLERANCE = 0.003  # of the spacing of the frequencies
+_KEPT = 0.99  # of the best gain, less two, which a rounded period must keep
 
 
 def periodogram(
@@ -25,7 +29,7 @@ def periodogram(
     size = fineness * (slots.max() + 1)
     values = values - values.mean(axis=0)
     sums = np.stack([np.bincount(slots, column, size) for column in values.T], axis=1)
-    power = np.abs(scipy.fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + 1e-300)
+    power = np.abs(scipy.fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + TINY)
     inner = slice(1, (size + 1) // 2)
     return scipy.fft.rfftfreq(size, lag)[inner], power[inner]
 
@@ -65,9 +69,11 @@ def strongest_period(
     peaks, step = set(frequencies[fast][power[fast].argmax(axis=0)]), frequencies[0]
     peak = max(sorted(peaks), key=lambda frequency: gain(1 / frequency))
     best = scipy.optimize.minimize_scalar(
-        lambda shift: -gain(1 / (peak + shift * step)), bounds=(-2, 2), options={"xatol": 0.003}
+        lambda shift: -gain(1 / (peak + shift * step)),
+        bounds=(-2, 2),
+        options={"xatol": _TOLERANCE},
     )
     period = 1 / (peak + best.x * step)
-    years = [year for year in _YEARS if abs(period / year - 1) < 0.02]
+    years = [year for year in _YEARS if abs(period / year - 1) < _NEAR_YEAR]
     rounded = (*years, *(float(f"{period:.{digits}g}") for digits in range(1, 10)))
-    return next((p for p in rounded if gain(p) > -best.fun * 0.99 - 2), period)
+    return next((p for p in rounded if gain(p) > -best.fun * _KEPT - 2), period)

@@ -9,8 +9,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from jaxfp.numerics.arrays import TINY
+
 _LEVELS = np.linspace(-3.5, 3.5, 21)  # of h, in its standard deviations
 _STRETCH, _STRETCHES = 128, 64  # the filter forgets, so stretches run side by side
+_LEAST_VARIANCE = 1e-12  # so that residuals of exactly zero do not make the likelihood infinite
+_SHARES = 1e-9, 0.4  # of the wider law: with more, they are no jumps
+_MEDIAN_SIZE, _LEAST_SIZE = 0.67, 1e-3  # of a standard normal variable; and if most are zero
+_OPTIONS = {"ftol": 1e-5, "maxiter": 30}  # the gains are needed to a few units only
+# For the entries of `_loss`'s point.
+_BOUNDS = [(-6.0, 1.0), (0.02, 3.0), (0.0, 3.5), (-9.0, -1.0), (0.7, 6.0)]
+_START, _JUMPS_START = (0.5, 1.5), (-4.0, 1.2)
+_LESS_SPREAD, _MORE_MEMORY = 0.8, 0.3  # what jumps leave of h is smaller and slower
 
 
 class Tails(NamedTuple):
@@ -24,15 +34,15 @@ class Tails(NamedTuple):
 
 def mixture(z: np.ndarray) -> tuple[float, float]:
     """The gain of two normal laws of mean zero over one, and the wider's share; by EM."""
-    squares = z**2 / np.mean(z**2) + 1e-12
+    squares = z**2 / np.mean(z**2) + _LEAST_VARIANCE
     wide = (squares > min(4, squares.max() / 2)).astype(float)
     for _ in range(60):
-        share = np.clip(wide.mean(), 1e-9, 0.4)
-        narrow, broad = (w @ squares / (w.sum() + 1e-300) + 1e-12 for w in (1 - wide, wide))
-        calm = np.log1p(-share) - (np.log(narrow) + squares / narrow) / 2
+        share = np.clip(wide.mean(), *_SHARES)
+        narrow, broad = (w @ squares / (w.sum() + TINY) + _LEAST_VARIANCE for w in (1 - wide, wide))
+        plain = np.log1p(-share) - (np.log(narrow) + squares / narrow) / 2
         jump = np.log(share) - (np.log(broad) + squares / broad) / 2
-        wide = scipy.special.expit(jump - calm)
-    return float(np.logaddexp(calm, jump).sum() + len(z) / 2), float(share)
+        wide = scipy.special.expit(jump - plain)
+    return float(np.logaddexp(plain, jump).sum() + len(z) / 2), float(share)
 
 
 def jumps_and_volatility(z: np.ndarray) -> Tails:
@@ -42,17 +52,14 @@ def jumps_and_volatility(z: np.ndarray) -> Tails:
     part = z[np.add.outer(np.arange(length), firsts)]
     part, scale = part / np.sqrt(np.mean(part**2)), len(z) / part.size
 
-    def best(
-        start: list[float], bounds: list[tuple[float, float]]
-    ) -> "scipy.optimize.OptimizeResult":
-        options = {"ftol": 1e-5, "maxiter": 30}
-        return scipy.optimize.minimize(_loss, start, (part**2,), bounds=bounds, options=options)
+    def best(*start: float) -> "scipy.optimize.OptimizeResult":
+        bounds = _BOUNDS[: len(start)]
+        return scipy.optimize.minimize(_loss, start, (part**2,), bounds=bounds, options=_OPTIONS)
 
-    limits = [(-6.0, 1.0), (0.02, 3.0), (0.0, 3.5)]
-    calm = best([np.log(np.median(np.abs(part)) / 0.67 + 1e-3), 0.5, 1.5], limits)
-    level, spread, memory = calm.x
-    both = best([level, 0.8 * spread, memory + 0.3, -4, 1.2], [*limits, (-9, -1), (0.7, 6)])
-    volatility, together = (float((0.5 - fit.fun) * len(z)) for fit in (calm, both))
+    alone = best(np.log(np.median(np.abs(part)) / _MEDIAN_SIZE + _LEAST_SIZE), *_START)
+    level, spread, memory = alone.x
+    both = best(level, _LESS_SPREAD * spread, memory + _MORE_MEMORY, *_JUMPS_START)
+    volatility, together = (float((0.5 - fit.fun) * len(z)) for fit in (alone, both))
     jumps = mixture(part.ravel())[0] * scale
     return Tails(jumps, volatility, together, float(scipy.special.expit(both.x[3])))
 

@@ -37,8 +37,8 @@ def as_record(
     record = _timed(data, dt, times, time_unit, dim)
     if isinstance(data, Table):
         record = replace(record, places=data.places)
-    if isinstance(data, Table) and data.inputs and isinstance(inputs, Mapping | None):
-        inputs = {**data.inputs, **(inputs or {})}
+        if data.inputs and isinstance(inputs, Mapping | None):
+            inputs = {**data.inputs, **(inputs or {})}
     return with_forcing(record, inputs, t0, isinstance(data, Transitions))
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -121,13 +122,10 @@ def _best_format(text: pd.Series, days: list[str]) -> np.ndarray:
     fitting = (d for d in days if any(~np.isnat(_convert(first, d + c))[0] for c in clocks))
     day = next(fitting, days[0])
     dates = np.full(len(text), "NaT", "M8[us]")
-    for clock in clocks:
-        todo = np.isnat(dates) & text.notna().to_numpy()
-        if todo.any():
-            dates[todo] = _convert(text[todo], day + clock)
-        if "%b" in day.lower() and (todo := np.isnat(dates) & text.notna().to_numpy()).any():
-            # "May" fits both the short and the long names.
-            dates[todo] = _convert(text[todo], day.replace("%b", "%B") + clock)
+    # "May" fits both the short and the long names.
+    for clock, spelling in product(clocks, dict.fromkeys([day, day.replace("%b", "%B")])):
+        if (todo := np.isnat(dates) & text.notna().to_numpy()).any():
+            dates[todo] = _convert(text[todo], spelling + clock)
     return _mend_century(dates) if "%y" in day else dates
 
 

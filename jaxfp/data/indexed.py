@@ -48,12 +48,8 @@ def use_index(
     objections = [note for index, clock in timed if (note := _check(index, clock))]
     clocks, complete = [clock for _, clock in timed], len(timed) == len(members)
     if complete and dt is None:
-        name = indexes[0].name
-        return (
-            data,
-            clocks,
-            (*notes, f"The times are those of {'the index' if name is None else repr(name)}."),
-        )
+        source = "the index" if indexes[0].name is None else repr(indexes[0].name)
+        return data, clocks, (*notes, f"The times are those of {source}.")
     if (
         complete
         and all(is_frame(index.name) for index in indexes)
@@ -93,10 +89,8 @@ def _library(data: object) -> str:
 def _as_frame(data: object) -> "DataFrame":
     import pandas as pd
 
-    convert: Any = {"xarray": _from_xarray, "polars": _from_polars}.get(
-        _library(data), lambda same: same
-    )
-    frame = pd.DataFrame(convert(data))
+    convert: Any = {"xarray": _from_xarray, "polars": _from_polars}.get(_library(data))
+    frame = pd.DataFrame(convert(data) if convert else data)
     dates, index = _date_column(frame), frame.index
     # Named labels that repeat are those of tracks, which the dates must not join.
     tracked = dates is not None and (index.nlevels > 1 or (index.name and not index.is_unique))
@@ -111,9 +105,8 @@ def _from_polars(
     data: "polars.Series | polars.DataFrame | polars.LazyFrame",
 ) -> dict[object, np.ndarray]:
     columns: dict[object, np.ndarray] = {}
-    for column in (
-        data.to_frame() if hasattr(data, "to_frame") else data.lazy().collect()
-    ).iter_columns():
+    frame = data.to_frame() if hasattr(data, "to_frame") else data.lazy().collect()
+    for column in frame.iter_columns():
         array = as_stamps(column) if column.dtype.is_temporal() else column.to_numpy()
         for k, part in enumerate(np.atleast_2d(array.T)):  # an Array holds several columns
             columns[f"{column.name}_{k}" if k else column.name] = part

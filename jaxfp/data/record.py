@@ -72,26 +72,32 @@ class Record:
         return self.extent.count
 
     @cached_property
+    def row_counts(self) -> tuple[int, int]:
+        """Of the rows with any value, and of the complete ones."""
+        some = every = 0
+        for begin in range(0, len(self.values), CHUNK):
+            present = ~np.isnan(self.values[begin : begin + CHUNK]).reshape(-1, self.dim)
+            some, every = some + present.any(axis=1).sum(), every + present.all(axis=1).sum()
+        return some, every
+
+    @property
     def partial_share(self) -> float:
         """Among the rows with any value, the share that lack another."""
         if self.dim == 1 or not self.is_local:
             return 0.0
-        some = every = 0
-        for begin in range(0, len(self.values), CHUNK):
-            present = ~np.isnan(self.values[begin : begin + CHUNK])
-            some, every = some + present.any(axis=1).sum(), every + present.all(axis=1).sum()
+        some, every = self.row_counts
         return (some - every) / max(some, 1)
 
     def clock(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """The time of each row, as the formulas see it."""
         rows = np.arange(*rows.indices(len(self.values))) if isinstance(rows, slice) else rows
-        series = self._series(rows)
+        series = self.series_of(rows)
         origin = np.broadcast_to(self.t0, self.starts.shape)[series]
         if self.times is not None:
             return origin + self.times[rows]
         return origin + (rows - self.starts[series]) * np.float64(self.dt)
 
-    def _series(self, rows: np.ndarray | int) -> np.ndarray:
+    def series_of(self, rows: np.ndarray | int) -> np.ndarray:
         return np.searchsorted(self.starts, rows, side="right") - 1
 
     def input_table(
@@ -111,7 +117,7 @@ class Record:
             row0, row1, x0, x1 = rows[:-1], rows[1:], values[:-1], values[1:]
             series = np.zeros(len(row0), dtype=int)
             if len(self.starts) > 1:
-                owner = np.searchsorted(self.starts, rows, side="right")
+                owner = self.series_of(rows)
                 keep = owner[:-1] == owner[1:]
                 row0, row1, x0, x1, series = (a[keep] for a in (row0, row1, x0, x1, owner[1:]))
             if len(row0):
@@ -187,7 +193,7 @@ class Record:
         return self._part(rows, np.flatnonzero(breaks))
 
     def _part(self, rows: np.ndarray, starts: np.ndarray) -> "Record":
-        origins = np.broadcast_to(self.t0, self.starts.shape)[self._series(rows[starts])]
+        origins = np.broadcast_to(self.t0, self.starts.shape)[self.series_of(rows[starts])]
         return Record(
             np.asarray(self.values[rows], dtype=float),
             starts,
@@ -206,7 +212,7 @@ class Record:
 
     def locate(self, row: int) -> str:
         """Where a row lies, in the user's terms."""
-        series = int(self._series(row))
+        series = int(self.series_of(row))
         where = f"index {row - self.starts[series]}"
         if self.places is not None and len(self.places.numbers) == len(self.values):
             where = f"{self.places.word} {self.places.numbers[row]}"
@@ -237,8 +243,7 @@ class Record:
             *(vars(p).values() for p in parts), strict=True
         )
         lags = float(min(shortest)), float(max(longest))
-        kept = join(list(sample)), join(list(jumps))
-        return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, *kept)
+        return Extent(sum(count), np.min(low, 0), np.max(high, 0), *lags, join(sample), join(jumps))
 
     @cached_property
     def filled(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Pairs of consecutive observations."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,5 +33,5 @@ class Pairs(NamedTuple):
         return Pairs(*(column[index] for column in self))
 
 
-def join(parts: list[Pairs]) -> Pairs:
+def join(parts: Sequence[Pairs]) -> Pairs:
     return parts[0] if len(parts) == 1 else Pairs(*map(np.concatenate, zip(*parts, strict=True)))

@@ -9,7 +9,7 @@ Terms = tuple[str, ...]
 _ROOTS = {"x": "sqrt(x)", "x^2": "x", "x^q": "x^(q/2)"}
 
 
-class Wave(NamedTuple):
+class FourierTerm(NamedTuple):
     """A cosine and a sine in time."""
 
     period: float
@@ -28,7 +28,7 @@ class Candidate:
     inertia: bool = False
     noise: bool | str = False  # "scaled" if it grows with the size of the steps
     jumps: str | None = None  # their law
-    season: tuple[Wave, ...] = ()
+    season: tuple[FourierTerm, ...] = ()
     volatility: bool = False
     fitted_period: bool = False  # whether the first wave's period is a parameter
 
@@ -38,7 +38,11 @@ class Candidate:
 
     @property
     def features(self) -> frozenset[str]:
-        return frozenset(name for name in FEATURES if getattr(self, name))
+        return frozenset(self.ordered_features)
+
+    @property
+    def ordered_features(self) -> list[str]:
+        return [name for name in FEATURES if getattr(self, name)]
 
     def shaped_like(self, other: "Candidate") -> "Candidate":
         """These features with the other's drift and diffusion."""
@@ -69,5 +73,5 @@ class Candidate:
         both = feature in ("noise", "volatility") and more.noise and more.volatility
         return replace(more, noise="scaled") if both else more
 
-    def with_waves(self, *waves: Wave) -> "Candidate":
+    def with_waves(self, *waves: FourierTerm) -> "Candidate":
         return replace(self.without("jumps"), season=tuple(dict.fromkeys(self.season + waves)))

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.discover.candidate import Candidate, Terms, Wave
+from jaxfp.discover.candidate import Candidate, FourierTerm, Terms
 from jaxfp.errors import ModelError
-from jaxfp.model.formula import parse
+from jaxfp.model.formula import centred, parse
 from jaxfp.model.jumps import Jumps
-from jaxfp.model.model import Model
+from jaxfp.model.model import Model, with_hidden
 from jaxfp.model.spline import spline
 
 _FAR = 10  # standard deviations: data this far from zero say nothing of it, and are centred
@@ -27,7 +27,6 @@ Given = str | Sequence[str] | None  # the user's terms
 
 @dataclass(frozen=True)
 class Library:
-    x: str  # the state, or the state less a round number
     linear: Terms  # of the drift: the simplest model has these,
     polynomial: Terms  # a cubic has these,
     drift: Terms  # and these are all
@@ -74,8 +73,7 @@ class Library:
         positive = vanishes or bool(self.positive & {*c.drift, *c.diffusion})
         domain: Any = (0, None) if positive else None
         domain = self.domain or ((0, 1) if c.diffusion == ("x*(1 - x)",) else domain)
-        options: dict[str, Any] = {"domain": domain, "boundary": self.boundary}
-        options |= {"averaged": c.averaged, "noise": _noise(c)}
+        options = dict(domain=domain, boundary=self.boundary, averaged=c.averaged, noise=_noise(c))
         if c.jumps:
             relative = domain is not None and domain[0] == 0 and c.jumps != "exponential"
             options["jumps"] = Jumps(law=c.jumps, relative=relative)
@@ -83,9 +81,11 @@ class Library:
             return spline(inertia=c.inertia, **options)
         drift, diffusion = self._formulas(c)
         used = {name for term in (*c.drift, *c.diffusion) for name in parse(term).names}
-        options |= {"inputs": [name for name in self.inputs if name in used]}
-        options |= {"time": "t" if c.season else None}
-        options |= {"params": {"P": c.season[0].period} if c.fitted_period else None}
+        options["inputs"] = [name for name in self.inputs if name in used]
+        if c.season:
+            options["time"] = "t"
+        if c.fitted_period:
+            options["params"] = {"P": c.season[0].period}
         if len(c.diffusion) == 2:  # or it could vanish just beyond the data
             options["bounds"] = {"d0": (0, None), "d1": (0, None)}
         rows = {"x": (drift, diffusion)}
@@ -96,11 +96,8 @@ class Library:
             rows["h"] = ("-h/tau", "Dh")
         if len(rows) == 1:
             return Model(drift, diffusion, **options)
-        hidden = len(rows) - 1
-        options["domain"] = [domain or (None, None), *[(None, None)] * hidden]
-        options["boundary"] = [self.boundary, *["reflecting"] * hidden]
         drifts, diffusions = map(list, zip(*rows.values(), strict=True))
-        return Model(drifts, diffusions, state=tuple(rows), observe="x", **options)
+        return Model(drifts, diffusions, **with_hidden(options, *rows))
 
     def _formulas(self, c: Candidate) -> tuple[str, str]:
         waves: dict[str, list[str]] = {"level": [], "rate": [], "diffusion": []}
@@ -120,7 +117,7 @@ def _noise(c: Candidate) -> str | None:
     return f"s*{c.scale}" if c.noise == "scaled" else "s" if c.noise else None
 
 
-def _angle(wave: Wave, fitted: bool) -> str:
+def _angle(wave: FourierTerm, fitted: bool) -> str:
     return f"{2 * wave.harmonic}*pi*t/{'P' if fitted else f'{wave.period:.10g}'}"
 
 
@@ -139,11 +136,12 @@ def library_for(
 ) -> Library:
     """`drift` and `diffusion` are the user's further terms."""
     ends = Model("0", "1", domain=domain, boundary=boundary).domain
-    (low,), (high,) = ends.lower, ends.upper
+    [(low, high)] = ends.intervals
     domain = tuple(float(e) if np.isfinite(e) else None for e in (low, high))
     values = record.extent.sample.x0
     mean, spread = float(values.mean()), float(values.std())
-    inputs, centre = tuple(record.inputs), _less(mean, spread)
+    inputs = tuple(record.inputs)
+    centre = centred("x", mean, spread or 1) if abs(mean) > spread / 2 else "x"
     x = centre if abs(mean) > _FAR * spread else "x"
     positive: Terms = ()
     if ends.periodic[0]:
@@ -160,11 +158,9 @@ def library_for(
             others, positive = (*powers, "x*log(x)", "1/x"), ("x*log(x)", "1/x", "x^q")
             diffusions[3:] = [("x",), ("x^2",), ("x^q",)]
             diffusions += [("x*(1 - x)",)] if record.extent.high < 1 else []
-    mine = [
-        _checked(terms, name, record) for name, terms in (("", drift), ("diffusion_", diffusion))
-    ]
+    drift, diffusion = _checked(drift, "", record), _checked(diffusion, "diffusion_", record)
     known = {parse(term).tree for term in (*others, *inputs)}
-    added = tuple(term for term in mine[0] if parse(term).tree not in known)
+    added = tuple(term for term in drift if parse(term).tree not in known)
     if len(others + inputs + added) > _MOST_TERMS:
         raise ModelError(
             f"The library would have {len(others + inputs + added)} terms for the drift, and the "
@@ -172,10 +168,9 @@ def library_for(
         )
     if taken := [name for name in inputs if _RESERVED.fullmatch(name) or name == "x"]:
         raise ModelError(f"discover uses the name {taken[0]} itself. Rename that input.")
-    diffusions += [form for term in mine[1] for form in ((term,), ("1", term))]
-    positive += tuple(t for t in mine[0] + mine[1] if not np.isfinite(_values(t, record, -1)).all())
+    diffusions += [form for term in diffusion for form in ((term,), ("1", term))]
+    positive += tuple(t for t in drift + diffusion if not np.isfinite(_values(t, record, -1)).all())
     return Library(
-        x,
         linear + inputs,
         powers + inputs,
         others + inputs + added,
@@ -186,12 +181,6 @@ def library_for(
         domain if domain != (None, None) else None,
         "periodic" if ends.periodic[0] else "reflecting",
     )
-
-
-def _less(mean: float, spread: float) -> str:
-    centre = round(mean, -int(np.floor(np.log10(spread or 1.0))))
-    far = centre and abs(mean) > spread / 2
-    return f"(x {'-' if centre > 0 else '+'} {abs(centre):.12g})" if far else "x"
 
 
 def _values(term: str, record: Record, sign: int = 1) -> np.ndarray:

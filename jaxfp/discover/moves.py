@@ -5,24 +5,23 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxfp.checks.causes import causes_in_residuals
 from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.goodness import LEVEL, Goodness, goodness_of_fit
-from jaxfp.checks.residual_tests import before
-from jaxfp.discover.candidate import FEATURES, Candidate, Wave
+from jaxfp.checks.residual_tests import before, normal_scores
+from jaxfp.discover.candidate import FEATURES, Candidate, FourierTerm
 from jaxfp.discover.trials import Trial, Trials
 from jaxfp.errors import InputError
 
 TIE = 3.0  # of the score: odds of 20 to 1
 MEMORY = ("averaged", "noise", "inertia")
 SHAPE = ("drift", "diffusion")
+_STAND_INS = {"coloured": "inertia", "rounding": "noise", "tails": "volatility"}
 _MOST_WAVES = 6
 _NOTABLE = 0.04  # of a correlation
 _BY_CHANCE = 2.5  # standard errors, which one of three correlations seldom exceeds
 _PERSISTENT = 0.1  # a correlation above this is not from measurement noise, which reverses steps
-_EDGE = 1e-10  # residuals are not accurate further into the tails
 CLEAR = 10.0  # a gain that neither chance nor a solver's coarsest level gives
 
 Group = list[Candidate]  # rivals, which are all fitted before the lead is looked at
@@ -44,14 +43,14 @@ class Verdict(NamedTuple):
         rivals = 3 * CLEAR, self.strength("jumps") / 3, self.strength(*SHAPE)
         return self.strength("volatility") > max(rivals)
 
-    def blames(self, *names: str) -> bool:
+    def indicates(self, *names: str) -> bool:
         return any(name in cause.names for cause in self.causes for name in names)
 
     def strength(self, *names: str) -> float:
         return max((c.strength for c in self.causes if set(names) & set(c.names)), default=0.0)
 
 
-class Moves:
+class Neighbourhood:
     def __init__(self, trials: Trials) -> None:
         self.trials, self.library = trials, trials.library
         self.verdicts: dict[Candidate, Verdict] = {}
@@ -62,7 +61,7 @@ class Moves:
             verdict = Verdict(np.nan, ())
             if trial.estimate is not None and not trial.failure:
                 try:
-                    found = goodness_of_fit(trial.estimate, self.trials.clock.require)
+                    found = goodness_of_fit(trial.estimate, self.trials.deadline.require)
                     causes = causes_in_residuals(found._model, found._record, found.residuals)
                     verdict = Verdict(found.p_value, causes, *_correlations(found))
                 except InputError as error:  # a model that cannot be checked must not lead
@@ -93,7 +92,7 @@ class Moves:
             yield from ([c] for c in map(here.having, MEMORY) if c.features not in known)
         if here.averaged == "f" and leader.wald(f=1.0) < 2 * TIE:
             yield [replace(here, averaged=True)]
-        if verdict.blames("diffusion"):  # which may pass for a volatility
+        if verdict.indicates("diffusion"):  # which may pass for a volatility
             yield from self._reshaped(here, "diffusion")
         for cause in verdict.causes:
             yield from self._remedies(leader, cause)
@@ -102,11 +101,11 @@ class Moves:
             shape = self.verdicts.get(plain.candidate, verdict).strength(*SHAPE)
             if leader.score - plain.score < 50 + 3 * shape:  # a shape might explain as much
                 yield [self.linear.with_splines()]
-        self._refine_if_pressed(leader)
+        self._refine_if_time_is_short(leader)
         yield from self._simpler(leader)
         yield from self._close_rivals(leader)
         if not verdict.passed:
-            yield from self._last_resorts(here, verdict)
+            yield from self._fallbacks(here, verdict)
 
     def _correlated(self, leader: Trial, verdict: Verdict) -> Iterator[Group]:
         """Remedies for correlations that are large enough to matter."""
@@ -118,13 +117,13 @@ class Moves:
             cause = next((cause for cause in verdict.causes if _is_memory(cause, 0)), None)
             memory = [[c] for c in _with_more_memory(here, cause)] if cause else []
         if verdict.clusters > least:
-            if verdict.blames("diffusion") and self._formulas().diffusion != ("1",):
+            if verdict.indicates("diffusion") and self._formulas().diffusion != ("1",):
                 sizes += list(self._reshaped(here, "diffusion"))[:1]
             sizes += self._other_noise(here)
         # A straight drift through two wells leaves both kinds of correlation.
         bent, flat = self.trials.done[self._formulas()], self.trials.done[self.linear]
         curved = bent.candidate.diffusion == ("1",) and bent.score - flat.score > count / 20
-        if (memory or sizes) and curved and verdict.blames("drift"):
+        if (memory or sizes) and curved and verdict.indicates("drift"):
             yield [replace(here, drift=bent.candidate.drift)]
         yield from memory + sizes if verdict.memory > verdict.clusters else sizes + memory
 
@@ -132,8 +131,8 @@ class Moves:
         if here.noise and here.scale:
             yield [replace(here, noise=True if here.noise == "scaled" else "scaled")]
 
-    def _refine_if_pressed(self, leader: Trial) -> None:
-        if self.trials.clock.left() < 5 * leader.seconds:
+    def _refine_if_time_is_short(self, leader: Trial) -> None:
+        if self.trials.deadline.left() < 5 * leader.seconds:
             self.trials.refine(leader.candidate)
 
     def _remedies(self, leader: Trial, cause: Cause) -> Iterator[Group]:
@@ -162,7 +161,7 @@ class Moves:
             if {"averaged", "inertia"} & set(wanted):  # each imitates the other
                 rivals = {"averaged", "inertia"} - here.features - set(wanted)
                 group += [straight.having(name) for name in rivals]
-            yield [self._lean(c) if c.volatility else c for c in group]
+            yield [self._without_spare_terms(c) if c.volatility else c for c in group]
         if not self.library.is_linear(here):
             formulas = here.shaped_like(self._formulas(here.features)) if here.spline else here
             margin = TIE + max(leader.score - known.score, 0) / 2 if known else np.inf
@@ -176,20 +175,19 @@ class Moves:
         rivals = sorted(rivals, key=lambda c: -scores.get(c, top))
         return [c for c in rivals if scores.get(c, top) >= top - margin]
 
-    def _lean(self, candidate: Candidate) -> Candidate:
+    def _without_spare_terms(self, candidate: Candidate) -> Candidate:
         """Without the linear terms that are not needed, which spares a second slow fit."""
         rest = candidate.features - {"volatility"}
-        known = [t.candidate for t in self.trials.ranked() if not t.failure]
-        fits = (c for c in known if self.library.is_linear(c) and c.features <= rest)
+        fits = (c for c in self.trials.fitted() if self.library.is_linear(c) and c.features <= rest)
         return candidate.shaped_like(next(fits, candidate))
 
     def _formulas(self, features: frozenset[str] = frozenset()) -> Candidate:
         """The best that has no splines, and no features but these."""
         return self.trials.best(lambda c: not c.spline and c.features <= features).candidate
 
-    def _waves(self, here: Candidate, first: Cause, verdict: Verdict) -> list[Wave]:
+    def _waves(self, here: Candidate, first: Cause, verdict: Verdict) -> list[FourierTerm]:
         """Those of this cause and of any weaker ones, since each new formula is compiled anew."""
-        span, found = np.ptp(self.trials.record.clock()), list[Wave]()
+        span, found = np.ptp(self.trials.record.clock()), list[FourierTerm]()
         for cause in verdict.causes:
             if cause.period and (cause is first or (found and cause.name == "season")):
                 period, multiple = cause.period, 1
@@ -198,7 +196,9 @@ class Moves:
                     if 1 <= k <= 6 and abs(k / known.period - 1 / cause.period) * span < 1:
                         period, multiple = known.period, k
                 harmonics = range(1, (cause.harmonics or 1) + 1)
-                found += [Wave(period, cause.acts_on or "level", multiple * k) for k in harmonics]
+                found += [
+                    FourierTerm(period, cause.acts_on or "level", multiple * k) for k in harmonics
+                ]
         return found[: max(_MOST_WAVES - len(here.season), 1)]
 
     def _reshaped(self, here: Candidate, curve: str) -> Iterator[Group]:
@@ -212,8 +212,8 @@ class Moves:
             terms = library.ordered({*library.polynomial, *here.drift, *plain.drift})
             yield [replace(here, drift=terms)]
             return
-        ranked = (t.candidate for t in self.trials.ranked() if not t.failure)
-        forms = dict.fromkeys(c.diffusion for c in ranked if not c.features and not c.spline)
+        fitted = self.trials.fitted()
+        forms = dict.fromkeys(c.diffusion for c in fitted if not c.features and not c.spline)
         forms.pop(("1",), None)
         yield from ([replace(here, diffusion=form)] for form in list(forms)[:2])
 
@@ -230,8 +230,8 @@ class Moves:
         for k, wave in enumerate(here.season, 1):
             if len(here.season) > 1 and leader.wald(**{f"c{k}": 0.0, f"s{k}": 0.0}) < 15:
                 yield [replace(here, season=tuple(w for w in here.season if w != wave))]
-        for name in FEATURES:
-            if name in here.features and self._is_dispensable(leader, name):
+        for name in here.ordered_features:
+            if self._is_dispensable(leader, name):
                 yield [here.without(name)]
 
     def _close_rivals(self, leader: Trial) -> Iterator[Group]:
@@ -269,7 +269,7 @@ class Moves:
         name = {"averaged": "f", "noise": "s", "inertia": "g", "jumps": "lam"}.get(feature, "Dh")
         return leader.wald(**{name: 0.0}) < 12 or not here.without(feature).features
 
-    def _last_resorts(self, here: Candidate, verdict: Verdict) -> Iterator[Group]:
+    def _fallbacks(self, here: Candidate, verdict: Verdict) -> Iterator[Group]:
         if here.season and not here.fitted_period:
             yield [replace(here, fitted_period=True)]
         if here.averaged is True:
@@ -280,7 +280,7 @@ class Moves:
         if here.features and not here.spline and verdict.p_value < LEVEL / 5:
             yield [here.shaped_like(self._formulas())]
             yield from self._reshaped(here, "drift")
-            if verdict.blames(*SHAPE) and _can_be_built(curves := here.with_splines()):
+            if verdict.indicates(*SHAPE) and _can_be_built(curves := here.with_splines()):
                 yield [curves]
                 self.verdict(self.trials.done[curves])
 
@@ -315,9 +315,7 @@ class Moves:
 def _wanted(cause: Cause, here: Candidate) -> set[str]:
     """The names of the cause, and of the features that can stand in for it."""
     names = set(cause.names)
-    names |= {"inertia"} if "coloured" in names else set()
-    names |= {"noise"} if "rounding" in names else set()
-    names |= {"volatility"} if "tails" in names else set()
+    names |= {_STAND_INS[name] for name in names & _STAND_INS.keys()}
     if "jumps" in names and here.features:  # with which they do not combine
         names |= {"volatility"}
     if "memory" in names:
@@ -338,7 +336,7 @@ def _with_more_memory(here: Candidate, cause: Cause) -> Group:
 
 
 def _correlations(found: Goodness) -> tuple[float, ...]:
-    z = scipy.special.ndtri(np.clip(found.residuals, _EDGE, 1 - _EDGE))
+    z = normal_scores(found.residuals)
     first, columns = found._record.pairs().first, (z - z.mean(), abs(z) - abs(z).mean())
     return tuple(max(abs(y @ before(y, first, k)) for k in (1, 2, 3)) / (y @ y) for y in columns)
 

@@ -11,10 +11,10 @@ from jaxfp.checks.notes import notes_on
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.discover import text
-from jaxfp.discover.clock import Clock, OutOfTime
+from jaxfp.discover.budget import Deadline, OutOfTime
 from jaxfp.discover.library import Given, library_for
 from jaxfp.discover.result import Discovery
-from jaxfp.discover.search import Search
+from jaxfp.discover.search import StepwiseSearch
 from jaxfp.discover.trials import Trial, Trials
 from jaxfp.errors import DataError, InputError
 from jaxfp.model.model import Model
@@ -76,8 +76,8 @@ def discover(
     library = library_for(record, terms, diffusion_terms, domain, boundary)
     part = record.excerpt(_SEARCHED)
     with float64(), status_line(progress, "Trying") as show:
-        deadline = began + budget * (1 if part is record else _SEARCH_SHARE)
-        search = Search(Trials(part, library, Clock(deadline), lambda c: show(text.label(c))))
+        deadline = Deadline(began + budget * (1 if part is record else _SEARCH_SHARE))
+        search = StepwiseSearch(Trials(part, library, deadline, lambda c: show(text.label(c))))
         stopped = _run(search)
         winner, notes = search.winner(), [_STOPPED[stopped]] if stopped else []
         if winner.failure:
@@ -85,7 +85,7 @@ def discover(
             raise DataError(f"No model could be fitted. For the simplest, {first.failure}.")
         final = winner
         if part is not record:
-            final = _on_all_rows(Trials(record, library, Clock(began + budget)), winner, stopped)
+            final = _on_all_rows(Trials(record, library, Deadline(began + budget)), winner, stopped)
             rows = "all" if final is not winner else "only those"
             notes.append(
                 f"The search used {len(part.values)} of the {len(record.values)} rows, and the "
@@ -119,13 +119,13 @@ def _checked(record: Record) -> Record:
     return record
 
 
-def _run(search: Search) -> str | None:
+def _run(search: StepwiseSearch) -> str | None:
     try:
         search.run()
     except OutOfTime:
         return "budget"
     except KeyboardInterrupt:
-        if all(trial.failure for trial in search.trials.done.values()):
+        if not search.trials.fitted():
             raise
         return "interrupted"
     return None
@@ -136,9 +136,9 @@ def _on_all_rows(trials: Trials, winner: Trial, stopped: str | None) -> Trial:
         return winner
     # A slow filter could take many times the budget.
     needed = winner.seconds * len(trials.record.values) / _SEARCHED
-    if trials.is_slow(winner.candidate) and (winner.rough or trials.clock.left() < needed):
+    if trials.is_slow(winner.candidate) and (winner.rough or trials.deadline.left() < needed):
         return winner
-    trials = replace(trials, clock=Clock())
+    trials = replace(trials, deadline=Deadline())
     try:
         trials.fit(winner.candidate)
         trials.refine(winner.candidate)

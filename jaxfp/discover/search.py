@@ -11,17 +11,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from jaxfp.checks.goodness import LEVEL
+from jaxfp.discover.budget import OutOfTime
 from jaxfp.discover.candidate import Candidate
-from jaxfp.discover.clock import OutOfTime
-from jaxfp.discover.moves import CLEAR, MEMORY, SHAPE, TIE, Group, Moves
+from jaxfp.discover.moves import CLEAR, MEMORY, SHAPE, TIE, Group, Neighbourhood
 from jaxfp.discover.trials import Trial, Trials
 
 _UNEVEN = 0.15  # gain for each transition, beyond which a constant diffusion is far off
 
 
-class Search:
+class StepwiseSearch:
     def __init__(self, trials: Trials) -> None:
-        self.trials, self.library, self.moves = trials, trials.library, Moves(trials)
+        self.trials, self.library, self.moves = trials, trials.library, Neighbourhood(trials)
         self.linear = self.moves.linear
 
     def run(self) -> None:
@@ -30,16 +30,16 @@ class Search:
             self._plain()
             if not trials.best().failure:
                 self._features()
-            self._climb(self.moves.neighbours)
+            self._hill_climb(self.moves.neighbours)
             while trials.best().candidate in trials.unrefined:
                 trials.refine(trials.best().candidate)
-                self._climb(self.moves.neighbours)
+                self._hill_climb(self.moves.neighbours)
         except OutOfTime:  # what is too little for a new fit may still finish an old one
             trials.refine(self.winner().candidate)
             trials.refine(trials.best().candidate)
             raise
 
-    def _climb(
+    def _hill_climb(
         self,
         neighbours: Callable[[Trial], Iterator[Group]],
         among: Callable[[Candidate], bool] = lambda _: True,
@@ -111,14 +111,13 @@ class Search:
         # A fitted exponent is slow under a filter, and a quadratic may only stand for heavy tails.
         powers = [t for t in trials.ranked() if t.candidate.diffusion in (("x",), ("x^2",))]
         gain = powers[0].score - flat.score if powers else 0.0
-        if (
-            not quick(base) or flat.failure or gain > _UNEVEN * count
-        ):  # a linear model would mislead
+        if not quick(base) or flat.failure or gain > _UNEVEN * count:
+            # A linear model would mislead.
             kinds = (c.names for c in verdict.causes if c.strength > CLEAR)
             name = next((name for names in kinds for name in names if name in MEMORY), None)
             base = base.having(name) if name else base
         else:
-            self._climb(lambda leader: self.moves.linear_steps(leader, verdict), quick)
+            self._hill_climb(lambda leader: self.moves.linear_steps(leader, verdict), quick)
             # A volatility inflates every gain here, and each feature slows the fit to come.
             price = TIE + count / 2000
             linear = max(

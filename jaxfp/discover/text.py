@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 
-from jaxfp.discover.candidate import FEATURES, Candidate
+from jaxfp.discover.candidate import Candidate
 from jaxfp.discover.trials import Trial
 from jaxfp.model.model import Model
 from jaxfp.report.causes import as_code, as_options
 from jaxfp.report.goodness import p_text
+from jaxfp.report.summary import enumerated
 
 _SHOWN = 12
 _NAMES = {
@@ -21,9 +22,8 @@ _NAMES = {
 
 
 def structure(candidate: Candidate) -> str:
-    names = [_NAMES[name] for name in FEATURES if name in candidate.features]
-    listed = " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
-    return f"a diffusion with {listed}" if names else "a plain diffusion"
+    listed = enumerated([_NAMES[name] for name in candidate.ordered_features], "and")
+    return f"a diffusion with {listed}" if listed else "a plain diffusion"
 
 
 def label(c: Candidate) -> str:
@@ -37,7 +37,7 @@ def label(c: Candidate) -> str:
         "jumps": f" ({c.jumps})" * (c.jumps != "normal"),
         "season": f" {'near ' * c.fitted_period}{periods} ({places})",
     }
-    return " + ".join(parts + [n + details.get(n, "") for n in FEATURES if n in c.features])
+    return " + ".join(parts + [n + details.get(n, "") for n in c.ordered_features])
 
 
 def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list[str]:
@@ -47,7 +47,7 @@ def reasons(best: Trial, ranked: Sequence[Trial], tied: Sequence[Trial]) -> list
     if here.spline and not fitted[0].candidate.spline:
         lines.append("No short formula passed, so the drift and the diffusion are splines.")
     leads = []
-    for name in (name for name in FEATURES if name in here.features):
+    for name in here.ordered_features:
         other = next((t for t in fitted if name not in t.candidate.features), None)
         if other and best.score > other.score:
             leads.append(f"{best.score - other.score:.1f} above the best without {_NAMES[name]}")
@@ -91,11 +91,11 @@ def omissions(ranked: Sequence[Trial]) -> list[str]:
     """What the table leaves out. A failure with features may hide the answer, so it is named."""
     failed = [trial for trial in ranked if trial.failure]
     rest = max(len(ranked) - len(failed) - _SHOWN, 0)
-    lines = [f"{rest} more scored lower, and {len(failed)} could not be fitted."] * bool(
-        rest or failed
-    )
+    lines = []
     if any(trial.rough for trial in ranked[:_SHOWN]):
-        lines.insert(0, "* Fitted roughly: its score may be off by a few units.")
+        lines.append("* Fitted roughly: its score may be off by a few units.")
+    if rest or failed:
+        lines.append(f"{rest} more scored lower, and {len(failed)} could not be fitted.")
     named = [trial for trial in failed if trial.candidate.features or trial.candidate.spline]
     for trial in named[:4]:
         lines.append(f"Not fitted: {label(trial.candidate)}: {str(trial.failure).split('. ')[0]}.")

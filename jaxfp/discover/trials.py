@@ -9,8 +9,8 @@ from itertools import combinations
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.discover.budget import Deadline, Dominated, EarlyStopping, OutOfTime, TooManyEvaluations
 from jaxfp.discover.candidate import Candidate
-from jaxfp.discover.clock import Clock, GivenUp, OutOfTime, Outrun, Watched
 from jaxfp.discover.library import Library
 from jaxfp.errors import DataError, InputError
 from jaxfp.inference.estimate import Estimate, Sampling
@@ -45,12 +45,6 @@ class Trial:
         """Whether it has a score, though its fit has not converged."""
         return not self.failure and self.estimate is not None and bool(self.estimate.failure)
 
-    def value(self, name: str) -> tuple[float, float]:
-        """A parameter and its standard error."""
-        assert self.estimate is not None
-        k = self.estimate.process.layout.names.index(name)
-        return float(self.estimate.process.vector[k]), float(self.estimate.stderr[k])
-
     def wald(self, **values: float) -> float:
         """The log-likelihood lost by holding parameters at these values, were it quadratic."""
         assert self.estimate is not None
@@ -69,13 +63,17 @@ class Trial:
 class Trials:
     record: Record
     library: Library
-    clock: Clock = field(default_factory=Clock)
+    deadline: Deadline = field(default_factory=Deadline)
     announce: Callable[[Candidate], object] = lambda _: None
     done: dict[Candidate, Trial] = field(default_factory=dict)
     unrefined: dict[Candidate, CoarseFit] = field(default_factory=dict)
 
     def ranked(self) -> list[Trial]:
         return sorted(self.done.values(), key=lambda trial: -trial.score)
+
+    def fitted(self) -> list[Candidate]:
+        """Those that did not fail, the best first."""
+        return [trial.candidate for trial in self.ranked() if not trial.failure]
 
     def best(self, among: Callable[[Candidate], bool] = lambda _: True) -> Trial:
         return next(trial for trial in self.ranked() if among(trial.candidate))
@@ -92,25 +90,26 @@ class Trials:
         if candidate in self.done:
             return self.done[candidate]
         # Something must be returned, however late.
-        clock = self.clock if any(not t.failure for t in self.done.values()) else Clock()
+        deadline = self.deadline if self.fitted() else Deadline()
         first = next((trial.seconds for trial in self.done.values()), 0.0)
-        clock.require(min(_SET_UP * first, _LONGEST_SET_UP) if self.is_slow(candidate) else 0)
+        deadline.require(min(_SET_UP * first, _LONGEST_SET_UP) if self.is_slow(candidate) else 0)
         self.announce(candidate)
         limited = self.done and not candidate.spline
-        began, watched = time.monotonic(), Watched(clock, _MOST_EVALUATIONS if limited else np.inf)
+        began = time.monotonic()
+        stopping = EarlyStopping(deadline, _MOST_EVALUATIONS if limited else np.inf)
         if limited and not candidate.features:
-            watched.allowance = Clock(began + _SHARE * clock.left())
+            stopping.allowance = Deadline(began + _SHARE * deadline.left())
         try:
             with warnings.catch_warnings(action="ignore"):
-                trial = self._fit(candidate, watched)
+                trial = self._fit(candidate, stopping)
         except (OutOfTime, KeyboardInterrupt):
-            if candidate.features and not candidate.spline and watched.best:
-                self.done[candidate] = self._cut_short(candidate, *watched.best)
+            if candidate.features and not candidate.spline and stopping.best:
+                self.done[candidate] = self._cut_short(candidate, *stopping.best)
             raise
-        except Outrun:
-            assert watched.best is not None
-            trial = self._cut_short(candidate, *watched.best)
-        except (InputError, GivenUp) as error:
+        except Dominated:
+            assert stopping.best is not None
+            trial = self._cut_short(candidate, *stopping.best)
+        except (InputError, TooManyEvaluations) as error:
             if isinstance(error, DataError) and not self.done:
                 raise
             trial = _failed(candidate, error)
@@ -121,29 +120,29 @@ class Trials:
         """Finish its fit. Its score stands if the solver's error is too large but known."""
         if candidate not in self.unrefined:
             return
-        self.clock.require()
+        self.deadline.require()
         self.announce(candidate)
         try:
             with warnings.catch_warnings(action="ignore"):
                 found = self.unrefined.pop(candidate).refined()
             trial = self._scored(candidate, found, rough=np.isfinite(found.search.solver_error))
-        except (InputError, GivenUp) as error:
+        except (InputError, TooManyEvaluations) as error:
             trial = _failed(candidate, error)
         self.done[candidate] = replace(trial, seconds=self.done[candidate].seconds)
 
-    def _fit(self, candidate: Candidate, watched: Watched) -> Trial:
+    def _fit(self, candidate: Candidate, stopping: EarlyStopping) -> Trial:
         # No start is carried over, so that the model alone reproduces the fit.
         model, count = self.library.model(candidate), self.record.n_transitions
         if candidate.features and self.done and not candidate.spline:
             needed = self.best().score - _BEHIND + self.penalty(candidate, len(model.names))
-            watched.target, watched.least = -needed / count, 1 / count
-            watched.patience = 8 if self.is_slow(candidate) else 30
-        coarse = coarse_fit(model, self._record_for(model), Method(), watched)
+            stopping.target, stopping.least = -needed / count, 1 / count
+            stopping.patience = 8 if self.is_slow(candidate) else 30
+        coarse = coarse_fit(model, self._record_for(model), Method(), stopping)
         quick = self.library.is_quick(candidate) and not candidate.season
         if candidate.features and not quick and not coarse.optimum.failure:
             found = coarse.as_it_is()
             if (found.failure or "").startswith(UNMEASURED):
-                self.unrefined[candidate], watched.target = coarse, np.inf
+                self.unrefined[candidate], stopping.target = coarse, np.inf
                 found = replace(found, search=found.search._replace(failure=_UNREFINED))
                 return self._scored(candidate, found, rough=True)
         return self._scored(candidate, coarse.refined())
@@ -191,5 +190,5 @@ class Trials:
         return sorted(found, key=lambda pair: -pair[0])
 
 
-def _failed(candidate: Candidate, error: InputError | GivenUp) -> Trial:
+def _failed(candidate: Candidate, error: InputError | TooManyEvaluations) -> Trial:
     return Trial(candidate, None, -np.inf, str(error).rstrip("."))

@@ -1,10 +1,12 @@
 """A simple change of variable u(x) in which a series looks most like a linear process."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 _MARGIN = 0.03  # of log-likelihood per transition, before a bent coordinate is preferred
+_ONE_SIGMA = 0.16, 0.5, 0.84  # the quantiles of a normal law at -1, 0 and 1
 
 
 class Coordinate(NamedTuple):
@@ -14,7 +16,7 @@ class Coordinate(NamedTuple):
     origin: Any = 0.0
     scale: Any = 1.0
 
-    def __call__(self, x: Any, xp: Any = np) -> Any:
+    def __call__(self, x: Any, xp: ModuleType = np) -> Any:
         v = (x - self.origin) / self.scale
         if self.kind in ("linear", "asinh"):
             return v if self.kind == "linear" else xp.arcsinh(v)
@@ -24,7 +26,7 @@ class Coordinate(NamedTuple):
         undo = {"asinh": np.sinh, "log": np.exp, "logit": lambda u: 1 / (1 + np.exp(-u))}
         return self.origin + self.scale * undo.get(self.kind, np.asarray)(u)  # type: ignore[operator]
 
-    def derivatives(self, x: Any, xp: Any = np) -> tuple[Any, Any]:
+    def derivatives(self, x: Any, xp: ModuleType = np) -> tuple[Any, Any]:
         """dx/du and d²x/du²."""
         v = (x - self.origin) / self.scale
         match self.kind:
@@ -41,12 +43,12 @@ class Coordinate(NamedTuple):
 
 def middle_and_spread(values: np.ndarray) -> tuple[float, float]:
     """The median, and a standard deviation that outliers do not move."""
-    low, middle, high = np.sort(values)[(np.array([0.16, 0.5, 0.84]) * len(values)).astype(int)]
+    low, middle, high = np.sort(values)[(np.array(_ONE_SIGMA) * len(values)).astype(int)]
     return middle, (high - low) / 2 or values.std() or abs(middle) or 1.0
 
 
 def best_coordinate(
-    x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, seen: Any, domain: Any
+    x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, seen: tuple, domain: tuple | np.ndarray
 ) -> Coordinate:
     """`seen` and `domain` are the (low, high) of the data and of the model."""
     middle, spread = middle_and_spread(x1)
@@ -58,11 +60,11 @@ def best_coordinate(
     if low < seen[0] and seen[1] < high:
         options.append(Coordinate("logit", low, high - low))
 
-    def surprise(u: Coordinate) -> float:
+    def loss(u: Coordinate) -> float:
         design = np.stack([np.sqrt(lag), np.sqrt(lag) * (u(x0) - u(middle))], axis=1)
         steps = (u(x1) - u(x0)) / np.sqrt(lag)
         residuals = steps - design @ np.linalg.lstsq(design, steps)[0]
         stretch = np.log(np.abs(u.derivatives(x1)[0])).mean()
         return np.log(residuals.std() + 1e-300) + stretch + _MARGIN * (u.kind != "linear")
 
-    return min(options, key=surprise)
+    return min(options, key=loss)

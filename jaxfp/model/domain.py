@@ -18,8 +18,12 @@ class Domain:
     periodic: tuple[bool, ...]
 
     @property
+    def intervals(self) -> list[tuple[float, float]]:
+        return list(zip(self.lower, self.upper, strict=True))
+
+    @property
     def has_ends(self) -> bool:
-        return bool(np.isfinite([self.lower, self.upper]).any())
+        return bool(np.isfinite(self.intervals).any())
 
     @property
     def walls(self) -> np.ndarray:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby
-from typing import Any
+from types import ModuleType
+from typing import Any, SupportsFloat
 
 from jaxfp.errors import ModelError
 
@@ -57,9 +58,14 @@ class Formula:
 
     def places(self, state: str) -> dict[str, int]:
         """Names that stand for a value of the state, as in x - m or x / K, with their signs."""
-        return dict(_places(self.tree, state))
+        return {
+            name: -1 if kind == "add" else 1
+            for kind, *operands in subtrees(self.tree, "add", "sub", "truediv")
+            for name in operands
+            if state in operands and isinstance(name, str) and name != state
+        }
 
-    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+    def evaluate(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
         """The value, computed with the array library `xp`."""
         return _evaluate(self.tree, values, xp)
 
@@ -77,9 +83,9 @@ def parse(text: str, declared: Collection[str] = ()) -> Formula:
             "Pass a JAX function instead."
         )
     try:
-        plain = re.sub(r"[\w⁺⁻]+", lambda word: _in_plain(word[0], declared), text)
+        plain = re.sub(r"[\w⁺⁻]+", lambda word: _expand_unicode(word[0], declared), text)
         plain = plain.translate(_SIGNS).strip()
-        source, atoms = _disguise(plain, declared)
+        source, atoms = _with_placeholders(plain, declared)
         tree = _convert(ast.parse(source, mode="eval").body, atoms)
         if _depth(tree) <= MAX_DEPTH:
             return Formula(plain, tree)
@@ -101,7 +107,7 @@ _MALFORMED = (
 )
 
 
-def _in_plain(word: str, declared: Collection[str]) -> str:
+def _expand_unicode(word: str, declared: Collection[str]) -> str:
     """Superscripts as powers and fractions as quotients, which would else pass for names."""
     if word.isascii() or word in declared:
         return word
@@ -117,16 +123,22 @@ def _in_plain(word: str, declared: Collection[str]) -> str:
     return "".join(parts).rstrip()
 
 
+def centred(name: str, centre: SupportsFloat, scale: SupportsFloat) -> str:
+    """The name less the centre, which is rounded to the first digit of the scale."""
+    centre = round(float(centre), -math.floor(math.log10(scale)))
+    return f"({name} {'-' if centre > 0 else '+'} {abs(centre):.12g})" if centre else name
+
+
 def needs_declaring(name: str) -> bool:
     """Whether a formula would read the name as mathematics."""
-    return name == "π" or _in_plain(name, ()) != name
+    return name == "π" or _expand_unicode(name, ()) != name
 
 
 def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text)
 
 
-def _disguise(text: str, declared: Collection[str]) -> tuple[str, dict[str, float | str]]:
+def _with_placeholders(text: str, declared: Collection[str]) -> tuple[str, dict[str, float | str]]:
     """Hide names and numbers from Python's parser, so that `lambda` is a name like any other."""
     words = []
     atoms: dict[str, float | str] = {}
@@ -147,21 +159,18 @@ def _disguise(text: str, declared: Collection[str]) -> tuple[str, dict[str, floa
 
 
 def _convert(node: ast.expr, atoms: Mapping[str, float | str]) -> Tree:
-    def below(*nodes: ast.expr) -> list[Tree]:
-        return [_convert(child, atoms) for child in nodes]
-
     match node:
         case ast.Name(key) if atoms[key] in FUNCTIONS:
             raise ModelError(f"{atoms[key]} is a function. Write {atoms[key]}(...).")
         case ast.Name(key):
             return math.pi if atoms[key] == "pi" else atoms[key]
         case ast.UnaryOp(ast.UAdd(), operand):
-            return below(operand)[0]
+            return _convert(operand, atoms)
         case ast.UnaryOp(ast.USub(), operand):
-            (tree,) = below(operand)
+            tree = _convert(operand, atoms)
             return -tree if isinstance(tree, float) else ("neg", tree)
         case ast.BinOp(left, ast.Pow(), right):
-            return ("pow", *below(left, right))
+            return "pow", _convert(left, atoms), _convert(right, atoms)
         case ast.BinOp(_, sign) if type(sign) in _SUMS | _PRODUCTS:
             kinds = _SUMS if type(sign) in _SUMS else _PRODUCTS
             direct, inverse = kinds.values()
@@ -171,7 +180,7 @@ def _convert(node: ast.expr, atoms: Mapping[str, float | str]) -> Tree:
                 node = node.left
             return _chain([(False, _convert(node, atoms)), *terms[::-1]], direct, inverse)
         case ast.Call(ast.Name(key), arguments, []):
-            return (_function(atoms[key], len(arguments)), *below(*arguments))
+            return _function(atoms[key], len(arguments)), *(_convert(a, atoms) for a in arguments)
     raise ModelError(_MALFORMED)
 
 
@@ -213,19 +222,16 @@ def _names(tree: Tree, inner: bool) -> Iterator[tuple[str, bool]]:
             yield from _names(operand, inner or not (plain or squared))
 
 
-def _places(tree: Tree, state: str) -> Iterator[tuple[str, int]]:
-    if not isinstance(tree, tuple):
-        return
-    kind, *operands = tree
-    if kind in ("add", "sub", "truediv") and state in operands:
-        for name in operands:
-            if isinstance(name, str) and name != state:
-                yield name, -1 if kind == "add" else 1
-    for operand in operands:
-        yield from _places(operand, state)
+def subtrees(tree: Tree, *operations: str) -> Iterator[tuple]:
+    """Those whose root is one of the operations, each before the ones within it."""
+    if isinstance(tree, tuple):
+        if tree[0] in operations:
+            yield tree
+        for operand in tree[1:]:
+            yield from subtrees(operand, *operations)
 
 
-def _evaluate(tree: Tree, values: Mapping[str, Any], xp: Any) -> Any:
+def _evaluate(tree: Tree, values: Mapping[str, Any], xp: ModuleType) -> Any:
     if isinstance(tree, str):
         return values[tree]
     if isinstance(tree, float):

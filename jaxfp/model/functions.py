@@ -3,18 +3,19 @@
 import hashlib
 import inspect
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.typing import ArrayLike
 
 from jaxfp.errors import ModelError
 
 
-def call(function: Any, x: jax.Array, params: Any, forcing: Mapping[str, Any]) -> Any:
+def call(function: Callable, x: jax.Array, params: object, forcing: Mapping[str, Any]) -> Any:
     """`f(x, params)`, with those of time and the inputs that it takes as keywords."""
     if isinstance(function, jax.stages.Wrapped):  # its own `jit` would keep the old constants
         function = getattr(function, "__wrapped__", function)
@@ -39,7 +40,7 @@ def call(function: Any, x: jax.Array, params: Any, forcing: Mapping[str, Any]) -
         ) from error
 
 
-def keywords(function: Any, names: Any) -> list[str]:
+def keywords(function: Callable, names: Collection[str]) -> list[str]:
     if not names:
         return []
     taken = inspect.signature(function).parameters
@@ -59,11 +60,11 @@ class Snapshot:
     program: ClosedJaxpr = field(compare=False, repr=False)
     tracers: Sequence[jax.Array] = field(default=(), compare=False)
 
-    def serves(self, *arguments: Any) -> bool:
+    def serves(self, *arguments: jax.Array) -> bool:
         wanted = [(a.shape, a.dtype) for a in self.program.in_avals]
         return wanted == [(a.shape, a.dtype) for a in arguments]
 
-    def __call__(self, *arguments: Any) -> jax.Array:
+    def __call__(self, *arguments: jax.Array) -> jax.Array:
         return jaxpr_as_fun(self.program)(*arguments)[0]
 
 
@@ -82,10 +83,10 @@ def snapshot(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) ->
     return Snapshot(digest.hexdigest(), program)
 
 
-def _copied(thing: Any, digest: Any) -> Any:
+def _copied(thing: object, digest: "hashlib._Hash") -> Any:
     """A program with its own copies of its constants at every depth, which go into `digest`."""
 
-    def each(things: Any) -> list[Any]:
+    def each(things: Iterable) -> list[Any]:
         return [_copied(item, digest) for item in things]
 
     if isinstance(thing, ClosedJaxpr | Jaxpr):  # two classes or one, by the version of JAX
@@ -102,7 +103,7 @@ def _copied(thing: Any, digest: Any) -> Any:
     return tuple(each(thing)) if type(thing) is tuple else thing
 
 
-def _constant(value: Any, digest: Any) -> Any:
+def _constant(value: ArrayLike, digest: "hashlib._Hash") -> Any:
     is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
         value.dtype, jax.dtypes.prng_key
     )

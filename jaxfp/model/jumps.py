@@ -39,15 +39,15 @@ class Jumps:
 
     def __init__(
         self,
-        rate: Any = "lam",
+        rate: object = "lam",
         law: str = "normal",
-        mean: Any = None,
-        sd: Any = None,
+        mean: object = None,
+        sd: object = None,
         relative: bool = False,
         *,
-        p: Any = None,
-        up: Any = None,
-        down: Any = None,
+        p: object = None,
+        up: object = None,
+        down: object = None,
     ) -> None:
         if not isinstance(law, str) or law not in LAWS:
             raise ModelError(f"The law of the jumps must be one of {tuple(LAWS)}; got {law!r}.")

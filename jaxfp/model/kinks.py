@@ -1,28 +1,29 @@
 """Jumps and kinks of a drift that is a formula, and the same drift with them rounded."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from jaxfp.model.formula import Formula, Tree
+from jaxfp.model.formula import Formula, subtrees
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.terms import Formulas
 
 _KINKED = ("sign", "abs", "minimum", "maximum")
+_STEP = 1e-6  # of a central difference, relative to the parameter,
+_LEAST_SIZE = 1e-3  # which counts as this share of the width at least
+_RELATIVE_FLOOR, _FLOOR = 1e-12, 1e-30  # keep a width positive where the argument is constant
 
 
 def kinks_of(model: Model) -> list[tuple[str, Formula]]:
     """The kinked functions of the state in a drift that is a formula."""
 
-    def within(tree: Tree) -> list[tuple[str, Formula]]:
-        if not isinstance(tree, tuple):
-            return []
-        part = Formula("", tree)
-        own = [(tree[0], part)] if tree[0] in _KINKED and model.state[0] in part.names else []
-        return own + [kink for operand in tree[1:] for kink in within(operand)]
-
-    return within(drift_formula(model).tree) if isinstance(model.drift, Formulas) else []
+    if not isinstance(model.drift, Formulas):
+        return []
+    parts = ((t[0], Formula("", t)) for t in subtrees(drift_formula(model).tree, *_KINKED))
+    return [(kind, part) for kind, part in parts if model.state[0] in part.names]
 
 
 def drift_formula(model: Model) -> Formula:
@@ -43,40 +44,39 @@ def jump_sensitivities(process: Process, x: np.ndarray, width: float) -> np.ndar
 
     def drift(vector: np.ndarray) -> np.ndarray:
         values = {**process.at(vector).params, model.state[0]: x}
-        return drift_formula(model).evaluate(
-            values, Rounded(np, lambda u: np.ptp(u) * width / np.ptp(x))
-        )
+        rounded = Rounded(np, lambda u: np.ptp(u) * width / np.ptp(x))
+        return drift_formula(model).evaluate(values, rounded)
 
     slopes, vector = np.zeros((len(x), len(names))), process.vector
     for k in map(names.index, moving_jumps(model)):
-        step = 1e-6 * (abs(vector[k]) + 1e-3 * width) * (np.arange(len(names)) == k)
+        step = _STEP * (abs(vector[k]) + _LEAST_SIZE * width) * (np.arange(len(names)) == k)
         with np.errstate(all="ignore"):
-            slopes[:, k] = np.nan_to_num(drift(vector + step) - drift(vector - step)) / (
-                2 * step[k]
-            )
+            change = drift(vector + step) - drift(vector - step)
+            slopes[:, k] = np.nan_to_num(change) / (2 * step[k])
     return slopes
 
 
-class Rounded:
+class Rounded(ModuleType):
     """An array library whose kinked functions are rounded over `width(argument)`."""
 
-    def __init__(self, xp: Any, width: Any) -> None:
+    def __init__(self, xp: ModuleType, width: Callable) -> None:
+        super().__init__(xp.__name__)
         self._xp, self._given = xp, width
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._xp, name)
 
-    def _width(self, u: Any) -> Any:
-        return self._given(u) + 1e-12 * self._xp.abs(u).max() + 1e-30
+    def _width(self, u: np.ndarray) -> Any:
+        return self._given(u) + _RELATIVE_FLOOR * self._xp.abs(u).max() + _FLOOR
 
-    def sign(self, u: Any) -> Any:
+    def sign(self, u: np.ndarray) -> Any:
         return self._xp.tanh(u / self._width(u)) if np.ndim(u) else self._xp.sign(u)
 
-    def abs(self, u: Any) -> Any:
+    def abs(self, u: np.ndarray) -> Any:
         return self._xp.hypot(u, self._width(u) / 2) if np.ndim(u) else self._xp.abs(u)
 
-    def maximum(self, a: Any, b: Any) -> Any:
+    def maximum(self, a: np.ndarray, b: np.ndarray) -> Any:
         return (a + b + self.abs(a - b)) / 2
 
-    def minimum(self, a: Any, b: Any) -> Any:
+    def minimum(self, a: np.ndarray, b: np.ndarray) -> Any:
         return (a + b - self.abs(a - b)) / 2

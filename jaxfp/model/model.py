@@ -11,7 +11,7 @@ from jaxfp.model import markup
 from jaxfp.model.domain import as_domain, as_interval
 from jaxfp.model.formula import FUNCTIONS, Formula
 from jaxfp.model.jumps import Jumps
-from jaxfp.model.terms import Formulas, Term, as_term, constants
+from jaxfp.model.terms import Formulas, Term, as_term, constants, formulas_in, names_in
 
 _ROUNDING = 1e-9  # between two spellings of one formula
 FEATURES = {
@@ -93,7 +93,10 @@ class Model:
         }
         self._check_shapes()
         self._check_observation()
-        self._check_jumps()
+        if not isinstance(jumps, Jumps | None):
+            raise ModelError(f"jumps must be a jaxfp.Jumps, such as Jumps(); got {jumps!r}.")
+        if jumps and self.dim > 1:
+            raise ModelError("Jumps are modelled in one dimension only. Fit one variable alone.")
         self._check_names()
 
     @property
@@ -130,7 +133,7 @@ class Model:
 
     @property
     def formulas(self) -> list[Formula]:
-        return [f for term in self.terms if isinstance(term, Formulas) for f in term.entries]
+        return formulas_in(*self.terms)
 
     @property
     def symbolic(self) -> bool:
@@ -161,8 +164,12 @@ class Model:
         limited = [(self.averaged, (0.0, 1.0))]
         if self.jumps is not None:
             limited += [(term, self.jumps.limits(name)) for name, term in self.jumps.terms]
-        trees = [(f.tree, ends) for term, ends in limited for f in getattr(term, "entries", ())]
-        return {tree: ends for tree, ends in trees if tree in self.names}
+        return {
+            str(f.tree): ends
+            for term, ends in limited
+            for f in formulas_in(term)
+            if f.tree in self.names
+        }
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this model again."""
@@ -179,11 +186,11 @@ class Model:
             "bounds": dict(self.bounds),
             "fixed": dict(self.fixed),
             "state": self.state,
-            "domain": list(zip(self.domain.lower, self.domain.upper, strict=True)),
+            "domain": self.domain.intervals,
             "boundary": ["periodic" if ring else "reflecting" for ring in self.domain.periodic],
         }
 
-    def replace(self, **changes: object) -> "Model":
+    def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed, such as `model.replace(noise="s")`."""
         arguments = self.arguments()
         if changes.keys() & {"diffusion", "sigma"}:
@@ -227,8 +234,7 @@ class Model:
             self.check_noise_shape(self.noise.shape)
         if any(value < 0 for value in constants(self.noise)):
             raise ModelError("noise is a standard deviation, which cannot be negative.")
-        names = {name for f in getattr(self.averaged, "entries", ()) for name in f.names}
-        if moving := names & {*self.state, *self.forcing}:
+        if moving := names_in(self.averaged) & {*self.state, *self.forcing}:
             raise ModelError(
                 f"The exposure (averaged=) is the same in every row, so it cannot hold "
                 f"{min(moving)}. Give a number or a formula of parameters."
@@ -240,12 +246,6 @@ class Model:
                 f"noise has shape {shape}, but the variables that are seen are "
                 f"{self.observe or self.state}. Give one standard deviation, or one for each."
             )
-
-    def _check_jumps(self) -> None:
-        if not isinstance(self.jumps, Jumps | None):
-            raise ModelError(f"jumps must be a jaxfp.Jumps, such as Jumps(); got {self.jumps!r}.")
-        if self.jumps is not None and self.dim > 1:
-            raise ModelError("Jumps are modelled in one dimension only. Fit one variable alone.")
 
     def check_spread_shape(self, shape: tuple[int, ...]) -> None:
         d = self.dim
@@ -272,7 +272,7 @@ class Model:
         starts = self.params if isinstance(self.params, Mapping) else {}
         given = {"params": starts, "bounds": self.bounds, "fixed": self.fixed}
         for name in self.forcing:
-            if any(name in names for names in given.values()):
+            if name in (*starts, *self.bounds, *self.fixed):
                 raise ModelError(
                     f"{name} is both {'time' if name == self.time else 'an input'} and a "
                     "parameter. Rename one of them."
@@ -281,7 +281,7 @@ class Model:
         if not self.symbolic:
             return
         for name in self.forcing:
-            if not any(name in formula.names for formula in self.formulas):
+            if name not in names_in(*self.terms):
                 argument = "time" if name == self.time else "inputs"
                 raise ModelError(f"{argument} names {name!r}, which is in no formula.")
         for name, value in values.items():
@@ -299,6 +299,16 @@ class Model:
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise ModelError(f"The first argument must be a jaxfp.Model; got {type(model).__name__}.")
+
+
+def with_hidden(options: dict[str, Any], seen: str, *hidden: str) -> dict[str, Any]:
+    """The options of a model of one variable, for one with further, unbounded, hidden ones."""
+    return options | {
+        "state": (seen, *hidden),
+        "observe": seen,
+        "domain": [options.get("domain") or None, *[None] * len(hidden)],
+        "boundary": [options.get("boundary", "reflecting"), *["reflecting"] * len(hidden)],
+    }
 
 
 def input_values(model: Model, inputs: object) -> list[Any]:
@@ -382,7 +392,7 @@ def _forcing_names(
     if isinstance(inputs, Mapping):
         raise ModelError("Model takes the names of the inputs. Give their values to fit.")
     inputs = () if inputs is None else _as_tuple(inputs)
-    names = inputs if time is None else (time, *inputs)
+    names: tuple = inputs if time is None else (time, *inputs)
     for k, name in enumerate(names):
         if not _is_name(name, state + names[:k]):
             raise ModelError(

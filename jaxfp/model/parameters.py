@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxfp.errors import ModelError
 from jaxfp.model.model import Model
@@ -58,7 +59,7 @@ class Layout:
         return np.array(found)
 
 
-def flatten(model: Model, params: Any) -> tuple[Layout, Any]:
+def flatten(model: Model, params: object) -> tuple[Layout, Any]:
     """The layout and the vector, with the model's fixed values put in."""
     pairs, structure = jax.tree.flatten_with_path(_complete(model, params))
     paths = tuple(jax.tree_util.keystr(p, simple=True, separator=".") or "params" for p, _ in pairs)
@@ -87,13 +88,13 @@ def flatten(model: Model, params: Any) -> tuple[Layout, Any]:
     return layout, vector
 
 
-def _is_number(leaf: Any) -> bool:
+def _is_number(leaf: object) -> bool:
     if hasattr(leaf, "dtype"):
         return any(jnp.issubdtype(leaf.dtype, kind) for kind in (jnp.floating, jnp.integer))
     return isinstance(leaf, numbers.Real) and not isinstance(leaf, bool)
 
 
-def _complete(model: Model, params: Any) -> Any:
+def _complete(model: Model, params: object) -> Any:
     if params is None and (model.formulas or model.fixed):
         params = {}
     if not isinstance(params, Mapping):
@@ -136,7 +137,7 @@ class Limits:
     def touched(self, vector: np.ndarray) -> np.ndarray:
         return self.free & ((vector <= self.lower) | (vector >= self.upper))
 
-    def pin(self, entries: Any, values: Any) -> "Limits":
+    def pin(self, entries: int | list[int] | np.ndarray, values: ArrayLike) -> "Limits":
         lower, upper = self.lower.copy(), self.upper.copy()
         lower[entries] = upper[entries] = values
         return Limits(lower, upper)

@@ -1,6 +1,6 @@
 """A model with values for its parameters: what every density works on."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.errors import ModelError
 from jaxfp.model.functions import Snapshot, call, snapshot
@@ -31,7 +32,7 @@ class _Form:
 class Process:
     """A pytree of the flat vector of parameters and, once it is frozen, of time and the inputs."""
 
-    def __init__(self, model: Model, params: Any) -> None:
+    def __init__(self, model: Model, params: object) -> None:
         require_model(model)
         layout, self.vector = flatten(model, params)
         self.forcing: Any = None  # the values of `model.forcing`
@@ -93,7 +94,7 @@ class Process:
     def periodic(self) -> tuple[bool, ...]:
         return self.model.domain.periodic
 
-    def coefficients(self, x: Any) -> tuple[jax.Array, jax.Array]:
+    def coefficients(self, x: ArrayLike) -> tuple[jax.Array, jax.Array]:
         """D1 and D2 at one state: scalars in one dimension, else shapes (d,) and (d, d)."""
         model, d = self.model, self.dim
         drift, spread = self._evaluate(model.drift, x), self._evaluate(model.spread, x)
@@ -112,7 +113,7 @@ class Process:
             spread = jnp.sum(spread[:, None, :] * spread[None, :, :], axis=-1) / 2
         return drift.reshape(d), spread
 
-    def noise(self, x: Any) -> jax.Array:
+    def noise(self, x: ArrayLike) -> jax.Array:
         """The standard deviation of the measurement error at one state: of each column if d > 1."""
         shape = () if self.dim == 1 else (self.model.columns,)
         if self.model.noise is None:
@@ -128,7 +129,7 @@ class Process:
         fraction = jnp.asarray(term.evaluate(self.layout.build(jnp.asarray(self.vector)), jnp))
         return fraction + jnp.where((fraction >= 0) & (fraction <= 1), 0.0, jnp.nan)
 
-    def jump_terms(self, x: Any) -> dict[str, jax.Array]:
+    def jump_terms(self, x: ArrayLike) -> dict[str, jax.Array]:
         """The rate of jumps from one state, and the arguments of their law."""
         terms = () if self.model.jumps is None else self.model.jumps.terms
         return {name: self._evaluate(term, x).reshape(()) for name, term in terms}
@@ -147,7 +148,7 @@ class Process:
             entries = [None if f.tree == 0.0 else f.evaluate(values, jnp) for f in term.entries]
         else:
 
-            def one(*given: Any) -> jax.Array:
+            def one(*given: jax.Array) -> jax.Array:
                 frozen = self.frozen(given[self.dim], given[self.dim + 1 :])
                 state = jnp.stack(given[: self.dim]) if self.dim > 1 else given[0]
                 return frozen._evaluate(term, state)
@@ -160,7 +161,7 @@ class Process:
             result[k] = entry
         return result.reshape(shape)
 
-    def _evaluate(self, term: Term, x: Any) -> jax.Array:
+    def _evaluate(self, term: Term, x: ArrayLike) -> jax.Array:
         if self.model.forcing and self.forcing is None:
             raise ModelError(
                 f"The coefficients depend on {', '.join(self.model.forcing)}. Give the values at "
@@ -169,15 +170,15 @@ class Process:
         forcing = () if self.forcing is None else (self.forcing,)
         arguments = [jnp.asarray(a) for a in (x, self.vector, *forcing)]
         kept = isinstance(term, Function) and self._form.snapshots[self.model.terms.index(term)]
-        return (
-            kept(*arguments) if kept and kept.serves(*arguments) else self._call(term, *arguments)
-        )
+        if kept and kept.serves(*arguments):
+            return kept(*arguments)
+        return self._call(term, *arguments)
 
-    def _call(self, term: Term, x: jax.Array, vector: jax.Array, forcing: Any = ()) -> jax.Array:
-        params, named = (
-            self.layout.build(vector),
-            dict(zip(self.model.forcing, forcing, strict=True)),
-        )
+    def _call(
+        self, term: Term, x: jax.Array, vector: jax.Array, forcing: Iterable = ()
+    ) -> jax.Array:
+        params = self.layout.build(vector)
+        named = dict(zip(self.model.forcing, forcing, strict=True))
         if isinstance(term, Formulas):
             states = dict(zip(self.model.state, [x] if self.dim == 1 else x, strict=True))
             value = term.evaluate({**params, **named, **states}, jnp)

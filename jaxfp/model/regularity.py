@@ -5,26 +5,26 @@ A search that enters such parameters climbs the errors of the solver, or stalls.
 
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
-from jaxfp.model.formula import Formula, Tree
+from jaxfp.model.formula import Formula, Tree, subtrees
 from jaxfp.model.process import Process
 
 _LARGEST = 1e140  # the derivative of a quotient squares it
+_POLE, _TYPICAL = 100, 0.9  # a pole is so many times this quantile of the formula's size
 
 
 def divisors(tree: Tree) -> Iterator[Formula]:
     """Those that are sums, and so may pass through zero."""
-    for node in _nodes(tree, "truediv"):
+    for node in subtrees(tree, "truediv"):
         if isinstance(node[2], tuple) and node[2][0] in ("add", "sub"):
             yield Formula("", node[2])
 
 
 def powers(tree: Tree, state: str) -> Iterator[Formula]:
     """Those of the state whose exponent is not a number."""
-    for node in _nodes(tree, "pow"):
+    for node in subtrees(tree, "pow"):
         if state in Formula("", node[1]).names and Formula("", node[2]).names:
             yield Formula("", node)
 
@@ -35,7 +35,7 @@ def overflows(values: np.ndarray) -> np.ndarray:
     return (top > _LARGEST) | ((top > 0) & (top < 1 / _LARGEST))
 
 
-def is_regular(process: Process, low: Any, high: Any) -> bool:
+def is_regular(process: Process, low: float | np.ndarray, high: float | np.ndarray) -> bool:
     """Between these states. Only the formulas of a plain model of one variable are examined."""
     model = process.model
     if model.dim > 1 or model.forcing or not model.symbolic:
@@ -61,8 +61,8 @@ def is_regular(process: Process, low: Any, high: Any) -> bool:
                     else:
                         break
                 else:  # the numerator may vanish there too, as in x/(1 - exp(-x))
-                    usual = np.nanquantile(np.abs(at(formula, mesh)), 0.9)
-                    if np.abs(at(formula, x[[0, -1]])).min() > 100 * usual:
+                    usual = np.nanquantile(np.abs(at(formula, mesh)), _TYPICAL)
+                    if np.abs(at(formula, x[[0, -1]])).min() > _POLE * usual:
                         return False
     return True
 
@@ -72,11 +72,3 @@ def _risks(formula: Formula, state: str) -> tuple[list[Formula], list[Formula]]:
     """The divisors and the powers of the state that a parameter changes."""
     sums = [d for d in divisors(formula.tree) if state in d.names and len(d.names) > 1]
     return sums, list(powers(formula.tree, state))
-
-
-def _nodes(tree: Tree, operation: str) -> Iterator[tuple]:
-    if isinstance(tree, tuple):
-        if tree[0] == operation:
-            yield tree
-        for operand in tree[1:]:
-            yield from _nodes(operand, operation)

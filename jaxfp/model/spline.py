@@ -3,8 +3,10 @@
 They describe the process in a coordinate u(x) chosen from the data, on even knots.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -13,7 +15,7 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.coordinate import Coordinate, best_coordinate
-from jaxfp.model.model import Model
+from jaxfp.model.model import Model, with_hidden
 from jaxfp.model.parameters import Layout
 from jaxfp.model.terms import Function
 
@@ -23,6 +25,9 @@ _ROLES = ("drift", "diffusion")
 INERTIAL = "inertial"
 _QUADRATURE = 96
 _GAP = 0.2  # of a ring: if so much is empty, the knots cover only the rest
+_BULK = 0.002, 0.998  # quantiles of the data that the knots span, so that no outlier stretches them
+_MARGIN = 0.2  # of that span, added on each side as far as the data reach
+_FORCE_BULK = 0.001, 0.999  # the same for a force, which has no margin
 
 
 @dataclass(frozen=True)
@@ -35,7 +40,7 @@ class Spline:
     def __repr__(self) -> str:
         return "spline"
 
-    def __call__(self, x: jax.Array, params: Any) -> jax.Array:
+    def __call__(self, x: jax.Array, params: Mapping) -> jax.Array:
         if "frame" not in params:
             raise ModelError("A spline model gets its knots from a fit. Use fit.model here.")
         if self.kind == INERTIAL:
@@ -52,7 +57,7 @@ class Spline:
             drift -= diffusion * rise * _in_gap(u, high) / _in_gap(turn, high).sum()
         return drift * slope + diffusion * bend
 
-    def _in_coordinate(self, u: jax.Array, params: Any) -> tuple[jax.Array, jax.Array]:
+    def _in_coordinate(self, u: jax.Array, params: Mapping) -> tuple[jax.Array, jax.Array]:
         """The drift and the diffusion of u."""
         *_, low, high, rate = params["frame"]
         place = (u - low) / (high - low)
@@ -72,11 +77,12 @@ class Spline:
             return _cubic(values, (place * size - 1) % size, size)
         within = jnp.clip(place, 0, 1)
         value = _cubic(values, within * (size - 3), size - 3)
-        slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) / 2
-        return value + slope * (size - 3) / 8 * jnp.tanh(8 * (place - within))
+        return value + _end_slope(values, place) / 8 * jnp.tanh(8 * (place - within))
 
 
-def _coordinate(kind: str, origin: Any, scale: Any, x: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+def _coordinate(
+    kind: str, origin: float, scale: float, x: Any, xp: ModuleType = np
+) -> tuple[Any, Any, Any]:
     """u, dx/du and d²x/du². On an arc u counts turns from its middle."""
     coordinate = Coordinate("linear" if kind in ("ring", "arc") else kind, origin, scale)
     u = coordinate(x, xp)
@@ -89,7 +95,7 @@ def _in_gap(u: jax.Array, edge: jax.Array) -> jax.Array:
     return way**3 * (10 - 15 * way + 6 * way**2)
 
 
-def _cubic(values: jax.Array, position: jax.Array, cells: Any) -> jax.Array:
+def _cubic(values: jax.Array, position: jax.Array, cells: int | jax.Array) -> jax.Array:
     """The B-spline between the four coefficients that begin at the position's cell."""
     cell = jnp.minimum(jnp.floor(position), cells - 1)
     near = jnp.stack([jnp.roll(values, -k) for k in range(4)], axis=1)
@@ -99,7 +105,13 @@ def _cubic(values: jax.Array, position: jax.Array, cells: Any) -> jax.Array:
     ) / 6
 
 
-def _inertial(role: str, state: jax.Array, params: Any) -> jax.Array:
+def _end_slope(values: jax.Array, place: jax.Array) -> jax.Array:
+    """Of the B-spline at its nearer end, as `place` runs from 0 to 1."""
+    rise = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3])
+    return rise * (len(values) - 3) / 2
+
+
+def _inertial(role: str, state: jax.Array, params: Mapping) -> jax.Array:
     """The first entry of the frame is 1 on a ring."""
     if role == "diffusion":
         return jnp.stack([0.0, params["D"]])
@@ -108,32 +120,17 @@ def _inertial(role: str, state: jax.Array, params: Any) -> jax.Array:
     within = jnp.clip(place, 0, 1)
     cells = jnp.where(ring, size, size - 3)
     force = _cubic(values, within * cells, cells)
-    slope = jnp.where(place < 0.5, values[2] - values[0], values[-1] - values[-3]) * (size - 3) / 2
-    beyond = place - within
+    slope, beyond = _end_slope(values, place), place - within
     force += beyond * (
         slope / (1 + 8 * jnp.abs(beyond)) - 4 * stiffness * (high - low) * jnp.abs(beyond)
     )
     return jnp.stack([v, force - params["g"] * v])
 
 
-def _with_velocity(options: dict[str, Any]) -> dict[str, Any]:
-    """The options of a model of the position alone, for one of the position and the velocity."""
-    name = options.get("state", "x")
-    if not isinstance(name, str):
-        raise ModelError("With inertia, state names the position alone, as in state='x'.")
-    return options | {
-        "state": (name, "v" if name != "v" else "dv"),
-        "observe": name,
-        "domain": [options.get("domain") or (None, None), (None, None)],
-        "boundary": [options.get("boundary", "reflecting"), "reflecting"],
-    }
-
-
 def _place_force_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray) -> Model:
     """The inertial model with its knots over these steps, starting from a damped oscillator."""
     ring, usual = model.domain.periodic[0], np.median(lag)
-    ends = model.domain.lower[0], model.domain.upper[0]
-    low, high = ends if ring else np.quantile(x0, [0.001, 0.999])
+    low, high = model.domain.intervals[0] if ring else np.quantile(x0, _FORCE_BULK)
     speed = np.mean(((x1 - x0) / lag) ** 2)
     stiffness = 0.0 if ring else speed / x0.var()
     size = len(model.params.get("drift", ())) or 12
@@ -170,7 +167,10 @@ def spline(knots: int | None = None, *, inertia: bool = False, **options: Any) -
     if knots is not None and (not isinstance(knots, int | np.integer) or not 5 <= knots <= 90):
         raise ModelError(f"knots must be a whole number from 5 to 90; got {knots!r}.")
     terms = (spline_term(role, INERTIAL if inertia else "linear") for role in _ROLES)
-    options = _with_velocity(options) if inertia else options
+    if inertia:
+        if not isinstance(name := options.get("state", "x"), str):
+            raise ModelError("With inertia, state names the position alone, as in state='x'.")
+        options = with_hidden(options, name, "dv" if name == "v" else "v")
     params = {**options.pop("params", {}), "drift": np.zeros(knots or 0)}
     model = Model(*terms, params=params, **options)
     if model.dim > 1 + inertia:
@@ -183,11 +183,13 @@ def spline_kind(model: Model) -> str | None:
     return term.call.kind if isinstance(term, Function) and isinstance(term.call, Spline) else None
 
 
-def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, seen: Any) -> Model:
+def place_knots(
+    model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, seen: tuple
+) -> Model:
     """The model with its knots over these transitions, starting from a linear process."""
     if spline_kind(model) == INERTIAL:
         return _place_force_knots(model, x0, x1, lag)
-    domain, ring = (model.domain.lower[0], model.domain.upper[0]), model.domain.periodic[0]
+    domain, ring = model.domain.intervals[0], model.domain.periodic[0]
     if ring and (middle := _middle_of_arc(x0, x1, period := domain[1] - domain[0])) is not None:
         turns = period * np.round((x0 - middle) / period)
         x0, x1, ring, kind = x0 - turns, x1 - turns, False, "arc"
@@ -197,32 +199,20 @@ def place_knots(model: Model, x0: np.ndarray, x1: np.ndarray, lag: np.ndarray, s
         coordinate = Coordinate() if ring else best_coordinate(x0, x1, lag, seen, domain)
         kind = "ring" if ring else coordinate.kind
     u0, step = coordinate(x0), coordinate(x1) - coordinate(x0)
-    low, high = np.quantile(u0, [0.002, 0.998])
+    low, high = np.quantile(u0, _BULK)
     extremes = np.sort(coordinate(np.array(seen)))
-    low, high = (
-        domain if ring else np.clip(extremes, 1.2 * low - 0.2 * high, 1.2 * high - 0.2 * low)
-    )
+    margin = _MARGIN * (high - low)
+    low, high = domain if ring else np.clip(extremes, low - margin, high + margin)
     low, high = (low, high) if low < high else extremes
     if kind == "arc":  # which is symmetric about its middle
         low, high = -max(-low, high), max(-low, high)
-    trend = step.sum() / lag.sum()
-    pull = (
-        0.0
-        if ring
-        else -np.sum(step * (u0 - u0.mean())) / (np.sum(lag * (u0 - u0.mean()) ** 2) or 1)
-    )
-    diffusion = np.mean((step - lag * (trend - pull * (u0 - u0.mean()))) ** 2 / lag) / 2
+    trend, offset = step.sum() / lag.sum(), u0 - u0.mean()
+    pull = 0.0 if ring else -np.sum(step * offset) / (np.sum(lag * offset**2) or 1)
+    diffusion = np.mean((step - lag * (trend - pull * offset)) ** 2 / lag) / 2
     size = len(model.params.get("drift", ())) or (12 if len(lag) < 500 else 24)
     knots = low + (high - low) * (np.arange(size) - 1) / (size - 3)
-    frame = np.array(
-        [
-            coordinate.origin,
-            coordinate.scale,
-            low,
-            high,
-            max(pull, 4 * diffusion / (high - low) ** 2),
-        ]
-    )
+    rate = max(pull, 4 * diffusion / (high - low) ** 2)
+    frame = np.array([coordinate.origin, coordinate.scale, low, high, rate])
     curves = {
         "drift": trend - pull * (knots - u0.mean()),
         "log_diffusion": np.full(size, np.log(diffusion or 1.0)),

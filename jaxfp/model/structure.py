@@ -24,6 +24,8 @@ _STEPS = "sign", "floor", "ceil", "round", "rem"  # beside whatever gives an int
 _AT_POINTS = "eq", "ne", "is_finite"  # which guard single states, as in softplus
 _REALS = np.float32, np.float64
 _RANK_TOLERANCE = 1e-12  # a singular value of a correlation matrix that is only rounding
+_SHIFTS = 0.01, 0.1  # relative: enough to leave a special value, too little to leave a range
+_TRIAL_STATES, _TRIAL_SCALES = (0.1, 0.9), (0.01, 100)  # so that some lie in any usual domain
 
 
 class Degree(IntEnum):
@@ -43,7 +45,7 @@ class StateDegrees(NamedTuple):
 
 def is_linear(model: Model) -> bool:
     """Whether the drift is affine in the state, nothing else depends on it, and it has no walls."""
-    if spline_kind(model) or np.isfinite([model.domain.lower, model.domain.upper]).any():
+    if spline_kind(model) or model.domain.has_ends:
         return False
     drift, diffusion, noise = state_degrees(first_process(model))
     return drift <= Degree.AFFINE and diffusion == noise == Degree.CONSTANT
@@ -102,7 +104,7 @@ def _degree(equation: JaxprEqn, inputs: list[Degree]) -> Degree:
 
 def generic(process: Process) -> Process:
     """With parameters near these, but at no special value such as zero."""
-    shifts = np.random.default_rng(0).uniform(0.01, 0.1, len(process.vector))
+    shifts = np.random.default_rng(0).uniform(*_SHIFTS, len(process.vector))
     return process.at(process.vector + shifts * np.where(process.vector == 0, 1, process.vector))
 
 
@@ -110,8 +112,8 @@ def is_singular(model: Model) -> bool:
     """Whether some combination of the variables has no noise of its own, in every state."""
     if model.dim == 1:
         return False
-    states = np.random.default_rng(0).uniform(0.1, 0.9, (32, model.dim))
-    states *= np.geomspace(0.01, 100, len(states))[:, None]
+    states = np.random.default_rng(0).uniform(*_TRIAL_STATES, (32, model.dim))
+    states *= np.geomspace(*_TRIAL_SCALES, len(states))[:, None]
     try:
         with jax.core.eval_context(), jax.enable_x64(True):
             process = generic(first_process(model)).frozen(0.5, [0.5] * len(model.inputs))

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ class Formulas:
     entries: tuple[Formula, ...]
     shape: tuple[int, ...]
 
-    def evaluate(self, values: Mapping[str, Any], xp: Any) -> Any:
+    def evaluate(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
         """The array of values, with this term's own axes last."""
         results = [entry.evaluate(values, xp) for entry in self.entries]
         if not self.shape:
@@ -56,13 +57,21 @@ class Function:
 Term = Formulas | Function
 
 
+def formulas_in(*terms: Term | None) -> list[Formula]:
+    return [formula for term in terms if isinstance(term, Formulas) for formula in term.entries]
+
+
+def names_in(*terms: Term | None) -> set[str]:
+    return {name for formula in formulas_in(*terms) for name in formula.names}
+
+
 def constants(term: Term | None) -> list[float]:
     """The values of those of its formulas that hold no name."""
     with np.errstate(all="ignore"):
-        return [float(f.evaluate({}, np)) for f in getattr(term, "entries", ()) if not f.names]
+        return [float(f.evaluate({}, np)) for f in formulas_in(term) if not f.names]
 
 
-def as_term(given: Any, role: str, declared: Collection[str] = ()) -> Term:
+def as_term(given: object, role: str, declared: Collection[str] = ()) -> Term:
     if callable(given):
         return Function(given)
     array = np.array(given, dtype=object)

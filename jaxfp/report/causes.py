@@ -13,7 +13,7 @@ from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline_kind
-from jaxfp.report.summary import CODE
+from jaxfp.report.summary import CODE, enumerated
 
 _MINOR = 0.1  # of the first cause's strength: anything weaker may be its side effect
 _SLIGHT = 0.05  # a correlation that only a long record shows
@@ -43,8 +43,7 @@ def advice(
     lines: list[str] = []
     main = [cause for cause in causes[:3] if cause.strength >= _MINOR * causes[0].strength]
     for k, cause in enumerate(main):
-        names = [_NAMES[name] for name in cause.names]
-        named = " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+        named = enumerated([_NAMES[name] for name in cause.names], "or")
         found = _finding(cause)
         found = f"in column {cause.column}, {found}" if record.dim > 1 else found
         found = f"Also, {found}" if k else found[0].upper() + found[1:]
@@ -149,7 +148,7 @@ def as_options(model: Model) -> str:
             words += ["--jumps", *["--relative"] * terms.pop("relative")]
             words += [word for name, term in terms.items() for word in (f"--{name}", term)]
         elif key == "domain":
-            for low, high in zip(model.domain.lower, model.domain.upper, strict=True):
+            for low, high in model.domain.intervals:
                 words += ["--domain", repr(low), repr(high)]
         elif key in ("boundary", "inertia"):
             words.append("--periodic" if key == "boundary" else "--inertia")

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from jaxfp.data.record import Record
@@ -88,9 +89,7 @@ class Forecast:
         values, domain = np.atleast_3d(self.paths).copy(), self._model.domain
         for column, axis in enumerate(self._model.observed):
             if domain.periodic[axis]:
-                low, radius = domain.lower[axis], (domain.upper[axis] - domain.lower[axis]) / 2
-                turns = np.exp(1j * np.pi * (values[..., column] - low) / radius)
-                centre = turns.mean(axis=0)
-                angles = np.angle(centre) % (2 * np.pi) + np.angle(turns * centre.conj())
-                values[..., column] = low + radius * angles / np.pi
+                (low, high), angles = domain.intervals[axis], values[..., column]
+                centre = scipy.stats.circmean(angles, high, low, axis=0)
+                angles -= (high - low) * np.round((angles - centre) / (high - low))
         return values.reshape(self.paths.shape)

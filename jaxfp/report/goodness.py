@@ -44,17 +44,6 @@ class GoodnessOfFit(Goodness):
             + (f"\n  Values Markov: {p[5]}." if len(p) > 5 and not command else "")
         )
 
-    def _tests(self) -> dict[str, float]:
-        tests = {
-            "K": self.kl_p_value,
-            "residuals uniform": self.uniformity_p_value,
-            "residuals independent": self.independence_p_value,
-            "residuals alike in every state": self.state_p_value,
-            "residuals free of a period": self.time_p_value,
-            "values Markov": self.markov_p_value,
-        }
-        return {name: p for name, p in tests.items() if p is not None}
-
     def _message(self, command: bool) -> str:
         if self.passed:
             return self._on_passing()

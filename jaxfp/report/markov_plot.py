@@ -41,11 +41,8 @@ def plot_markov(test: MarkovScan, title: str) -> "Figure":
 
 
 def _p_values(axes: "Axes", test: MarkovScan) -> None:
-    lags, shown, off_scale = (
-        test.lags,
-        np.maximum(test.p_values, SMALLEST_P),
-        test.p_values < SMALLEST_P,
-    )
+    lags, off_scale = test.lags, test.p_values < SMALLEST_P
+    shown = np.maximum(test.p_values, SMALLEST_P)
     axes.axhspan(test.level, 1, color="C2", alpha=0.25, label="passes")
     axes.loglog(lags, shown, ".-", markevery=list(~off_scale))
     if off_scale.any():

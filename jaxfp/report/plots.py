@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 
+from jaxfp.checks.residual_tests import normal_scores
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
@@ -76,7 +76,7 @@ def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
 def _line(panels: Sequence["Axes"], estimate: Estimate) -> None:
     process, record = estimate.valid, estimate.data.excerpt(1 << 21)
     states, ring = wrap(process, record.extent.sample.x1), process.periodic[0]
-    domain = process.lower[0], process.upper[0]
+    domain = process.model.domain.intervals[0]
     low, high = domain if ring else np.clip(np.quantile(states, BULK), *domain)
     logarithmic = bool(0 < 200 * low < high and np.median(states) < high / 15)
     x = (np.geomspace if logarithmic else np.linspace)(low, high, 300)
@@ -217,7 +217,7 @@ def _residuals(
     count = len(goodness.residuals)
     bins, lags = int(np.clip(count**_BIN_GROWTH, 5, 25)), range(1, min(21, count))
     for name, u in zip(names, goodness.residuals.reshape(count, -1).T, strict=True):
-        z = np.nan_to_num(_standardised(scipy.special.ndtri(np.clip(u, _EDGE, 1 - _EDGE))))
+        z = np.nan_to_num(_standardised(normal_scores(u, _EDGE)))
         left.stairs(*np.histogram(u, bins, (0, 1), density=True), baseline=None, label=name)
         right.plot(lags, [z[lag:] @ z[:-lag] / count for lag in lags], ".-", linewidth=THIN)
     for panel, centre, variance in ((left, 1, bins - 1), (right, 0, 1)):

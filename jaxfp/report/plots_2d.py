@@ -9,12 +9,12 @@ import numpy as np
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
 from jaxfp.report.figures import MODEL, dots, remark
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.stationary import log_stationary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _SHOWN = 5000
 _ELLIPSES = 7  # along each axis

@@ -47,8 +47,7 @@ def _drift(axes: "Axes", estimate: Estimate, frozen: Process, middle: np.ndarray
     """Of the variable that the seen one moves most, such as the force on a velocity."""
     model, seen, names = frozen.model, frozen.model.observed[0], frozen.model.state
     values = estimate.data.extent.sample.x0.reshape(-1, model.columns)[:, 0]
-    ends = frozen.lower[seen], frozen.upper[seen]
-    low, high = ends if frozen.periodic[seen] else np.quantile(values, BULK)
+    low, high = model.domain.intervals[seen] if frozen.periodic[seen] else np.quantile(values, BULK)
     x = np.linspace(low, high, 200)
     states = np.where(np.arange(model.dim) == seen, x[:, None], middle)
 

@@ -38,9 +38,8 @@ class Posterior(Chains):
 
     @property
     def message(self) -> str:
-        return " ".join(
-            ["Not converged.", *faults] if (faults := self._faults()) else ["Converged."]
-        )
+        faults = self._faults()
+        return " ".join(["Not converged." if faults else "Converged.", *faults])
 
     def intervals(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """(low, high) by name, with equal probability below and above."""
@@ -94,11 +93,11 @@ class Posterior(Chains):
 
     def _faults(self) -> list[str]:
         faults = []
-        mixed = {
-            n: self.r_hat[n] < _R_HAT and self.effective_size[n] >= _EFFECTIVE_SIZE
-            for n in self.chains
-        }
-        if poor := [name for name, good in mixed.items() if not good]:
+        if poor := [
+            name
+            for name in self.chains
+            if not (self.r_hat[name] < _R_HAT and self.effective_size[name] >= _EFFECTIVE_SIZE)
+        ]:
             faults.append(
                 f"The chains have not mixed in {', '.join(poor[:8])}: raise draws, or narrow the "
                 "priors of parameters that the data do not determine."

@@ -12,7 +12,7 @@ from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, stderr_of
 from jaxfp.model.process import Process
 from jaxfp.model.spline import INERTIAL, spline_kind
-from jaxfp.model.terms import Formulas, Term
+from jaxfp.model.terms import Formulas, Term, names_in
 from jaxfp.transitions.coefficients import coefficients
 
 _ROWS = 30
@@ -132,6 +132,11 @@ def rounded(value: float, error: float) -> str:
     return f"{value:#.{min(max(digits, 4), 16)}g}".rstrip(".")
 
 
+def enumerated(names: list[str], conjunction: str) -> str:
+    """As in "a, b or c"."""
+    return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
 def _listed(names: list[str]) -> str:
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
@@ -148,13 +153,8 @@ def _conditional_errors(estimate: Estimate) -> np.ndarray:
 
 def equation(estimate: Estimate) -> list[str]:
     process, model = estimate.process, estimate.process.model
-    fitted = dict(
-        zip(
-            process.layout.names,
-            map(rounded, process.vector, _conditional_errors(estimate)),
-            strict=True,
-        )
-    )
+    texts = map(rounded, process.vector, _conditional_errors(estimate))
+    fitted = dict(zip(process.layout.names, texts, strict=True))
 
     def spell(name: str) -> str:
         text = fitted.get(name, name)
@@ -162,10 +162,10 @@ def equation(estimate: Estimate) -> list[str]:
 
     def shown(term: Term) -> str:
         if not isinstance(term, Formulas):
-            kind = "a spline" if spline_kind(model) else "the given function"
             if spline_kind(model) == INERTIAL:
                 force = f"[{model.state[1]}, spline({model.state[0]}) - g*{model.state[1]}]"
                 return force if term is model.drift else "[0, D]"
+            kind = "a spline" if spline_kind(model) else "the given function"
             return f"{kind} of {', '.join(model.state + model.forcing)}"
         plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
         filled = re.sub(r"(^|\[|, )\((-[\d.e+-]+)\)(?![\^]|\s*\*\*|\s+\^)", r"\1\2", filled)
@@ -206,7 +206,7 @@ def _estimates(estimate: Estimate) -> list[list[str]]:
         return [[f"{len(order)} parameters; see .params."]]
     naive = None if estimate.how.method == "euler" else estimate.starts.naive
     # The naive estimate knows nothing of noise, exposure or jumps.
-    beyond = {n for term in model.terms[2:] for f in getattr(term, "entries", ()) for n in f.names}
+    beyond = names_in(*model.terms[2:])
     rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by", ""]]
     for k in order:
         value, error, held = process.vector[k], errors[k], estimate.information.at_bound[k]
@@ -222,10 +222,11 @@ def _estimates(estimate: Estimate) -> list[list[str]]:
 
 def _curves(estimate: Estimate) -> list[list[str]]:
     process = estimate.process
+    ends = process.model.domain.intervals[0]
     x = np.quantile(estimate.data.extent.sample.x0, _QUANTILES)
     if process.periodic[0]:
-        x = np.linspace(process.lower[0], process.upper[0], 8, endpoint=False)
-    x = np.clip(x, process.lower[0], process.upper[0])
+        x = np.linspace(*ends, 8, endpoint=False)
+    x = np.clip(x, *ends)
 
     def curves(at: Process) -> np.ndarray:
         if at.dim == 1:

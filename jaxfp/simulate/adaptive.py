@@ -205,14 +205,14 @@ def _propose(
     move = interior.increment(here, support, h, random.z, random.bits)
     if random.area is not None:
         move += exposure.indirect_noise(here, slope, h, random.area)
-    drift = _worst(interior.drift_error(here, support, slope, h))
-    noise = _worst(interior.noise_error(here, support))
+    drift = _nan_to_inf(interior.drift_error(here, support, slope, h))
+    noise = _nan_to_inf(interior.noise_error(here, support))
     strictness, wall = reflection.wall_error(process, here, h)
-    error = jnp.maximum(strictness * jnp.maximum(drift, noise.max()), _worst(wall))
+    error = jnp.maximum(strictness * jnp.maximum(drift, noise.max()), _nan_to_inf(wall))
     x = reflection.reflect(process, here, support, move, h, random.z, random.overshoot)
     if process.model.time:
         in_time, later = forcing.time_error(process, lag, elapsed, here, h)
-        error = jnp.maximum(error, _worst(in_time))
+        error = jnp.maximum(error, _nan_to_inf(in_time))
     proposal = x, error, jnp.asarray(True)
     if random.square_root is not None and state.vanishes is not None:
         halfway = lag.process(process, elapsed + h / 2)
@@ -221,7 +221,7 @@ def _propose(
         if process.model.time:  # the law beside the end follows the coefficients at once
             change = jnp.abs(later.drift - here.drift) / law.gain
             change += ratio(jnp.abs(later.spread - here.spread), here.spread)
-            change = _worst(jnp.maximum(change / interior.RATE, in_time))
+            change = _nan_to_inf(jnp.maximum(change / interior.RATE, in_time))
             law = law._replace(error=jnp.maximum(law.error, change))
         near = (law.error < strictness * noise) & state.vanishes
         x, kept = vanishing.step(halfway, middle, law, near, h, random.z, random.square_root)
@@ -246,11 +246,11 @@ def _reflect_rest(
     support = interior.supporting_values(process, rest, h)
     move, no_skew = jnp.where(near, 0, mixed), support._replace(behind=support.ahead)
     x = reflection.reflect(process, rest, no_skew, move, h, random.z, random.overshoot)
-    noise = jnp.where(near, 0, _worst(interior.noise_error(rest, support))).max()
+    noise = jnp.where(near, 0, _nan_to_inf(interior.noise_error(rest, support))).max()
     return jnp.where(near, mixed, x), noise
 
 
-def _worst(error: ArrayLike) -> jax.Array:
+def _nan_to_inf(error: ArrayLike) -> jax.Array:
     """A supporting value where the model is undefined means that the step is too long."""
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 

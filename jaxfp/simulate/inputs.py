@@ -17,10 +17,8 @@ from jaxfp.simulate import thinning, vanishing
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import apply, coefficients, evaluate, mirror, walls
 
-_GENERATORS: dict[tuple[int, ...], str] = {
-    (2,): "threefry2x32",
-    (4,): "rbg",
-}  # by the shape of a raw key
+# By the shape of a raw key.
+_GENERATORS: dict[tuple, str] = {(2,): "threefry2x32", (4,): "rbg"}
 _ROUNDING = 0.4  # a diffusion matrix may be asymmetric or negative by this power of the precision
 
 
@@ -121,7 +119,7 @@ def check_starts(process: Process, starts: np.ndarray, lags: Lag) -> jax.Array |
         lower, upper = walls(process, starts.dtype)
         inside = (np.isfinite(starts) & (starts >= lower) & (starts <= upper)).all(1)
         if not inside.all():
-            domain = ", ".join(map(str, zip(process.lower, process.upper, strict=True)))
+            domain = ", ".join(map(str, process.model.domain.intervals))
             raise InputError(
                 f"x0 = {show(starts[~inside][0])} is not in the domain {domain}. Start from a "
                 "finite value inside it, or widen the domain."

@@ -13,7 +13,7 @@ from jaxfp import Jumps, Model, models
 from jaxfp.checks import residual_tests
 from jaxfp.checks.causes import causes_in_residuals, features_of
 from jaxfp.checks.diagnosis import Cause
-from jaxfp.checks.goodness import judge
+from jaxfp.checks.goodness import assess_residuals
 from jaxfp.checks.remedies import remedy
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
@@ -64,7 +64,7 @@ def test_residuals_with_missing_cells_keep_the_level():
         x[1:][rng.random(399) < 0.4, 1] = np.nan
         record = as_record(x, 1.0)
         record = type(record)(record.values, record.starts, 1.0, partial=True)
-        p.append(judge(model, record, stats.norm.cdf(x[1:]), np.zeros((399, 0))).p_value)
+        p.append(assess_residuals(model, record, stats.norm.cdf(x[1:]), np.zeros((399, 0))).p_value)
     assert stats.kstest(p, "uniform").pvalue > 0.01
 
 

@@ -9,20 +9,26 @@ from itertools import combinations
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from jaxfp.numerics.arrays import ROUNDING
+
 _MAX_TERMS = 100
+# Too few terms leave a trace of the state in both residuals; too many fit the noise.
+_DEGREE, _DEGREE_POWER = 1.1, 0.27  # the degree is the first times n to the second
+_TERMS = 0.75  # times the root of n,
+_OVERRUN = 1.25  # or so many times more, to complete a degree
+_RANK = 1e-12  # a smaller singular value of the normal equations is rounding
 
 
 def basis(state: np.ndarray, lags: np.ndarray | None) -> np.ndarray:
-    """Shape (terms, n): polynomials in the evened-out state and lag, and the state itself."""
+    """Shape (terms, n): polynomials in the rank-transformed state and lag, and the state itself."""
     n = len(state)
     linear = _decorrelated(state)
-    axes = [_evened(x) for x in state.T]
+    axes = [_rank_transform(x) for x in state.T]
     if lags is not None:
-        axes.insert(0, _evened(np.log(lags)))
-    # Too few terms leave a trace of the state in both residuals; too many fit the noise.
-    degree = round(1.1 * n**0.27)
+        axes.insert(0, _rank_transform(np.log(lags)))
+    degree = round(_DEGREE * n**_DEGREE_POWER)
     polynomials = [chebvander(axis, degree).T for axis in axes]
-    budget = max(min(round(0.75 * n**0.5), _MAX_TERMS), 2 * len(axes))
+    budget = max(min(round(_TERMS * n**0.5), _MAX_TERMS), 2 * len(axes))
     terms = [np.ones(n), *_products(polynomials, degree, budget), *linear]
     # Noise that is a power of the state, over decades, is beyond a polynomial in the rank.
     terms += [np.log(x) - np.log(x).mean() for x in state.T if 0 < 30 * x.min() < x.max()]
@@ -30,7 +36,7 @@ def basis(state: np.ndarray, lags: np.ndarray | None) -> np.ndarray:
         terms += [x * polynomials[0][k] for x in linear for k in range(1, degree // 2 + 1)]
     # Nearly equal coordinates, as in a delay embedding, hide a velocity in their difference.
     for x in linear[1:] if len(linear) <= 4 else []:
-        terms += list(chebvander(_evened(x), degree // 2).T[2:])
+        terms += list(chebvander(_rank_transform(x), degree // 2).T[2:])
     return np.array(terms)
 
 
@@ -42,12 +48,12 @@ def _decorrelated(state: np.ndarray) -> list[np.ndarray]:
         size = x.std()
         for earlier in found:
             x = x - earlier * np.mean(earlier * x)
-        if x.std() > 1e-9 * size:
+        if x.std() > ROUNDING * size:
             found.append(x / x.std())
     return found
 
 
-def _evened(x: np.ndarray) -> np.ndarray:
+def _rank_transform(x: np.ndarray) -> np.ndarray:
     """A monotone map onto [-1, 1] that spreads out both crowded and thinly visited stretches."""
     levels = np.linspace(0, 1, 65)
     levels = (1 - np.cos(np.pi * levels)) / 2
@@ -70,7 +76,7 @@ def _products(polynomials: list[np.ndarray], degree: int, budget: int) -> list[n
             break
         terms += [p[total] for p in polynomials]
         pairs = list(combinations(polynomials, 2))
-        if len(terms) + len(pairs) * (total - 1) <= 1.25 * budget:
+        if len(terms) + len(pairs) * (total - 1) <= _OVERRUN * budget:
             terms += [p[k] * q[total - k] for p, q in pairs for k in range(1, total)]
     return terms
 
@@ -84,7 +90,7 @@ class Regression:
         gram = self._weighted @ terms.T
         size = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
         scale = np.outer(size, size)
-        self._inverse = np.linalg.pinv(gram / scale, rcond=1e-12, hermitian=True) / scale
+        self._inverse = np.linalg.pinv(gram / scale, rcond=_RANK, hermitian=True) / scale
 
     def fitted(self, y: np.ndarray) -> np.ndarray:
         """The fit to each row of `y`."""

@@ -1,7 +1,6 @@
 """Delay embedding: a state that holds its own recent past."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxfp.data.table import Table
 from jaxfp.errors import DataError
 
 
-def delay_embed(x: Any, dim: int = 2, lag: int = 1) -> np.ndarray | list[np.ndarray] | Table:
+def delay_embed(x: object, dim: int = 2, lag: int = 1) -> np.ndarray | list[np.ndarray] | Table:
     """Rows `(x[t], x[t - lag], ..., x[t - (dim - 1) * lag])`: the recent past as part of the state.
 
     `lag` is in rows. The result is shorter than `x` by `(dim - 1) * lag`, and an ensemble or a
@@ -52,7 +51,7 @@ def delay_embed(x: Any, dim: int = 2, lag: int = 1) -> np.ndarray | list[np.ndar
     return replace(x, values=values, times=times, columns=names)
 
 
-def whole(value: Any, name: str) -> int:
+def whole(value: object, name: str) -> int:
     if not isinstance(value, int | np.integer) or value < 1:
         raise DataError(f"{name} must be a whole number of at least 1, not {value!r}.")
     return int(value)

@@ -6,6 +6,10 @@ import numpy as np
 
 from jaxfp.checks.markov.score import Score
 
+_LEAST_SPREAD = 1e-12  # of scores that are all alike
+_SHOWN = 0.002, 0.998  # quantiles of the changes, so that no outlier sets the axis
+_BIN_GROWTH = 0.4  # a histogram of n values has n to this power bins
+
 
 class Evidence(NamedTuple):
     """What the test saw at the sampling lag, in the coordinate with the most memory.
@@ -48,7 +52,7 @@ def evidence(score: Score, present: np.ndarray) -> Evidence:
 
 
 def _unit(scores: np.ndarray) -> np.ndarray:
-    return scores / np.maximum(scores.std(axis=-1, keepdims=True), 1e-12)
+    return scores / np.maximum(scores.std(axis=-1, keepdims=True), _LEAST_SPREAD)
 
 
 def _grouped(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -65,6 +69,6 @@ def _two_steps(score: Score, j: int, present: np.ndarray) -> tuple[np.ndarray, .
     donors[order] = order[np.argsort(np.arange(n) + 40 * np.random.default_rng(0).random(n))]
     first = score.arrival[score.ahead.coordinates[j]]
     changes = first + raw, first + centre + spread * ((raw - centre) / spread)[donors]
-    low, high = np.quantile(changes, [0.002, 0.998])
-    edges = np.histogram_bin_edges([low, high], int(np.clip(n**0.4, 6, 40)))
+    low, high = np.quantile(changes, _SHOWN)
+    edges = np.histogram_bin_edges([low, high], int(np.clip(n**_BIN_GROWTH, 6, 40)))
     return edges, *(np.histogram(c, edges)[0] / (n * np.diff(edges)) for c in changes)

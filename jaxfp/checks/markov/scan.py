@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,8 @@ _FEWEST = 15  # triples for each coordinate
 _FEWEST_SUBSAMPLED = 60  # with fewer, a pass would show only the lack of data
 
 Row = tuple[int, float, float, int]  # stride, lag, p-value, triples
+
+_COARSE = 0.1  # the share of zero steps at which rounding matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +73,13 @@ class MarkovScan:
 
 
 def scan(
-    data: Any, dt: Any, times: Any, time_unit: Any, period: Any, level: float, strides: Any
+    data: object,
+    dt: float | None,
+    times: object,
+    time_unit: str | None,
+    period: object,
+    level: float,
+    strides: Sequence[int] | None,
 ) -> MarkovScan:
     if not 0 < level < 1:
         raise DataError(f"level must lie between 0 and 1, such as 0.05; got {level}.")
@@ -100,7 +107,7 @@ def p_value_at_sampling_lag(record: Record, periods: np.ndarray) -> float | None
         return None
 
 
-def _record(data: Any, dt: float | None, times: Any, time_unit: str | None) -> Record:
+def _record(data: object, dt: float | None, times: object, time_unit: str | None) -> Record:
     timed = isinstance(data, Record | Transitions) or (
         isinstance(data, Table) and data.times is not None
     )
@@ -140,4 +147,4 @@ def _subsampled(
 def _resolution(data: Triples, j: int) -> float | None:
     """The resolution of the values, if it is coarse enough to act as measurement noise."""
     steps = np.abs(data.future[:, j] - data.present[:, j])
-    return float(steps[steps > 0].min()) if 0.1 < np.mean(steps == 0) < 1 else None
+    return float(steps[steps > 0].min()) if _COARSE < np.mean(steps == 0) < 1 else None

@@ -17,9 +17,15 @@ import scipy
 from jaxfp.checks.markov.basis import Regression, basis
 from jaxfp.checks.markov.triples import Triples
 from jaxfp.inference.kramers_moyal import wrap
+from jaxfp.numerics.arrays import ROUNDING
+
+_SMOOTHING = 0.01  # rounds the corner of the absolute value, which a regression cannot follow
+_EXACT = 1e-7  # a step that the state explains but for this share has no noise
+_FLOOR = 0.02  # quantile of the sizes, added before their logarithm is taken
+_RANK = 1e-10  # a smaller share of the largest variance is rounding
 
 
-class Steps(NamedTuple):
+class Increments(NamedTuple):
     """Steps away from the present, in those coordinates that it does not determine."""
 
     coordinates: list[int]
@@ -31,14 +37,14 @@ class Steps(NamedTuple):
 
 class Score(NamedTuple):
     p_value: float
-    back: Steps
-    ahead: Steps
+    back: Increments
+    ahead: Increments
     arrival: np.ndarray  # (d, n): the step from the past to the present
 
 
 def score(data: Triples, period: np.ndarray) -> Score | None:
     """None if the present determines the past or the future, so that nothing is left to test."""
-    state = _cut_open(data.present, period)
+    state = _centred_angles(data.present, period)
     if data.uneven is None:
         before = after = basis(state, None)
         plain = [Regression(before)] * 2
@@ -60,26 +66,25 @@ def standardised_steps(
     start: np.ndarray, end: np.ndarray, lags: np.ndarray, period: np.ndarray
 ) -> np.ndarray:
     """Each step less its usual value at that state, over its usual size; NaN if not random."""
-    terms = basis(_cut_open(start, period), lags if np.ptp(lags) > lags.min() / 4 else None)
+    terms = basis(_centred_angles(start, period), lags if np.ptp(lags) > lags.min() / 4 else None)
     found = np.full(start.shape, np.nan)
     if steps := _steps(end, start, period, terms, Regression(terms)):
         found[:, steps.coordinates] = ((steps.raw - steps.centre) / steps.spread).T
     return found
 
 
-def _cut_open(state: np.ndarray, period: np.ndarray) -> np.ndarray:
+def _centred_angles(state: np.ndarray, period: np.ndarray) -> np.ndarray:
     """Angles on a line, cut opposite their mean direction."""
     state = state.copy()
     for j in np.flatnonzero(~np.isnan(period)):
-        turn = period[j] / (2 * np.pi)
-        mean = turn * np.angle(np.exp(1j * state[:, j] / turn).sum())
+        mean = scipy.stats.circmean(state[:, j], period[j])
         state[:, j] = wrap(state[:, j] - mean, period[j : j + 1])
     return state
 
 
 def _steps(
     end: np.ndarray, present: np.ndarray, period: np.ndarray, terms: np.ndarray, plain: Regression
-) -> Steps | None:
+) -> Increments | None:
     steps = wrap(end - present, period).T
     fresh = [
         j
@@ -93,12 +98,12 @@ def _steps(
     centre, spread = np.stack([_centre_and_spread(step, terms, plain) for step in raw], axis=1)
     # Bounded scores keep a few wild steps from deciding the test.
     direction = np.tanh((raw - centre) / (3 * spread))
-    scores = np.stack([direction, np.sqrt(direction**2 + 0.01)])
-    return Steps(fresh, raw, centre, spread, scores - plain.fitted(scores))
+    scores = np.stack([direction, np.sqrt(direction**2 + _SMOOTHING)])
+    return Increments(fresh, raw, centre, spread, scores - plain.fitted(scores))
 
 
 def _is_random(step: np.ndarray, plain: Regression) -> bool:
-    return bool(np.abs(step - plain.fitted(step)).max() > 1e-7 * np.abs(step).max())
+    return bool(np.abs(step - plain.fitted(step)).max() > _EXACT * np.abs(step).max())
 
 
 def _centre_and_spread(step: np.ndarray, terms: np.ndarray, plain: Regression) -> np.ndarray:
@@ -115,8 +120,8 @@ def _centre_and_spread(step: np.ndarray, terms: np.ndarray, plain: Regression) -
 
 def _spread(residual: np.ndarray, plain: Regression) -> np.ndarray:
     size = np.abs(residual)
-    positive = size[size > 1e-9 * np.median(size)]
-    floor = np.quantile(positive, 0.02)  # Rounded data have steps of exactly zero.
+    positive = size[size > ROUNDING * np.median(size)]
+    floor = np.quantile(positive, _FLOOR)  # Rounded data have steps of exactly zero.
     rough = np.exp(plain.fitted(np.log(size + floor)))
     # The logarithm is noisy near zero, and the first fit tells where "near" is.
     return np.exp(plain.fitted(np.log(size + rough))) / 2
@@ -134,7 +139,7 @@ def _products(back: np.ndarray, ahead: np.ndarray) -> np.ndarray:
 def _p_value(products: np.ndarray, fitted_terms: int) -> float:
     """Hotelling's test that all the products have mean zero."""
     variances, axes = np.linalg.eigh(products @ products.T)
-    kept = variances > 1e-10 * variances[-1]
+    kept = variances > _RANK * variances[-1]
     statistic = np.sum((products.sum(axis=1) @ axes[:, kept]) ** 2 / variances[kept])
     statistic *= max(1 - fitted_terms / products.shape[1], 0)  # Residuals are smaller than errors.
     return float(scipy.special.chdtrc(kept.sum(), statistic)) if kept.any() else 1.0

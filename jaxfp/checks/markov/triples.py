@@ -9,6 +9,7 @@ from jaxfp.data.record import Record
 _MAX_TRIPLES = 100_000
 _STRETCH, _STRETCHES = 5000, 200
 _EVEN = 0.11  # months differ in length by this much
+_MOSTLY = 0.75  # the share of usual lags above which the rest count as gaps
 
 
 class Triples(NamedTuple):
@@ -42,7 +43,7 @@ def triples(record: Record, stride: int) -> Triples:
     lag = float(np.median(lags)) if lags.size else np.nan
     usual = (np.abs(lags - lag) <= _EVEN * lag).all(axis=0)
     # A few gaps are best left out; many are worth the cost of modelling them.
-    even = np.count_nonzero(usual) >= 0.75 * len(usual)
+    even = np.count_nonzero(usual) >= _MOSTLY * len(usual)
     past, present, future = values[picked[:, usual] if even else picked].astype(float)
     return Triples(past, present, future, lag, None if even else lags)
 
@@ -52,7 +53,7 @@ def _strided_rows(record: Record, stride: int) -> tuple[np.ndarray, np.ndarray]:
 
     A very long record is read in stretches from all over it, which bounds time and memory.
     """
-    counts = -(-np.diff(record.starts, append=len(record.values)) // stride)
+    counts = -(-record.lengths // stride)
     ends = np.cumsum(counts)
     position = np.arange(min(ends[-1], _STRETCH * _STRETCHES))
     stretch = np.zeros_like(position)

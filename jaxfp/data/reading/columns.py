@@ -12,9 +12,8 @@ from jaxfp.data.reading.sheet import Sheet
 from jaxfp.errors import DataError
 
 _LISTED = 60
-_STRAIGHT = (
-    1e-3  # of its range: a clock's rounding leaves it this close to a line, and noise does not
-)
+# Of its range: a clock's rounding leaves it this close to a line, and noise does not.
+_STRAIGHT = 1e-3
 _UNIT = re.compile(r"(?<=.)([(\[]| # ).*")
 
 

@@ -125,7 +125,7 @@ class TextLayout:
         ][::-1]
         near, far = ([row for row in part if len(row) >= width] for part in (rows[:3], rows[3:20]))
         if near:
-            return sorted(near, key=_merit, reverse=True) + far
+            return sorted(near, key=_header_rank, reverse=True) + far
         return _names_in_comments(filter(is_comment, preamble), self.dialect, width)
 
     def _cells_of_header(self, line: str) -> list[str]:
@@ -143,7 +143,7 @@ class TextLayout:
         return cells
 
 
-def _merit(row: list[str]) -> tuple[bool, int]:
+def _header_rank(row: list[str]) -> tuple[bool, int]:
     """Names beat a row of units below them, and a sparser row of groups above them."""
     units = all(_UNIT.fullmatch(cell) for cell in row)
     return not units, len(set(filter(None, row)))

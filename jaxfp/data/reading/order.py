@@ -72,8 +72,8 @@ class TimeColumn:
         repeats = self.request.sort and any(len(set(self.times[g])) < len(g) for g in groups)
         return bool(np.isfinite(self.times).all()) and not repeats
 
-    def objection(self, groups: Groups, reverse: bool) -> str | None:
-        """To taking the rows as even and in order."""
+    def irregularity(self, groups: Groups, reverse: bool) -> str | None:
+        """A note on what speaks against taking the rows as even and in order."""
         groups = [group[np.isfinite(self.times[group])] for group in groups]
         rows, steps = self._steps(groups)
         rising, falling = (steps >= 0).all(), (steps <= 0).all()
@@ -168,7 +168,7 @@ def without_times(sheet: Sheet, groups: Groups, unused: list[int], labelled: boo
                 "series with --id."
             )
         groups, reverse = clocks[0].rearranged(groups), reverse and not clocks[0].age
-    found = (clock.objection(groups, reverse) for clock in clocks)
+    found = (clock.irregularity(groups, reverse) for clock in clocks)
     request.notes += [*filter(None, found)][:1] + [_REVERSED] * reverse
     return [group[::-1] for group in groups] if reverse else groups
 

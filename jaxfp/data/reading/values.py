@@ -12,7 +12,7 @@ _HUGE = 1e30  # netCDF's and other programs' fill values lie beyond this
 
 def column_values(sheet: Sheet, columns: list[int]) -> np.ndarray:
     """Shape (rows, columns), NaN where missing."""
-    values = _numbers(sheet, columns)
+    values = _without_codes(_numbers(sheet, columns), sheet)
 
     def refuse(bad: np.ndarray, remedy: str) -> None:
         i, k = np.argwhere(bad)[0]
@@ -49,10 +49,10 @@ def input_values(sheet: Sheet, j: int, used: np.ndarray) -> np.ndarray:
 def _numbers(sheet: Sheet, columns: list[int]) -> np.ndarray:
     frame = sheet.frame.iloc[:, columns]
     if all(dtype.kind in "iuf" for dtype in frame.dtypes):
-        return _without_codes(frame.to_numpy(dtype=float, copy=True), sheet)
+        return frame.to_numpy(dtype=float, copy=True)
     for sign in dict.fromkeys(filter(None, map(sheet.sign, columns))):
         sheet.note(f"The values are in {sign}: the sign was dropped, and nothing was scaled.")
-    return _without_codes(np.column_stack([sheet.floats(j) for j in columns]), sheet)
+    return np.column_stack([sheet.floats(j) for j in columns])
 
 
 def _without_codes(values: np.ndarray, sheet: Sheet) -> np.ndarray:
