@@ -47,8 +47,12 @@ class Plan(ABC):
         """How much optimisation its compiled code repays; see `quick_jit`."""
         return 1
 
+    def loss_and_details(self, process: Process) -> tuple[jax.Array, Any]:
+        """With what a planner wants to know of the same computation; see `differentiate`."""
+        return self.loss(process), None
+
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
-        return _differentiated[self.effort](self, process)
+        return differentiate(self, process)[:2]
 
     def outgrown(self, process: Process) -> bool:
         """Whether these parameters have left the region that it was laid out for."""
@@ -105,8 +109,17 @@ class Sum(Plan):
 
 
 def loss_and_gradient(plan: Plan, process: Process) -> tuple[jax.Array, jax.Array]:
-    value, gradient = jax.value_and_grad(plan.loss)(process)
-    return value, gradient.vector
+    return _with_details(plan, process)[:2]
+
+
+def differentiate(plan: Plan, process: Process) -> tuple[jax.Array, jax.Array, Any]:
+    """The loss, its gradient and its details, by the program that a fit compiles anyway."""
+    return _differentiated[plan.effort](plan, process)
+
+
+def _with_details(plan: Plan, process: Process) -> tuple[jax.Array, jax.Array, Any]:
+    (value, details), gradient = jax.value_and_grad(plan.loss_and_details, has_aux=True)(process)
+    return value, gradient.vector, details
 
 
 def _loss_and_cotangent(rest: Any, values: object) -> tuple[jax.Array, Any]:
@@ -120,7 +133,7 @@ def _pull_back(table: Callable, process: Process, nodes: object, cotangent: obje
 
 _differentiated, _on_table = (
     [quick_jit(function, effort=effort) for effort in range(3)]
-    for function in (loss_and_gradient, _loss_and_cotangent)
+    for function in (_with_details, _loss_and_cotangent)
 )
 
 

@@ -22,6 +22,7 @@ class TracedPairs(NamedTuple):
     weights: Any  # in the mean over transitions; NaN for a lag that the solver was not made for
     forcing: Any  # the values of `Model.forcing` at the start, in columns
     first: Any  # whether this is the first transition of its series
+    span: Any  # the rows that it crosses; zero if it only repeats another
 
 
 def traced_pairs(model: Model, record: Record, values: Array) -> TracedPairs:
@@ -47,4 +48,12 @@ def traced_pairs(model: Model, record: Record, values: Array) -> TracedPairs:
     first = counted & (tally[ends] - tally[begins] == 1)
     forcing = record.input_table(model.inputs)
     forcing = np.column_stack([record.clock(), forcing]) if model.time else forcing
-    return TracedPairs(values[row0], values[row1], lag, weights, jnp.array(forcing)[row0], first)
+    return TracedPairs(
+        values[row0],
+        values[row1],
+        lag,
+        weights,
+        jnp.array(forcing)[row0],
+        first,
+        counted * (row1 - row0),
+    )

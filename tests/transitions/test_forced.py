@@ -188,6 +188,29 @@ def test_inputs_that_change_within_gaps_in_a_model_of_functions():
 
 
 @slow
+def test_traced_data_with_gaps_across_which_an_input_changes(x64):
+    u, y = np.random.default_rng(5).normal(size=(2, 12)) * [[1], [0.4]]
+    y[[3, 7, 8]] = np.nan
+    rows, decay = np.flatnonzero(np.isfinite(y)), np.exp(-0.4)
+
+    def exact(seen):
+        gaps = np.diff(rows)
+        pushes = [(1 - decay) * np.polyval(u[a:b], decay) for a, b in pairwise(rows)]
+        sd = np.sqrt(0.5 * (1 - decay ** (2 * gaps)))
+        return -stats.norm.logpdf(seen[1:], seen[:-1] * decay**gaps + pushes, sd).mean()
+
+    model = jaxfp.Model("u - k*x", "D", inputs="u")
+    options = dict(dt=0.4, inputs={"u": u}, solver="fokker-planck", like=y)
+    loss = jax.jit(
+        jax.value_and_grad(lambda x: jaxfp.objective(model, x, **options)(dict(k=1.0, D=0.5)))
+    )
+    value, gradient = loss(y)
+    assert value == pytest.approx(exact(y[rows]), abs=1e-4)
+    assert gradient[rows] == pytest.approx(optimize.approx_fprime(y[rows], exact), abs=1e-3)
+    assert np.isnan(loss(np.roll(y, 1))[0])
+
+
+@slow
 def test_growth_curves_whose_steps_dwarf_the_noise():
     rng, x = np.random.default_rng(4), [np.full(30, 5.0)]
     for _ in range(6):

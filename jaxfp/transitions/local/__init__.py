@@ -1,1 +1,1 @@
-"""Interval densities of one variable whose coefficients change with time or with inputs."""
+"""Passage densities of one variable whose coefficients change with time or with inputs."""

@@ -19,8 +19,8 @@ from jaxfp.model.process import Process
 from jaxfp.model.structure import may_jump
 from jaxfp.numerics.interpolation import even_stencil, invert, richardson_correction
 from jaxfp.transitions.grid.boundaries import Ends
-from jaxfp.transitions.local.intervals import Interval
-from jaxfp.transitions.local.window import Window, state_at
+from jaxfp.transitions.local.intervals import Passage
+from jaxfp.transitions.local.window import Cells, state_at
 
 _GAMMA = 1 - 0.5**0.5
 _SAMPLES = 24  # between two centres, to place a jump of the coefficients
@@ -32,7 +32,7 @@ class Solution(NamedTuple):
 
 
 def log_density(
-    process: Process, ends: Ends, step: Interval, window: Window, level: int
+    process: Process, ends: Ends, step: Passage, window: Cells, level: int
 ) -> tuple[jax.Array, jax.Array]:
     """log p, and an estimate of its error."""
     fine, coarse = _solutions(process, ends, step, window, level)
@@ -42,7 +42,7 @@ def log_density(
 
 
 def cumulative(
-    process: Process, ends: Ends, step: Interval, window: Window, level: int
+    process: Process, ends: Ends, step: Passage, window: Cells, level: int
 ) -> tuple[jax.Array, jax.Array]:
     """The chance of ending below x1, and an estimate of the relative error of the nearer tail."""
     fine, coarse = (
@@ -53,13 +53,13 @@ def cumulative(
     return jax.nn.sigmoid(fine + change / (1 + change**4)), _error(change, window)
 
 
-def _error(change: jax.Array, window: Window) -> jax.Array:
+def _error(change: jax.Array, window: Cells) -> jax.Array:
     """Cells that are wider than a step may agree, and yet be wrong."""
     return change**2 + jnp.abs(change) / 100 + 0.1 * ~window.fine
 
 
 def _solutions(
-    process: Process, ends: Ends, step: Interval, window: Window, level: int
+    process: Process, ends: Ends, step: Passage, window: Cells, level: int
 ) -> list[Solution]:
     points = window.points
     given = ends.axis.link(jnp.clip(jnp.stack([step.x0, step.x1]) + window.shifts, *ends.limits))
@@ -82,7 +82,7 @@ def _solutions(
 
 
 def _solve(
-    process: Process, ends: Ends, step: Interval, window: Window, places: Any, count: int
+    process: Process, ends: Ends, step: Passage, window: Cells, places: Any, count: int
 ) -> Solution:
     """`places` are those of x0 and x1, from 0 to 1. The density is in the window's variable."""
     faces, centres = window.points[::2], window.points[1::2]

@@ -23,8 +23,8 @@ from jaxfp.model.process import Process
 from jaxfp.model.structure import Degree, state_degrees
 from jaxfp.numerics.matrices import matmul
 from jaxfp.transitions.grid.boundaries import Ends
-from jaxfp.transitions.local.guide import Guide, pushed, room
-from jaxfp.transitions.local.intervals import Interval
+from jaxfp.transitions.local.guide import LikeliestPath, pushed, room
+from jaxfp.transitions.local.intervals import Passage
 
 _HALVES = (7, 11, 17, 26, 38)  # nodes on each side of the guide, by level
 _STENCIL = 9
@@ -32,7 +32,7 @@ _ROMBERG = np.array([5, -128, 243]) / 120  # for steps in the ratios 1, 1/2 and 
 _SECOND_BEST = np.array([0, -4, 9]) / 5
 
 
-class Scheme(NamedTuple):
+class Substeps(NamedTuple):
     """The three chains of substeps stand one after another."""
 
     z: np.ndarray
@@ -48,7 +48,7 @@ class Scheme(NamedTuple):
 
 
 @cache
-def scheme(level: int, wide: bool = False) -> Scheme:
+def scheme(level: int, wide: bool = False) -> Substeps:
     """A `wide` one holds free paths, which spread twice as far as bridges."""
     counts = np.array([2, 4, 6]) << level
     half, spacing = _HALVES[level] << wide, 0.85 / np.sqrt(counts[-1])
@@ -72,7 +72,7 @@ def scheme(level: int, wide: bool = False) -> Scheme:
     above = spacing * (np.sign(z) + 1) / 2
     slope = spacing * derivative
     above += spacing * (slope / 12 - np.linalg.matrix_power(slope, 3) / 720)[half]
-    return Scheme(
+    return Substeps(
         z,
         (order + 0.5) * lengths,
         lengths,
@@ -87,30 +87,30 @@ def scheme(level: int, wide: bool = False) -> Scheme:
 
 
 def log_density(
-    process: Process, ends: Ends, step: Interval, guide: Guide, level: int
+    process: Process, ends: Ends, step: Passage, guide: LikeliestPath, level: int
 ) -> tuple[jax.Array, jax.Array]:
     """log p, and an estimate of its error."""
     plan = scheme(level)
-    scales, _, doubt = _propagate(process, ends, step, guide, plan)
+    scales, _, shared_error = _propagate(process, ends, step, guide, plan)
     # Just within the lag, since a protocol may switch at the row itself.
     diffusion = step.coefficients(process, step.x1, 1 - 1e-7)[1]
     value, other = ((_like(scales, rule) * scales).sum() for rule in (_ROMBERG, _SECOND_BEST))
     jacobian = jnp.log(2 * diffusion * step.lag * float(plan.z[1] - plan.z[0]) ** 2) / 2
-    return value - jacobian, jnp.abs(value - other) + doubt
+    return value - jacobian, jnp.abs(value - other) + shared_error
 
 
 def cumulative(
-    process: Process, ends: Ends, step: Interval, guide: Guide, level: int
+    process: Process, ends: Ends, step: Passage, guide: LikeliestPath, level: int
 ) -> tuple[jax.Array, jax.Array]:
     """The chance of ending below x1, and an estimate of the relative error of the nearer tail."""
     plan = scheme(level, True)
-    scales, shapes, doubt = _propagate(process, ends, step, guide, plan)
+    scales, shapes, shared_error = _propagate(process, ends, step, guide, plan)
     rises = shapes[-1, len(plan.z) // 2 + 1] > shapes[-1, len(plan.z) // 2 - 1]
     shapes = jnp.where(rises, shapes[:, ::-1], shapes)
     tails = matmul(shapes, _like(shapes, plan.above / (plan.z[1] - plan.z[0])))
     logs = scales + jnp.log(tails)
     value, other = ((_like(logs, rule) * logs).sum() for rule in (_ROMBERG, _SECOND_BEST))
-    error = jnp.abs(value - other) + doubt + 3 * shapes[-1, -1] / tails[-1]
+    error = jnp.abs(value - other) + shared_error + 3 * shapes[-1, -1] / tails[-1]
     return jnp.where(rises, jnp.exp(value), -jnp.expm1(value)), error
 
 
@@ -119,14 +119,14 @@ def _like(model: Any, values: Any) -> jax.Array:
 
 
 def _propagate(
-    process: Process, ends: Ends, step: Interval, guide: Guide, plan: Scheme
+    process: Process, ends: Ends, step: Passage, guide: LikeliestPath, plan: Substeps
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """For each chain, log of the mass at the guide's end, and the masses relative to it.
 
     Last comes the error that the chains share, and that their differences cannot show.
     """
     step, neglected = pushed(process, ends, step, guide)
-    drift, doubt = _drift(process, ends, step, guide, plan)
+    drift, shared_error = _drift(process, ends, step, guide, plan)
     middle, h = len(plan.z) // 2, _like(drift, plan.lengths)[:, None]
     rise = matmul(drift, _like(drift, plan.integral.T))
     slope = matmul(drift, _like(drift, plan.derivative.T))
@@ -151,16 +151,16 @@ def _propagate(
     # The share of the bridges that reach the outermost nodes, half way along.
     half = last[-1] - round(0.5 / plan.lengths[-1])
     outer = shapes[half] * factors[half + 1] * _like(drift, np.exp(-(plan.z**2)))
-    doubt += (outer[0] + outer[-1]) / outer.sum()
-    doubt += jnp.abs(matmul(drift, _like(drift, plan.roughness.T))).sum(axis=1).mean()
+    shared_error += (outer[0] + outer[-1]) / outer.sum()
+    shared_error += jnp.abs(matmul(drift, _like(drift, plan.roughness.T))).sum(axis=1).mean()
     # Substeps that last a relaxation time may agree by chance.
-    doubt += (jnp.abs(slope[:, middle]).max() * float(plan.lengths[-1])) ** 6 / 10
-    doubt += jnp.abs(jnp.diff(scales)).sum() ** 3 / (30 + jnp.abs(lost.sum()) ** 3)
-    return scales, final, doubt + neglected
+    shared_error += (jnp.abs(slope[:, middle]).max() * float(plan.lengths[-1])) ** 6 / 10
+    shared_error += jnp.abs(jnp.diff(scales)).sum() ** 3 / (30 + jnp.abs(lost.sum()) ** 3)
+    return scales, final, shared_error + neglected
 
 
 def _drift(
-    process: Process, ends: Ends, step: Interval, guide: Guide, plan: Scheme
+    process: Process, ends: Ends, step: Passage, guide: LikeliestPath, plan: Substeps
 ) -> tuple[jax.Array, jax.Array]:
     """b at each substep and node, and by how much the frame has jumped, which b does not hold."""
     centre, speed = guide.path(step, plan.times)

@@ -15,7 +15,7 @@ from numpy.polynomial import Legendre
 from jaxfp.model.process import Process
 from jaxfp.numerics.quadrature import gauss_panels
 from jaxfp.transitions.grid.boundaries import OUTWARD, Ends
-from jaxfp.transitions.local.intervals import Interval, nearest_turn, route
+from jaxfp.transitions.local.intervals import Passage, nearest_turn, route
 
 _TERMS = 8
 _POINTS, _WEIGHTS = (a.ravel() for a in gauss_panels(np.array([0.0, 1.0]), 14))
@@ -23,13 +23,13 @@ _SWEPT = 8  # times the noise, in one lag
 _PROBES = 10  # steps from the guide to the edge of the room that it needs
 
 
-class Guide(NamedTuple):
+class LikeliestPath(NamedTuple):
     bends: Any  # the c_k
     shift: Any  # whole turns of a ring, added to x1
     leaves: Any  # for each end, whether it is a wall from which the drift at once sweeps the state
     action: Any  # infinite if a wall, a singular state or another turn of a ring is within reach
 
-    def path(self, step: Interval, s: np.ndarray) -> tuple[jax.Array, jax.Array]:
+    def path(self, step: Passage, s: np.ndarray) -> tuple[jax.Array, jax.Array]:
         """g and dg/ds."""
         values, slopes = (jnp.asarray(a, self.bends.dtype) for a in _basis(s))
         rise = step.x1 + self.shift - step.x0
@@ -52,7 +52,9 @@ def room(ends: Ends, centre: Any, leaves: Any) -> tuple[Any, Any]:
     )
 
 
-def pushed(process: Process, ends: Ends, step: Interval, guide: Guide) -> tuple[Interval, Any]:
+def pushed(
+    process: Process, ends: Ends, step: Passage, guide: LikeliestPath
+) -> tuple[Passage, Any]:
     """The transition without the wall that it leaves, and the error of log p that this makes.
 
     The wall acts only in the first instant, and moves the start by its mean local time.
@@ -64,7 +66,7 @@ def pushed(process: Process, ends: Ends, step: Interval, guide: Guide) -> tuple[
     return step._replace(x0=step.x0 + met * layer), met * layer**2 / (diffusion * step.lag)
 
 
-def find_guide(process: Process, ends: Ends, step: Interval, reach: Any) -> Guide:
+def find_guide(process: Process, ends: Ends, step: Passage, reach: Any) -> LikeliestPath:
     """`reach` is the room needed on each side, in standard deviations of a free step."""
     zero = jnp.zeros_like(step.x0)
     shift, alone = zero, True
@@ -74,7 +76,7 @@ def find_guide(process: Process, ends: Ends, step: Interval, reach: Any) -> Guid
         alone = odds > 1.5 * reach**2
     drift, diffusion = step.coefficients(process, step.x0, 1e-7)
     leaves = ends.wall & (-OUTWARD * drift * step.lag > _SWEPT * jnp.sqrt(2 * diffusion * step.lag))
-    guide = Guide(jnp.zeros(_TERMS, zero.dtype), shift, leaves, zero)
+    guide = LikeliestPath(jnp.zeros(_TERMS, zero.dtype), shift, leaves, zero)
     s, root, values, slopes = (
         jnp.array(a, zero.dtype) for a in (_POINTS, _WEIGHTS**0.5, *_basis(_POINTS))
     )
@@ -111,13 +113,13 @@ def find_guide(process: Process, ends: Ends, step: Interval, reach: Any) -> Guid
     curved = near + (step.x0 - near) * ((step.x1 - near) / (step.x0 - near)) ** s
     bulge = jnp.where(ends.singular.sum() == 1, curved - guide.path(step, _POINTS)[0], 0)
     bends = (jnp.array(np.linalg.pinv(_basis(_POINTS)[0]), zero.dtype) * bulge).sum(1)
-    first = Guide(bends, shift, leaves, zero + jnp.inf), 0 * bends, zero + 1, zero + 1, 0
+    first = LikeliestPath(bends, shift, leaves, zero + jnp.inf), 0 * bends, zero + 1, zero + 1, 0
     guide = jax.lax.while_loop(lambda v: (v[3] > 0.02) & (v[4] < 30), improve, first)[0]
     clear = alone & _has_room(process, ends, step, guide, reach)
     return guide._replace(action=jnp.where(clear, guide.action, jnp.inf))
 
 
-def _has_room(process: Process, ends: Ends, step: Interval, guide: Guide, reach: Any) -> Any:
+def _has_room(process: Process, ends: Ends, step: Passage, guide: LikeliestPath, reach: Any) -> Any:
     """Whether the noise stays regular that far out, and changes slowly on the way."""
     when = np.tile([0.02, 0.25, 0.5, 0.75, 0.98], 2)
     centre = guide.path(step, when)[0]

@@ -16,7 +16,7 @@ from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, domain_of, find_end
 _ROUTE_STEPS = 16
 
 
-class Interval(NamedTuple):
+class Passage(NamedTuple):
     """One transition, or many along a first axis. Its lag is cut into pieces of constant input."""
 
     x0: Any
@@ -26,8 +26,8 @@ class Interval(NamedTuple):
     breaks: Any  # (pieces + 1,), as shares of the lag
     inputs: Any  # (pieces, names)
 
-    def take(self, index: Any) -> "Interval":
-        return Interval(*(column[index] for column in self))
+    def take(self, index: Any) -> "Passage":
+        return Passage(*(column[index] for column in self))
 
     def coefficients(self, process: Process, x: Any, s: Any) -> tuple[Any, Any]:
         """D1 and D2 at one state, after the share s of the lag."""
@@ -46,21 +46,21 @@ class Interval(NamedTuple):
         within = jnp.asarray(within, self.breaks.dtype)
         return (self.breaks[:-1, None] + jnp.diff(self.breaks)[:, None] * within).ravel()
 
-    def split(self, pieces: int) -> "Interval":
+    def split(self, pieces: int) -> "Passage":
         """Many transitions of one piece each, cut evenly."""
         xp = namespace(self)
         breaks = xp.tile(xp.linspace(0, 1, pieces + 1), (len(self.x0), 1))
         return self._replace(breaks=breaks, inputs=xp.repeat(self.inputs, pieces, axis=1))
 
 
-def intervals_of(x0: Any, x1: Any, t0: Any, lag: Any, inputs: Any) -> Interval:
+def intervals_of(x0: Any, x1: Any, t0: Any, lag: Any, inputs: Any) -> Passage:
     """`inputs` has a row for each transition."""
     xp = namespace(x0, x1, t0, lag, inputs)
     breaks = xp.tile(xp.arange(2.0), (len(x0), 1))
-    return Interval(x0, x1, t0, xp.broadcast_to(lag, x0.shape), breaks, inputs[:, None])
+    return Passage(x0, x1, t0, xp.broadcast_to(lag, x0.shape), breaks, inputs[:, None])
 
 
-class Gaps:
+class InputChanges:
     """The inputs that change within a transition, across rows whose value is missing."""
 
     def __init__(self, record: Record, names: tuple[str, ...], pairs: Pairs) -> None:
@@ -70,7 +70,7 @@ class Gaps:
         self.first = np.searchsorted(self.changes, pairs.row0, side="right")
         self.counts = np.searchsorted(self.changes, pairs.row1) - self.first + 1
 
-    def split(self, whole: Interval, index: np.ndarray, pieces: int) -> Interval:
+    def split(self, whole: Passage, index: np.ndarray, pieces: int) -> Passage:
         """Those transitions, cut at each change, and then wherever a piece is longest."""
         parts = whole.take(index).split(pieces)
         for place in np.flatnonzero(self.counts[index] > 1):
@@ -89,7 +89,7 @@ class Gaps:
         return parts
 
 
-def ends_of(process: Process, many: Interval) -> Ends:
+def ends_of(process: Process, many: Passage) -> Ends:
     """The ends of the states. A zero of the diffusion counts only if it stays where it is."""
     process, many = constant((process, many))
     xp, states = namespace(process, many), namespace(many).append(many.x0, many.x1)
@@ -112,7 +112,7 @@ def ends_of(process: Process, many: Interval) -> Ends:
     return Ends(axis, limits, ends.wall & ~moves, ends.singular & ~moves)
 
 
-def route(process: Process, ends: Ends, step: Interval) -> tuple[jax.Array, jax.Array]:
+def route(process: Process, ends: Ends, step: Passage) -> tuple[jax.Array, jax.Array]:
     """The path without noise, by exponential Euler steps, and the variance about its end."""
     count = max(_ROUTE_STEPS // len(step.inputs), 2)
     edges = jnp.append(step.shares(np.arange(count) / count), 1.0)
@@ -136,7 +136,7 @@ def route(process: Process, ends: Ends, step: Interval) -> tuple[jax.Array, jax.
     return path, variance
 
 
-def nearest_turn(process: Process, step: Interval, end: Any, variance: Any) -> tuple[Any, Any]:
+def nearest_turn(process: Process, step: Passage, end: Any, variance: Any) -> tuple[Any, Any]:
     """On a ring: what to add to x1 to bring it nearest the route's end, and the odds of the next
     turn against that one, as minus their logarithm."""
     period = process.upper[0] - process.lower[0]

@@ -13,10 +13,10 @@ from jaxfp.numerics.arrays import constant, is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
-from jaxfp.transitions.local.intervals import Interval, ends_of, intervals_of
-from jaxfp.transitions.local.routing import Rule, assign, either
+from jaxfp.transitions.grid.boundaries import Ends
+from jaxfp.transitions.local.intervals import Passage, ends_of, intervals_of
+from jaxfp.transitions.local.routing import Rule, assign
 from jaxfp.transitions.protocol import Plan
-from jaxfp.transitions.traced_pairs import TracedPairs
 
 _LEVEL = 2
 _BLOCK = 64
@@ -32,16 +32,16 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: An
     # What cannot be solved gives its place to a transition that can.
     steps = steps.take(xp.where(starts, xp.arange(len(x0)), xp.argmax(starts)))
     if traced:
-        values = _traced(process, steps, _LEVEL)
+        values = _traced(process, steps, steps, _LEVEL)
     elif starts.any():
         rule = Rule(_LEVEL + process.periodic[0])  # a ring's cells must span the whole turn
-        values = assign(process, ends_of(process, steps), steps, rule)[1][:, 0]
+        values = assign(process, ends_of(process, steps), steps, rule)[1]
     else:
         return np.full(len(x0), np.nan)
     return xp.where(starts & ~xp.isnan(x1), xp.where(stops, values, -np.inf), np.nan)
 
 
-def _inside(process: Process, steps: Interval) -> tuple[Any, Any, Any, Any]:
+def _inside(process: Process, steps: Passage) -> tuple[Any, Any, Any, Any]:
     """x0 and x1, moved just off a zero of the diffusion, and whether the process can be there."""
     xp, count = namespace(process, steps), len(steps.x0)
     x, when = xp.append(steps.x0, steps.x1), xp.append(steps.t0, steps.t0 + steps.lag)
@@ -68,23 +68,48 @@ def _inside(process: Process, steps: Interval) -> tuple[Any, Any, Any, Any]:
 class TracedLocalPlan(Plan):
     """For values that JAX traces: each transition is laid out as the code runs."""
 
-    pairs: TracedPairs
+    whole: Passage  # all the record's transitions
+    steps: Passage  # those that count here
+    weights: Any
     level: int = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
-        x0, x1, lag, weights, forcing = self.pairs[:5]
-        timed = bool(process.model.time)
-        steps = intervals_of(x0, x1, forcing[:, 0] * timed, lag, forcing[:, int(timed) :])
-        states = jnp.stack([x0, x1])
+        states = jnp.stack([self.steps.x0, self.steps.x1])
         inside = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
-        total = -jnp.sum(weights * _traced(process, steps, self.level))
+        total = -jnp.sum(self.weights * _traced(process, self.whole, self.steps, self.level))
         return total * jnp.where(inside | process.periodic[0], 1, np.nan)
 
 
-@partial(quick_jit, static=(2,))
-def _traced(process: Process, steps: Interval, level: int) -> jax.Array:
-    count, ends = len(steps.x0), ends_of(process, steps)
+@partial(quick_jit, static=(3,))
+def _traced(process: Process, whole: Passage, steps: Passage, level: int) -> jax.Array:
+    count, ends = len(steps.x0), ends_of(process, whole)
     size = min(count, _BLOCK)
     rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    one = jax.checkpoint(lambda block: either(process, ends, block, level, 1.0))
+    one = jax.checkpoint(lambda block: _with_fallback(process, ends, block, level))
     return jnp.ravel(jax.lax.map(one, steps.take(rows)))[:count]
+
+
+def _with_fallback(process: Process, ends: Ends, steps: Passage, level: int) -> jax.Array:
+    """`assign` where no list can be made: the guided quadrature, and cells where that fails."""
+
+    def by(rule: Rule, steps: Passage, used: jax.Array | None = None) -> tuple[Any, Any, Any]:
+        def one(step: Passage, used: jax.Array | None) -> tuple[Any, Any, Any]:
+            layout = constant(rule.lay_out(process, ends, step, rule.reach()))
+            used = jnp.isfinite(layout.action) if used is None else used
+            # A selection stops the NaN of a rule that is not used from reaching the gradient.
+            at, step = jax.tree.map(lambda a: jnp.where(used, a, constant(a)), (process, step))
+            return *rule.apply(at, ends, step, layout), layout
+
+        return jax.vmap(one)(steps, used)
+
+    if (pieces := steps.inputs.shape[1]) > 1:
+        return by(Rule(level, pieces), steps, jnp.ones(len(steps.x0), bool))[0]
+    value, error, guide = by(Rule(level), steps)
+    error = jnp.where(jnp.isfinite(guide.action + value + error), error, jnp.inf)
+    pending = ~(error < Rule(level).tolerance(guide))
+
+    def refine() -> jax.Array:
+        other, other_error, _ = by(Rule(max(level - 1, 0), 4), steps.split(4), pending)
+        return jnp.where(pending & ~(error < other_error), other, value)
+
+    return jax.lax.cond(pending.any(), refine, lambda: value)

@@ -1,6 +1,6 @@
 """The likelihood of a record in which each transition has a density of its own."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -8,25 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import constant
-from jaxfp.numerics.compilation import side_by_side
 from jaxfp.numerics.settings import precision
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.grid.boundaries import Ends
-from jaxfp.transitions.local.intervals import Gaps, Interval, ends_of, intervals_of
+from jaxfp.transitions.local.intervals import InputChanges, Passage, ends_of, intervals_of
 from jaxfp.transitions.local.pointwise import TracedLocalPlan, log_density
 from jaxfp.transitions.local.routing import (
-    MARGIN,
-    Block,
-    Group,
+    PIECES,
     Rule,
+    RuleGroup,
     assign,
-    differentiate,
-    lay_out,
+    pieces_needed,
+    values_of_fit,
 )
 from jaxfp.transitions.local.steep import is_steep
 from jaxfp.transitions.moments import nodes_of
@@ -35,6 +31,7 @@ from jaxfp.transitions.protocol import (
     Method,
     Plan,
     Points,
+    Sum,
     Terms,
     Transition,
     refuse_grid,
@@ -43,42 +40,25 @@ from jaxfp.transitions.stationary import NO_LAW_IF_FORCED
 from jaxfp.transitions.traced_pairs import TracedPairs
 
 _LONGEST = 100_000  # transitions of a steep record; each costs a quadrature of its own
+_MARGIN = 1.2  # the noise may grow by this factor within a layout
+_WIDENING = 0.4  # the power of the solver's reach by which that margin grows
+_BULK = 0.02, 0.98  # the quantiles of the states at which the noise is watched
+_SLACK = 0.002  # errors of log p whose sum is below this times the root of the count are let be
+_CERTAIN = 1e-15  # a chance stays this far from 0 and 1
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class LocalPlan(Plan):
-    ends: Ends
-    blocks: list[list[Block]]  # for each rule; the weights add up to minus one
+class LocalPlan(Sum):
+    """A part for each rule."""
+
     nodes: Any
     pilot: Any  # D2 at the nodes, as it was for the layout
-    reach: Any  # if not None, the guides are laid anew with it for every evaluation
-    vector: Any  # the parameters of the layout
-    known: Any  # the loss there, and then its gradient
-
-    def loss(self, process: Process) -> jax.Array:
-        @jax.checkpoint
-        def total(block: Block) -> jax.Array:
-            if self.reach is not None and not block.rule.pieces:
-                fresh = constant(lay_out(block, process, self.ends, self.reach))
-                block = replace(block, layout=fresh)
-            return (block.weights * block.values(process, self.ends)[0]).sum()
-
-        stacks = (jax.tree.map(lambda *a: jnp.stack(a), *blocks) for blocks in self.blocks)
-        return jnp.stack([jax.lax.map(total, stack).sum() for stack in stacks]).sum()
-
-    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
-        total = np.asarray(self.known)
-        if not np.array_equal(process.vector, self.vector):
-            process, blocks = jax.device_put(process), [b for group in self.blocks for b in group]
-            rows = side_by_side(lambda block: differentiate(block, process, self.ends)[0], blocks)
-            total = np.concatenate([block.weights for block in blocks]) @ np.concatenate(rows)
-        return total[0], total[1:]
 
     def outgrown(self, process: Process) -> bool:
         growth = coefficients(process, np.asarray(self.nodes))[1] / np.asarray(self.pilot)
-        low, high = np.quantile(growth, [0.02, 0.98])
-        return not (low > 0.25 and high < 1.2 * MARGIN**2)
+        low, high = np.quantile(growth, _BULK)
+        return not (low > 0.25 and high < _MARGIN**3)
 
 
 class LocalTransition(Transition):
@@ -98,24 +78,33 @@ class LocalTransition(Transition):
         return None
 
     def plan(self, process: Process, level: int) -> LocalPlan:
-        ends, groups, rows = self._groups(process, level)
-        share = -1 / self.record.n_transitions
-        blocks = [[replace(b, weights=share * b.weights) for b in g.blocks()] for g in groups]
+        ends, groups, _ = self._groups(process, level)
+        if self.reach != 1:  # guides then follow the parameters
+            groups = [g if g.rule.pieces else g._replace(layout=None) for g in groups]
+        parts = tuple(group.plan(ends, 1 / self.record.n_transitions) for group in groups)
         nodes = nodes_of(process, self.record, self.record.sample(512))
-        reach = None if self.reach == 1 else np.float64(1.0)
-        pilot, known = coefficients(process, nodes)[1], share * rows.sum(axis=0)
-        return LocalPlan(ends, blocks, nodes, pilot, reach, process.vector, known)
+        return LocalPlan(parts, nodes, coefficients(process, nodes)[1])
 
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         if pairs is None:
             return self.plan(process, level)
-        known = self.record.pairs()
-        if process.model.inputs and (known.row1 - known.row0 > 1).any():
-            raise DataError(
-                "Traced data cannot have gaps across which an input changes. Split the series at "
-                "its gaps, and pass a list."
-            )
-        return TracedLocalPlan(pairs, level)
+        known, timed = self.record.pairs(), int(bool(process.model.time))
+        if not process.model.inputs or (known.row1 - known.row0 == 1).all():
+            t0, inputs = pairs.forcing[:, 0] * timed, pairs.forcing[:, timed:]
+            steps = intervals_of(pairs.x0, pairs.x1, t0, pairs.lag, inputs)
+            return TracedLocalPlan(steps, steps, pairs.weights, level)
+        # An input may change across a gap, so the gaps must be the record's own.
+        like, gaps = self._intervals(process.model)
+        index = known.row1 - np.searchsorted(self.record.starts, known.row1)
+        spans = np.bincount(index, known.row1 - known.row0, len(pairs.lag))
+        weight = jnp.where((pairs.span == spans).all(), 1 / len(index), np.nan)
+        whole, parts = like._replace(x0=pairs.x0[index], x1=pairs.x1[index]), []
+        cuts = np.take(PIECES, np.searchsorted(PIECES, pieces_needed(like.lag, gaps.counts)))
+        for pieces in np.unique(cuts):
+            own = np.flatnonzero(cuts == pieces)
+            steps = gaps.split(like, own, pieces)._replace(x0=whole.x0[own], x1=whole.x1[own])
+            parts.append(TracedLocalPlan(whole, steps, weight, level))
+        return Sum(tuple(parts))
 
     @staticmethod
     def log_density(process: Process, at: Points) -> jax.Array | np.ndarray:
@@ -124,12 +113,12 @@ class LocalTransition(Transition):
             return log_density(process, *at[:3], at.forcing[:, 0], at.forcing[:, 1:])
 
     def terms(self, process: Process, level: int) -> Terms:
-        ends, groups, rows = self._groups(process, level)
+        ends, groups, known = self._groups(process, level)
 
         def terms(at: Process) -> np.ndarray:
-            values = rows[:, 0].copy()
+            values = known.copy()
             for group in () if np.array_equal(at.vector, process.vector) else groups:
-                values[group.places] = group.run(lambda b: differentiate(b, at, ends))[0][:, 0]
+                values[group.places] = group.run(values_of_fit, ends, at)[0]
             return values
 
         return terms
@@ -138,25 +127,24 @@ class LocalTransition(Transition):
         steps, gaps = self._intervals(process.model)
         with jax.enable_x64(True):
             found = assign(process, ends_of(process, steps), steps, Rule(0, 0, True), gaps=gaps)
-        return np.clip(found[1][:, 0], 1e-15, 1 - 1e-15)
+        return np.clip(found[1], _CERTAIN, 1 - _CERTAIN)
 
-    def _intervals(self, model: Model) -> tuple[Interval, Gaps]:
-        def intervals() -> tuple[Interval, Gaps]:
+    def _intervals(self, model: Model) -> tuple[Passage, InputChanges]:
+        def intervals() -> tuple[Passage, InputChanges]:
             record, pairs = self.record, self.record.pairs()
             t0, inputs = record.clock(pairs.row0), record.input_table(model.inputs, pairs.row0)
             whole = intervals_of(pairs.x0, pairs.x1, t0, pairs.lag, inputs)
-            return whole, Gaps(record, model.inputs, pairs)
+            return whole, InputChanges(record, model.inputs, pairs)
 
         return self._once("intervals", intervals)
 
-    def _groups(self, process: Process, level: int) -> tuple[Ends, list[Group], np.ndarray]:
-        """Gradients come with the values, so that a fit compiles one program for each rule."""
+    def _groups(self, process: Process, level: int) -> tuple[Ends, list[RuleGroup], np.ndarray]:
         steps, gaps = self._intervals(process.model)
-        widening, slack = MARGIN * self.reach**0.4, 0.002 * len(steps.x0) ** 0.5 / 4**level
+        widening, slack = _MARGIN * self.reach**_WIDENING, _SLACK * len(steps.x0) ** 0.5 / 4**level
         with jax.enable_x64(True):
             ends = jax.tree.map(np.asarray, ends_of(process, steps))
-            found = assign(process, ends, steps, Rule(level), widening, gaps, differentiate, slack)
-        return ends, *found[:2]
+            found = assign(process, ends, steps, Rule(level), widening, gaps, values_of_fit, slack)
+        return ends, *found
 
 
 class TransientTransition(LocalTransition):

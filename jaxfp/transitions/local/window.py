@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfp.model.process import Process
 from jaxfp.transitions.grid.boundaries import OUTWARD, Ends
-from jaxfp.transitions.local.intervals import Interval, nearest_turn, route
+from jaxfp.transitions.local.intervals import Passage, nearest_turn, route
 
 _TIMES = (np.arange(8) + 0.5 + 0.3 * np.sin(np.arange(8) ** 2)) / 8  # uneven, against aliasing
 _STRIDES = np.minimum(0.01 * 1.2 ** np.arange(72), 0.25)  # in standard deviations of a free step
@@ -16,7 +16,7 @@ _DEPTHS = 3.0 ** -np.arange(40)
 _LOGARITHMIC = 0.25  # a factor of e in the distance from a singular end counts as so many of them
 
 
-class Window(NamedTuple):
+class Cells(NamedTuple):
     points: Any  # faces and centres in turn, in the coordinate `ends.axis.link`
     tails: Any  # at each end, whether a power law continues the density to a singular state
     closed: Any  # whether it is a whole ring
@@ -32,7 +32,7 @@ def state_at(ends: Ends, v: Any) -> tuple[Any, Any]:
     return x, slope / (axis.width * jnp.cosh(t))
 
 
-def lay_window(process: Process, ends: Ends, step: Interval, reach: Any, cells: int) -> Window:
+def lay_window(process: Process, ends: Ends, step: Passage, reach: Any, cells: int) -> Cells:
     """`reach` is the room on each side, in standard deviations of a free step."""
     path, variance = route(process, ends, step)
     given = jnp.stack([step.x0, step.x1])
@@ -51,10 +51,10 @@ def lay_window(process: Process, ends: Ends, step: Interval, reach: Any, cells: 
         shifts = shifts.at[0].set(closed * period * jnp.round((path[-1] - step.x0) / period))
     points, length = _equidistribute(process, ends, step, edges, 2 * cells + 1)
     points = jnp.where(cut, jnp.nan, points)
-    return Window(points, ends.singular & (edges == limits), closed, length < 0.4 * cells, shifts)
+    return Cells(points, ends.singular & (edges == limits), closed, length < 0.4 * cells, shifts)
 
 
-def _deepest(process: Process, ends: Ends, step: Interval, cells: int) -> jax.Array:
+def _deepest(process: Process, ends: Ends, step: Passage, cells: int) -> jax.Array:
     """The limits, drawn back from a singular end to where the noise mixes the rest at once."""
     if process.periodic[0]:
         return jnp.asarray(ends.limits)
@@ -74,7 +74,7 @@ def _nearness(ends: Ends, x: Any) -> Any:
 
 
 def _widen(
-    process: Process, ends: Ends, step: Interval, inner: Any, limits: Any, reach: Any
+    process: Process, ends: Ends, step: Passage, inner: Any, limits: Any, reach: Any
 ) -> tuple[jax.Array, jax.Array]:
     """Walk outward until the noise cannot get so far, or the drift forbids it at all times.
 
@@ -103,7 +103,7 @@ def _widen(
 
 
 def _equidistribute(
-    process: Process, ends: Ends, step: Interval, edges: Any, count: int
+    process: Process, ends: Ends, step: Passage, edges: Any, count: int
 ) -> tuple[jax.Array, jax.Array]:
     """Points that are evenly spaced in the cells' measure, and the window's length in that."""
     even = jnp.linspace(0, 1, count)
