@@ -11,6 +11,7 @@ from jaxfp.inference.problem import Problem
 from jaxfp.likelihood import Exact
 from jaxfp.numerics.arrays import RANK
 from jaxfp.starts.scoring import Whitening, whiten
+from jaxfp.transitions.protocol import Subsampling
 
 _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the metric
 _ROUNDS = 60
@@ -306,7 +307,8 @@ def _with_subsamples(
 
     That part of a shift is random, so the ratio of two shifts says nothing of those to come.
     """
-    if problem.transition is None or not (subsample := problem.transition.subsample(level)):
+    own = problem.transition
+    if not isinstance(own, Subsampling) or not (subsample := own.subsample(level)):
         return error, REMEDY
     before, between = (
         replace(problem, observation=solver).point(point.vector, level - 1)

@@ -59,3 +59,8 @@ def repeat_to(rows: Array, size: int) -> Any:
 def cycled(rows: Array) -> Any:
     """The rows, repeated in turn up to one of a few sizes."""
     return repeat_to(rows, cycled_size(len(rows)))
+
+
+def epsilon() -> float:
+    """The rounding of the caller's precision."""
+    return float(jnp.finfo(jnp.result_type(float)).eps)

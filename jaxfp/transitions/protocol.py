@@ -224,9 +224,13 @@ class Transition(Solver, ABC):
         """The covariance of the gradient of the loss over random keys, if it has any."""
         return None
 
+
+class Subsampling(Transition):
+    """One for which a few weighted transitions stand for a long record."""
+
+    @abstractmethod
     def subsample(self, level: int) -> Subsample | None:
         """None unless this level keeps more of the record than the one before."""
-        return None
 
 
 def refuse_grid(at: Points) -> None:

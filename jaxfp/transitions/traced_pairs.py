@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs
 from jaxfp.model.model import Model
 from jaxfp.numerics.arrays import Array
 
@@ -57,3 +58,8 @@ def traced_pairs(model: Model, record: Record, values: Array) -> TracedPairs:
         first,
         counted * (row1 - row0),
     )
+
+
+def traced_places(record: Record, pairs: Pairs) -> np.ndarray:
+    """Where the record's own transitions stand among the traced ones."""
+    return pairs.row1 - np.searchsorted(record.starts, pairs.row1)

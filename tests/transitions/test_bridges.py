@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, optimize, stats
 
 import jaxfp
 from jaxfp.data.convert import as_record
@@ -156,6 +156,28 @@ def test_under_jit_a_transition_is_right_or_nan(well):
     found = jax.jit(log_density)(Process(WELL, TRUTH), x1, x0, lag)
     truth = exact.DoubleWell(**TRUTH).logpdf(x1[0], x0[0], 0.1)
     assert found[0] == pytest.approx(truth[0], abs=0.005) and np.isnan(found[1])
+
+
+@pytest.mark.slow
+def test_traced_data_beside_a_wall_have_the_exact_gradient_or_none():
+    model, params = jaxfp.Model("-g*x", "D", domain=(0, None)), {"g": 1.0, "D": 1.0}
+    like, x = (np.abs(exact.ou_path(seed, 30, 0.3, **params)) for seed in (0, 1))
+    like[5] = x[9] = np.nan
+    rows = np.flatnonzero(np.isfinite(x))
+
+    def loss(params, x):
+        return jaxfp.objective(model, x, dt=0.3, solver="simulation", like=like)(params)
+
+    def wanted(v):
+        return -exact.folded_logpdf(v[3:], v[2:-1], 0.3 * np.diff(rows), *v[:2]).mean()
+
+    traced, point = jax.jit(jax.value_and_grad(loss, (0, 1))), np.append([1.0, 1.0], x[rows])
+    value, (in_params, in_data) = traced(params, x)
+    assert value == pytest.approx(wanted(point), abs=0.005)
+    slope = np.append([in_params["g"], in_params["D"]], in_data[rows])
+    assert slope == pytest.approx(optimize.approx_fprime(point, wanted), abs=0.01)
+    assert np.isnan(traced(params, x - 1)[0])
+    assert jax.export.export(traced, platforms=["cuda"])(params, x).platforms == ("cuda",)
 
 
 def test_a_packing_holds_each_bridge_in_one_lane():

@@ -68,6 +68,25 @@ def test_fit_of_an_ensemble_with_missing_rows():
     assert fit.log_likelihood == pytest.approx(exact, abs=0.01)
 
 
+@pytest.mark.slow
+def test_many_moves_of_one_long_lag_have_the_exact_gradient():
+    case, x = CASES["bistable"], CASES["bistable"].path(0, 1500, 1.0)
+    process = Process(case.model, case.truth)
+    plan = PlaneTransition(as_record(x, 1.0)).plan(process, 0)
+    assert "custom_jvp_call[name=_sum_of_blocks" in "".join(
+        str(jax.make_jaxpr(plan.loss)(process)).split()
+    )
+    loss, gradient = plan.value_and_gradient(process)
+
+    def exact(change):
+        return case.logpdf(x[1:], x[:-1], 1.0, **process.at(process.vector + change).params)
+
+    scores = np.array([exact(h) - exact(-h) for h in 1e-5 * np.eye(len(gradient))]) / 2e-5
+    missed = 1500 * np.asarray(gradient) + scores.sum(axis=1)
+    assert loss == pytest.approx(-exact(0).mean(), abs=1e-3)
+    assert missed @ np.linalg.solve(scores @ scores.T, missed) < 0.05**2
+
+
 def test_a_long_record_is_reduced_without_moving_the_estimate():
     case, x = CASES["wall"], CASES["wall"].path(0, 100_000, 0.3)
     x[np.random.default_rng(1).random(len(x)) < 0.05] = np.nan

@@ -3,13 +3,12 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import padded, power_of_two
+from jaxfp.numerics.arrays import Array, padded, power_of_two
 from jaxfp.simulate.inputs import show
 from jaxfp.transitions.bridges.chart import axes
 from jaxfp.transitions.bridges.plan import Bridges, Packing, SimulatedPlan, pack
@@ -22,13 +21,13 @@ from jaxfp.transitions.bridges.scales import (
     vanishing_orders,
     wall_chance,
 )
-from jaxfp.transitions.coefficients import coefficients
-from jaxfp.transitions.domain import inside, periods, wrap
+from jaxfp.transitions.domain import inside, periods
+from jaxfp.transitions.validity import least_unexplained, require_definite
 
 _BLOCK = 1024  # transitions whose scales are found at once
 _MOST_STEPS = 4096
 _RARE = 0.01  # a share of the transitions whose error does not matter
-_DROP = "Fit only variables that have noise of their own, and leave out any that repeats another."
+_NOISELESS = 1e-10  # share of a row that the row before leaves unexplained
 
 
 class Effort(NamedTuple):
@@ -77,8 +76,10 @@ def schedule(process: Process, ends: Ends) -> Schedule:
     return Schedule(powers, found, images(process, powers, found), steps)
 
 
-def lay_out(ends: Ends, plan: Schedule, key: jax.Array, effort: Effort) -> SimulatedPlan:
-    """Only the plan's steps and images have to be concrete."""
+def lay_out(
+    ends: Ends, plan: Schedule, key: jax.Array, effort: Effort, weights: float | Array = 1.0
+) -> SimulatedPlan:
+    """Only the plan's steps, and the owners of its images, have to be concrete."""
     count, bridges = len(ends.lag), len(plan.images.owner) * effort.repeats
     image = np.arange(bridges) // effort.repeats
     steps = np.maximum(effort.refinement * plan.steps, effort.fewest_steps)
@@ -92,7 +93,7 @@ def lay_out(ends: Ends, plan: Schedule, key: jax.Array, effort: Effort) -> Simul
         ends.x1[row].T,
         ends.x0[row].T,
         ends.lag[row],
-        np.asarray(count),
+        (weights * np.ones(count))[row] * (np.arange(n) < count),
         np.asarray(effort.repeats),
         plan.powers,
         Bridges(
@@ -112,22 +113,17 @@ def check_record(record: Record) -> None:
     if not record.is_local:
         raise DataError("The simulated likelihood runs on one host. Bring the data together there.")
     pairs = record.sample(4096)
-    n, d = len(pairs.lag), record.dim
-    if d == 1 or n < 4 * d:
-        return
-    table = np.column_stack([pairs.x0, pairs.x1])
-    table = (table - table.mean(0)) / np.maximum(table.std(0), np.finfo(float).tiny)
-    rest = table[:, d:] - table[:, :d] @ np.linalg.lstsq(table[:, :d], table[:, d:])[0]
-    if np.linalg.svd(rest, compute_uv=False)[-1] < 1e-10 * np.sqrt(n):
+    enough = len(pairs.lag) >= 4 * record.dim > 4
+    if enough and least_unexplained(pairs.x0, pairs.x1) < _NOISELESS:
         raise DataError(
             "Some variable follows exactly from the others and from the row before, as in a delay "
-            f"embedding, so the diffusion matrix would be singular. {_DROP}"
+            "embedding, so the diffusion matrix would be singular. Fit only variables that have "
+            "noise of their own, and leave out any that repeats another."
         )
 
 
 def check_model(process: Process, states: np.ndarray) -> None:
     """The model must be valid at every observation."""
-    n, d = states.shape
     if process.model.noise is not None:
         raise ModelError("Paths are simulated without measurement noise. Leave solver='auto'.")
     outside = ~inside(process, states)
@@ -136,28 +132,7 @@ def check_model(process: Process, states: np.ndarray) -> None:
             f"The value {show(states[outside][0])} is outside the domain. Remove it, or widen the "
             "domain."
         )
-    inner = wrap(process, states)
-    diffusion = coefficients(process, inner[:, 0] if d == 1 else inner)[1].reshape(n, d, d)
-    own = np.abs(np.diagonal(diffusion, axis1=1, axis2=2))
-    scale = np.sqrt(np.where(own > 0, own, 1))
-    unit = diffusion / scale[:, :, None] / scale[:, None, :]
-    least = np.linalg.eigvalsh(unit)[:, 0]
-    slack = 100 * np.finfo(jnp.result_type(float)).eps
-    problems = {
-        "The model is not finite, or has no noise, at {}. Check the parameters and the domain, "
-        "and remove values that lie where the noise vanishes.": ~diffusion.any(axis=(1, 2)),
-        "The diffusion matrix is not symmetric at {}. Make it so, or pass the matrix as sigma.": (
-            np.abs(unit - unit.swapaxes(1, 2)).max(axis=(1, 2)) > slack**0.7
-        ),
-        "The diffusion is not positive at {}: it is negative in some direction. Check the "
-        "parameters, or pass the matrix as sigma.": least < -slack,
-        "The diffusion matrix is singular at {}: some direction has no noise. " + _DROP: (
-            least <= slack
-        ),
-    }
-    for message, bad in problems.items():
-        if bad.any():
-            raise ModelError(message.format(show(states[bad][0])))
+    require_definite(process, states)
 
 
 def check_scales(

@@ -60,10 +60,10 @@ class Bridges(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SimulatedPlan(Plan):
-    x1: Any  # (d, n); transitions beyond `count` are filling
+    x1: Any  # (d, n)
     x0: Any
     lag: Any
-    count: Any
+    weights: Any  # zero for the filling
     repeats: Any
     powers: Any
     bridges: Bridges
@@ -73,7 +73,7 @@ class SimulatedPlan(Plan):
     kernel: bool = field(metadata={"static": True})
 
     def loss(self, process: Process) -> jax.Array:
-        return -self.terms(process).sum() / self.count
+        return -jnp.sum(self.weights * self.terms(process))
 
     def terms(self, process: Process) -> jax.Array:
         """log p of each transition; zero for the filling."""
@@ -98,7 +98,7 @@ class SimulatedPlan(Plan):
         correction = richardson_correction(fine, coarse, 1)
         value = fine + _TRUST * jnp.tanh(correction / _TRUST) + volume - jnp.log(self.repeats)
         value = jnp.where(fine > LOST / 2, value, jnp.nan)
-        return jnp.where(jnp.arange(len(value)) < self.count, value, 0)
+        return jnp.where(self.weights == 0, 0, value)
 
     def _summed(self, values: jax.Array) -> jax.Array:
         """Over the images and repeats of each transition."""

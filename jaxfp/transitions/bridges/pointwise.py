@@ -12,14 +12,12 @@ from jaxfp.errors import FitWarning
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.simulate.inputs import as_key
-from jaxfp.transitions.bridges import chart
 from jaxfp.transitions.bridges.layout import Effort, Ends, Schedule, lay_out, schedule
 from jaxfp.transitions.bridges.plan import terms
 from jaxfp.transitions.bridges.scales import (
     NEGLIGIBLE,
-    Images,
-    candidates,
     chart_powers,
+    likeliest_images,
     local_scales,
     vanishing_orders,
 )
@@ -68,15 +66,12 @@ def _concrete(tree: Any) -> Any:
 
 def _fixed_plan(process: Process, ends: Ends) -> tuple[Schedule, jax.Array]:
     """One bridge for each transition, and whether that is enough."""
-    n, d = ends.x0.shape
     powers = chart_powers(process, vanishing_orders(process, ends.x0.T))
     found = local_scales(process, powers, ends.x1.T, ends.x0.T, ends.lag)
+    alone, omitted = likeliest_images(process, powers, found, 1)
     served = (_EFFORT.refinement * found.steps <= _EFFORT.fewest_steps) & ~found.confined
-    served &= inside(process, ends.x0) & found.symmetric
-    for j, axis in enumerate(chart.axes(process)):
-        served &= (candidates(axis, powers[j], found, j)[2][:, 1:] >= NEGLIGIBLE).all(axis=1)
-    alone = Images(np.arange(n), np.ones((d, n)), np.zeros((d, n)))
-    return Schedule(powers, found, alone, np.ones(n, int)), served
+    served &= inside(process, ends.x0) & found.symmetric & (omitted >= NEGLIGIBLE)
+    return Schedule(powers, found, alone, np.ones(len(served), int)), served
 
 
 def _warn_if_noisy(gap: float) -> None:

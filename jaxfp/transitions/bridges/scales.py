@@ -13,7 +13,7 @@ import numpy as np
 from jaxfp.errors import DataError
 from jaxfp.model.process import Process
 from jaxfp.numerics import stacked
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.bridges import chart
 from jaxfp.transitions.bridges.chart import Axis, axes
 from jaxfp.transitions.bridges.paths import REACH, axial_points, secants
@@ -202,6 +202,22 @@ def images(process: Process, powers: np.ndarray, found: Scales) -> Images:
         signs = np.vstack([signs[:, row], sign[copy]])
         shifts = np.vstack([shifts[:, row], shift[copy]])
     return Images(owner, signs, shifts)
+
+
+def likeliest_images(
+    process: Process, powers: Array, found: Scales, copies: int
+) -> tuple[Images, jax.Array]:
+    """So many for each traced transition; and the cost of the likeliest that is left out."""
+    rows = np.arange(len(found.steps))[:, None]
+    spent, maps = jnp.zeros(rows.shape), list[jax.Array]()
+    for j, axis in enumerate(axes(process)):
+        sign, shift, cost = candidates(axis, powers[j], found, j)
+        spent = (spent[:, :, None] + cost[:, None]).reshape(len(rows), -1)
+        best = jnp.argsort(spent, axis=1)[:, : copies + 1]
+        spent, (earlier, copy) = spent[rows, best], jnp.divmod(best, len(sign))
+        maps = [*(m[:, rows, earlier] for m in maps), jnp.array([sign, shift])[:, copy]]
+    signs, shifts = jnp.stack(maps, axis=1)[..., :copies].reshape(2, len(maps), -1)
+    return Images(rows.repeat(copies), signs, shifts), spent[:, copies:].min(1, initial=np.inf)
 
 
 def wall_chance(axis: Axis, power: Any, found: Scales, j: int) -> Any:

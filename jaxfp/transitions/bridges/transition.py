@@ -2,25 +2,34 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.data.transitions import Pairs
 from jaxfp.errors import InputError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import constant
 from jaxfp.simulate.inputs import as_key
-from jaxfp.transitions.bridges.layout import Effort, Ends, check_record, lay_out, schedule
+from jaxfp.transitions.bridges.layout import Effort, Ends, Schedule, check_record, lay_out, schedule
 from jaxfp.transitions.bridges.plan import SimulatedPlan, terms
 from jaxfp.transitions.bridges.pointwise import log_density
+from jaxfp.transitions.bridges.scales import NEGLIGIBLE, likeliest_images, local_scales
+from jaxfp.transitions.domain import inside
 from jaxfp.transitions.grid.transition import GridTransition
 from jaxfp.transitions.protocol import Method, Points, Terms, Transition
+from jaxfp.transitions.traced_pairs import TracedPairs, traced_places
 
 _SCORES = 8192  # transitions times parameters, from which the sampling error is estimated
 _NUDGE = 1e-5  # the change of log p in a finite difference
+_LINEAR = 1e-3, 100  # times that, between which a difference is neither rounding nor curved
+_USUAL = 0.9  # the quantile of the record's numbers of steps that every traced transition gets
+_SHORTFALL = 8  # a traced transition may need so many times the steps that it gets
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +43,14 @@ class BridgeTransition(Transition):
     tolerance = (0.25, 0.01)
     _efforts: ClassVar[tuple[Effort, ...]] = Effort(), Effort(4, 2, 8), Effort(8, 4, 16)
     levels = len(_efforts)
+    needs_typical_values = True
 
     def __post_init__(self) -> None:
         check_record(self.record)
 
-    @cached_property
-    def _key(self) -> jax.Array:
+    def _key(self, stream: int) -> jax.Array:
         """Folded, so that the paths are independent of data simulated with the same key."""
-        return jax.random.fold_in(as_key(self.how.key), 0xB21D)
+        return jax.random.fold_in(jax.random.fold_in(as_key(self.how.key), 0xB21D), stream)
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
@@ -61,9 +70,29 @@ class BridgeTransition(Transition):
         return log_density(process, at.x1, at.x0, at.lag, at.key)
 
     def plan(self, process: Process, level: int) -> SimulatedPlan:
-        ends = _ends(process, self.record.pairs())
-        key = jax.random.fold_in(self._key, level)
-        return lay_out(ends, schedule(process, ends), key, self._efforts[level])
+        ends, weight = _ends(process, self.record.pairs()), 1 / self.record.n_transitions
+        return lay_out(
+            ends, schedule(process, ends), self._key(level), self._efforts[level], weight
+        )
+
+    def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> SimulatedPlan:
+        """The record's own values give the numbers of steps and images. NaN if far too few."""
+        if pairs is None:
+            return self.plan(process, level)
+        known, ends = self.record.pairs(), _ends(process, pairs)
+        with jax.core.eval_context():
+            like = schedule(process, _ends(process, known))
+        steps = np.full(len(pairs.lag), np.quantile(like.steps, _USUAL, method="higher"))
+        np.maximum.at(steps, traced_places(self.record, known), like.steps)
+        x1, x0, lag = constant(ends)
+        found = local_scales(process, like.powers, x1.T, x0.T, lag)
+        copies = np.bincount(like.images.owner).max()
+        images, omitted = likeliest_images(process, like.powers, found, copies)
+        served = (found.steps <= _SHORTFALL * steps) & (omitted >= NEGLIGIBLE / 2)
+        served &= inside(process, x0) & inside(process, x1)
+        weights = pairs.weights * jnp.where(served | (pairs.weights == 0), 1, np.nan)
+        chosen = Schedule(like.powers, found, images, steps)
+        return lay_out(ends, chosen, self._key(level), self._efforts[level], weights)
 
     def terms(self, process: Process, level: int) -> Terms:
         likelihood = self.plan(process, level)
@@ -79,7 +108,7 @@ class BridgeTransition(Transition):
         count = len(ends.lag)
         with jax.enable_x64(True):
             chosen = schedule(process.at(vector), ends)
-            keys = jax.random.split(jax.random.fold_in(self._key, self.levels + level))
+            keys = jax.random.split(self._key(self.levels + level))
             first, second = (lay_out(ends, chosen, key, self._efforts[level]) for key in keys)
             runs = jax.device_put([first, second])
             one, other = (partial(_terms_at, run, process, count) for run in runs)
@@ -101,7 +130,7 @@ class KernelTransition(BridgeTransition):
     levels = len(_efforts)
 
 
-def _ends(process: Process, pairs: Any) -> Ends:
+def _ends(process: Process, pairs: Pairs | TracedPairs) -> Ends:
     x1, x0 = (x.reshape(-1, process.dim) for x in (pairs.x1, pairs.x0))
     return Ends(x1, x0, pairs.lag).unrolled(process)
 
@@ -121,7 +150,7 @@ def _nudged(
     for _ in range(8):
         change = function(vector + step * direction) - base
         size = np.sqrt(np.mean(change**2)) / _NUDGE
-        if 1e-3 < size < 100:
+        if _LINEAR[0] < size < _LINEAR[1]:
             return step, change
-        step *= 1 / max(size, 1e-5) if np.isfinite(size) else -1e-3
+        step *= 1 / max(size, _NUDGE) if np.isfinite(size) else -_LINEAR[0]
     return 0.0, change

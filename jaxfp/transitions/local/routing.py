@@ -183,7 +183,7 @@ def assign(
     first: Rule,
     widening: float = 1.0,
     gaps: InputChanges | None = None,
-    solve: Callable[[RulePlan, Process], tuple[jax.Array, jax.Array]] = values_alone,
+    solve: Callable = values_alone,
     slack: float = 0.0,
 ) -> tuple[list[RuleGroup], np.ndarray]:
     """The groups, and the value of each transition.

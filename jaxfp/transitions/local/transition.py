@@ -37,7 +37,7 @@ from jaxfp.transitions.protocol import (
     refuse_grid,
 )
 from jaxfp.transitions.stationary import NO_LAW_IF_FORCED
-from jaxfp.transitions.traced_pairs import TracedPairs
+from jaxfp.transitions.traced_pairs import TracedPairs, traced_places
 
 _LONGEST = 100_000  # transitions of a steep record; each costs a quadrature of its own
 _MARGIN = 1.2  # the noise may grow by this factor within a layout
@@ -95,7 +95,7 @@ class LocalTransition(Transition):
             return TracedLocalPlan(steps, steps, pairs.weights, level)
         # An input may change across a gap, so the gaps must be the record's own.
         like, gaps = self._intervals(process.model)
-        index = known.row1 - np.searchsorted(self.record.starts, known.row1)
+        index = traced_places(self.record, known)
         spans = np.bincount(index, known.row1 - known.row0, len(pairs.lag))
         weight = jnp.where((pairs.span == spans).all(), 1 / len(index), np.nan)
         whole, parts = like._replace(x0=pairs.x0[index], x1=pairs.x1[index]), []

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import determinant
 from jaxfp.transitions.domain import inside, periods, wrap
+from jaxfp.transitions.validity import require_definite
 
 
 def find_seam(process: Process, sample: jax.Array) -> jax.Array:
@@ -71,9 +71,9 @@ def zero_along(process: Process, origins: jax.Array, rays: jax.Array) -> jax.Arr
 
 
 @staged()
-def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, ...]:
-    """D1 and D2 at each state, whether they are valid, and whether it is in the domain."""
-    return (*coefficients(process, x), is_valid(process, x), inside(process, x))
+def inspect(process: Process, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether the process can be at each state, and D2 there."""
+    return is_valid(process, x) & inside(process, x), coefficients(process, x)[1]
 
 
 def is_uneven(process: Process, x: np.ndarray) -> bool:
@@ -85,38 +85,9 @@ def is_uneven(process: Process, x: np.ndarray) -> bool:
 
 def require_valid(process: Process, x: np.ndarray) -> None:
     """Raise unless the model is a diffusion at every one of the states."""
-    x = cycled(x)
-    drift, diffusion, valid, within = inspect(process, x)
-    if not within.all():
+    if not (within := inside(process, x)).all():
         raise ModelError(
             f"The state {x[np.argmin(within)]} lies outside the model's domain. Widen the domain, "
             "or remove that state."
         )
-    with np.errstate(all="ignore"):
-        scale = np.sqrt(np.abs(diffusion[:, 0, 0] * diffusion[:, 1, 1]))
-        lopsided = np.abs(diffusion[:, 0, 1] - diffusion[:, 1, 0]) > 1e-5 * scale
-    if valid.all() and not lopsided.any():
-        return
-    bad = np.argmax(lopsided | ~valid)
-    where = f"at the state {x[bad]}, where it is {diffusion[bad].tolist()}"
-    if not (np.isfinite(drift[bad]).all() and np.isfinite(diffusion[bad]).all()):
-        raise ModelError(
-            f"The drift or the diffusion is not finite at the state {x[bad]}. Check the "
-            "parameters, and that the formulas hold wherever there are data."
-        )
-    if lopsided[bad]:
-        raise ModelError(
-            f"The diffusion matrix is not symmetric {where}. Use the same value on both sides of "
-            "the diagonal, or pass the matrix as sigma."
-        )
-    smallest, largest = np.linalg.eigvalsh(diffusion[bad])
-    if smallest < -1e-9 * abs(largest):
-        raise ModelError(
-            f"The diffusion matrix is not positive definite {where}. Change the parameters, or "
-            "give sigma, whose square is never negative."
-        )
-    raise ModelError(
-        f"The diffusion matrix is singular {where}: some direction has no noise, and the "
-        "two-dimensional solver needs noise in both. Give each variable noise of its own, or "
-        "fit the noisy variable alone."
-    )
+    require_definite(process, x)

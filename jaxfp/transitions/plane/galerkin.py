@@ -19,6 +19,7 @@ from jaxfp.numerics.arrays import namespace
 from jaxfp.numerics.compilation import over_devices
 from jaxfp.numerics.matrices import einsum, matmul
 from jaxfp.numerics.polynomials import chebyshev
+from jaxfp.numerics.settings import own_settings
 from jaxfp.transitions.plane.chart import Chart, Moves, fields
 from jaxfp.transitions.plane.region import OPEN, RING, Region
 
@@ -220,26 +221,12 @@ class Spectral:
             return log_p, errors
         return log_p, errors + jnp.abs(self._apply(blurred, powers, moves, shared)[0] - log_p)
 
-    def sum_and_gradient(
+    def weighted_sum(
         self, process: Process, chart: Chart, moves: Moves, weights: jax.Array
-    ) -> tuple[jax.Array, jax.Array]:
-        """Of log p with weights, for a `Basis` and moves that all take `self.lag`.
-
-        Each block of moves is differentiated while it is in the cache, and then dropped.
-        """
-        change, pull_back = jax.vjp(lambda at: self._powers(at, chart, False)[1][-1], process)
-
-        @jax.value_and_grad
-        def part(change: jax.Array, block: Any) -> jax.Array:
-            return jnp.sum(block[2] * _at_one_lag((self.basis, change), block[:2])[0])
-
-        def add(total: Any, block: Any) -> tuple[Any, None]:
-            return jax.tree.map(jnp.add, total, part(change, block)), None
-
-        blocks = [a.reshape(-1, BLOCK, *a.shape[1:]) for a in (moves.y1, moves.y0, weights)]
-        zero = jnp.zeros((), change.dtype), jnp.zeros_like(change)
-        value, cotangent = jax.lax.scan(add, zero, blocks)[0]
-        return value, pull_back(cotangent)[0].vector
+    ) -> jax.Array:
+        """Of log p, for a `Basis` and concrete moves that all take `self.lag`."""
+        blocks = tuple(a.reshape(-1, BLOCK, *a.shape[1:]) for a in (moves.y1, moves.y0, weights))
+        return _sum_of_blocks(self._powers(process, chart, False)[1][-1], self.basis, blocks)
 
     def _powers(self, process: Process, chart: Chart, longer: bool) -> tuple[Any, list[jax.Array]]:
         """The modes; and the propagator less I, over one step and each doubling of it."""
@@ -265,6 +252,30 @@ class Spectral:
             parts.append(over_devices(at_any_lags, (basis, jnp.stack(powers)), others))
         log_p, errors = zip(*parts, strict=True)
         return jnp.concatenate(log_p), jnp.concatenate(errors)
+
+
+def _sum_of_block(change: jax.Array, basis: Basis, block: tuple) -> jax.Array:
+    return jnp.sum(block[2] * _at_one_lag((basis, change), block[:2])[0])
+
+
+@jax.custom_jvp
+def _sum_of_blocks(change: jax.Array, basis: Basis, blocks: tuple) -> jax.Array:
+    return jax.lax.map(partial(_sum_of_block, change, basis), blocks).sum()
+
+
+@_sum_of_blocks.defjvp
+@own_settings()
+def _sum_of_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """Each block is differentiated while it is in the cache, and then dropped."""
+    change, basis, blocks = primals
+
+    def add(total: tuple, block: tuple) -> tuple[tuple, None]:
+        part = jax.value_and_grad(_sum_of_block)(change, basis, block)
+        return jax.tree.map(jnp.add, total, part), None
+
+    zero = jnp.zeros((), change.dtype), jnp.zeros_like(change)
+    value, slope = jax.lax.scan(add, zero, blocks)[0]
+    return value, jnp.sum(slope * tangents[0])
 
 
 def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:

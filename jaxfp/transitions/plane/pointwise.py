@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfp.errors import InputError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant, cycled, is_traced, namespace
+from jaxfp.numerics.arrays import Array, constant, cycled, is_traced, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.transitions.domain import limits
 from jaxfp.transitions.plane.chart import Moves, locate
@@ -70,9 +70,8 @@ def _values(tree: Any) -> Any:
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), constant(tree))
 
 
-def _allowed(process: Process, x: Any) -> Any:
-    _, _, valid, within = inspect(process, cycled(x))
-    return (valid & within)[: len(x)]
+def _allowed(process: Process, x: Array) -> Array:
+    return inspect(process, cycled(x))[0][: len(x)]
 
 
 _evaluate = staged()(Routing.at_states)

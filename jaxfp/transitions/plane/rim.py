@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled
+from jaxfp.numerics.arrays import Array, cycled
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import apply, congruence, inverse, matmul
 from jaxfp.numerics.polynomials import chebyshev_points
@@ -174,33 +174,31 @@ def locate_within(ellipse: Ellipse, polar: Polar, x: jax.Array) -> Place:
 
 
 class Guard(NamedTuple):
-    """What shows that other parameters have left a layout behind. All is for concrete values."""
+    """What shows that other parameters have left a layout behind."""
 
     ellipse: Ellipse
     exponent: Any  # the harmonics of ν at the layout
     closest: Any  # that the rim may come to a state, where the density on it is infinite
     least: Any  # moves with a shorter lag have windows
 
-    def excludes(self, polar: Polar, states: Any) -> bool:
-        """Whether the rim has passed a state, or is drawn onto one by a boundless likelihood."""
+    def admits(self, polar: Polar, states: Array) -> Array:
+        """False once the rim passes a state, or is drawn onto one by a boundless likelihood."""
         place = locate_within(self.ellipse, polar, states)
-        return not (
-            polar.valid and (place.r < 1 - float(self.closest) * (place.exponent < 0)).all()
-        )
+        return polar.valid & (place.r < 1 - self.closest * (place.exponent < 0)).all()
 
     def touched(self, polar: Polar, x1: Any, x0: Any, lag: Any) -> bool:
-        """Whether the rim is within about two widths of a kernel that has a window."""
-        lag = np.asarray(lag)
+        """Whether the rim is within about two widths of a concrete kernel that has a window."""
         r1, r0 = (locate_within(self.ellipse, polar, cycled(x)).r[: len(x)] for x in (x1, x0))
         noise = -np.mean(_at_rim()[1] @ polar.terms[2])
         near = np.minimum(1 - r1, 1 - r0) < 8 * noise * lag
-        return bool(near[lag <= float(self.least)].any())
+        return bool(near[lag <= self.least].any())
 
-    def outgrown(self, process: Process, states: Any, lag: Any) -> bool:
-        """`states` are the starts and then the ends."""
-        polar, (x0, x1) = in_polar(process, self.ellipse), np.split(np.asarray(states), 2)
-        changed = not np.abs(polar.exponent - np.asarray(self.exponent)).sum() < 1
-        return changed or self.excludes(polar, states) or self.touched(polar, x1, x0, lag)
+
+def outgrows(process: Process, guard: Guard, states: np.ndarray, lag: np.ndarray) -> bool:
+    """`states` are the starts and then the ends."""
+    polar, (x0, x1) = in_polar(process, guard.ellipse), np.split(states, 2)
+    alike = np.abs(polar.exponent - guard.exponent).sum() < 1
+    return not (alike and guard.admits(polar, states)) or guard.touched(polar, x1, x0, lag)
 
 
 def guard_of(rim: Rim, x1: Any, x0: Any, least: float) -> Guard:

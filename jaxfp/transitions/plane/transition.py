@@ -1,7 +1,6 @@
 """The two-dimensional likelihood of a record."""
 
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -13,34 +12,37 @@ from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled, is_traced
-from jaxfp.numerics.compilation import quick_jit, staged
+from jaxfp.numerics.arrays import ROUNDING, constant, cycled
+from jaxfp.numerics.compilation import staged
 from jaxfp.transitions.plane.chart import Moves
 from jaxfp.transitions.plane.coefficients import (
     is_valid,
     require_valid,
 )
-from jaxfp.transitions.plane.galerkin import BLOCK, Basis
+from jaxfp.transitions.plane.galerkin import Basis, Spectral
 from jaxfp.transitions.plane.halves import Halves
 from jaxfp.transitions.plane.local import Windows
 from jaxfp.transitions.plane.pointwise import log_density
 from jaxfp.transitions.plane.reduction import Reduction
-from jaxfp.transitions.plane.rim import in_polar
-from jaxfp.transitions.plane.routing import LEVELS, Route, Routing, commonest, is_lag, make_routing
+from jaxfp.transitions.plane.rim import in_polar, outgrows
+from jaxfp.transitions.plane.routing import LEVELS, Routing, commonest, is_lag, make_routing
 from jaxfp.transitions.plane.zernike import Zernike
 from jaxfp.transitions.protocol import (
     Method,
     Plan,
     Points,
     Subsample,
+    Subsampling,
     Terms,
-    Transition,
-    loss_and_gradient,
 )
 from jaxfp.transitions.traced_pairs import TracedPairs
+from jaxfp.transitions.validity import least_unexplained
 
 _SIZES = (1 << 12, 1 << 13, 1 << 15)  # how many transitions of one kind each level keeps
 _TERMS = 1 << 15
+_BUSY = 1024  # moves, beyond which optimised code repays its compilation
+_NEGLIGIBLE = 0.25  # a guessed error of this over sqrt(count) moves the estimate by 0.1 errors
+_NOISELESS = 1e-6  # share of a step that its start leaves unexplained
 
 
 @jax.tree_util.register_dataclass
@@ -53,29 +55,36 @@ class PlanePlan(Plan):
     states: Any  # the starts and then the ends, at which the model must be valid
 
     def loss(self, process: Process) -> jax.Array:
-        loss = -jnp.sum(self.weights * self.terms(process))
-        return jnp.where(is_valid(process, self.states).all(), loss, jnp.nan)
+        routing, valid = self.routing, is_valid(process, self.states).all()
+        if guard := routing.guard:
+            valid &= guard.admits(in_polar(constant(process), guard.ellipse), self.states)
+        if spectral := self._only_spectral():
+            total = spectral.weighted_sum(process, routing.chart, self.moves, self.weights)
+            total -= jnp.sum(self.weights * self.log_jacobian)
+        else:
+            total = jnp.sum(self.weights * self.terms(process))
+        return jnp.where(valid, -total, jnp.nan)
 
-    def value_and_gradient(self, process: Process) -> tuple[Any, Any]:
+    @property
+    def effort(self) -> int:
         """Unless there is much to do, compiling well would cost more than a whole fit."""
-        guard = self.routing.guard
-        concrete = not is_traced(self, process)
-        if guard and concrete and guard.excludes(in_polar(process, guard.ellipse), self.states):
-            return np.nan, np.zeros_like(process.vector)
-        first, *others = routes = self.routing.routes
-        whole = not others and first.shared == len(first.rows) == len(self.weights) > 2 * BLOCK
-        whole &= self.routing.follower is None
-        if whole and isinstance(_basis(first), Basis) and jax.local_device_count() == 1:
-            return _in_blocks(self, process)
+        routes = self.routing.routes
         windows = sum(len(r.rows) - r.shared for r in routes if isinstance(r.method, Windows))
-        much = (
-            windows > 1024 or isinstance(first.method, Halves) or isinstance(_basis(first), Zernike)
-        )
-        return (_optimised if much else _quick)(self, process)
+        costly = isinstance(getattr(routes[0].method, "basis", routes[0].method), Halves | Zernike)
+        return int(costly or windows > _BUSY or self._only_spectral() is not None)
+
+    def _only_spectral(self) -> Spectral | None:
+        """The one solution that serves every move, if they are many and all on one device."""
+        first, *others = self.routing.routes
+        if others or self.routing.follower or not isinstance(first.method, Spectral):
+            return None
+        whole = first.shared == len(first.rows) == len(self.weights) > _BUSY
+        plain = isinstance(first.method.basis, Basis) and jax.local_device_count() == 1
+        return first.method if whole and plain else None
 
     def outgrown(self, process: Process) -> bool:
-        guard = self.routing.guard
-        return guard is not None and guard.outgrown(process, self.states, self.moves.lag)
+        given = self.routing.guard, self.states, self.moves.lag
+        return given[0] is not None and outgrows(process, *jax.device_get(given))
 
     def terms(self, process: Process) -> jax.Array:
         if self.routing.follower is not None:
@@ -99,7 +108,7 @@ class TracedPlanePlan(Plan):
 
 
 @dataclass(frozen=True, eq=False)
-class PlaneTransition(Transition):
+class PlaneTransition(Subsampling):
     name = "two-dimensional Fokker-Planck solver"
     levels = len(LEVELS)
     tolerance = (0.05, 2e-3)
@@ -116,8 +125,7 @@ class PlaneTransition(Transition):
     def plan(self, process: Process, level: int) -> PlanePlan:
         pairs, weights = self._once(level, lambda: self._reduce(process, _SIZES[level]))
         count = self.record.n_transitions
-        # A guessed error of 1 / sqrt(count) moves the estimate by some 0.3 standard errors.
-        return _lay_out(process, pairs, weights / count, level, 0.25 / count**0.5)
+        return _lay_out(process, pairs, weights / count, level, _NEGLIGIBLE / count**0.5)
 
     def subsample(self, level: int) -> Subsample | None:
         count = self.record.n_transitions
@@ -133,7 +141,7 @@ class PlaneTransition(Transition):
         if pairs is None:
             return self.plan(process, level)
         extent = self.record.extent
-        even = extent.longest <= extent.shortest * (1 + 1e-9)
+        even = extent.longest <= extent.shortest * (1 + ROUNDING)
         lag = np.float64(extent.longest) if even else pairs.lag
         return TracedPlanePlan(pairs, lag, max(64 * level, 16))
 
@@ -155,33 +163,13 @@ class PlaneTransition(Transition):
         return self._once("all", lambda: Reduction(record, process, _SIZES[-1])).weighted(size)
 
 
-def _basis(route: Route) -> Any:
-    return getattr(route.method, "basis", None)
-
-
-@partial(quick_jit, effort=1)
-def _in_blocks(likelihood: PlanePlan, process: Process) -> tuple[jax.Array, jax.Array]:
-    """`loss_and_gradient`, where one spectral solution serves every move."""
-    plan, weights = likelihood.routing, likelihood.weights
-    method: Any = plan.routes[0].method
-    total, slope = method.sum_and_gradient(process, plan.chart, likelihood.moves, weights)
-    loss = jnp.sum(weights * likelihood.log_jacobian) - total
-    return jnp.where(is_valid(process, likelihood.states).all(), loss, jnp.nan), -slope
-
-
-_optimised, _quick = quick_jit(loss_and_gradient, effort=1), staged()(loss_and_gradient)
 _terms = staged()(PlanePlan.terms)
 
 
 def _require_noise(pairs: Pairs) -> None:
     """Where the start fixes part of the end, the likelihood grows without bound."""
     pairs = pairs.take(is_lag(pairs.lag, commonest(pairs.lag)))
-    if len(pairs.lag) < 10:
-        return
-    start, step = (a - a.mean(axis=0) for a in (pairs.x0, pairs.x1 - pairs.x0))
-    start, step = (a / (np.linalg.norm(a, axis=0) + 1e-300) for a in (start, step))
-    unexplained = step - start @ np.linalg.lstsq(start, step)[0]
-    if np.linalg.norm(unexplained, -2) < 1e-6:
+    if len(pairs.lag) >= 10 and least_unexplained(pairs.x0, pairs.x1 - pairs.x0) < _NOISELESS:
         raise DataError(
             "The diffusion of these data is singular: a variable, or a combination of the two, "
             "follows exactly from the row before, as in a delay embedding by one step. Fit one "
