@@ -8,9 +8,12 @@ import numpy as np
 
 TINY = 1e-300  # added to a divisor that may be zero
 RANK = 1e-11  # a smaller singular value, among columns of unit length, is rounding
+SQUARABLE = 0.45  # `smallest` to this power still has a square that does not underflow
 Array = jax.Array | np.ndarray  # NumPy's while planning, and JAX's once traced
+WithError = tuple[jax.Array, jax.Array]  # values, and an estimate of the error of each
 PyTree = TypeVar("PyTree")
 ROUNDING = 1e-9  # numbers that differ by a smaller share are the same
+CERTAIN = 1e-15  # a chance stays this far from 0 and 1, so that its quantile is finite
 Seed = int | jax.Array  # a number, or a key of JAX's
 
 
@@ -64,3 +67,13 @@ def cycled(rows: Array) -> Any:
 def epsilon() -> float:
     """The rounding of the caller's precision."""
     return float(jnp.finfo(jnp.result_type(float)).eps)
+
+
+def smallest(like: Array) -> float:
+    """The least positive number in the precision of an array."""
+    return float(jnp.finfo(like.dtype).tiny)
+
+
+def bounds(x: Array) -> Any:
+    """The least and the greatest of the rows, along a first axis."""
+    return namespace(x).stack([x.min(axis=0), x.max(axis=0)])

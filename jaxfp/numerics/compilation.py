@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.settings import own_settings
 
 _THREADS = 8
@@ -68,28 +69,13 @@ class quick_jit:
             return quick_jit.store(self.outermost, self._static, arguments)
 
 
-def compile_together(calls: Iterable[tuple[quick_jit, tuple[Any, ...]]]) -> None:
-    """Compile each function for its arguments on another core, while the next is traced."""
-    if quick_jit.store is not None or jax.config.values["jax_disable_jit"]:
-        return
-    settings = inherited_settings()
-
-    def build(lowered: Any) -> None:
-        with settings(), jax.core.eval_context():  # JAX finds code by these settings
-            lowered.compile()
-
-    with ThreadPoolExecutor() as pool, jax.core.eval_context():
-        for function, arguments in calls:
-            pool.submit(build, function.outermost.lower(*arguments))
-
-
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
     """`map`, in threads. XLA runs one thread's programs in turn, and a small one fills one core."""
     items, settings = list(items), inherited_settings()
     if len(items) < 2 or jax.default_backend() != "cpu":
         return [function(item) for item in items]
 
-    def run(item: Any) -> Any:
+    def run(item: object) -> Any:
         with settings():
             return jax.block_until_ready(function(item))
 
@@ -139,5 +125,5 @@ def over_devices(function: Callable[[Any, Any], Any], shared: object, rows: obje
         in_specs=(PartitionSpec(), split),
         out_specs=split,
         check_vma=False,
-    )(shared, jax.tree.map(lambda a: a[index], rows))
-    return jax.tree.map(lambda a: a[:count], result)
+    )(shared, take(rows, index))
+    return take(result, slice(count))

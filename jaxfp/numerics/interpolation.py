@@ -5,6 +5,7 @@ six-point polynomials at points that move, with derivatives that are cheap to re
 """
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -42,7 +43,7 @@ class Stencil(NamedTuple):
         return matrix
 
 
-def lagrange_weights(at: Array, points: Any) -> Any:
+def lagrange_weights(at: Array, points: Sequence | np.ndarray) -> Any:
     """The weight of each of the points, along a new first axis."""
     gaps = [at - point for point in points]
     before, after = [1.0, gaps[0]], [1.0, gaps[-1]]
@@ -63,7 +64,7 @@ def even_stencil(position: Array, size: int) -> Stencil:
     return Stencil(first.astype(int), lagrange_weights(position - first, range(POINTS)))
 
 
-def _powers(order: int, dtype: Any) -> np.ndarray:
+def _powers(order: int, dtype: np.dtype) -> np.ndarray:
     """Row p holds the coefficient of u**p in each weight, or in a derivative of it."""
     powers = np.linalg.inv(np.vander(np.arange(POINTS) - _MIDDLE, increasing=True))
     return np.polynomial.polynomial.polyder(powers, order).astype(dtype)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 
 from jaxfp.numerics.arrays import Array
 
+_FLOOR = 1e-30  # under a square root, whose derivative at zero is infinite
+
 # Accelerators multiply float32 at reduced precision by default, which squaring would amplify.
 matmul = partial(jnp.matmul, precision="highest")
 einsum = partial(jnp.einsum, precision="highest")
@@ -14,6 +16,10 @@ einsum = partial(jnp.einsum, precision="highest")
 
 def determinant(m: jax.Array) -> jax.Array:
     return m[..., 0, 0] * m[..., 1, 1] - m[..., 0, 1] * m[..., 1, 0]
+
+
+def trace(m: jax.Array) -> jax.Array:
+    return m[..., 0, 0] + m[..., 1, 1]
 
 
 def matrix(a: Array, b: Array, c: Array, d: Array) -> jax.Array:
@@ -46,9 +52,9 @@ def cholesky(m: jax.Array) -> jax.Array:
 
 def growth_rate(m: jax.Array) -> jax.Array:
     """The largest real part of the eigenvalues."""
-    half = (m[..., 0, 0] + m[..., 1, 1]) / 2
+    half = trace(m) / 2
     square = (m[..., 0, 0] - half) ** 2 + m[..., 0, 1] * m[..., 1, 0]
-    return half + jnp.sqrt(jnp.maximum(square, 1e-30))
+    return half + jnp.sqrt(jnp.maximum(square, _FLOOR))
 
 
 def rotation(angle: jax.Array) -> jax.Array:

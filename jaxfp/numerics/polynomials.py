@@ -6,9 +6,11 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermevander
 from scipy import linalg
 
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import ROUNDING, TINY, Array
 
 FAR = 7.0  # standard deviations, beyond which polynomials are not to be trusted
+_RIDGE = 1e-10  # lets a sample with few distinct values be factored
+_SERIES = 1e-3  # below this, four terms of `exprel` are exact
 
 
 def chebyshev(s: jax.Array, count: int) -> jax.Array:
@@ -33,14 +35,14 @@ class Polynomials:
     """Polynomials of a few variables, ordered by degree and orthonormal on a sample."""
 
     def __init__(self, sample: np.ndarray, degree: int) -> None:
-        self.mean, self.scale = sample.mean(axis=0), sample.std(axis=0) + 1e-9
+        self.mean, self.scale = sample.mean(axis=0), sample.std(axis=0) + ROUNDING
         orders = np.array(list(np.ndindex(*[degree + 1] * sample.shape[1])))
         orders = orders[np.argsort(orders.sum(axis=1), kind="stable")]
         self.orders = orders[orders.sum(axis=1) <= degree]
         self.degrees = self.orders.sum(axis=1)
         table = self._raw(sample)[0]
         gram = table.T @ table / len(table)
-        root = linalg.cholesky(gram + np.diag(1e-10 * np.diag(gram) + 1e-300))
+        root = linalg.cholesky(gram + np.diag(_RIDGE * np.diag(gram) + TINY))
         self.mixing = linalg.solve_triangular(root, np.eye(len(root)))
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,6 +68,6 @@ def chebyshev_points(count: int) -> np.ndarray:
 
 def exprel(z: Array) -> jax.Array:
     """(exp(z) - 1) / z."""
-    small = jnp.abs(z) < 1e-3
+    small = jnp.abs(z) < _SERIES
     safe = jnp.where(small, 1, z)
     return jnp.where(small, 1 + z / 2 * (1 + z / 3 * (1 + z / 4)), jnp.expm1(safe) / safe)

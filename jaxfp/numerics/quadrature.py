@@ -43,6 +43,13 @@ def running_sum(increments: jax.Array) -> jax.Array:
     return matmul(increments, jnp.asarray(signs, increments.dtype))
 
 
+def outward_sum(increments: Array, above: Array) -> Any:
+    """The same, from the vertex below the first increment that is `above`."""
+    xp = namespace(increments, above)
+    up, down = xp.cumsum(increments * above), xp.cumsum((increments * ~above)[::-1])[::-1]
+    return xp.append(0.0, up) - xp.append(down, 0.0)
+
+
 def log_cells(values: Array) -> Any:
     """log of the integral of exp(values) over each cell; fourth order, and exact when linear."""
     xp = namespace(values)

@@ -6,15 +6,18 @@ and then the values of `model.forcing`, unless the process has been frozen.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, is_traced
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import in_batches
 
 _BLOCK = 512
 
@@ -35,15 +38,11 @@ def tabulate(process: Process, x: jax.Array) -> Coefficients:
     """D1 and D2 at each point; both are zero where either is not finite."""
     evaluate = jax.vmap(lambda p, point: Process.coefficients(*at_point(p, point)), (None, 0))
     drift, diffusion = evaluate(jax.lax.stop_gradient(process), x)
-    good = (
-        (jnp.isfinite(drift) & jnp.isfinite(diffusion).reshape(*drift.shape, -1).all(-1))
-        .reshape(len(x), -1)
-        .all(-1)
-    )
+    values = jnp.hstack([drift.reshape(len(x), -1), diffusion.reshape(len(x), -1)])
     # A square root at zero is finite, but its derivative is not.
-    good &= (diffusion != 0).reshape(len(x), -1).any(-1)
+    good = jnp.isfinite(values).all(1) & values[:, process.dim :].any(1)
 
-    def mask(value: jax.Array, other: Any) -> jax.Array:
+    def mask(value: jax.Array, other: ArrayLike) -> jax.Array:
         return jnp.where(good.reshape(-1, *[1] * (value.ndim - 1)), value, other)
 
     # Masking the result is not enough: a NaN there would still reach the gradient.
@@ -60,11 +59,8 @@ def coefficients(process: Process, x: Array) -> Coefficients:
 
 def in_blocks(function: Callable, process: Process, x: Array) -> Any:
     """Apply a `quick_jit` function of points in blocks of two sizes, so that little is compiled."""
-    points = np.asarray(x, dtype=float)
-    size = _BLOCK if len(points) <= 8 * _BLOCK else 8 * _BLOCK
-    points = np.concatenate([points, np.repeat(points[-1:], -len(points) % size, axis=0)])
-    blocks = [function(process, points[i : i + size]) for i in range(0, len(points), size)]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[: len(x)], *blocks)
+    size = _BLOCK if len(x) <= 8 * _BLOCK else 8 * _BLOCK
+    return in_batches(partial(function, process), np.asarray(x, dtype=float), size, float)
 
 
 @quick_jit

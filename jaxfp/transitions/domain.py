@@ -14,18 +14,21 @@ def periods(process: Process) -> np.ndarray:
     return process.model.domain.periods
 
 
+def period_of(process: Process) -> float:
+    """Of a ring in one dimension."""
+    return process.upper[0] - process.lower[0]
+
+
 def wrap(process: Process, x: Array, seam: Array | None = None) -> Any:
     """Each periodic variable within one turn from `seam`, by default the domain's low end."""
     if not any(process.periodic):
         return x
     if process.dim == 1 and seam is None:
-        return process.lower[0] + (x - process.lower[0]) % (process.upper[0] - process.lower[0])
-    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
+        return process.lower[0] + (x - process.lower[0]) % period_of(process)
     xp = namespace(x, seam)
-    low, period = (
-        xp.broadcast_to(xp.asarray(a, x.dtype), x.shape) for a in (lower, periods(process))
-    )
-    return xp.where(np.broadcast_to(process.periodic, x.shape), low + (x - low) % period, x)
+    lower = np.where(process.periodic, process.lower, 0.0) if seam is None else seam
+    low, period = (xp.asarray(a, x.dtype) for a in (lower, periods(process)))
+    return xp.where(np.array(process.periodic), low + (x - low) % period, x)
 
 
 def limits(process: Process) -> np.ndarray:
@@ -44,3 +47,9 @@ def allowed(process: Process, x: Array) -> Any:
     x = wrap(process, xp.where(xp.isfinite(x), x, np.nan))
     inside = (x >= process.lower[0]) & (x <= process.upper[0])
     return inside & (coefficients(process, x)[1] > 0)
+
+
+def masked_density(log_p: Array, possible: Array, known: Array) -> Any:
+    """Minus infinity at states that the process cannot take, and NaN at those not known."""
+    xp = namespace(log_p, possible, known)
+    return xp.where(known, xp.where(possible, log_p, -np.inf), np.nan)

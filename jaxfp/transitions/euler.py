@@ -1,4 +1,7 @@
-"""The Euler approximation as a likelihood of its own."""
+"""The Euler approximation as a likelihood of its own.
+
+See Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Equations".
+"""
 
 from dataclasses import replace
 

@@ -10,27 +10,28 @@ from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced
+from jaxfp.numerics.arrays import Array, is_traced
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.coefficients import in_blocks
 
+_QUANTILES = np.linspace(0.01, 0.99, 32)
+_AT_WALL = 1e-6  # of the way from a wall to a state, where the noise is that of the wall
 
-def local_terms(process: Process, x: Any) -> jax.Array:
+
+def local_terms(process: Process, x: Array) -> jax.Array:
     """D1, D2, the rate and the law's arguments at one state."""
     return jnp.stack([*process.coefficients(x), *process.jump_terms(x).values()])
 
 
-def _tabulate(process: Process, x: jax.Array) -> jax.Array:
+@quick_jit
+def tabulate_terms(process: Process, x: jax.Array) -> jax.Array:
     evaluate = jax.vmap(local_terms, (None, 0))
     good = jnp.isfinite(evaluate(jax.lax.stop_gradient(process), x)).all(axis=1)
     # Masking the result is not enough: a NaN there would still reach the gradient.
     return jnp.where(good[:, None], evaluate(process, jnp.where(good, x, x[good.argmax()])), 0)
 
 
-tabulate_terms = quick_jit(_tabulate)
-
-
-def terms_at(process: Process, x: jax.Array | np.ndarray) -> Any:
+def terms_at(process: Process, x: Array) -> Any:
     """`local_terms` at each state, in NumPy unless traced; zeros where the model is not finite."""
     return (
         tabulate_terms(process, x)
@@ -44,7 +45,7 @@ def jumps_of(process: Process) -> Jumps:
     return process.model.jumps
 
 
-def jump_moments(law: str, sizes: Any) -> tuple[Any, Any]:
+def jump_moments(law: str, sizes: Array | list) -> tuple[Any, Any]:
     """The mean and the variance of one jump. The law's arguments run along the first axis."""
     if law == "normal":
         return sizes[0], sizes[1] ** 2
@@ -55,7 +56,7 @@ def jump_moments(law: str, sizes: Any) -> tuple[Any, Any]:
     return mean, 2 * (p * up**2 + (1 - p) * down**2) - mean**2
 
 
-def terms_allowed(process: Process, terms: Any) -> Any:
+def terms_allowed(process: Process, terms: Array) -> Any:
     """Whether D2 is positive, and the rate and the sizes are within their limits, in every row."""
     jumps = jumps_of(process)
     low, high = np.transpose([jumps.limits(name) for name, _ in jumps.terms])
@@ -66,7 +67,7 @@ def probes_over(record: Record) -> np.ndarray:
     """States all over the data."""
     extent = record.extent
     even = np.linspace(extent.low, extent.high, 32)
-    return np.append(even, np.quantile(extent.sample.x0, np.linspace(0.01, 0.99, 32)))
+    return np.append(even, np.quantile(extent.sample.x0, _QUANTILES))
 
 
 def check_terms(process: Process, x: np.ndarray) -> None:
@@ -95,7 +96,7 @@ def check_wall(process: Process, x0: np.ndarray, lag: np.ndarray) -> None:
     if np.isinf(wall):
         return
     x = x0[k := np.argmin((x0 - wall) / np.sqrt(lag))]
-    near, here = terms_at(process, wall + (x - wall) * np.array([1e-6, 1]))[:, 1]
+    near, here = terms_at(process, wall + (x - wall) * np.array([_AT_WALL, 1]))[:, 1]
     if near > here / 2 and x - wall < 3 * np.sqrt(2 * here * lag[k]):
         raise ModelError(
             f"The noise does not vanish at {wall:g}, and steps from {x:g} would be reflected "

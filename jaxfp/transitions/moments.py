@@ -1,9 +1,7 @@
 """The naive likelihood: one Gaussian step, which needs only the Kramers-Moyal moments."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,6 +10,7 @@ from jaxfp.data.transitions import Pairs
 from jaxfp.model.coordinate import Coordinate, middle_and_spread
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import RANK, Array, namespace
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.coefficients import Coefficients, tabulate
 from jaxfp.transitions.domain import periods
 from jaxfp.transitions.protocol import Stages, TabulatedPlan
@@ -20,8 +19,7 @@ from jaxfp.transitions.traced_pairs import TracedPairs
 _ONE_TURN = 1.01  # angles within this many turns came wrapped, and perhaps rounded
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Moments(TabulatedPlan):
     """Means over the record, split by the state that each transition starts from."""
 
@@ -82,7 +80,7 @@ def start_and_step(process: Process, record: Record, pairs: Pairs) -> tuple[Any,
     d = process.dim
     x0, step = pairs.x0.reshape(-1, d), (pairs.x1 - pairs.x0).reshape(-1, d)
     for axis in np.flatnonzero(process.periodic):
-        low, period = process.lower[axis], process.upper[axis] - process.lower[axis]
+        low, period = process.lower[axis], periods(process)[axis]
         x0 = x0.copy()
         x0[:, axis] = low + (x0[:, axis] - low) % period
         if np.atleast_1d(record.extent.high - record.extent.low)[axis] < _ONE_TURN * period:
@@ -101,10 +99,8 @@ def nodes_of(process: Process, record: Record, pairs: Pairs) -> np.ndarray:
 
 def single_moments(process: Process, record: Record, pairs: Pairs) -> Moments:
     """A node for every transition."""
-    step, weights = (
-        start_and_step(process, record, pairs)[1],
-        np.full(len(pairs.lag), 1 / len(pairs.lag)),
-    )
+    step = start_and_step(process, record, pairs)[1]
+    weights = np.full(len(step), 1 / len(step))
     return _weighted(nodes_of(process, record, pairs), step, pairs.lag, weights)
 
 

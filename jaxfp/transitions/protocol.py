@@ -15,6 +15,7 @@ from jaxfp.errors import InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.traced_pairs import TracedPairs
 
 Terms = Callable[[Process], Any]  # log p of every transition, in the record's order
@@ -87,8 +88,7 @@ class TabulatedPlan(Plan):
         return value, _pull_back(table, process, nodes, cotangent)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Sum(Plan):
     """Each part keeps its own compiled code."""
 

@@ -3,10 +3,8 @@
 Each observation is pooled with draws from the model's law for it, and the pool is matched one to
 one with points that are each uniform on the cube. Under the model the observation is just another
 member of its pool, so its point is exactly uniform, however few the draws. Their number decides
-only how closely that point follows Rosenblatt's transform.
+only how closely that point follows the transform of Rosenblatt (1952).
 """
-
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,14 +15,15 @@ from scipy.stats import qmc
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import padded
+from jaxfp.numerics.arrays import CERTAIN, Seed, padded
 from jaxfp.simulate.inputs import as_key
 from jaxfp.simulate.sample import endpoints
+from jaxfp.transitions.domain import periods
 
 _DRAWS = 1 << 20  # in all, unless the pools would be smaller than 32
 
 
-def uniforms(process: Process, record: Record, key: Any = 0) -> np.ndarray:
+def uniforms(process: Process, record: Record, key: Seed = 0) -> np.ndarray:
     """Shape (n, d), or (n,) if d = 1: independent and uniform on (0, 1) if the model is true.
 
     Column j tells where coordinate j fell, given the coordinates before it.
@@ -42,7 +41,7 @@ def uniforms(process: Process, record: Record, key: Any = 0) -> np.ndarray:
     design = qmc.Sobol(d, seed=rng).random(size)
     found = np.empty((n, d))
     for i, place in enumerate(order.argmin(axis=1)):
-        points = np.clip((design + rng.random(d)) % 1, 1e-15, 1 - 1e-15)
+        points = np.clip((design + rng.random(d)) % 1, CERTAIN, 1 - CERTAIN)
         cost = distance.cdist(scores[i], special.ndtri(points), "sqeuclidean")
         _, partner = optimize.linear_sum_assignment(cost)
         found[i] = points[partner[place]]
@@ -72,7 +71,7 @@ def _draws(process: Process, record: Record, pairs: Pairs, key: jax.Array, m: in
 def _unwrapped(process: Process, pools: np.ndarray) -> np.ndarray:
     """Cut each ring opposite to the pool's mean direction."""
     for axis in np.flatnonzero(process.periodic):
-        turns = np.exp(2j * np.pi * pools[..., axis] / (process.upper[axis] - process.lower[axis]))
+        turns = np.exp(2j * np.pi * pools[..., axis] / periods(process)[axis])
         pools[..., axis] = np.angle(turns * turns.mean(axis=1, keepdims=True).conj())
     return pools
 

@@ -1,17 +1,25 @@
-"""The stationary law, by quadrature on a mesh that follows it. Runs traced or in NumPy."""
+"""The stationary law, by quadrature on a mesh that follows it. Runs traced or in NumPy.
 
-from dataclasses import dataclass, field
+It is exp(∫ D1/D2 dx) / D2, as in Risken (1989), "The Fokker-Planck Equation".
+"""
+
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, constant, namespace
+from jaxfp.numerics.arrays import Array, constant, epsilon, is_traced, namespace
 from jaxfp.numerics.interpolation import even_stencil
-from jaxfp.numerics.quadrature import integrate_cells, log_cells, log_sum, quadrature_points
+from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.numerics.quadrature import (
+    integrate_cells,
+    log_cells,
+    log_sum,
+    outward_sum,
+    quadrature_points,
+)
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import allowed, wrap
 from jaxfp.transitions.grid.boundaries import (
@@ -19,9 +27,9 @@ from jaxfp.transitions.grid.boundaries import (
     OUTWARD,
     Ends,
     Span,
+    bulk_of,
     domain_of,
     find_ends,
-    span_of,
 )
 from jaxfp.transitions.grid.chart import Axis
 
@@ -29,6 +37,8 @@ _CELLS = 682  # so that the quadrature points just fill a block
 _DEPTH = 50  # the mesh ends where the mass has fallen by this many factors of e
 NO_LAW_IF_FORCED = "With time or inputs there is no stationary law. Use initial='conditional'."
 _NOTHING = -1e30
+_INVALID = 1e34  # as log D2, it outweighs any exponent
+_LEAST_SCALE = 1e-3  # of the place of states that hardly differ
 NO_LAW = (
     "The model has no stationary law with these parameters: nothing holds the process back, so "
     "its density cannot be normalised. Give it a restoring drift, or a domain with two ends."
@@ -36,16 +46,15 @@ NO_LAW = (
 _DECAYS = 1e-4, 1e12  # per cell; a tail that falls more slowly has no finite mass
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Mesh:
+@pytree
+class LawMesh:
     axis: Axis
     range: Any  # of t
     nodes: Any  # every third is a vertex
     stretch: Any  # dx per cell at each
     distance: Any  # (2, 2): of the last two vertices of each side from the pole of its tail
     open: Any  # whether there are states beyond each end
-    periodic: bool = field(metadata={"static": True})
+    periodic: bool = static()
 
     def position(self, x: Array) -> Any:
         return (self.axis.forward(x) - self.range[0]) / (self.range[1] - self.range[0]) * _CELLS
@@ -54,37 +63,34 @@ class Mesh:
         return even_stencil(self.position(x), _CELLS + 1).apply(table)
 
 
-def mesh_between(process: Process, ends: Ends, low: float | Array, high: float | Array) -> Mesh:
+def mesh_between(process: Process, ends: Ends, low: float | Array, high: float | Array) -> LawMesh:
     xp = namespace(ends, low, high)
     low, high = xp.asarray(low), xp.asarray(high)
     start, stop = ends.axis.forward(xp.stack([low, high]))
     x, dx_dt = ends.axis.backward(start + (stop - start) * quadrature_points(_CELLS))
     x = xp.concatenate([low[None], xp.clip(x[1:-1], low, high), high[None]])
     outer = x[np.array([[0, 3], [-1, -4]])]
-    poles = xp.stack([ends.axis.low_pole, ends.axis.high_pole])
-    distance = xp.abs(outer - xp.where(ends.singular, poles, ends.axis.centre)[:, None])
+    distance = xp.abs(outer - xp.where(ends.singular, ends.axis.poles, ends.axis.centre)[:, None])
     beyond = ~(ends.wall & (xp.stack([low, high]) == ends.limits)) & (not process.periodic[0])
     stretch = dx_dt * (stop - start) / _CELLS
     distance = xp.where(distance > 0, distance, stretch[0])
-    return Mesh(
+    return LawMesh(
         ends.axis, xp.stack([start, stop]), x, stretch, distance, beyond, process.periodic[0]
     )
 
 
-def exponent(process: Process, mesh: Mesh) -> tuple[Any, Any]:
+def exponent(process: Process, mesh: LawMesh) -> tuple[Any, Any]:
     """∫ D1/D2 dx from the centre, and log D2, at the vertices. The second is huge if invalid."""
     xp = namespace(process, mesh)
     drift, diffusion = coefficients(process, mesh.nodes)
     valid = diffusion > 0
     diffusion = xp.where(valid, diffusion, 1.0)
     rises = integrate_cells(xp.clip(drift * (mesh.stretch / diffusion), _NOTHING, -_NOTHING))
-    above = mesh.nodes[3::3] > mesh.axis.centre
-    up, down = xp.cumsum(rises * above), xp.cumsum((rises * ~above)[::-1])[::-1]
-    log_diffusion = xp.where(valid, xp.log(diffusion), -1e4 * _NOTHING)[::3]
-    return xp.append(0.0, up) - xp.append(down, 0.0), log_diffusion
+    log_diffusion = xp.where(valid, xp.log(diffusion), _INVALID)[::3]
+    return outward_sum(rises, mesh.nodes[3::3] > mesh.axis.centre), log_diffusion
 
 
-def log_tails(log_density: Array, mesh: Mesh) -> tuple[Any, Any]:
+def log_tails(log_density: Array, mesh: LawMesh) -> tuple[Any, Any]:
     """log of the mass beyond each end, taken as a power law, and whether that is finite."""
     xp = namespace(log_density, mesh)
     reach = xp.log(mesh.distance)
@@ -96,7 +102,7 @@ def log_tails(log_density: Array, mesh: Mesh) -> tuple[Any, Any]:
     return xp.where(mesh.open, tails, _NOTHING), ~mesh.open | (decay > _DECAYS[0])
 
 
-def log_law(process: Process, mesh: Mesh) -> tuple[Any, Any, Any]:
+def log_law(process: Process, mesh: LawMesh) -> tuple[Any, Any, Any]:
     """At the vertices: log(density × D2), and log of the mass per cell. Last, whether it exists."""
     xp = namespace(process, mesh)
     smooth, log_diffusion = exponent(process, mesh)
@@ -122,15 +128,15 @@ def ends_around(process: Process, bulk: Array, scale: float | Array) -> Ends:
     return find_ends(process, Span(xp.stack([bulk[1], bulk[1]]), bulk, time, time))
 
 
-def lay_out(process: Process, x: Array) -> tuple[Mesh, Any]:
+def lay_out(process: Process, x: Array) -> tuple[LawMesh, Any]:
     """A mesh for the law and for the allowed states x, and whether there is a law."""
     xp = namespace(process, x)
     process, x = constant((process, x))
-    bulk = span_of(None, x, None, None).bulk
-    scale = xp.maximum(bulk[2] - bulk[0], 1e-3 * xp.abs(bulk[1]))
+    bulk = given = bulk_of(x)
+    scale = xp.maximum(bulk[2] - bulk[0], _LEAST_SCALE * xp.abs(bulk[1]))
     ends = ends_around(process, bulk, xp.where(scale > 0, scale, 1.0))
     # Stay clear of the rounding next to a singular end; its tail is added as a power law.
-    clear = jnp.finfo(jnp.result_type(float)).eps ** 0.5 * xp.abs(ends.limits) * ends.singular
+    clear = epsilon() ** 0.5 * xp.abs(ends.limits) * ends.singular
     low, high = ends.limits - OUTWARD * xp.minimum(clear, xp.abs(ends.limits - bulk[1]) / 100)
     if process.periodic[0]:
         return mesh_between(process, ends, *domain_of(process)), np.True_
@@ -144,18 +150,17 @@ def lay_out(process: Process, x: Array) -> tuple[Mesh, Any]:
         low, high = states[xp.maximum(first - 1, 0)], states[xp.minimum(last + 1, _CELLS)]
     share = xp.cumsum(xp.exp(mass - mass.max()))
     bulk = xp.interp(share[-1] * np.array(BULK), share, states)
-    bulk = xp.where(exists, bulk, span_of(None, x, None, None).bulk)
+    bulk = xp.where(exists, bulk, given)
     ends = ends_around(process, bulk, xp.where(bulk[2] > bulk[0], bulk[2] - bulk[0], 1.0) / 2)
     low, high = xp.minimum(low, x.min()), xp.maximum(high, x.max())
     return mesh_between(process, ends, *xp.clip(xp.stack([low, high]), *ends.limits)), exists
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Stationary:
+@pytree
+class LineLaw:
     """The law at fixed states, on a fixed mesh. NaN for parameters that have no law."""
 
-    mesh: Mesh
+    mesh: LawMesh
     exists: Any
     x: Any
 
@@ -166,16 +171,16 @@ class Stationary:
         return value + xp.where(held & self.exists, 0, np.nan)
 
 
-def stationary_at(process: Process, x: Array) -> Stationary:
+def stationary_at(process: Process, x: Array) -> LineLaw:
     x = wrap(process, x)
     with np.errstate(all="ignore"):
-        return Stationary(*lay_out(process, x), x)
+        return LineLaw(*lay_out(process, x), x)
 
 
 def _on_line(process: Process, x: Array) -> Any:
     """For flat x; minus infinity at states that the process cannot take."""
-    if namespace(process, x) is not np:
-        return _traced(process, x)
+    if is_traced(process, x):
+        return _traced(process, x)[0]
     if not allowed(process, x).any():
         return np.where(np.isnan(x), np.nan, -np.inf)
     with np.errstate(all="ignore"):
@@ -191,14 +196,12 @@ def _log_stationary(process: Process, x: Array) -> tuple[Any, Any]:
     order = xp.argsort(xp.where(possible, x, np.inf))
     law = stationary_at(process, xp.where(possible, x, x[order[possible.sum() // 2]]))
     possible &= xp.abs(law.mesh.position(law.x) - _CELLS / 2) <= _CELLS / 2 + 1e-2
-    inside = Stationary(law.mesh, law.exists, xp.where(possible, law.x, law.mesh.nodes[_CELLS]))
+    inside = LineLaw(law.mesh, law.exists, xp.where(possible, law.x, law.mesh.nodes[_CELLS]))
     value = xp.where(possible, inside.log_density(process), -np.inf)
     return xp.where(xp.isnan(x), np.nan, value), law.exists
 
 
-@jax.jit
-def _traced(process: Process, x: jax.Array) -> jax.Array:
-    return _log_stationary(process, x)[0]
+_traced = jax.jit(_log_stationary)
 
 
 def stationary_law(process: Process, level: int, x: np.ndarray) -> Any:

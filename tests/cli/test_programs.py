@@ -14,7 +14,7 @@ from jaxfp import Model
 from jaxfp.cli import programs
 from jaxfp.cli.programs import Programs
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import compile_together, quick_jit
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.coefficients import tabulate
 
 X = np.linspace(1, 2, 5)
@@ -69,15 +69,6 @@ def test_a_damaged_program_is_compiled_again(run, tmp_path):
     path.write_bytes(whole[: len(whole) // 2])
     np.testing.assert_allclose(run(tabulate, process, X)[0], -2 * X)
     assert path.stat().st_size > len(whole) // 2
-
-
-def test_what_was_compiled_ahead_is_not_compiled_again(x64, compilations):
-    cube = quick_jit(lambda x: x**3)
-    compile_together([(cube, (X,))])
-    assert compilations
-    compilations.clear()
-    np.testing.assert_allclose(cube(X), X**3, rtol=1e-14)
-    assert compilations == []
 
 
 @quick_jit

@@ -13,7 +13,7 @@ import pytest
 import jaxfp
 from jaxfp.data.convert import as_record
 from jaxfp.model.process import Process
-from jaxfp.transitions.plane.reduction import Reduction
+from jaxfp.transitions.plane.reduction import Coreset
 from jaxfp.transitions.plane.transition import PlaneTransition
 from tests.exact_2d import CASES, distance
 
@@ -92,7 +92,7 @@ def test_a_long_record_is_reduced_without_moving_the_estimate():
     x[np.random.default_rng(1).random(len(x)) < 0.05] = np.nan
     x[50_000] = 12.0
     record = as_record(x, 0.3)
-    few, weights = Reduction(record, Process(case.model, case.truth), 8192).weighted(8192)
+    few, weights = Coreset(record, Process(case.model, case.truth), 8192).weighted(8192)
 
     def scores(pairs):
         def log_p(name, change):

@@ -18,9 +18,10 @@ from jaxfp.simulate import local
 
 _BLUR = 0.5  # the mirror's jump in the drift is smoothed over so many standard deviations of a step
 _WILD = 1e6  # coefficients so many times the usual noise belong to a path that has run away
+_LEAST = 1e-3  # of that smoothing, the nearest that the model is evaluated to a wall
 
 
-class Axis(NamedTuple):
+class DomainAxis(NamedTuple):
     end: float  # the wall at y = 0
     inward: int  # 0 if there is no wall
     length: float
@@ -31,11 +32,11 @@ class Axis(NamedTuple):
         return self.inward != 0 and np.isinf(self.length)
 
 
-def axes(process: Process) -> list[Axis]:
+def axes(process: Process) -> list[DomainAxis]:
     found = []
     for low, high, ring in zip(process.lower, process.upper, process.periodic, strict=True):
         inward = 0 if ring else 1 if np.isfinite(low) else -1 if np.isfinite(high) else 0
-        found.append(Axis({0: 0.0, 1: low, -1: high}[inward], inward, high - low, ring))
+        found.append(DomainAxis({0: 0.0, 1: low, -1: high}[inward], inward, high - low, ring))
     return found
 
 
@@ -65,11 +66,11 @@ class _Folded(NamedTuple):
     side: jax.Array  # 1 in the domain, -1 in its mirror image, and smooth between
 
 
-def _fold(axis: Axis, power: jax.Array, y: jax.Array, blur: jax.Array) -> _Folded:
+def _fold(axis: DomainAxis, power: jax.Array, y: jax.Array, blur: jax.Array) -> _Folded:
     one = jnp.ones_like(y)
     if not axis.inward:
         return _Folded(y, one, 0 * one, one)
-    least = 1e-3 * blur
+    least = _LEAST * blur
     if not axis.half_line:
         past = jnp.mod(y, 2 * axis.length) - axis.length
         distance = jnp.clip(axis.length - jnp.abs(past), least, axis.length - least)

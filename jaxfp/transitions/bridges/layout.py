@@ -38,14 +38,14 @@ class Effort(NamedTuple):
     kernel: bool = False
 
 
-class Ends(NamedTuple):
+class Endpoints(NamedTuple):
     """Transitions, with states of shape (n, d)."""
 
     x1: Any
     x0: Any
     lag: Any
 
-    def unrolled(self, process: Process) -> "Ends":
+    def unrolled(self, process: Process) -> "Endpoints":
         """With x0 moved by whole turns of each ring to within half a turn of x1."""
         period = periods(process)
         turns = np.array(process.periodic) * ((self.x1 - self.x0) / period).round()
@@ -59,7 +59,7 @@ class Schedule(NamedTuple):
     steps: np.ndarray  # for each transition; powers of two
 
 
-def schedule(process: Process, ends: Ends) -> Schedule:
+def schedule(process: Process, ends: Endpoints) -> Schedule:
     """For concrete values. Raises if the method cannot serve them."""
     check_model(process, np.concatenate([ends.x0, ends.x1]))
     n = len(ends.lag)
@@ -77,7 +77,7 @@ def schedule(process: Process, ends: Ends) -> Schedule:
 
 
 def lay_out(
-    ends: Ends, plan: Schedule, key: jax.Array, effort: Effort, weights: float | Array = 1.0
+    ends: Endpoints, plan: Schedule, key: jax.Array, effort: Effort, weights: float | Array = 1.0
 ) -> SimulatedPlan:
     """Only the plan's steps, and the owners of its images, have to be concrete."""
     count, bridges = len(ends.lag), len(plan.images.owner) * effort.repeats
@@ -136,7 +136,7 @@ def check_model(process: Process, states: np.ndarray) -> None:
 
 
 def check_scales(
-    process: Process, orders: Any, powers: Any, found: Scales, x0: np.ndarray, lag: np.ndarray
+    process: Process, orders: Array, powers: Array, found: Scales, x0: np.ndarray, lag: np.ndarray
 ) -> None:
     for j, (axis, name) in enumerate(zip(axes(process), process.model.state, strict=True)):
         if not axis.inward:

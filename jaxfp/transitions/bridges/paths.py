@@ -6,6 +6,11 @@ model every path then has the same weight.
 
 Arrays end in (lanes, paths), and each lane holds one transition after another. Both estimates have
 a value for every step and lane, which is log p where a transition ends.
+
+Sources: Durham and Gallant (2002), Journal of Business & Economic Statistics 20, for importance
+sampling by bridges; Schauer, van der Meulen and van Zanten (2017), Bernoulli 23, for guiding by a
+linear process; Silverman (1986), "Density Estimation for Statistics and Data Analysis", for the
+kernel's width.
 """
 
 import math
@@ -60,7 +65,7 @@ class Linear(NamedTuple):
     flow: jax.Array  # turns an Euler step into one that follows the linear drift
 
 
-class Guide(NamedTuple):
+class Steering(NamedTuple):
     """A path whose next mean is e off the line is pulled by `-(gain e + offset)`."""
 
     gain: jax.Array
@@ -109,7 +114,7 @@ def linearise(process: Process, powers: jax.Array, step: Step) -> Linear:
     return Linear(move, slope, factor(covariances[..., :1])[0], flow)
 
 
-def step_back(after: Arrival, linear: Linear, step: Step) -> tuple[Arrival, Guide]:
+def step_back(after: Arrival, linear: Linear, step: Step) -> tuple[Arrival, Steering]:
     eye, last = identity(linear.slope), step.last
     carry = jnp.where(last, eye, after.carry)
     miss, covariance = jnp.where(last, 0, after.miss), jnp.where(last, 0, after.covariance)
@@ -123,7 +128,7 @@ def step_back(after: Arrival, linear: Linear, step: Step) -> tuple[Arrival, Guid
     # The last step is all pull, and its weight is the density of arriving.
     shrink, _ = factor(eye - jnp.where(last, 0, product(transpose(share), share)))
     arriving = log_determinant(root) + len(eye) / 2 * float(np.log(2 * np.pi))
-    guide = Guide(
+    guide = Steering(
         product(gain, carry),
         apply(gain, miss),
         shrink,
@@ -139,7 +144,7 @@ def guided_bridges(
 ) -> jax.Array:
     """Importance sampling with paths that are steered to the observation."""
 
-    def backward(after: Arrival, step: Step) -> tuple[Arrival, tuple[Guide, jax.Array]]:
+    def backward(after: Arrival, step: Step) -> tuple[Arrival, tuple[Steering, jax.Array]]:
         linear = linearise(process, powers, step)
         before, guide = step_back(after, linear, step)
         return before, (guide, linear.flow)

@@ -5,7 +5,6 @@ stiff region costs only its own steps. The shape is generous, and chunks that st
 skipped, so that one compiled loop serves every level and most records.
 """
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +14,7 @@ import numpy as np
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import power_of_two
 from jaxfp.numerics.interpolation import richardson_correction
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.bridges import chart
 from jaxfp.transitions.bridges.paths import LOST, Step, guided_bridges, kernel_estimate
 from jaxfp.transitions.bridges.scales import Images
@@ -24,6 +24,7 @@ _SHORTEST = 256  # steps in a lane
 _ABREAST = 1024  # paths advanced together: enough to fill vector units, few enough for the cache
 _ROOM = 1 << 20  # steps
 _TRUST = 3.0  # a larger gap in log p between two step lengths is no basis for extrapolation
+_FEWEST = 1e-3  # relaxation times in a lag, as a divisor
 
 Course = tuple[jax.Array, jax.Array, jax.Array]  # each bridge's start, way to go, and lag
 
@@ -57,8 +58,7 @@ class Bridges(NamedTuple):
     relaxations: Any
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class SimulatedPlan(Plan):
     x1: Any  # (d, n)
     x0: Any
@@ -69,8 +69,8 @@ class SimulatedPlan(Plan):
     bridges: Bridges
     packing: Packing
     key: jax.Array
-    paths: int = field(metadata={"static": True})
-    kernel: bool = field(metadata={"static": True})
+    paths: int = static()
+    kernel: bool = static()
 
     def loss(self, process: Process) -> jax.Array:
         return -jnp.sum(self.weights * self.terms(process))
@@ -139,7 +139,7 @@ class SimulatedPlan(Plan):
             jnp.where(filling[:, None], 0, spread_out(way) / count[:, None]),
             spread_out(lag) / count,
             spread_out(self.bridges.spread) / jnp.sqrt(count[:, None]),
-            count / (spread_out(self.bridges.relaxations) + 1e-3),
+            count / (spread_out(self.bridges.relaxations) + _FEWEST),
             taken,
             due - taken,
         )

@@ -10,9 +10,9 @@ from jax.extend.core import concrete_or_error
 
 from jaxfp.errors import FitWarning
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import Array, Seed, is_traced, namespace
 from jaxfp.simulate.inputs import as_key
-from jaxfp.transitions.bridges.layout import Effort, Ends, Schedule, lay_out, schedule
+from jaxfp.transitions.bridges.layout import Effort, Endpoints, Schedule, lay_out, schedule
 from jaxfp.transitions.bridges.plan import terms
 from jaxfp.transitions.bridges.scales import (
     NEGLIGIBLE,
@@ -27,7 +27,7 @@ _EFFORT = Effort(repeats=8, refinement=2, fewest_steps=32)
 _NOISY = 0.5  # a difference in log p between two keys
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any, key: Any = 0) -> jax.Array:
+def log_density(process: Process, x1: Array, x0: Array, dt: Array, key: Seed = 0) -> jax.Array:
     """For states of shape (n, d), and one lag or one for each.
 
     Under `jit` or `vmap` nothing can be laid out or raised, so the result is NaN for a transition
@@ -40,7 +40,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, key: Any = 0) -> ja
     x0 = xp.where(missing[:, None], x0[xp.argmin(missing)], x0)
     x1 = xp.where((possible & ~missing)[:, None], x1, x0)
     lag = xp.broadcast_to(xp.asarray(dt, dtype=float), len(x0))
-    ends = Ends(x1, x0, lag).unrolled(process)
+    ends = Endpoints(x1, x0, lag).unrolled(process)
     known = _concrete((process, ends))
     if known is None:
         chosen, served = _fixed_plan(*jax.lax.stop_gradient((process, ends)))
@@ -56,7 +56,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, key: Any = 0) -> ja
     return jnp.where(missing, np.nan, jnp.where(possible, value, -np.inf))
 
 
-def _concrete(tree: Any) -> Any:
+def _concrete(tree: tuple) -> Any:
     """The values, which are known under `grad` too; None under `jit` or `vmap`."""
     try:
         return jax.tree.map(lambda leaf: np.asarray(concrete_or_error(None, leaf)), tree)
@@ -64,7 +64,7 @@ def _concrete(tree: Any) -> Any:
         return None
 
 
-def _fixed_plan(process: Process, ends: Ends) -> tuple[Schedule, jax.Array]:
+def _fixed_plan(process: Process, ends: Endpoints) -> tuple[Schedule, jax.Array]:
     """One bridge for each transition, and whether that is enough."""
     powers = chart_powers(process, vanishing_orders(process, ends.x0.T))
     found = local_scales(process, powers, ends.x1.T, ends.x0.T, ends.lag)

@@ -15,7 +15,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics import stacked
 from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.bridges import chart
-from jaxfp.transitions.bridges.chart import Axis, axes
+from jaxfp.transitions.bridges.chart import DomainAxis, axes
 from jaxfp.transitions.bridges.paths import REACH, axial_points, secants
 
 _RELAXATION = 0.25  # longest step, in relaxation times
@@ -26,6 +26,10 @@ _TREND = 0.1  # largest relative change of the noise in a step along the straigh
 NEGLIGIBLE = 8.0  # in log density, beside the likeliest copy
 _TURNS = 16
 _MOST = 100  # copies of the average transition
+_LEAST_ORDER = 0.1  # D2 that vanishes with a lower power is taken not to vanish
+_LOGARITHMIC = 1.5  # from this power on, the chart is the logarithm
+_ROUGH = 1e-3  # of the longest step, as the size of the noise until that is known
+_ASYMMETRY = 1e-4  # of a correlation, beyond rounding in float32
 
 
 class Scales(NamedTuple):
@@ -56,8 +60,7 @@ class _Rates(NamedTuple):
 def vanishing_orders(process: Process, x: jax.Array) -> jax.Array:
     """(2, d): the power of the distance with which D2 vanishes at y = 0 and at the other wall."""
     d = process.dim
-    found = chart.axes(process)
-    end, inward, length, _ = (np.array(column, x.dtype) for column in zip(*found, strict=True))
+    end, inward, length, _ = np.array(axes(process), x.dtype).T
     reach = jnp.abs(x - end[:, None]).mean(1)
     walls = np.stack([end, end + np.where(np.isfinite(length), length, 0)])
     gap = float(jnp.finfo(x.dtype).eps) ** 0.5 * np.stack([inward, -inward]) * reach
@@ -67,12 +70,12 @@ def vanishing_orders(process: Process, x: jax.Array) -> jax.Array:
     own = jnp.stack([jnp.broadcast_to(diffusion[j, j, j], 4) for j in range(d)], axis=1)
     order = jnp.log2(own[2:] / own[:2]) / 4
     is_wall = np.stack([inward != 0, (inward != 0) & np.isfinite(length)])
-    return jnp.where(is_wall & (order > 0.1), jnp.round(order, 1), 0)
+    return jnp.where(is_wall & (order > _LEAST_ORDER), jnp.round(order, 1), 0)
 
 
-def chart_powers(process: Process, orders: Any) -> jax.Array:
-    half_lines = np.array([axis.half_line for axis in chart.axes(process)])
-    return jnp.where(half_lines, jnp.where(orders[0] < 1.5, 1 - orders[0] / 2, 0), 1)
+def chart_powers(process: Process, orders: Array) -> jax.Array:
+    half_lines = np.array([axis.half_line for axis in axes(process)])
+    return jnp.where(half_lines, jnp.where(orders[0] < _LOGARITHMIC, 1 - orders[0] / 2, 0), 1)
 
 
 @jax.jit
@@ -81,13 +84,13 @@ def local_scales(
 ) -> Scales:
     (start, _), (end, _) = chart.to_chart(process, powers, x0), chart.to_chart(process, powers, x1)
     ends = jnp.stack([start, end], axis=-1)
-    rough = jnp.abs(end - start).max(1)[:, None, None] * 1e-3 + jnp.finfo(lag.dtype).tiny ** 0.5
+    rough = jnp.abs(end - start).max(1)[:, None, None] * _ROUGH + jnp.finfo(lag.dtype).tiny ** 0.5
     moves, covariances = chart.euler_step(process, powers, ends, lag[:, None], rough)
     sizes = jnp.sqrt(stacked.diagonal(covariances))
     spread = jnp.sqrt((sizes**2).mean(-1))
     correlation = covariances / sizes[:, None] / sizes[None]
     coupling = jnp.abs(correlation - stacked.identity(correlation)).max((1, 3))
-    symmetric = (jnp.abs(correlation - stacked.transpose(correlation)) < 1e-4).all((0, 1, 3))
+    symmetric = (jnp.abs(correlation - stacked.transpose(correlation)) < _ASYMMETRY).all((0, 1, 3))
     rates = _rates(process, powers, start, end, lag, spread)
     trend = jnp.abs(jnp.log(sizes[..., -1] / sizes[..., 0])).max(0)
     steps = jnp.maximum(rates.mean, rates.fastest / 2) / _RELAXATION
@@ -161,7 +164,7 @@ class Images(NamedTuple):
     shift: Any
 
 
-def candidates(axis: Axis, power: Any, found: Scales, j: int) -> tuple[Any, Any, Any]:
+def candidates(axis: DomainAxis, power: Array, found: Scales, j: int) -> tuple[Any, Any, Any]:
     """The sign, shift and cost of copies along axis j, the observation itself first."""
     xp = namespace(found)
     turns = np.array(sorted(range(-_TURNS, _TURNS + 1), key=abs))
@@ -220,7 +223,7 @@ def likeliest_images(
     return Images(rows.repeat(copies), signs, shifts), spent[:, copies:].min(1, initial=np.inf)
 
 
-def wall_chance(axis: Axis, power: Any, found: Scales, j: int) -> Any:
+def wall_chance(axis: DomainAxis, power: Array, found: Scales, j: int) -> Any:
     """The chance that a Brownian bridge between the observations touches a wall of axis j."""
     xp = namespace(found)
     start, end, variance = found.start[j], found.end[j], found.spread[j] ** 2

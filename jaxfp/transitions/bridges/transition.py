@@ -14,9 +14,16 @@ from jaxfp.data.transitions import Pairs
 from jaxfp.errors import InputError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.arrays import Array, constant
 from jaxfp.simulate.inputs import as_key
-from jaxfp.transitions.bridges.layout import Effort, Ends, Schedule, check_record, lay_out, schedule
+from jaxfp.transitions.bridges.layout import (
+    Effort,
+    Endpoints,
+    Schedule,
+    check_record,
+    lay_out,
+    schedule,
+)
 from jaxfp.transitions.bridges.plan import SimulatedPlan, terms
 from jaxfp.transitions.bridges.pointwise import log_density
 from jaxfp.transitions.bridges.scales import NEGLIGIBLE, likeliest_images, local_scales
@@ -130,17 +137,17 @@ class KernelTransition(BridgeTransition):
     levels = len(_efforts)
 
 
-def _ends(process: Process, pairs: Pairs | TracedPairs) -> Ends:
+def _ends(process: Process, pairs: Pairs | TracedPairs) -> Endpoints:
     x1, x0 = (x.reshape(-1, process.dim) for x in (pairs.x1, pairs.x0))
-    return Ends(x1, x0, pairs.lag).unrolled(process)
+    return Endpoints(x1, x0, pairs.lag).unrolled(process)
 
 
-def _terms_at(run: SimulatedPlan, process: Process, count: int, vector: Any) -> np.ndarray:
+def _terms_at(run: SimulatedPlan, process: Process, count: int, vector: Array) -> np.ndarray:
     return np.asarray(terms(run, process.at(vector)))[:count]
 
 
 def _nudged(
-    function: Callable[[Any], np.ndarray], vector: np.ndarray, direction: np.ndarray, base: Any
+    function: Callable[[Any], np.ndarray], vector: np.ndarray, direction: np.ndarray, base: Array
 ) -> tuple[float, np.ndarray]:
     """A step of the right size, whatever the parameter's unit, and the change that it makes.
 

@@ -5,7 +5,7 @@ density changes by a large factor from one cell to the next, the kernel is found
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -17,15 +17,16 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, PyTree, constant
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.coefficients import Coefficients, tabulate
-from jaxfp.transitions.domain import wrap
+from jaxfp.transitions.domain import inside, wrap
 from jaxfp.transitions.grid.boundaries import OUTWARD, Span, domain_of, record_span
 from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, locate, vertex_count
 from jaxfp.transitions.grid.kernel import Kernel, make_chain, solve
 from jaxfp.transitions.grid.kinks import coefficients_on
 from jaxfp.transitions.grid.laplace import solve_in_logs
 from jaxfp.transitions.grid.pointwise import interpolate, nearest_turn
-from jaxfp.transitions.grid.reduction import Reduction
+from jaxfp.transitions.grid.reduction import GridPlan, Reduction
 from jaxfp.transitions.protocol import Plan
 from jaxfp.transitions.traced_pairs import TracedPairs
 
@@ -34,12 +35,11 @@ _STEEP = 0.3  # the typical rise of the potential across a cell, beyond which lo
 _STEEP_AT_WALL = 1.5
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class AdaptivePlan(Plan):
     """A record that is reduced once, on a fine grid, from which its sums move to any other."""
 
-    near: Any  # the fixed plan, for parameters that suit the data
+    near: GridPlan  # the fixed plan, for parameters that suit the data
     span: Span
     typical: Any
     states: Any  # the rest is the `Reduction`, for one transition
@@ -48,22 +48,20 @@ class AdaptivePlan(Plan):
 
     def loss(self, process: Process) -> jax.Array:
         held = jax.lax.stop_gradient(process)
-        near = jax.tree.map(jnp.asarray, self.near.stages().rest)
-        far = ~_suits(near.grid, tabulate(held, near.nodes))
+        near = jax.tree.map(jnp.asarray, replace(self.near, samples=None))
+        far = ~_suits(near.grid, tabulate(held, near.grid.nodes))
         sums = _only_if(far, lambda: self._moved(held, near), near)
         values = coefficients_on(process, sums.grid)
-        table, steps = _kernel(values, sums.grid, sums.lag_grid, self.typical, far)
-        spread = matmul(steps, matmul(sums.squares, steps))
-        return sums.constant + spread / 4 - jnp.sum(sums.weights * table)
+        return sums.loss_with(_kernel(values, sums.grid, sums.lag_grid, self.typical, far))
 
     def outgrown(self, process: Process) -> bool:
-        grid = self.near.stages().rest.grid
+        grid = self.near.grid
         return not _suits(grid, tabulate(process, grid.nodes))
 
     def laid_out(self, process: Process) -> Plan:
         return self.near
 
-    def _moved(self, process: Process, near: Any) -> Any:
+    def _moved(self, process: Process, near: GridPlan) -> GridPlan:
         grid = _lay_out(process, self.span, near.grid.cells)
         stencil = locate(grid.chart, grid.cells, grid.periodic, self.states)
         move = jnp.zeros((len(self.states), vertex_count(grid.cells, grid.periodic)))
@@ -75,46 +73,39 @@ class AdaptivePlan(Plan):
         return replace(near, grid=grid, weights=weights, squares=squares)
 
 
-def adapting(process: Process, record: Record, near: Plan, sums: Reduction) -> AdaptivePlan:
+def adapting(process: Process, record: Record, near: GridPlan, sums: Reduction) -> AdaptivePlan:
     typical = np.quantile(wrap(process, record.sample(2048).x1), _QUANTILES)
-    squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
-    tables = (table / record.n_transitions for table in (sums.weights, squares))
+    tables = sums.means(record.n_transitions)
     return AdaptivePlan(near, record_span(process, record), typical, sums.states, *tables)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TracedGridPlan(Plan):
     """Each transition is interpolated by itself, so the loss is differentiable in the data."""
 
     pairs: TracedPairs
     lag_grid: LagGrid
-    cells: int = field(metadata={"static": True})
+    cells: int = static()
     grid: Grid | None = None  # once it is fixed
 
+    @jax.jit
     def loss(self, process: Process) -> jax.Array:
-        return _traced_loss(self, process)
+        x0, x1, lag, weights = self.pairs[:4]
+        if (grid := self.grid) is None:
+            grid, typical = _grid_for(*constant((self, process)))
+            kernel = _kernel(coefficients_on(process, grid), grid, self.lag_grid, typical, True)
+        else:
+            kernel = solve(coefficients_on(process, grid), grid, self.lag_grid)
+        allowed = inside(process, jnp.stack([x0, x1])).all()
+        x0, x1 = nearest_turn(process, x0, x1)
+        terms = interpolate(kernel, grid, self.lag_grid, x1, x0, lag)
+        return -jnp.sum(weights * terms) * jnp.where(allowed, 1, np.nan)
 
     def outgrown(self, process: Process) -> bool:
         return self.grid is None
 
     def laid_out(self, process: Process) -> Plan:
         return replace(self, grid=_grid_for(*constant((self, process)))[0])
-
-
-@jax.jit
-def _traced_loss(self: TracedGridPlan, process: Process) -> jax.Array:
-    x0, x1, lag, weights = self.pairs[:4]
-    if (grid := self.grid) is None:
-        grid, typical = _grid_for(*constant((self, process)))
-        kernel = _kernel(coefficients_on(process, grid), grid, self.lag_grid, typical, True)
-    else:
-        kernel = solve(coefficients_on(process, grid), grid, self.lag_grid)
-    states = wrap(process, jnp.stack([x0, x1]))
-    allowed = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
-    x0, x1 = nearest_turn(process, x0, x1)
-    terms = interpolate(kernel, grid, self.lag_grid, x1, x0, lag)
-    return -jnp.sum(weights * terms) * jnp.where(allowed, 1, np.nan)
 
 
 @jax.jit

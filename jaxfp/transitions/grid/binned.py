@@ -16,8 +16,10 @@ from jaxfp.data.transitions import Pairs
 from jaxfp.errors import InputError
 from jaxfp.model.coordinate import Coordinate, best_coordinate
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import SQUARABLE, smallest
 from jaxfp.numerics.binning import bin_count, bin_levels
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import batches, pytree
 from jaxfp.numerics.quadrature import gauss_panels
 from jaxfp.transitions.coefficients import Coefficients, tabulate
 from jaxfp.transitions.grid.boundaries import domain_of
@@ -31,6 +33,7 @@ _PANELS = np.sinh(np.linspace(-3, 3, 19))  # in standard deviations about the fo
 _EVEN = np.linspace(0, 1, 25)
 _OFFSET = 0.3  # of the octaves of the lag, so that whole multiples of it lie on no edge
 _DECAYS = 1e-12, 0.98  # over one lag, between which the rate of relaxation is finite
+_SD_PER_MISS = 1.25  # a normal law's deviation over its mean absolute one
 
 
 @dataclass(frozen=True)
@@ -110,13 +113,12 @@ def _choose(process: Process, record: Record, size: int) -> Bins:
     members = np.bincount(row, minlength=size) + 5
     shift = (np.bincount(row, residual, size) + 5 * residual.mean()) / members
     miss = np.abs(residual - shift[row])
-    scale = (np.bincount(row, miss, size) + 5 * (miss.mean() or pooled)) / members * 1.25
+    scale = (np.bincount(row, miss, size) + 5 * (miss.mean() or pooled)) / members * _SD_PER_MISS
     edges = np.quantile((residual - shift[row]) / scale[row], levels)
     return replace(bins, shift=shift, scale=scale, edges=edges)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class BinnedPlan(TabulatedPlan):
     grid: Grid
     lag_grid: LagGrid
@@ -156,14 +158,13 @@ def _expected(self: BinnedPlan, kernel: Kernel) -> jax.Array:
     mass = self.dx * jnp.exp(log_p - jax.lax.stop_gradient(log_p.max(axis=1, keepdims=True)))
     mass *= self.weight[:, None] / mass.sum(axis=1, keepdims=True)
     expected = jax.ops.segment_sum(mass.ravel(), self.cell.ravel(), self.counts.size)
-    return expected.reshape(self.counts.shape) + float(jnp.finfo(mass.dtype).tiny) ** 0.45
+    return expected.reshape(self.counts.shape) + smallest(mass) ** SQUARABLE
 
 
 def binned_likelihood(table: Histogram, grid: Grid, lag_grid: LagGrid) -> BinnedPlan:
-    # Repeat the starts, with no weight, up to one of a few sizes.
-    count = len(table.row)
-    index = np.arange(-(-count // 16) * 16)
-    weight, index = table.weight[index % count] * (index < count), index % count
+    # Repeat the last start, with no weight, up to one of a few sizes.
+    index = batches(len(table.row), 16).ravel()
+    weight = np.pad(table.weight, (0, len(index) - len(table.row)))
     x0 = table.bins.coordinate.inverse(table.u0)
     x1, dx, column = _quadrature(table, grid, x0)
     cell = table.row[:, None] * table.counts.shape[1] + column

@@ -40,10 +40,12 @@ class Ends(NamedTuple):
     singular: Any  # the limit is just short of a point where the coefficients degenerate
 
 
-def span_of(edges: Array | None, typical: Array, shortest: Any, longest: Any) -> Span:
-    xp = namespace(typical)
-    bulk = xp.sort(typical)[(np.array(BULK) * len(typical)).astype(int)]
-    return Span(edges, bulk, shortest, longest)
+def bulk_of(states: Array) -> Array:
+    return namespace(states).sort(states)[(np.array(BULK) * len(states)).astype(int)]
+
+
+def span_of(edges: Array | None, typical: Array, shortest: object, longest: object) -> Span:
+    return Span(edges, bulk_of(typical), shortest, longest)
 
 
 def record_span(process: Process, record: Record) -> Span:
@@ -121,8 +123,8 @@ def _layers(process: Process, ends: Array, centre: Array, scale: Array, lag: Arr
     probes = ends[:, None] - OUTWARD[:, None] * depth
     drift, diffusion = (c.reshape(2, -1) for c in coefficients(process, probes.ravel()))
     at_end = diffusion[:, :1]
-    calm = (diffusion < 2 * at_end) & (2 * diffusion > at_end)
-    calm &= xp.abs(drift - drift[:, :1]) * depth <= 2 * at_end
-    reach = xp.max(xp.where(xp.cumsum(~calm, axis=1) == 0, depth, 0), axis=1)
+    alike = (diffusion < 2 * at_end) & (2 * diffusion > at_end)
+    alike &= xp.abs(drift - drift[:, :1]) * depth <= 2 * at_end
+    reach = xp.max(xp.where(xp.cumsum(~alike, axis=1) == 0, depth, 0), axis=1)
     layer = xp.minimum(reach, xp.sqrt(2 * lag * xp.maximum(at_end[:, 0], 0)))
     return xp.where(layer > _THINNEST * xp.abs(ends), layer, 0)

@@ -22,6 +22,10 @@ class Axis(NamedTuple):
     width: Any
 
     @property
+    def poles(self) -> Any:
+        return namespace(self).stack([self.low_pole, self.high_pole])
+
+    @property
     def unit(self) -> Any:
         """The change of v over which the link bends."""
         return 1 / (1 / (self.centre - self.low_pole) + 1 / (self.high_pole - self.centre))

@@ -7,6 +7,9 @@ and the Fourier series at long ones.
 Mehler's kernel serves where a grid fails: under a drift that is strong across a cell, or in far
 tails. Paths there keep close to one route, and decay at the rate V = a²/4 + a'/2, with a the drift.
 Along the route V is taken as a parabola.
+
+The kernel is that of Mehler (1866); the potential V is in Risken (1989), "The Fokker-Planck
+Equation".
 """
 
 from typing import NamedTuple
@@ -19,6 +22,9 @@ from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import running_sum
 
 _TRUSTED = 0.02  # an estimated error of log p, beyond which a grid with a rise of 1 is better
+# Lags, over the squared length, below which the images converge faster than the series.
+_IMAGES_AT_WALLS, _IMAGES_ON_RING = 0.06, 0.028
+_SERIES = 0.05  # below this t², Mehler's closed forms lose their digits
 
 
 def between_walls(y: jax.Array, lags: jax.Array) -> jax.Array:
@@ -26,10 +32,10 @@ def between_walls(y: jax.Array, lags: jax.Array) -> jax.Array:
     low, high = (y - y[0]) / length, (y[-1] - y) / length
     gap = low - low[:, None]
     time = (lags / length**2)[:, None, None]
-    short = time < 0.06
+    short = time < _IMAGES_AT_WALLS
     mirrors = (low * low[:, None], high * high[:, None], 1 - gap, 1 + gap)
     images = 1 + sum(jnp.exp(mirror * (-1 / time)) for mirror in mirrors)
-    waves = np.pi * np.arange(6.0)
+    waves = np.pi * np.arange(6)
     modes = jnp.cos(low[:, None] * waves)
     amplitude = jnp.exp(-(waves**2) * time) * np.where(waves > 0, 2.0, 1.0)
     series = matmul(modes * amplitude * jnp.sqrt(4 * np.pi * time), modes.T)
@@ -39,7 +45,7 @@ def between_walls(y: jax.Array, lags: jax.Array) -> jax.Array:
 def on_ring(y: jax.Array, length: jax.Array, drift: jax.Array, lags: jax.Array) -> jax.Array:
     gap = (y - y[:, None]) / length
     time = (lags / length**2)[:, None, None]
-    short = time < 0.028
+    short = time < _IMAGES_ON_RING
     shift = drift * length * time
     shift += jnp.round(gap - shift)
     offset = gap - shift
@@ -57,7 +63,7 @@ def on_ring(y: jax.Array, length: jax.Array, drift: jax.Array, lags: jax.Array) 
 class Harmonic(NamedTuple):
     value: jax.Array  # log of the symmetrised kernel over the free one
     push: jax.Array  # the rise of U across a cell
-    doubt: jax.Array  # its estimated error, over that of the grid
+    error: jax.Array  # its estimated error, over that of the grid
 
 
 def harmonic_share(present: Harmonic, pilot: Harmonic) -> jax.Array:
@@ -66,8 +72,8 @@ def harmonic_share(present: Harmonic, pilot: Harmonic) -> jax.Array:
     It follows the layout's parameters, or its slope would enter the gradient. The present ones
     only have a veto, which keeps an optimiser from exploiting a form that no longer holds.
     """
-    veto = _smoothstep(2 - jax.lax.stop_gradient(present.doubt) / 4)
-    return _smoothstep(pilot.push - 0.5) * _smoothstep(2 - pilot.doubt) * veto
+    veto = _smoothstep(2 - jax.lax.stop_gradient(present.error) / 4)
+    return _smoothstep(pilot.push - 0.5) * _smoothstep(2 - pilot.error) * veto
 
 
 def harmonic(
@@ -100,17 +106,22 @@ def harmonic(
     level = jnp.where(apart, gaps[1] * inverse, decay)
     tilt = jnp.where(apart, (decay - decay[:, None]) * inverse, force)
     bend = jnp.where(apart, (force - force[:, None]) * inverse, slope**2 / 2)
-    sag, give, loss = _mehler(bend * lags**2 / 2)
-    value = lags * (tilt**2 * lags**2 * give / 12 - level) + gaps[0] ** 2 * sag / (4 * lags) - loss
+    quadratic, damping, log_width = _mehler(bend * lags**2 / 2)
+    value = (
+        lags * (tilt**2 * lags**2 * damping / 12 - level)
+        + gaps[0] ** 2 * quadratic / (4 * lags)
+        - log_width
+    )
 
-    # What the parabola leaves out grows with how far the route strays from the straight one.
-    stray = jnp.abs(tilt) * lags**2 * give / 4 + jnp.sqrt(lags) / 2
+    # What the parabola leaves out grows with how far the route departs from the straight one.
+    deviation = jnp.abs(tilt) * lags**2 * damping / 4 + jnp.sqrt(lags) / 2
     local = slope * (jnp.roll(slope, -1) - slope) / forth
     third = jnp.abs(jnp.where(apart, (slope**2 - slope[:, None] ** 2) * inverse / 2, local))
-    skew = jnp.abs((force + force[:, None]) / 2 - tilt)
-    bulge = jnp.abs((decay + decay[:, None]) / 2 - bend * gaps[0] ** 2 / 12 - level)
+    cubic = jnp.abs((force + force[:, None]) / 2 - tilt)
+    quartic = jnp.abs((decay + decay[:, None]) / 2 - bend * gaps[0] ** 2 / 12 - level)
     error = lags * (
-        stray * (skew / 2 + third * stray**2 / 4) + bulge * jnp.minimum(stray * jnp.abs(inverse), 1)
+        deviation * (cubic / 2 + third * deviation**2 / 4)
+        + quartic * jnp.minimum(deviation * jnp.abs(inverse), 1)
     )
     cell = (back + forth) / 2
     push = cell * (jnp.abs(drift) + 2 * cell * jnp.abs(slope))
@@ -120,8 +131,8 @@ def harmonic(
 
 def _mehler(square: jax.Array) -> tuple[jax.Array, ...]:
     """1 + t²/3 - t coth t, 3 (t - tanh t) / t³ and log(sinh 2t / 2t) / 2, given t²."""
-    small, q = square < 0.05, jnp.clip(square, -0.5, 0.05)
-    t = jnp.sqrt(jnp.maximum(square, 0.04))
+    small, q = square < _SERIES, jnp.clip(square, -0.5, _SERIES)
+    t = jnp.sqrt(jnp.maximum(square, _SERIES / 2))
     tanh = jnp.tanh(t)
     series = (
         q**2 * (1 / 45 - q * (2 / 945 - q / 4725)),

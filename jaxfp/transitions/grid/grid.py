@@ -1,16 +1,17 @@
 """The grids of states and lags, laid out near given parameters. Runs traced or in NumPy."""
 
 import math
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import ROUNDING, Array, constant, namespace, padded
 from jaxfp.numerics.interpolation import POINTS, Stencil, even_stencil, lagrange_weights
-from jaxfp.numerics.quadrature import quadrature_points
+from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.numerics.quadrature import outward_sum, quadrature_points
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, Span, domain_of, find_ends
 from jaxfp.transitions.grid.chart import KNOTS, Chart, make_chart
@@ -21,10 +22,10 @@ WIDE = 1.5  # the reach of a grid that no finer level will check
 _OVERHANG = 0.13  # beyond the data, as a share of the cells over them
 _CLOSE = 0.03  # to a singular end, in diffusion lengths of the shortest lag
 _SHORT = 0.99  # of the action needed: with less at the last cell, paths reach the end
+_LEAST_STEP = 1e-30  # of y, in diffusion lengths, so that y rises where the model is invalid
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Grid:
     chart: Chart
     nodes: Any  # quadrature points, padded; every third is a vertex
@@ -35,7 +36,7 @@ class Grid:
     tail: Any  # (2, 2): how to add the mass between each end and a singular point behind it
     conservative: Any  # which of the two forms of the generator to use
     unbounded: Any  # whether paths from the data meet no end
-    periodic: bool = field(metadata={"static": True})
+    periodic: bool = static()
 
     @property
     def cells(self) -> int:
@@ -84,7 +85,7 @@ def _lay_out(
     diffusion = xp.where(valid, diffusion, 1.0)
     # The unit-noise coordinate y, and the drift in it.
     speed = xp.where(valid, dx_dt / xp.sqrt(diffusion), 0)
-    dy = xp.maximum(_mean(speed) * (t[1] - t[0]), 1e-30 * xp.sqrt(span.shortest))
+    dy = xp.maximum(_mean(speed) * (t[1] - t[0]), _LEAST_STEP * xp.sqrt(span.shortest))
     rise = _mean(drift / diffusion * dx_dt) * (t[1] - t[0]) - xp.diff(xp.log(diffusion)) / 2
     force = xp.where(valid[1:] & valid[:-1], rise / dy, 0)
     among = (t[1:-1] >= data[0] - (t[1] - t[0])) & (t[1:-1] <= data[1] + (t[1] - t[0]))
@@ -94,8 +95,7 @@ def _lay_out(
 
     # Interpolation needs a few cells beyond the data, however short the lag.
     # y counts from the data: an end that is endlessly far in y would swamp their digits.
-    below = t[1:] <= data[0]
-    y = xp.append(0.0, xp.cumsum(dy * ~below)) - xp.append(xp.cumsum((dy * below)[::-1])[::-1], 0.0)
+    y = outward_sum(dy, t[1:] > data[0])
     share = _EVEN * t / xp.maximum(data[1] - data[0], 1) + y / xp.maximum(
         xp.diff(xp.interp(data, t, y)), xp.sqrt(span.shortest)
     )
@@ -198,13 +198,12 @@ def locate(chart: Chart, cells: int, periodic: bool, x: Array) -> Stencil:
     return even_stencil(position, vertex_count(cells, periodic))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class LagGrid:
     """The lags with a table: `lag` alone, or `lag` times 1/2, 3/4, 1, 3/2, 2, 3, 4, ..."""
 
     lag: Any
-    octaves: int = field(metadata={"static": True})
+    octaves: int = static()
 
     @property
     def factors(self) -> np.ndarray:
@@ -213,6 +212,9 @@ class LagGrid:
             if self.octaves
             else np.ones(1)
         )
+
+    def lags(self, dtype: np.dtype) -> jax.Array:
+        return self.lag * jnp.asarray(self.factors, dtype)
 
     def locate(self, lag: Array) -> Stencil:
         xp = namespace(self, lag)

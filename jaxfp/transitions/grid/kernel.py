@@ -2,6 +2,9 @@
 
 The model and a reference process are stepped by the same scheme. Their ratio is smooth even when
 the kernel is narrower than a cell, and the reference is known exactly.
+
+The rates under a strong drift are those of Scharfetter and Gummel (1969), IEEE Transactions on
+Electron Devices 16.
 """
 
 from typing import NamedTuple
@@ -10,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import Array, smallest
 from jaxfp.numerics.interpolation import POINTS, even_stencil, richardson_correction
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import integrate_cells, running_sum
@@ -25,6 +28,9 @@ from jaxfp.transitions.grid.grid import Grid, LagGrid, overhang
 from jaxfp.transitions.grid.time_stepping import implicit_step, propagate
 
 _CARRIED = 1e-12  # a chance that rounding has not reached
+_LEAST_DECAY = 1e-6  # across a cell, which keeps the mass behind a singular end finite
+_BIASES = 0.1, 1e3  # across a cell: below, hops are not slowed; above, they are fully
+_RATE_RANGE = 0.4  # the share of the exponent's range that one hop may use
 
 
 class Kernel(NamedTuple):
@@ -57,7 +63,7 @@ def solve(values: Coefficients, grid: Grid, lag_grid: LagGrid) -> Kernel:
         squarings = min(squarings, 9)  # every squaring doubles the rounding error
     fine, resolved = log_ratio(chain, grid, lag_grid, squarings)
     coarse, resolved_too = log_ratio(chain.coarsened(), grid, lag_grid, squarings - 2)
-    lags = lag_grid.lag * jnp.asarray(lag_grid.factors, fine.dtype)
+    lags = lag_grid.lags(fine.dtype)
     pilot, _ = make_chain((grid.pilot_drift, grid.pilot), grid)
     mehler, planned = (
         harmonic(c.steps, c.rises, c.current, lags[:, None, None], ring) for c in (chain, pilot)
@@ -99,7 +105,7 @@ def make_chain(values: Coefficients, grid: Grid) -> tuple[Chain, jax.Array]:
         return Chain(steps, rises - current * steps, speed, tail, current), log_diffusion
     last = jnp.stack([speed[0], speed[-1]])
     decay = jnp.stack([rises[0], -rises[-1]]) + jnp.log(jnp.stack([speed[1], speed[-2]]) / last)
-    hidden = last * grid.tail[0] / jnp.maximum(decay + grid.tail[1], 1e-6)
+    hidden = last * grid.tail[0] / jnp.maximum(decay + grid.tail[1], _LEAST_DECAY)
     tail = jnp.concatenate([hidden[:1], tail[2:], hidden[1:]])
     return Chain(steps, rises, speed, tail, jnp.zeros((), steps.dtype)), log_diffusion
 
@@ -162,7 +168,7 @@ def log_ratio(
         # Where only the drift can carry a path, the model's own kernel needs no reference.
         carried = exact & ~resolved & (chances[:, 0] > _CARRIED)
         y = running_sum(chain.steps)
-        lags = lag_grid.lag * jnp.asarray(lag_grid.factors, ratio.dtype)[:, None, None]
+        lags = lag_grid.lags(ratio.dtype)[:, None, None]
         plain = jnp.where(carried, chances[:, 0], 1) * jnp.sqrt(4 * np.pi * lags) * held / width
         ratio = jnp.where(carried, jnp.log(plain) + (y - y[:, None]) ** 2 / (4 * lags), ratio)
         resolved |= carried
@@ -182,16 +188,16 @@ def _scharfetter_gummel(bias: jax.Array) -> jax.Array:
 
     There it tends to the rate of Scharfetter and Gummel, which moves at the true speed.
     """
-    size = jnp.maximum(jnp.abs(bias), 0.1)
+    size = jnp.maximum(jnp.abs(bias), _BIASES[0])
     excess = size + jnp.log(-jnp.expm1(-2 * size) / (2 * size))
-    weight = 1 - 1 / (1 + (jnp.minimum(size, 1e3) / 3) ** 6)
-    least = 0.4 * np.log(float(jnp.finfo(bias.dtype).tiny))
+    weight = 1 - 1 / (1 + (jnp.minimum(size, _BIASES[1]) / 3) ** 6)
+    least = _RATE_RANGE * np.log(smallest(bias))
     return jnp.exp(jnp.clip(bias - weight * excess, least, 20))
 
 
 def _log_quotient(top: jax.Array, bottom: jax.Array) -> tuple[jax.Array, jax.Array]:
     """log(top / bottom) where neither underflows, with derivatives that do not overflow."""
-    floor = float(jnp.finfo(top.dtype).tiny) ** 0.8
+    floor = smallest(top) ** (2 * _RATE_RANGE)
     resolved = ~((top < floor) | (bottom < floor))
     top, bottom = jnp.where(resolved, top, 1), jnp.where(resolved, bottom, 1)
     held = jax.lax.stop_gradient((top, bottom))

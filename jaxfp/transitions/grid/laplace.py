@@ -33,7 +33,7 @@ def solve_in_logs(values: Coefficients, grid: Grid, lag_grid: LagGrid) -> Kernel
     stride = max(2, grid.cells // 128)
     y, size = running_sum(chain.steps)[::stride], grid.cells // stride + 1
     widths = stride * chain.speed[::stride] * np.pad(np.ones(size - 2), 1, constant_values=0.5)
-    lags = lag_grid.lag * jnp.asarray(lag_grid.factors, y.dtype)[:, None, None]
+    lags = lag_grid.lags(y.dtype)[:, None, None]
 
     def free(lag: jax.Array) -> jax.Array:
         return -((y - y[:, None]) ** 2) / (4 * lag) - jnp.log(4 * np.pi * lag) / 2

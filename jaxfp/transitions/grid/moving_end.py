@@ -5,7 +5,6 @@ is mapped affinely onto the present ends, which have derivatives by the implicit
 The data then move within the grid, so each transition is interpolated by itself.
 """
 
-from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -16,7 +15,9 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, constant, padded
+from jaxfp.numerics.calculus import with_slope
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.coefficients import Coefficients, tabulate
 from jaxfp.transitions.grid.boundaries import domain_of
 from jaxfp.transitions.grid.grid import Grid, LagGrid
@@ -34,7 +35,7 @@ _NEAREST = 1e-7  # of the data's range; only a likelihood without bound draws a 
 
 def moving_ends(process: Process, grid: Grid) -> np.ndarray:
     """Whether each end is a zero of D2 that paths reach, at no state that a formula would name."""
-    poles = _poles(grid)
+    poles = grid.chart.axis.poles
     named = np.isin(poles, (-1, 0, 1)) | (poles == domain_of(process))
     return (np.asarray(grid.tail[0]) != 0) & ~named
 
@@ -49,8 +50,7 @@ class Anchors(NamedTuple):
     samples: Samples | None
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class MovingEndPlan(TabulatedPlan):
     grid: Grid
     lag_grid: LagGrid
@@ -79,7 +79,7 @@ class MovingEndPlan(TabulatedPlan):
 
 def following(process: Process, record: Record, grid: Grid, lag_grid: LagGrid) -> MovingEndPlan:
     edges, pairs = np.array([record.extent.low, record.extent.high]), record.pairs()
-    states = np.where(grid.tail[0] != 0, _poles(grid), edges)
+    states = np.where(grid.tail[0] != 0, grid.chart.axis.poles, edges)
     moving, samples = moving_ends(process, grid), samples_for(process, grid)
     x0, x1, lag = map(padded, pairs[:3])
     weights = (np.arange(len(lag)) < len(pairs.lag)) / len(pairs.lag)
@@ -113,7 +113,7 @@ def _zeros(process: Process, anchors: Anchors) -> jax.Array:
     found = met[0] & (jnp.abs(zeros - edges) > _NEAREST * jnp.ptp(edges))
     inset = _INSET[edges.dtype.name]
     inside = jnp.where(moving & found, zeros + inset * (edges - zeros), edges)
-    value, slope = jax.jvp(lambda x: tabulate(process, x)[1], (inside,), (jnp.ones_like(inside),))
+    value, slope = with_slope(lambda x: tabulate(process, x)[1], inside)
     shift = (constant(value) - value) / constant(jnp.where(moving & found, slope, 1))
     return jnp.where(moving, jnp.where(found, zeros + shift, jnp.nan), old)
 
@@ -122,7 +122,3 @@ def _moved(x: Array, old: Array, new: Array, moving: Array) -> jax.Array:
     """Measured from an end that moves, where the digits matter."""
     start, end = (jnp.asarray(ends)[jnp.argmax(moving)] for ends in (old, new))
     return end + jnp.ptp(new) / jnp.ptp(old) * (x - start)
-
-
-def _poles(grid: Grid) -> np.ndarray:
-    return np.array([grid.chart.axis.low_pole, grid.chart.axis.high_pole])

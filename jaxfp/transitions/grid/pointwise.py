@@ -1,7 +1,6 @@
 """log p(x1 | x0) for separate transitions, differentiable in everything."""
 
 import warnings
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxfp.errors import DataError, FitWarning, InputError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, is_traced, namespace, padded
+from jaxfp.numerics.arrays import Array, bounds, epsilon, is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.quadrature import running_sum
-from jaxfp.transitions.domain import allowed, wrap
-from jaxfp.transitions.grid.boundaries import Span, span_of
+from jaxfp.transitions.domain import allowed, masked_density, period_of, wrap
+from jaxfp.transitions.grid.boundaries import Span, bulk_of, span_of
 from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, lag_grid_for, locate
 from jaxfp.transitions.grid.kernel import Kernel, solve
 from jaxfp.transitions.grid.kinks import coefficients_on
@@ -23,13 +22,15 @@ from jaxfp.transitions.grid.kinks import coefficients_on
 _CELLS = 256
 _TRACED_OCTAVES = 16
 _AGREED = 0.01, 0.02  # of two grids in log p: at the mode, and more for each factor of e below it
+_NUDGE = 0.7  # as a power of the precision: how far a start is moved off a zero of the noise
+_LAG_DIGITS = 1e-6  # to which a lag is known in float32
 
 
 def nearest_turn(process: Process, x0: Array, x1: Array) -> tuple[Any, Any]:
     """On a ring: x0 within the domain, and x1 within half a turn of it."""
     if not process.periodic[0]:
         return x0, x1
-    period = process.upper[0] - process.lower[0]
+    period = period_of(process)
     start = wrap(process, x0)
     return start, start + (x1 - x0 + period / 2) % period - period / 2
 
@@ -78,21 +79,21 @@ def log_density(
     value = _log_density(process, x1, x0, dt, grid)
     if grid is not None or is_traced(value):
         return value
-    coarse, doubtful = _log_density(process, x1, x0, dt, _CELLS // 2), np.isfinite(value)
+    coarse, unsettled = _log_density(process, x1, x0, dt, _CELLS // 2), np.isfinite(value)
     for cells in (2 * _CELLS, 4 * _CELLS, None):
         # Far down a tail, only the order of magnitude is of use.
-        depth = np.abs(value[doubtful] - value[np.isfinite(value)].max(initial=-np.inf))
-        doubtful[doubtful] = ~(
-            np.abs(value[doubtful] - coarse[doubtful]) < _AGREED[0] + _AGREED[1] * depth
+        depth = np.abs(value[unsettled] - value[np.isfinite(value)].max(initial=-np.inf))
+        unsettled[unsettled] = ~(
+            np.abs(value[unsettled] - coarse[unsettled]) < _AGREED[0] + _AGREED[1] * depth
         )
-        if not doubtful.any() or cells is None:
+        if not unsettled.any() or cells is None:
             break
-        coarse, lag = value.copy(), dt[doubtful] if np.ndim(dt) else dt
-        value[doubtful] = _log_density(process, x1[doubtful], x0[doubtful], lag, cells)
-    if doubtful.any():
+        coarse, lag = value.copy(), dt[unsettled] if np.ndim(dt) else dt
+        value[unsettled] = _log_density(process, x1[unsettled], x0[unsettled], lag, cells)
+    if unsettled.any():
         warnings.warn(
-            f"The finest grid still moved log p of {doubtful.sum()} transitions, by up to "
-            f"{np.abs(value[doubtful] - coarse[doubtful]).max():.2g}. Their steps are tens of "
+            f"The finest grid still moved log p of {unsettled.sum()} transitions, by up to "
+            f"{np.abs(value[unsettled] - coarse[unsettled]).max():.2g}. Their steps are tens of "
             "times what the noise alone would make; sample them with jaxfp.simulate instead.",
             FitWarning,
             stacklevel=3,
@@ -106,7 +107,7 @@ def _log_density(process: Process, x1: Array, x0: Array, dt: Array, grid: ArrayL
     possible, started = allowed(process, x1), allowed(process, x0)
     # A start exactly where the noise vanishes stands for the limit from inside.
     centre = xp.where(possible.any(), x1[xp.argmax(possible)], x0[xp.argmax(started)])
-    nudged = x0 + (centre - x0) * jnp.finfo(jnp.result_type(float)).eps ** 0.7
+    nudged = x0 + (centre - x0) * epsilon() ** _NUDGE
     x0 = xp.where(started, x0, nudged)
     started = allowed(process, x0)
     if xp is np and not started.all():
@@ -120,19 +121,17 @@ def _log_density(process: Process, x1: Array, x0: Array, dt: Array, grid: ArrayL
     lag = xp.broadcast_to(dt, x1.shape)
     cells, edges = _read_grid(grid)
     states = xp.concatenate([x0, x1] if edges is None else [x0, x1, edges])
-    span = span_of(xp.stack([states.min(), states.max()]), wrap(process, x0), lag.min(), lag.max())
+    span = span_of(bounds(states), wrap(process, x0), lag.min(), lag.max())
     lag_grid = _lag_grid(dt, span)
     if edges is not None:
-        span = span._replace(bulk=span_of(None, edges, None, None).bulk)
+        span = span._replace(bulk=bulk_of(edges))
     laid_out = (design_grid if xp is np else _design_traced)(process, span, cells, WIDE)
     value = on_grid(process, laid_out, lag_grid, x1, x0, lag)
-    missing |= ~(lag > 0) | (lag > lag_grid.lag * lag_grid.factors[-1] * (1 + 1e-6))
-    return namespace(value, missing).where(
-        missing, np.nan, namespace(value, possible).where(possible, value, -np.inf)
-    )
+    missing |= ~(lag > 0) | (lag > lag_grid.lag * lag_grid.factors[-1] * (1 + _LAG_DIGITS))
+    return masked_density(value, possible, ~missing)
 
 
-_design_traced = partial(jax.jit, static_argnums=(2, 3))(design_grid)
+_design_traced = jax.jit(design_grid, static_argnums=(2, 3))
 
 
 def _lag_grid(dt: Array, span: Span) -> LagGrid:

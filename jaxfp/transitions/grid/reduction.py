@@ -4,18 +4,27 @@ Interpolation is linear in the table, so the summed log-likelihood is an inner p
 summed interpolation weights. This is a histogram without its binning bias.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.process import Process
 from jaxfp.numerics.interpolation import POINTS, Stencil
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import pytree
+from jaxfp.transitions.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.transitions.grid.chart import Chart
-from jaxfp.transitions.grid.grid import LagGrid, locate, overhang, vertex_count
+from jaxfp.transitions.grid.grid import Grid, LagGrid, locate, overhang, vertex_count
+from jaxfp.transitions.grid.kernel import Kernel, solve
+from jaxfp.transitions.grid.kinks import Samples, mollified
 from jaxfp.transitions.grid.pointwise import nearest_turn
+from jaxfp.transitions.protocol import Stages, TabulatedPlan
 
 _BLOCK = 1 << 14  # small enough for the work arrays to stay in the cache
 
@@ -33,11 +42,53 @@ class Reduction:
         weights, squares = self.weights + other.weights, self.squares + other.squares
         return Reduction(self.states, weights, squares, self.log_lags + other.log_lags)
 
+    def means(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The weights, and the squares as a form in the steps of y, which has no cancellation."""
+        squares = self.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
+        return self.weights / count, squares / count
+
     def moved_to(self, chart: Chart, cells: int, periodic: bool) -> "Reduction":
         """The same sums on a coarser grid that covers this one."""
         move = locate(chart, cells, periodic, self.states).matrix(vertex_count(cells, periodic))
         weights, squares = (move.T @ table @ move for table in (self.weights, self.squares))
         return Reduction(vertices(chart, cells, periodic), weights, squares, self.log_lags)
+
+
+@pytree
+class GridPlan(TabulatedPlan):
+    grid: Grid
+    lag_grid: LagGrid
+    weights: Any
+    squares: Any  # a quadratic form in the steps of y
+    constant: Any
+    samples: Samples | None  # of a drift that has to be mollified
+
+    @property
+    def stacks(self) -> bool:  # type: ignore[override]
+        return self.samples is None
+
+    @property
+    def effort(self) -> int:
+        # The coarsest grid takes most evaluations, and many lags make each of them costly.
+        return int(self.grid.cells <= 64 or self.lag_grid.octaves >= 10)
+
+    def stages(self) -> Stages:
+        if self.samples is None:
+            return Stages(tabulate, self.grid.nodes, self)
+        return Stages(mollified, self.samples, replace(self, samples=None))
+
+    def outgrown(self, process: Process) -> bool:
+        """Whether D2 has changed its shape too much for this grid, as when its zero has moved."""
+        pilot = np.asarray(self.grid.pilot)
+        change = coefficients(process, np.asarray(self.grid.nodes)[: len(pilot)])[1] / pilot
+        return not change.min() > np.median(change) / 10
+
+    def loss_from(self, values: Coefficients) -> jax.Array:
+        return self.loss_with(solve(values, self.grid, self.lag_grid))
+
+    def loss_with(self, kernel: Kernel) -> jax.Array:
+        spread = matmul(kernel.steps, matmul(self.squares, kernel.steps))
+        return self.constant + spread / 4 - jnp.sum(self.weights * kernel.table)
 
 
 def vertices(chart: Chart, cells: int, periodic: bool) -> np.ndarray:

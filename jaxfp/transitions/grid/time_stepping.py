@@ -1,7 +1,7 @@
 """Implicit time stepping of a chain that hops between neighbouring vertices.
 
 Nothing here subtracts, so every probability is positive and keeps its relative accuracy however
-small it is, and however stiff the chain.
+small it is, and however stiff the chain: the idea of Grassmann, Taksar and Heyman (1985).
 """
 
 import jax

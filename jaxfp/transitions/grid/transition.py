@@ -1,20 +1,16 @@
 """The one-dimensional likelihood of a record."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.settings import precision
-from jaxfp.transitions.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.transitions.grid.adaptive import TracedGridPlan, adapting
 from jaxfp.transitions.grid.binned import (
     BinnedPlan,
@@ -24,18 +20,15 @@ from jaxfp.transitions.grid.binned import (
 from jaxfp.transitions.grid.boundaries import find_ends, record_span
 from jaxfp.transitions.grid.chart import make_chart
 from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for
-from jaxfp.transitions.grid.kernel import solve
-from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
+from jaxfp.transitions.grid.kinks import samples_for
 from jaxfp.transitions.grid.moving_end import MovingEndPlan, following, moving_ends
 from jaxfp.transitions.grid.pointwise import kernel_of, log_density, on_grid
-from jaxfp.transitions.grid.reduction import Reduction, reduce
+from jaxfp.transitions.grid.reduction import GridPlan, Reduction, reduce
 from jaxfp.transitions.grid.residuals import uniforms
 from jaxfp.transitions.protocol import (
     Method,
     Plan,
     Points,
-    Stages,
-    TabulatedPlan,
     Terms,
     Transition,
 )
@@ -43,60 +36,6 @@ from jaxfp.transitions.traced_pairs import TracedPairs
 
 _DIRECT = 30_000  # up to this many transitions are reduced anew for every grid
 _MASTER_CELLS = 512
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class GridPlan(TabulatedPlan):
-    stacks = True
-
-    grid: Grid
-    lag_grid: LagGrid
-    weights: Any
-    squares: Any  # a quadratic form in the steps of y
-    constant: Any
-
-    @property
-    def nodes(self) -> Any:
-        return self.grid.nodes
-
-    @property
-    def effort(self) -> int:
-        # The coarsest grid takes most evaluations, and many lags make each of them costly.
-        return int(self.grid.cells <= 64 or self.lag_grid.octaves >= 10)
-
-    def stages(self) -> Stages:
-        return Stages(tabulate, self.nodes, self)
-
-    def outgrown(self, process: Process) -> bool:
-        """Whether D2 has changed its shape too much for this grid, as when its zero has moved."""
-        pilot = np.asarray(self.grid.pilot)
-        change = coefficients(process, np.asarray(self.nodes)[: len(pilot)])[1] / pilot
-        return not change.min() > np.median(change) / 10
-
-    def loss_from(self, values: Coefficients) -> jax.Array:
-        table, steps = solve(values, self.grid, self.lag_grid)
-        spread = matmul(steps, matmul(self.squares, steps))
-        return self.constant + spread / 4 - jnp.sum(self.weights * table)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class KinkedPlan(TabulatedPlan):
-    """The same, with the same compiled solver, for a drift that has to be mollified."""
-
-    smooth: GridPlan
-    samples: Samples
-
-    def outgrown(self, process: Process) -> bool:
-        return self.smooth.outgrown(process)
-
-    @property
-    def effort(self) -> int:
-        return self.smooth.effort
-
-    def stages(self) -> Stages:
-        return Stages(mollified, self.samples, self.smooth)
 
 
 class GridTransition(Transition):
@@ -118,29 +57,19 @@ class GridTransition(Transition):
             process, record_span(process, self.record), 64 << level, self.reach + level / 3
         )
 
-    def plan(self, process: Process, level: int) -> Plan:
+    def plan(self, process: Process, level: int) -> GridPlan | MovingEndPlan:
         if opened := self._opened(process):
             return opened[0].plan(opened[1], level)
-        grid = self._grid(process, level)
-        if self._is_short and moving_ends(process, grid).any():
+        grid, count = self._grid(process, level), self.record.n_transitions
+        short = count <= _DIRECT and self.record.is_local
+        if short and moving_ends(process, grid).any():
             return following(process, self.record, grid, self._lag_grid)
-        smooth, samples = self._tabulated(process, grid), samples_for(process, grid)
-        return smooth if samples is None else KinkedPlan(smooth, samples)
-
-    @property
-    def _is_short(self) -> bool:
-        return self.record.n_transitions <= _DIRECT and self.record.is_local
-
-    def _tabulated(self, process: Process, grid: Grid) -> GridPlan:
-        count = self.record.n_transitions
-        if self._is_short:
+        if short:
             sums = reduce(process, self.record, grid.chart, grid.cells, self._lag_grid)
         else:
             sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
-        # In terms of the steps of y the form has no cancellation, even at the shortest lags.
-        squares = sums.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
-        constant = np.float64(sums.log_lags / (2 * count))
-        return GridPlan(grid, self._lag_grid, sums.weights / count, squares / count, constant)
+        constant, samples = np.float64(sums.log_lags / (2 * count)), samples_for(process, grid)
+        return GridPlan(grid, self._lag_grid, *sums.means(count), constant, samples)
 
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         if pairs is not None:

@@ -5,9 +5,8 @@ noise of half a step. Outside, cells widen geometrically up to a fraction of a j
 of nodes grows only with the logarithm of the ratio of a jump to the noise.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,40 +14,51 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import Array, bounds, namespace
+from jaxfp.numerics.calculus import runge_kutta, with_slope
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.polynomials import exprel
+from jaxfp.numerics.pytrees import in_batches, pytree, static
 from jaxfp.transitions.jump_terms import jumps_of, local_terms, terms_at
 
 _CORE = 6.0  # standard deviations on each side of the route
 _GROWTH = 0.16  # of a cell over the last, outside the core
 _ROUTE_STEPS = 24
-Rows = TypeVar("Rows")
-Found = TypeVar("Found")
+BATCH = 16  # routes or windows that are laid out at once
+_LOW = 0.1  # the quantile of the states below which a chart turns logarithmic
+_SEED = 1e-3  # of a step's variance, with which a route starts
+_MARGIN = 1.2  # on the noise along a route
+_LONGEST_FALL = 0.7  # of a logarithmic coordinate, in one stride towards the wall
+_EXCESS = 0.4  # the power of their mean number by which jumps may exceed it
+_NORMAL_TAIL = 4.5  # standard deviations, beyond which lie 3e-6 of normal jumps
+_SHARPEST = 1e-30  # deviation of a jump, as a divisor
+_DETAIL = 1.5  # the width of a feature, over an exponential's mean or a route's spread
+_CELLS = 2.5  # across such a feature, or a factor of e near a wall
+_BLEND = 1.5  # cells over which the core passes into the rest
+_STEPS_PER_JUMP = 2.5  # of the splitting
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class JumpChart:
     """A coordinate c that covers the line: x itself, log x, or one that turns from log x to x."""
 
-    kind: str = field(metadata={"static": True})  # "linear", "log" or "softplus"
+    kind: str = static()  # "linear", "log" or "softplus"
     wall: Any = 0.0
     scale: Any = 1.0
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Array) -> Any:
         if self.kind == "linear":
             return x
         xp, v = namespace(x, self), (x - self.wall) / self.scale
         return xp.log(v) if self.kind == "log" else v + xp.log(-xp.expm1(-v))
 
-    def inverse(self, c: Any) -> Any:
+    def inverse(self, c: Array) -> Any:
         if self.kind == "linear":
             return c
         xp = namespace(c, self)
         return self.wall + self.scale * (xp.exp(c) if self.kind == "log" else xp.logaddexp(c, 0))
 
-    def slope(self, c: Any) -> Any:
+    def slope(self, c: Array) -> Any:
         """dx/dc."""
         xp = namespace(c, self)
         if self.kind == "linear":
@@ -78,18 +88,18 @@ def chart_for(process: Process, states: np.ndarray) -> JumpChart:
         wall = 0.0
     if np.isinf(wall):
         return JumpChart("linear", np.float64(0), np.float64(1))
-    return JumpChart("softplus", np.float64(wall), np.quantile(states - wall, 0.1))
+    return JumpChart("softplus", np.float64(wall), np.quantile(states - wall, _LOW))
 
 
-def _sigma(process: Process, chart: JumpChart, c: Any) -> jax.Array:
+def _sigma(process: Process, chart: JumpChart, c: Array) -> jax.Array:
     return jnp.sqrt(2 * process.coefficients(chart.inverse(c))[1]) / chart.slope(c)
 
 
-def _route(process: Process, chart: JumpChart, x0: Any, lag: Any) -> JumpRoute:
+def find_route(process: Process, chart: JumpChart, x0: Array, lag: Array) -> JumpRoute:
     """Follow a mean and a variance, with the drift linearised over the width of the law."""
     step = lag / _ROUTE_STEPS
 
-    def advance(state: Any, _: None) -> Any:
+    def advance(state: tuple, _: None) -> Any:
         mean, variance = state
         c = chart.forward(mean)
         spread = chart.forward(mean + jnp.sqrt(variance)) - c
@@ -107,58 +117,62 @@ def _route(process: Process, chart: JumpChart, x0: Any, lag: Any) -> JumpRoute:
         variance = variance * jnp.exp(2 * growth) + 2 * noise * step * exprel(2 * growth)
         return (moved, variance), (c, spread, spread / sigma, slope, local_terms(process, mean)[2:])
 
-    seed = 2e-3 * process.coefficients(x0)[1] * step
-    path, spread, noise, slope, jumps = jax.lax.scan(advance, (x0, seed), length=_ROUTE_STEPS + 1)[
-        1
-    ]
+    seed = 2 * _SEED * process.coefficients(x0)[1] * step
+    _, found = jax.lax.scan(advance, (x0, seed), length=_ROUTE_STEPS + 1)
+    path, spread, noise, slope, jumps = found
 
     def widen(ends: jax.Array, _: None) -> tuple[jax.Array, None]:
         move = jax.vmap(_sigma, (None, None, 0))(process, chart, ends) * jnp.array([-1, 1]) * stride
         move = jnp.nan_to_num(move)
-        return ends + (move if chart.kind == "linear" else jnp.maximum(move, -0.7)), None
+        return ends + (move if chart.kind == "linear" else jnp.maximum(move, -_LONGEST_FALL)), None
 
     stride = (
-        _CORE / 12 * jnp.minimum(1.2 * noise.max(), jnp.sqrt(lag) * (1 + (slope > 0).any() / 4))
+        _CORE / 12 * jnp.minimum(_MARGIN * noise.max(), jnp.sqrt(lag) * (1 + (slope > 0).any() / 4))
     )
-    core = jax.lax.scan(widen, jnp.stack([path.min(), path.max()]), length=12)[0]
+    core = jax.lax.scan(widen, bounds(path), length=12)[0]
     return JumpRoute(
         path[-1], spread[-1], core, *_with_jumps(process, chart, core, lag, slope, jumps)
     )
 
 
 def _with_jumps(
-    process: Process, chart: JumpChart, core: Any, lag: Any, slope: Any, jumps: Any
+    process: Process, chart: JumpChart, core: Array, lag: Array, slope: Array, jumps: Array
 ) -> Any:
     law, relative = jumps_of(process).law, jumps_of(process).relative
     rate, *sizes = jnp.abs(jumps).max(axis=0)
     count, stiffness = rate * lag, jnp.abs(slope).max() * lag
     # Jumps pile up only for as long as the drift lets them.
     piled = count * exprel(jnp.minimum(slope.max(), 0) * lag)
-    many = 1 + piled + 3 * piled**0.4
+    many = 1 + piled + 3 * piled**_EXCESS
     if law == "normal":
         mean = jnp.stack([-jumps[:, 1].min(), jumps[:, 1].max()])
         detail = jnp.stack([sizes[1], sizes[1]])
-        far = jnp.maximum(mean, 0) * many + 4.5 * sizes[1] * jnp.sqrt(1 + piled + piled**0.4)
-        chances = jax.scipy.special.ndtr(mean / (sizes[1] + 1e-30))
+        far = jnp.maximum(mean, 0) * many + _NORMAL_TAIL * sizes[1] * jnp.sqrt(
+            1 + piled + piled**_EXCESS
+        )
+        chances = jax.scipy.special.ndtr(mean / (sizes[1] + _SHARPEST))
         # Jumps at neighbouring steps must overlap once the drift has moved them.
         blur = jnp.hypot(sizes[1], jnp.diff(core)[0] / (2 * _CORE))
         stiffness *= jnp.maximum(1, sizes[0] / blur / 2)
     else:
         means = jnp.stack([0 * sizes[0], sizes[0]] if law == "exponential" else sizes[:0:-1])
         chances = jnp.array([0.0, 1.0] if law == "exponential" else [1 - sizes[0], sizes[0]])
-        detail, far = 1.5 * jnp.where(means > 0, means, means.max()), means * (10 + 1.5 * many)
+        detail, far = (
+            _DETAIL * jnp.where(means > 0, means, means.max()),
+            means * (10 + _DETAIL * many),
+        )
     far = far * jnp.array([-1, 1])
     if relative or chart.kind == "linear":
         reach = core + far
     else:
         ends = chart.inverse(core)
         reach = chart.forward(jnp.maximum(ends + far, chart.wall + (ends[0] - chart.wall) / 30))
-    return reach, detail, chances, count, jnp.maximum(2.5 * count, 3 * stiffness)
+    return reach, detail, chances, count, jnp.maximum(_STEPS_PER_JUMP * count, 3 * stiffness)
 
 
-routes = quick_jit(
-    lambda p, chart, x0, lag: jax.vmap(_route, (None, None, 0, 0))(p, chart, x0, lag)
-)
+@quick_jit
+def _routes(process: Process, chart: JumpChart, starts: tuple) -> JumpRoute:
+    return jax.vmap(partial(find_route, process, chart))(*starts)
 
 
 class Spacing(NamedTuple):
@@ -176,50 +190,39 @@ def march(process: Process, chart: JumpChart, spacing: Spacing, count: int) -> t
     (low, high), middle = spacing.core, spacing.core.mean()
     relative = jumps_of(process).relative
 
-    def field(state: jax.Array) -> jax.Array:
+    def rate(_: jax.Array, state: jax.Array) -> jax.Array:
         c, widening = state
-        sigma, change = jax.jvp(lambda c: _sigma(process, chart, c), (c,), (jnp.ones_like(c),))
+        sigma, change = with_slope(partial(_sigma, process, chart), c)
         fine = sigma * jnp.sqrt(spacing.time)
         upper = jax.nn.sigmoid((c - middle) / (high - low) * 8)
         size = spacing.sizes[0] ** (1 - upper) * spacing.sizes[1] ** upper
-        coarse = jnp.hypot(size if relative else size / chart.slope(c), 1.5 * spacing.spread) / 2.5
+        coarse = (
+            jnp.hypot(size if relative else size / chart.slope(c), _DETAIL * spacing.spread)
+            / _CELLS
+        )
         # The noise may change only a little across a cell, and so no cell passes a zero of it.
         limits = [fine / coarse, 5 * fine * change / sigma]
         if chart.kind != "linear":
-            limits.append(2.5 * fine * (1 if chart.kind == "log" else jax.nn.sigmoid(-c)))
+            limits.append(_CELLS * fine * (1 if chart.kind == "log" else jax.nn.sigmoid(-c)))
         density = jnp.exp(-4 * widening) + sum((k * spacing.fineness) ** 4 for k in limits)
         cell = fine * density**-0.25
-        outside = jax.nn.sigmoid((c - high) / cell / 1.5) - jax.nn.sigmoid((low - c) / cell / 1.5)
+        outside = jax.nn.sigmoid((c - high) / cell / _BLEND) - jax.nn.sigmoid(
+            (low - c) / cell / _BLEND
+        )
         return jnp.stack([cell, _GROWTH / spacing.fineness * outside])
 
     def side(sign: jax.Array) -> jax.Array:
-        def advance(state: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-            def stage(last: jax.Array, share: jax.Array) -> tuple[jax.Array, jax.Array]:
-                return (field(state + sign * share * last),) * 2
-
-            shares = jnp.array([0, 0.5, 0.5, 1], state.dtype)  # of the classical Runge-Kutta rule
-            k = jax.lax.scan(stage, jnp.zeros_like(state), shares)[1]
-            moved = state + sign * (k[0] + 2 * k[1] + 2 * k[2] + k[3]) / 6
-            return moved, jnp.stack([state[0], k[0, 0]])
-
-        return jax.lax.scan(advance, jnp.stack([middle, 0 * middle]), length=count + 1)[1]
+        states, rates = runge_kutta(rate, jnp.stack([middle, 0 * middle]), sign, count + 1)
+        return jnp.stack([jnp.append(middle, states[:-1, 0]), rates[:, 0]])
 
     down, up = jax.vmap(side)(jnp.array([-1, 1], middle.dtype))
-    return tuple(jnp.concatenate([down[:0:-1], up]).T)
+    return tuple(jnp.hstack([down[:, :0:-1], up]))
 
 
-marches = quick_jit(
-    lambda p, chart, count, spacing: jax.vmap(lambda s: march(p, chart, s, count))(spacing),
-    static=(2,),
-)
+@partial(quick_jit, static=(2,))
+def marches(process: Process, chart: JumpChart, count: int, spacing: Spacing) -> tuple:
+    return jax.vmap(lambda one: march(process, chart, one, count))(spacing)
 
 
 def route_from(process: Process, chart: JumpChart, x: np.ndarray, lag: ArrayLike) -> JumpRoute:
-    return in_batches(lambda part: routes(process, chart, *part), (x, lag + 0 * x))
-
-
-def in_batches(function: Callable[[Rows], Found], tree: Rows, size: int = 16) -> Found:
-    count = len(jax.tree.leaves(tree)[0])
-    picks = [np.minimum(k + np.arange(size), count - 1) for k in range(0, count, size)]
-    results = [function(jax.tree.map(lambda a, p=p: a[p], tree)) for p in picks]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, dtype=float)[:count], *results)
+    return in_batches(partial(_routes, process, chart), (x, lag + 0 * x), BATCH, float)

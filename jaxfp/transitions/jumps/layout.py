@@ -13,9 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import TINY, is_traced, namespace, power_of_two
+from jaxfp.numerics.arrays import ROUNDING, TINY, Array, is_traced, namespace, power_of_two
 from jaxfp.numerics.interpolation import POINTS, Stencil, lagrange_weights
-from jaxfp.numerics.matrices import matmul
 from jaxfp.transitions.grid.boundaries import OUTWARD
 from jaxfp.transitions.jumps.grid import JumpChart, JumpRoute, Spacing, route_from
 from jaxfp.transitions.jumps.windows import SIZES, Stacks, Unresolved, grids, stacked, window_on
@@ -26,7 +25,6 @@ _ROOM = 64  # starts in a stack at the least, so that a fit's layouts have one s
 _MOST_STEPS = 1024  # on the first level
 _NOISE = 6.0  # steps up to this many times the noise are scaled with it
 _OCTAVES = 1.3  # between solved lags, on the first level
-_ROUNDING = 1e-9  # lags that come from times differ by this much
 _NO_WEIGHT = 1e-12  # as that of the other nodes, at a node
 _SMOOTH = 3e-3  # the error allowed in interpolating the routes between starts
 _RARE = 0.03  # a rate below this share of the highest is interpolated as if it were that
@@ -44,7 +42,7 @@ class Blend(NamedTuple):
     start: Any
     weight: Any
 
-    def of(self, values: jax.Array | np.ndarray) -> Any:
+    def of(self, values: Array) -> Any:
         return (self.weight * values[self.start]).sum(axis=0)
 
     def targets(self, centre: ArrayLike, spread: ArrayLike, end: ArrayLike) -> Any:
@@ -71,8 +69,7 @@ class Reading(NamedTuple):
         table = xp.concatenate([part.reshape(-1, part.shape[-1]) for part in tables])
         # Gathering whole stencils is several times faster than gathering their entries.
         entries = xp.stack([xp.roll(table, -k, axis=0) for k in range(POINTS)], axis=1)[self.first]
-        product = np.matmul if xp is np else matmul
-        return product(self.weights[:, None], entries.reshape(*self.weights.shape, -1))[:, 0]
+        return (self.weights[:, None] @ entries.reshape(*self.weights.shape, -1))[:, 0]
 
     def parts(self, tables: list[Any]) -> Any:
         """The log density without a jump and with some, as (2, transitions)."""
@@ -196,7 +193,7 @@ def _axis(
 ) -> tuple[np.ndarray, Stencil]:
     """The distinct values if they are few; else nodes that are even in `forward(values)`."""
     even = forward(values)
-    unit = _ROUNDING * (1 if forward is np.log else np.ptp(even) or 1)
+    unit = ROUNDING * (1 if forward is np.log else np.ptp(even) or 1)
     keys = np.round((even - even.min()) / unit)
     if len(np.unique(keys[:1000])) <= count:
         _, first, index = np.unique(keys, return_index=True, return_inverse=True)

@@ -1,6 +1,5 @@
 """The likelihood of transitions that are read from solved windows."""
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +10,7 @@ from jaxfp.data.record import Record
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import namespace
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.jump_terms import (
     jump_moments,
     jumps_of,
@@ -58,15 +58,14 @@ def valid_terms(process: Process, states: tuple[jax.Array, jax.Array]) -> jax.Ar
     return terms[count:] + jnp.where(terms_allowed(process, terms[:count]), 0, jnp.nan)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class JumpPlan(TabulatedPlan):
     probed: Probed
     nodes: Any
     windows: Stacks
     reading: Reading
     weights: Any
-    busy: bool = field(default=False, metadata={"static": True})
+    busy: bool = static(default=False)
 
     @property
     def effort(self) -> int:
@@ -83,8 +82,7 @@ class JumpPlan(TabulatedPlan):
         return not self.probed.suits(process)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Confined(Plan):
     """A plan that is NaN wherever the parameters have left the region it was laid out for."""
 
@@ -95,8 +93,7 @@ class Confined(Plan):
         return self.plan.loss(process) * jnp.where(self.probed.suits(process), 1, jnp.nan)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class NoPlan(Plan):
     """For parameters whose density no grid resolves. A search steps back from them."""
 

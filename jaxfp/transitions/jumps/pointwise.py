@@ -8,19 +8,22 @@ import numpy as np
 
 from jaxfp.errors import DataError, ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import is_traced, namespace
+from jaxfp.numerics.arrays import Array, is_traced, namespace
 from jaxfp.numerics.matrices import matmul
+from jaxfp.transitions.domain import masked_density
 from jaxfp.transitions.jump_terms import check_terms, check_wall, jumps_of, tabulate_terms
-from jaxfp.transitions.jumps.grid import JumpChart, Spacing, chart_for, march, routes
+from jaxfp.transitions.jumps.grid import JumpChart, Spacing, chart_for, find_route, march
 from jaxfp.transitions.jumps.layout import lay_out, stencil
 from jaxfp.transitions.jumps.refusals import refusal_of
 from jaxfp.transitions.jumps.splitting import JumpWindow, log_parts
 from jaxfp.transitions.jumps.windows import solved
 
 _NODES, _STEPS = 256, 16  # where they cannot follow the values
+_CELL_TIME, _FINENESS = 0.45, 1.2  # of that window; see `Spacing`
+_MOST_STEPS = 24  # that a route may call for, and still be served by those
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any) -> Any:
+def log_density(process: Process, x1: Array, x0: Array, dt: Array) -> Any:
     """For flat x1 and x0. It is -inf where the state cannot be, or is hundreds of jumps away."""
     if reason := refusal_of(process.model, None):
         raise ModelError(reason)
@@ -41,9 +44,8 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any) -> Any:
     inside = known & np.isfinite(x1) & ((x1 > chart.wall) | (chart.kind == "linear"))
     with np.errstate(all="ignore"):
         windows, reading = lay_out(pilot, chart, (x0, np.where(inside, x1, x0), dt), 1)
-    xp, parts = namespace(process), reading.parts(solved(windows, process))
-    value = xp.where(inside & reading.covered, xp.logaddexp(*parts), -np.inf)
-    return xp.where(known, value, np.nan)
+    log_p = namespace(process).logaddexp(*reading.parts(solved(windows, process)))
+    return masked_density(log_p, inside & reading.covered, known)
 
 
 @jax.jit
@@ -57,8 +59,10 @@ def _traced(process: Process, x1: jax.Array, x0: jax.Array, dt: jax.Array) -> ja
         chart = JumpChart("log") if jumps.relative else JumpChart("linear")
         if np.isfinite(wall := process.lower[0]) and not jumps.relative:
             chart = JumpChart("softplus", wall, start - wall)
-        route = jax.tree.map(lambda a: a[0], routes(pilot, chart, start[None], time[None]))
-        spacing = Spacing(route.core, 0.45 * time / _STEPS, route.sizes, route.spread, 1.2)
+        route = find_route(pilot, chart, start, time)
+        spacing = Spacing(
+            route.core, _CELL_TIME * time / _STEPS, route.sizes, route.spread, _FINENESS
+        )
         c, cells = march(pilot, chart, spacing, _NODES // 2)
         x, end = chart.inverse(c), chart.forward(x1)
         terms = tabulate_terms(process, x)
@@ -72,7 +76,7 @@ def _traced(process: Process, x1: jax.Array, x0: jax.Array, dt: jax.Array) -> ja
             jnp.maximum(route.reach[1], end) < c[-3]
         )
         rate = tabulate_terms(pilot, start[None])[0, 2]
-        valid = held & (route.steps <= 1.5 * _STEPS) & (rate >= 0)
+        valid = held & (route.steps <= _MOST_STEPS) & (rate >= 0)
         return value - jnp.log(chart.slope(end)) + jnp.where(valid, 0, jnp.nan)
 
     return jax.lax.map(jax.checkpoint(one), (x1, x0, dt))

@@ -1,13 +1,14 @@
 """What the solver for jumps cannot do, and why."""
 
-from typing import Any
-
 import numpy as np
 
+from jaxfp.model.model import Model
 
-def refusal_of(model: Any, lowest: float | None) -> str | None:
+
+def refusal_of(model: Model, lowest: float | None) -> str | None:
     """`lowest` is the least of the states, if they are known."""
     jumps, (low,), (high,) = model.jumps, model.domain.lower, model.domain.upper
+    assert jumps is not None
     if model.domain.periodic[0]:
         return "Jumps on a periodic domain are not built. Fit the unwrapped angle on the line."
     upward = jumps.law == "exponential"

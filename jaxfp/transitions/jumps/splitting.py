@@ -7,9 +7,10 @@ in the unit-noise coordinate, with the drift linearised, and the jumps are a Poi
 are exact for constant coefficients. Otherwise the error is of order 1/n², and Richardson
 extrapolation from n/2 steps removes it. Paths without a jump are carried apart from the rest, since
 the logarithm of each part is smooth where that of their sum is not.
+
+The splitting is that of Strang (1968), SIAM Journal on Numerical Analysis 5.
 """
 
-from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
@@ -18,17 +19,21 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxfp.numerics.arrays import Array, smallest
 from jaxfp.numerics.interpolation import lagrange_weights, richardson_correction
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.polynomials import exprel
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.jumps.weights import exponential_rows, normal_rows
 
 _SERIES = 6  # jumps within one step
 _LEAK = 1e-7  # the share of each part that is lent to the other, to keep its logarithm tame
+_FLOOR = 0.85  # as a power of the smallest number: a mass whose reciprocal is still finite
+_LEAST_NOISE = 1e-4  # as a share of D2 at the layout
+_LEAST_KEPT = 0.1  # a row that keeps less of its mass on the grid is not scaled up further
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class JumpWindow:
     """A grid, and the starts that are solved on it for one lag."""
 
@@ -38,9 +43,9 @@ class JumpWindow:
     pilot: Any  # D2 when it was laid out
     starts: Any  # (starts, nodes): the weights that interpolate to each start
     lag: Any
-    steps: int = field(metadata={"static": True})
-    law: str = field(metadata={"static": True})
-    relative: bool = field(metadata={"static": True})
+    steps: int = static()
+    law: str = static()
+    relative: bool = static()
 
 
 def log_parts(window: JumpWindow, terms: jax.Array) -> jax.Array:
@@ -50,7 +55,7 @@ def log_parts(window: JumpWindow, terms: jax.Array) -> jax.Array:
     """
     runs = window.steps, window.steps // 2
     *diffusions, landing = _matrices(window, terms, window.lag / 2 / jnp.array(runs, terms.dtype))
-    tiny, logs = float(jnp.finfo(terms.dtype).tiny) ** 0.85, []
+    tiny, logs = smallest(terms) ** _FLOOR, []
     for steps, rows in zip(runs, diffusions, strict=True):
         expected = jnp.clip(terms[:, 2] * window.lag / steps, 0, 3)
         mass = jnp.abs(_propagate(rows, landing, expected, steps))
@@ -71,7 +76,9 @@ def _matrices(window: JumpWindow, terms: jax.Array, times: jax.Array) -> list[ja
     A row of the last lacks what lands beyond the grid.
     """
     size, count = len(terms), len(window.starts)
-    diffusion = jnp.maximum(terms[:, 1], 1e-4 * window.pilot)  # it may vanish beyond the data
+    diffusion = jnp.maximum(
+        terms[:, 1], _LEAST_NOISE * window.pilot
+    )  # it may vanish beyond the data
     y, cells, pull, slope, bend = _unit_noise(terms[:, 0], jnp.sqrt(2 * diffusion), window.widths)
     shift, sd = _linearised(pull, slope, bend, times[:, None])
     laws = [jnp.stack([y, y]), jnp.stack([cells, cells])]
@@ -83,7 +90,7 @@ def _matrices(window: JumpWindow, terms: jax.Array, times: jax.Array) -> list[ja
         jump = (jnp.pad(v, (0, count), "edge") for v in (nodes + sizes[0], jnp.abs(sizes[1])))
         laws = [jnp.vstack(pair) for pair in zip(laws, (nodes, widths, *jump), strict=True)]
     rows = jax.vmap(normal_rows)(*laws)
-    diffuse = rows[:2] / jnp.maximum(rows[:2].sum(axis=-1, keepdims=True), 0.1)
+    diffuse = rows[:2] / jnp.maximum(rows[:2].sum(axis=-1, keepdims=True), _LEAST_KEPT)
     if window.law == "normal":
         return [*diffuse, rows[2, :size]]
     sizes = jnp.maximum(sizes, 0)
@@ -129,7 +136,7 @@ def _unit_noise(drift: jax.Array, sigma: jax.Array, widths: jax.Array) -> tuple[
     return y, cells, pull, slope(pull), slope(slope(pull))
 
 
-def _linearised(pull: Any, slope: Any, bend: Any, time: Any) -> tuple[jax.Array, jax.Array]:
+def _linearised(pull: Array, slope: Array, bend: Array, time: Array) -> tuple[jax.Array, jax.Array]:
     """The mean and deviation of a step of y: of second order, and exact for a linear drift."""
     growth = jnp.minimum(slope * time, 1.0)
     span = time * exprel(growth)

@@ -8,6 +8,7 @@ from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import cycled_size, padded
+from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.settings import precision
 from jaxfp.transitions.grid.transition import GridTransition
 from jaxfp.transitions.jump_terms import probes_over, terms_allowed, terms_at
@@ -60,7 +61,7 @@ class JumpTransition(Transition):
             return NoPlan()
         count = self.record.n_transitions
         index = np.arange(cycled_size(count))
-        reading = jax.tree.map(lambda a: a.take(index, axis=0, mode="clip"), reading)
+        reading = take(reading, index.clip(max=count - 1))
         # Only the first level is evaluated often enough to repay an effort in compiling it.
         rest = windows, reading, (index < count) / count, level == 0 or count > _BUSY
         return JumpPlan(probe(process, self.record), padded(windows.nodes), *rest)

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import bernoulli, genlaguerre
 
-_HERMITE = np.polynomial.hermite_e.hermegauss(7)
+from jaxfp.numerics.arrays import Array
+
+_POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _RAMP = 0.6, 1.05  # deviations, in cells, between which the two kinds of weights are blended
 _BAND = np.arange(-11, 12)
 _NEAR = np.arange(-3, 4)
@@ -37,12 +39,11 @@ def normal_rows(nodes: jax.Array, widths: jax.Array, mean: jax.Array, sd: jax.Ar
 
     centre = jnp.clip(nearest, 3, size - 4)
     stencil = (nodes[centre[:, None] + _NEAR] - nodes[centre, None]) / cell[:, None]
-    points = (mean - nodes[centre])[:, None] + jnp.minimum(sd, _RAMP[1] * cell)[:, None] * _HERMITE[
-        0
-    ]
+    spread = jnp.minimum(sd, _RAMP[1] * cell)[:, None] * _POINTS
+    points = (mean - nodes[centre])[:, None] + spread
     points = jnp.where(inner[:, None], points / cell[:, None], 0)
     index = _inverse(stencil, points)
-    shares = _HERMITE[1] / _HERMITE[1].sum()
+    shares = _WEIGHTS / _WEIGHTS.sum()
     band = (_cardinal(index[..., None] - _BAND) * shares[:, None]).sum(axis=1)
     return _add_band(sampled, centre[:, None] + _BAND, band * narrow[:, None])
 
@@ -94,7 +95,7 @@ def _cardinal(u: jax.Array) -> jax.Array:
 
 
 @_cardinal.defjvp
-def _cardinal_slope(primals: Any, tangents: Any) -> Any:
+def _cardinal_slope(primals: tuple, tangents: tuple) -> Any:
     (u,), slope = primals, 2 * (_DELTA.deriv() - _DELTA) * _SHARPNESS
     return _cardinal(u), u * _gaussian_times(slope, u) * tangents[0]
 
@@ -124,6 +125,6 @@ def _end_weights() -> np.ndarray:
     return np.linalg.solve(np.vander(_NEAR, increasing=True).T, table).T
 
 
-def _add_band(matrix: jax.Array, columns: Any, band: jax.Array) -> jax.Array:
+def _add_band(matrix: jax.Array, columns: Array, band: jax.Array) -> jax.Array:
     rows = np.arange(len(matrix))[:, None]
     return matrix.at[rows, jnp.clip(columns, 0, matrix.shape[1] - 1)].add(band.astype(matrix.dtype))

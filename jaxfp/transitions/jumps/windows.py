@@ -10,11 +10,11 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import power_of_two
+from jaxfp.numerics.arrays import epsilon, power_of_two
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.interpolation import POINTS
 from jaxfp.transitions.jump_terms import jumps_of, terms_at
-from jaxfp.transitions.jumps.grid import JumpChart, Spacing, in_batches, marches
+from jaxfp.transitions.jumps.grid import BATCH, JumpChart, Spacing, in_batches, marches
 from jaxfp.transitions.jumps.splitting import JumpWindow, log_parts
 
 SIZES = (64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)  # of a window, to compile few programs
@@ -88,11 +88,11 @@ def grids(
 ) -> list[np.ndarray]:
     """Nodes and cells that reach from far[:, 0] to far[:, 1], or as far as the model holds."""
     for count in (_SHORT_MARCH, SIZES[-1]):
-        c, cells = in_batches(partial(marches, process, chart, count), spacing)
+        c, cells = in_batches(partial(marches, process, chart, count), spacing, BATCH, float)
         with np.errstate(all="ignore"):
             x, widths = chart.inverse(c), cells * chart.slope(c)
             smooth = np.abs(np.log(np.gradient(c, axis=1) / cells)) < 0.5
-        digits = np.finfo(jnp.result_type(float)).eps ** _DIGITS
+        digits = epsilon() ** _DIGITS
         valid = smooth & (widths > digits * np.abs(x)) & (widths > 1 / _WIDEST) & (widths < _WIDEST)
         lowest = count + 1 - valid[:, count::-1].cumprod(axis=1).sum(axis=1)
         highest = count + valid[:, count:].cumprod(axis=1).sum(axis=1)

@@ -3,10 +3,12 @@
 This serves where bridges meet a wall, a singular state or a kink, go round a ring, or last many
 relaxation times. The cells are even in the unit-noise coordinate, and logarithmic towards a
 singular end, where the density is a power of the distance and the last cell holds the whole tail.
-Mass hops between cells at the rates of Scharfetter and Gummel, which are exact for such powers.
+Mass hops between cells at the rates of Scharfetter and Gummel (1969), exact for such powers.
 Time advances by an L-stable Runge-Kutta method (SDIRK2), in steps that shorten towards the end,
 where the tail follows the coefficients without delay. Everything is of second order, and is
 extrapolated from half as many cells and steps.
+
+The Runge-Kutta method is from Alexander (1977), SIAM Journal on Numerical Analysis 14.
 """
 
 from typing import Any, NamedTuple
@@ -17,13 +19,16 @@ import numpy as np
 
 from jaxfp.model.process import Process
 from jaxfp.model.structure import may_jump
+from jaxfp.numerics.arrays import CERTAIN, ROUNDING, SQUARABLE, TINY, Array, WithError, smallest
 from jaxfp.numerics.interpolation import even_stencil, invert, richardson_correction
+from jaxfp.numerics.polynomials import exprel
 from jaxfp.transitions.grid.boundaries import Ends
-from jaxfp.transitions.local.intervals import Passage
+from jaxfp.transitions.local.intervals import INSTANT, Passage
 from jaxfp.transitions.local.window import Cells, state_at
 
 _GAMMA = 1 - 0.5**0.5
 _SAMPLES = 24  # between two centres, to place a jump of the coefficients
+_UNRESOLVED = 0.1  # the least error of log p on cells that are wider than a step
 
 
 class Solution(NamedTuple):
@@ -33,7 +38,7 @@ class Solution(NamedTuple):
 
 def log_density(
     process: Process, ends: Ends, step: Passage, window: Cells, level: int
-) -> tuple[jax.Array, jax.Array]:
+) -> WithError:
     """log p, and an estimate of its error."""
     fine, coarse = _solutions(process, ends, step, window, level)
     change = richardson_correction(fine.log_density, coarse.log_density, 2)
@@ -41,12 +46,10 @@ def log_density(
     return fine.log_density + change / (1 + change**4), _error(change, window)
 
 
-def cumulative(
-    process: Process, ends: Ends, step: Passage, window: Cells, level: int
-) -> tuple[jax.Array, jax.Array]:
+def cumulative(process: Process, ends: Ends, step: Passage, window: Cells, level: int) -> WithError:
     """The chance of ending below x1, and an estimate of the relative error of the nearer tail."""
     fine, coarse = (
-        jax.scipy.special.logit(jnp.clip(solution.below, 1e-300, 1 - 1e-15))
+        jax.scipy.special.logit(jnp.clip(solution.below, TINY, 1 - CERTAIN))
         for solution in _solutions(process, ends, step, window, level)
     )
     change = richardson_correction(fine, coarse, 2)
@@ -55,7 +58,7 @@ def cumulative(
 
 def _error(change: jax.Array, window: Cells) -> jax.Array:
     """Cells that are wider than a step may agree, and yet be wrong."""
-    return change**2 + jnp.abs(change) / 100 + 0.1 * ~window.fine
+    return change**2 + jnp.abs(change) / 100 + _UNRESOLVED * ~window.fine
 
 
 def _solutions(
@@ -67,7 +70,7 @@ def _solutions(
     places = invert(points, kept) / (len(points) - 1)
     # Beyond the window the density is in equilibrium: exp(∫ D1/D2 dx) / D2.
     x, stretch = state_at(ends, kept[1] + (given[1] - kept[1]) * jnp.linspace(0, 1, 3))
-    drift, diffusion = (a[0] for a in step.table(process, x, jnp.full(1, 1 - 1e-7)))
+    drift, diffusion = (a[0] for a in step.table(process, x, jnp.full(1, 1 - INSTANT)))
     slope = drift / diffusion * stretch
     beyond = (given[1] - kept[1]) * (slope[0] + 4 * slope[1] + slope[2]) / 6
     beyond -= jnp.log(diffusion[2] / diffusion[0])
@@ -82,7 +85,7 @@ def _solutions(
 
 
 def _solve(
-    process: Process, ends: Ends, step: Passage, window: Cells, places: Any, count: int
+    process: Process, ends: Ends, step: Passage, window: Cells, places: Array, count: int
 ) -> Solution:
     """`places` are those of x0 and x1, from 0 to 1. The density is in the window's variable."""
     faces, centres = window.points[::2], window.points[1::2]
@@ -96,7 +99,7 @@ def _solve(
         shares = (jnp.arange(_SAMPLES)[:, None] + 0.5) / _SAMPLES
         between = state_at(ends, (centres + shares * gaps * passable).ravel())
 
-    def advance(state: Any, when: Any) -> Any:
+    def advance(state: tuple, when: tuple) -> Any:
         middle = (when[0] + when[1])[None] / 2
         drift, diffusion = (a[0] for a in step.table(process, x, middle))
         pull, spread = drift * stretch / diffusion, jnp.sqrt(diffusion) / stretch
@@ -107,7 +110,7 @@ def _solve(
             pull = pull.reshape(_SAMPLES, cells).mean(axis=0)
         rise = jnp.where(passable, gaps * pull + weight - jnp.roll(weight, -1), 0)
         decay = jnp.stack([rise[0] / gaps[0], -rise[-2] / gaps[-2]])
-        decay = jnp.maximum(decay * jnp.stack([widths[0], widths[-1]]), 1e-9)
+        decay = jnp.maximum(decay * jnp.stack([widths[0], widths[-1]]), ROUNDING)
         hidden = jnp.where(window.tails, jnp.exp(-decay / 2) / decay, 0)
         room = widths * (1 + hidden[0] * (index == 0) + hidden[1] * (index == cells - 1))
         flow = _GAMMA * (when[1] - when[0]) * step.lag * spread * jnp.roll(spread, -1) / gaps
@@ -126,7 +129,7 @@ def _solve(
         jnp.maximum(1 - jnp.abs(index - jnp.clip(position[0], 0, cells - 1)), 0),
     )
     mass, room = jax.lax.scan(advance, (source, widths), (edges[:-1], edges[1:]))[0]
-    least = float(jnp.finfo(mass.dtype).tiny) ** 0.45
+    least = smallest(mass) ** SQUARABLE
     logs = jnp.log(jnp.maximum(mass, least) / room)
     value = jnp.where(
         window.fine,
@@ -141,8 +144,7 @@ def _solve(
 def _scharfetter_gummel(rise: jax.Array) -> tuple[jax.Array, jax.Array]:
     """r / (1 - exp(-r)) for the hop up, and r / (exp(r) - 1) for the hop down."""
     size = jnp.abs(rise)
-    safe = jnp.clip(size, 0.02, 60)
-    against = jnp.where(size < 0.02, 1 - size / 2 + size**2 / 12, safe / jnp.expm1(safe))
+    against = 1 / exprel(jnp.minimum(size, 60))
     return against + (size + rise) / 2, against + (size - rise) / 2
 
 

@@ -9,27 +9,37 @@ With b frozen over a substep of length h, Girsanov's theorem gives its kernel as
 Time is counted in lags, so all transitions share their nodes in z and the Gaussian matrices. The
 splitting is symmetric, so its error is even in h, and Romberg's method removes two orders. As the
 guide follows the drift, b stays small however steep the transition.
+
+The density as a mean over bridges is from Dacunha-Castelle and Florens-Zmirou (1986), Stochastics
+19.
 """
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.polynomial import polynomial
 
 from jaxfp.model.process import Process
 from jaxfp.model.structure import Degree, state_degrees
+from jaxfp.numerics.arrays import Array, WithError
+from jaxfp.numerics.calculus import with_slope
 from jaxfp.numerics.matrices import matmul
 from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.guide import LikeliestPath, pushed, room
-from jaxfp.transitions.local.intervals import Passage
+from jaxfp.transitions.local.intervals import INSTANT, Passage
 
 _HALVES = (7, 11, 17, 26, 38)  # nodes on each side of the guide, by level
 _STENCIL = 9
 _ROMBERG = np.array([5, -128, 243]) / 120  # for steps in the ratios 1, 1/2 and 1/3
 _SECOND_BEST = np.array([0, -4, 9]) / 5
+_SPACING = 0.85  # of the nodes, in deviations of the shortest substep: the trapezoidal rule holds
+_UNDERFLOW = 1e-30  # smaller entries of a kernel would make slow, subnormal products
+_RANGE = 0.4  # the share of the exponent's range that one factor may use
 
 
 class Substeps(NamedTuple):
@@ -51,7 +61,7 @@ class Substeps(NamedTuple):
 def scheme(level: int, wide: bool = False) -> Substeps:
     """A `wide` one holds free paths, which spread twice as far as bridges."""
     counts = np.array([2, 4, 6]) << level
-    half, spacing = _HALVES[level] << wide, 0.85 / np.sqrt(counts[-1])
+    half, spacing = _HALVES[level] << wide, _SPACING / np.sqrt(counts[-1])
     z, size = spacing * np.arange(-half, half + 1), 2 * half + 1
     lengths = np.repeat(1 / counts, counts)
     order = np.concatenate([np.arange(count) for count in counts])
@@ -78,7 +88,7 @@ def scheme(level: int, wide: bool = False) -> Substeps:
         lengths,
         order == 0,
         np.repeat(np.eye(3), counts, axis=1),
-        np.where(kernels > 1e-30, kernels, 0),
+        np.where(kernels > _UNDERFLOW, kernels, 0),
         derivative,
         integral,
         differences * (spacing * visits)[:, None],
@@ -88,12 +98,11 @@ def scheme(level: int, wide: bool = False) -> Substeps:
 
 def log_density(
     process: Process, ends: Ends, step: Passage, guide: LikeliestPath, level: int
-) -> tuple[jax.Array, jax.Array]:
+) -> WithError:
     """log p, and an estimate of its error."""
     plan = scheme(level)
     scales, _, shared_error = _propagate(process, ends, step, guide, plan)
-    # Just within the lag, since a protocol may switch at the row itself.
-    diffusion = step.coefficients(process, step.x1, 1 - 1e-7)[1]
+    diffusion = step.coefficients(process, step.x1, 1 - INSTANT)[1]
     value, other = ((_like(scales, rule) * scales).sum() for rule in (_ROMBERG, _SECOND_BEST))
     jacobian = jnp.log(2 * diffusion * step.lag * float(plan.z[1] - plan.z[0]) ** 2) / 2
     return value - jacobian, jnp.abs(value - other) + shared_error
@@ -101,7 +110,7 @@ def log_density(
 
 def cumulative(
     process: Process, ends: Ends, step: Passage, guide: LikeliestPath, level: int
-) -> tuple[jax.Array, jax.Array]:
+) -> WithError:
     """The chance of ending below x1, and an estimate of the relative error of the nearer tail."""
     plan = scheme(level, True)
     scales, shapes, shared_error = _propagate(process, ends, step, guide, plan)
@@ -114,8 +123,8 @@ def cumulative(
     return jnp.where(rises, jnp.exp(value), -jnp.expm1(value)), error
 
 
-def _like(model: Any, values: Any) -> jax.Array:
-    return jnp.array(values, model.dtype)
+def _like(array: Array, values: Array | list) -> jax.Array:
+    return jnp.array(values, array.dtype)
 
 
 def _propagate(
@@ -133,11 +142,11 @@ def _propagate(
     decay = h * (drift**2 + slope) / 4
     lost = 2 * decay[:, middle]
     decay -= decay[:, middle, None]
-    limit = 0.4 * float(np.log(jnp.finfo(drift.dtype).max))
+    limit = _RANGE * float(np.log(jnp.finfo(drift.dtype).max))
     factors = jnp.exp(jnp.clip(jnp.roll(rise - decay, 1, axis=0) - rise - decay, -limit, limit))
     source = _like(drift, plan.z == 0)
 
-    def advance(mass: jax.Array, substep: Any) -> Any:
+    def advance(mass: jax.Array, substep: tuple) -> Any:
         first, factor, kernel = substep
         mass = matmul(jnp.where(first, source, mass * factor), kernel)
         shape = mass / mass[middle]
@@ -167,31 +176,26 @@ def _drift(
     s, z, half = _like(centre, plan.times), _like(centre, plan.z), len(plan.z) // 2
     low, high = room(ends, centre, guide.leaves)
 
-    def terms(x: Any, s: Any) -> tuple[Any, Any]:
+    def terms(x: Array, s: ArrayLike) -> tuple[Any, Any]:
         drift, diffusion = step.coefficients(process, x, s)
         return drift * step.lag, jnp.sqrt(2 * step.lag * diffusion)
 
-    def everywhere(function: Any, x: Any) -> Any:
+    def everywhere(function: Callable, x: Array) -> Any:
         return jax.vmap(jax.vmap(function, (0, None)))(x, s)
 
-    def sigma(x: Any) -> Any:
+    def sigma(x: Array) -> Any:
         return everywhere(terms, jnp.clip(x, low[..., None], high[..., None]))[1]
 
-    def slopes(x: Any, s: Any) -> tuple[Any, ...]:
-        (drift, size), along = jax.jvp(lambda x: terms(x, s), (x,), (jnp.ones_like(x),))
-        return (
-            drift,
-            size,
-            along[1],
-            jax.jvp(lambda s: terms(x, s)[1], (s,), (jnp.ones_like(s),))[1],
-        )
+    def slopes(x: Array, s: Array) -> tuple[Any, ...]:
+        values, along = with_slope(lambda x: terms(x, s), x)
+        return *values, along[1], with_slope(lambda s: terms(x, s)[1], s)[1]
 
     if state_degrees(process).diffusion == Degree.CONSTANT:
         x = centre[:, None] + sigma(centre[:, None]) * z
     else:
         dz = _like(z, [-1, 1]) * z[half + 1]
 
-        def runge_kutta(x: Any, _: Any) -> Any:
+        def runge_kutta(x: Array, _: None) -> Any:
             first = sigma(x)
             second = sigma(x + dz / 2 * first)
             third = sigma(x + dz / 2 * second)
@@ -204,5 +208,5 @@ def _drift(
     frame = (speed / size[:, half])[:, None] + matmul(size_t / size, _like(z, plan.integral.T))
     growth = (size_t[:, half] + size_x[:, half] * speed) / size[:, half]
     weights = _like(z, _ROMBERG @ plan.chains * plan.lengths)
-    whole = jnp.log(terms(step.x1, 1 - 1e-7)[1] / terms(step.x0, 1e-7)[1])
+    whole = jnp.log(terms(step.x1, 1 - INSTANT)[1] / terms(step.x0, INSTANT)[1])
     return drift / size - size_x / 2 - frame, jnp.abs((weights * growth).sum() - whole)

@@ -5,15 +5,24 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant, namespace
-from jaxfp.transitions.domain import wrap
+from jaxfp.numerics.arrays import Array, bounds, constant, namespace
+from jaxfp.numerics.calculus import with_slope
+from jaxfp.numerics.polynomials import exprel
+from jaxfp.numerics.pytrees import take
+from jaxfp.transitions.domain import period_of, wrap
 from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, domain_of, find_ends, span_of
 
 _ROUTE_STEPS = 16
+INSTANT = 1e-7  # of a lag: coefficients are read just within it, as they may switch at a row
+_STILL = 1e-6  # of the states' scale; a zero of the diffusion that moves less stays put
+_FAR = 1e4  # times that scale, where an end is put in place of one that moves
+_APPROACH = 0.9  # of the way to an end, that a route may go in one step
+ANOTHER_TURN = 1.5  # times the squared reach: the log odds from which a ring's turns are apart
 
 
 class Passage(NamedTuple):
@@ -26,22 +35,19 @@ class Passage(NamedTuple):
     breaks: Any  # (pieces + 1,), as shares of the lag
     inputs: Any  # (pieces, names)
 
-    def take(self, index: Any) -> "Passage":
-        return Passage(*(column[index] for column in self))
-
-    def coefficients(self, process: Process, x: Any, s: Any) -> tuple[Any, Any]:
+    def coefficients(self, process: Process, x: Array, s: ArrayLike) -> tuple[Any, Any]:
         """D1 and D2 at one state, after the share s of the lag."""
         inputs = self.inputs[0]
         if len(self.inputs) > 1:
             inputs = self.inputs[jnp.sum(s > self.breaks[1:-1])]
         return process.frozen(self.t0 + s * self.lag, inputs).coefficients(wrap(process, x))
 
-    def table(self, process: Process, x: Any, s: Any) -> tuple[Any, Any]:
+    def table(self, process: Process, x: Array, s: Array) -> tuple[Any, Any]:
         """The same at each of the shares (rows) and each of the states (columns)."""
         along = jax.vmap(lambda x, s: self.coefficients(process, x, s), (0, None))
         return jax.vmap(along, (None, 0))(x, s)
 
-    def shares(self, within: Any) -> Any:
+    def shares(self, within: Array | list) -> Any:
         """The given points of every piece, as shares of the whole lag."""
         within = jnp.asarray(within, self.breaks.dtype)
         return (self.breaks[:-1, None] + jnp.diff(self.breaks)[:, None] * within).ravel()
@@ -53,7 +59,7 @@ class Passage(NamedTuple):
         return self._replace(breaks=breaks, inputs=xp.repeat(self.inputs, pieces, axis=1))
 
 
-def intervals_of(x0: Any, x1: Any, t0: Any, lag: Any, inputs: Any) -> Passage:
+def intervals_of(x0: Array, x1: Array, t0: Array, lag: Array, inputs: Array) -> Passage:
     """`inputs` has a row for each transition."""
     xp = namespace(x0, x1, t0, lag, inputs)
     breaks = xp.tile(xp.arange(2.0), (len(x0), 1))
@@ -72,7 +78,7 @@ class InputChanges:
 
     def split(self, whole: Passage, index: np.ndarray, pieces: int) -> Passage:
         """Those transitions, cut at each change, and then wherever a piece is longest."""
-        parts = whole.take(index).split(pieces)
+        parts = take(whole, index).split(pieces)
         for place in np.flatnonzero(self.counts[index] > 1):
             k = index[place]
             rows = np.append(
@@ -93,7 +99,7 @@ def ends_of(process: Process, many: Passage) -> Ends:
     """The ends of the states. A zero of the diffusion counts only if it stays where it is."""
     process, many = constant((process, many))
     xp, states = namespace(process, many), namespace(many).append(many.x0, many.x1)
-    edges = xp.stack([states.min(), states.max()])
+    edges = bounds(states)
     span = span_of(edges, states[:: 1 + len(states) // 2048], many.lag.min(), many.lag.max())
     picks = [0, len(many.x0) * 3 // 8, -1] if process.model.forcing else [0]
     found = [find_ends(process.frozen(many.t0[k], many.inputs[k, 0]), span) for k in picks]
@@ -103,10 +109,9 @@ def ends_of(process: Process, many: Passage) -> Ends:
     scale = edges[1] - edges[0] + xp.abs(edges).max()
     limits = xp.stack([other.limits for other in found])
     finite = xp.stack([other.wall | other.singular for other in found]).any(axis=0)
-    moves = finite & (xp.ptp(limits, axis=0) > 1e-6 * scale)
-    far = OUTWARD * xp.minimum(OUTWARD * domain_of(process), OUTWARD * edges + 1e4 * scale)
-    poles = xp.stack([ends.axis.low_pole, ends.axis.high_pole])
-    poles = xp.where(moves, far + OUTWARD * scale, poles)
+    moves = finite & (xp.ptp(limits, axis=0) > _STILL * scale)
+    far = OUTWARD * xp.minimum(OUTWARD * domain_of(process), OUTWARD * edges + _FAR * scale)
+    poles = xp.where(moves, far + OUTWARD * scale, ends.axis.poles)
     axis = ends.axis._replace(low_pole=poles[0], high_pole=poles[1])
     limits = xp.where(moves, far, ends.limits)
     return Ends(axis, limits, ends.wall & ~moves, ends.singular & ~moves)
@@ -117,18 +122,14 @@ def route(process: Process, ends: Ends, step: Passage) -> tuple[jax.Array, jax.A
     count = max(_ROUTE_STEPS // len(step.inputs), 2)
     edges = jnp.append(step.shares(np.arange(count) / count), 1.0)
 
-    def advance(state: Any, when: Any) -> Any:
+    def advance(state: tuple, when: tuple) -> Any:
         (x, variance), h = state, (when[1] - when[0]) * step.lag
-        (drift, diffusion), (slope, _) = jax.jvp(
-            lambda x: step.coefficients(process, x, (when[0] + when[1]) / 2),
-            (x,),
-            (jnp.ones_like(x),),
+        (drift, diffusion), (slope, _) = with_slope(
+            lambda x: step.coefficients(process, x, (when[0] + when[1]) / 2), x
         )
         rate = jnp.minimum(jnp.nan_to_num(slope * h), 1.0)
-        rate = jnp.where(jnp.abs(rate) < 1e-6, 1e-6, rate)
-        moved = x + h * drift * jnp.expm1(rate) / rate
-        moved = jnp.clip(moved, x + 0.9 * (ends.limits[0] - x), x + 0.9 * (ends.limits[1] - x))
-        variance = variance * jnp.exp(2 * rate) + diffusion * h * jnp.expm1(2 * rate) / rate
+        moved = jnp.clip(x + h * drift * exprel(rate), *(x + _APPROACH * (ends.limits - x)))
+        variance = variance * jnp.exp(2 * rate) + 2 * diffusion * h * exprel(2 * rate)
         moved = jnp.where(jnp.isfinite(moved), moved, x)
         return (moved, variance), moved
 
@@ -136,10 +137,10 @@ def route(process: Process, ends: Ends, step: Passage) -> tuple[jax.Array, jax.A
     return path, variance
 
 
-def nearest_turn(process: Process, step: Passage, end: Any, variance: Any) -> tuple[Any, Any]:
+def nearest_turn(process: Process, step: Passage, end: Array, variance: Array) -> tuple[Any, Any]:
     """On a ring: what to add to x1 to bring it nearest the route's end, and the odds of the next
     turn against that one, as minus their logarithm."""
-    period = process.upper[0] - process.lower[0]
+    period = period_of(process)
     shift = period * jnp.round((end - step.x1) / period)
     free = 2 * step.lag * step.table(process, jnp.stack([step.x0, step.x1]), step.shares([0.5]))[1]
     miss = jnp.abs(step.x1 + shift - end)

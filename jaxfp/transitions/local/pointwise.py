@@ -1,6 +1,5 @@
 """The transition density with time or inputs, at any points."""
 
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -9,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant, is_traced, namespace
+from jaxfp.numerics.arrays import Array, constant, epsilon, is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import checkpointed, pytree, static, take
 from jaxfp.transitions.coefficients import coefficients
-from jaxfp.transitions.domain import wrap
+from jaxfp.transitions.domain import inside, limits, masked_density, wrap
 from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.intervals import Passage, ends_of, intervals_of
 from jaxfp.transitions.local.routing import Rule, assign
@@ -22,7 +22,7 @@ _LEVEL = 2
 _BLOCK = 64
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: Any) -> Any:
+def log_density(process: Process, x1: Array, x0: Array, dt: Array, t0: Array, inputs: Array) -> Any:
     """x1, x0 and t0 have shape (n,), dt that or none, and inputs (n, names)."""
     traced = is_traced(process, x1, x0, dt, t0, inputs)
     xp = jnp if traced else np
@@ -30,7 +30,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: An
     steps = intervals_of(x0, xp.where(stops, x1, x0), t0, dt, inputs)
     steps = jax.tree.map(xp.asarray, steps)
     # What cannot be solved gives its place to a transition that can.
-    steps = steps.take(xp.where(starts, xp.arange(len(x0)), xp.argmax(starts)))
+    steps = take(steps, xp.where(starts, xp.arange(len(x0)), xp.argmax(starts)))
     if traced:
         values = _traced(process, steps, steps, _LEVEL)
     elif starts.any():
@@ -38,7 +38,7 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, t0: Any, inputs: An
         values = assign(process, ends_of(process, steps), steps, rule)[1]
     else:
         return np.full(len(x0), np.nan)
-    return xp.where(starts & ~xp.isnan(x1), xp.where(stops, values, -np.inf), np.nan)
+    return masked_density(values, stops, starts & ~xp.isnan(x1))
 
 
 def _inside(process: Process, steps: Passage) -> tuple[Any, Any, Any, Any]:
@@ -46,47 +46,42 @@ def _inside(process: Process, steps: Passage) -> tuple[Any, Any, Any, Any]:
     xp, count = namespace(process, steps), len(steps.x0)
     x, when = xp.append(steps.x0, steps.x1), xp.append(steps.t0, steps.t0 + steps.lag)
     forcing = [when] * bool(process.model.time) + list(xp.tile(steps.inputs[:, 0].T, 2))
-    low, high = (-np.inf, np.inf) if process.periodic[0] else (process.lower[0], process.upper[0])
+    low, high = limits(process)[:, 0].tolist()
     finite = xp.isfinite(x)
 
-    def valid(x: Any) -> Any:
+    def valid(x: Array) -> Any:
         points = xp.stack([wrap(process, xp.where(finite, x, 0)), *forcing], axis=1)
         return (
             finite & (x >= low) & (x <= high) & (coefficients(*constant((process, points)))[1] > 0)
         )
 
-    good, precision = valid(x), float(jnp.finfo(jnp.result_type(float)).eps)
+    good = valid(x)
     plain = xp.where(finite, constant(x), 0)
     inward = plain[xp.argmax(good)] - plain
-    moved = x + ~good * 64 * precision * (inward + xp.sign(inward) * xp.abs(plain))
+    moved = x + ~good * 64 * epsilon() * (inward + xp.sign(inward) * xp.abs(plain))
     good = valid(moved)
     return moved[:count], moved[count:], good[:count], good[count:]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TracedLocalPlan(Plan):
     """For values that JAX traces: each transition is laid out as the code runs."""
 
     whole: Passage  # all the record's transitions
     steps: Passage  # those that count here
     weights: Any
-    level: int = field(metadata={"static": True})
+    level: int = static()
 
     def loss(self, process: Process) -> jax.Array:
-        states = jnp.stack([self.steps.x0, self.steps.x1])
-        inside = ((states >= process.lower[0]) & (states <= process.upper[0])).all()
+        allowed = inside(process, jnp.stack([self.steps.x0, self.steps.x1])).all()
         total = -jnp.sum(self.weights * _traced(process, self.whole, self.steps, self.level))
-        return total * jnp.where(inside | process.periodic[0], 1, np.nan)
+        return total * jnp.where(allowed, 1, np.nan)
 
 
 @partial(quick_jit, static=(3,))
 def _traced(process: Process, whole: Passage, steps: Passage, level: int) -> jax.Array:
-    count, ends = len(steps.x0), ends_of(process, whole)
-    size = min(count, _BLOCK)
-    rows = np.minimum(np.arange(count + -count % size), count - 1).reshape(-1, size)
-    one = jax.checkpoint(lambda block: _with_fallback(process, ends, block, level))
-    return jnp.ravel(jax.lax.map(one, steps.take(rows)))[:count]
+    ends, size = ends_of(process, whole), min(len(steps.x0), _BLOCK)
+    return checkpointed(lambda block: _with_fallback(process, ends, block, level), steps, size)
 
 
 def _with_fallback(process: Process, ends: Ends, steps: Passage, level: int) -> jax.Array:

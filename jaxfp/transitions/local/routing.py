@@ -1,9 +1,8 @@
 """Give each transition to the cheapest method that is accurate for it, and run them in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.arrays import WithError, constant
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import Found, pytree, static, take
 from jaxfp.numerics.settings import own_settings
 from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local import finite_volumes, girsanov
@@ -29,8 +29,6 @@ _LEAST_REACH = 2.5  # standard deviations of a free step, which are five of a br
 _GUIDED, _WHOLE, _CUT = 0.002, 0.01, 0.05
 _ROOM = 64  # blocks in a plan, or eight times that, and so on: a fit's plans share their code
 PIECES = [4**k for k in range(10)]
-
-Found = TypeVar("Found")
 
 
 class Rule(NamedTuple):
@@ -58,7 +56,7 @@ class Rule(NamedTuple):
 
     def apply(
         self, process: Process, ends: Ends, step: Passage, layout: LikeliestPath | Cells
-    ) -> tuple[jax.Array, jax.Array]:
+    ) -> WithError:
         """The value for one transition, and an estimate of its error."""
         method: Any = finite_volumes if self.pieces else girsanov
         function = method.cumulative if self.cumulative else method.log_density
@@ -71,17 +69,16 @@ class Rule(NamedTuple):
         return (_WHOLE if self.pieces else _GUIDED * (1 + layout.action)) / 4**self.level
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class RulePlan(Plan):
     """Transitions that share a rule. The last is repeated with no weight to fill the blocks."""
 
-    rule: Rule = field(metadata={"static": True})
+    rule: Rule = static()
     ends: Ends
     steps: Passage
     layout: Any  # None if it is made anew for every evaluation
     weights: Any
-    busy: bool = field(metadata={"static": True})
+    busy: bool = static()
 
     @property
     def effort(self) -> int:
@@ -90,7 +87,7 @@ class RulePlan(Plan):
     def loss(self, process: Process) -> jax.Array:
         return self.loss_and_details(process)[0]
 
-    def loss_and_details(self, process: Process) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+    def loss_and_details(self, process: Process) -> tuple[jax.Array, WithError]:
         """The details are each transition's value and estimated error."""
         values, errors = _solve(self, process)
         return -jnp.sum(self.weights * values), (values, errors)
@@ -115,7 +112,7 @@ class RulePlan(Plan):
 
 
 @jax.custom_jvp
-def _solve(plan: RulePlan, process: Process) -> tuple[jax.Array, jax.Array]:
+def _solve(plan: RulePlan, process: Process) -> WithError:
     """Differentiable in the parameters, and not in the data, which are concrete."""
     return plan.map(partial(plan.one, process))
 
@@ -140,11 +137,11 @@ def _lay_out(plan: RulePlan, process: Process, reach: jax.Array) -> LikeliestPat
 _values = [quick_jit(_solve.fun, effort=effort) for effort in (0, 1)]
 
 
-def values_alone(plan: RulePlan, process: Process) -> tuple[jax.Array, jax.Array]:
+def values_alone(plan: RulePlan, process: Process) -> WithError:
     return _values[plan.effort](plan, process)
 
 
-def values_of_fit(plan: RulePlan, process: Process) -> tuple[jax.Array, jax.Array]:
+def values_of_fit(plan: RulePlan, process: Process) -> WithError:
     """By the program that gives the gradient, so that a fit compiles one for each rule."""
     return differentiate(plan, process)[2]
 
@@ -159,9 +156,7 @@ class RuleGroup(NamedTuple):
     busy: bool = False
 
     def take(self, chosen: np.ndarray) -> "RuleGroup":
-        places, steps, layout = jax.tree.map(
-            lambda a: a[chosen], (self.places, self.steps, self.layout)
-        )
+        places, steps, layout = take((self.places, self.steps, self.layout), chosen)
         return RuleGroup(places, self.rule, steps, layout, self.busy)
 
     def plan(self, ends: Ends, weight: float = 1.0) -> RulePlan:
@@ -196,7 +191,7 @@ def assign(
     tried: list[RuleGroup] = []
 
     def laid_out(rule: Rule, index: np.ndarray) -> RuleGroup:
-        chosen = steps.take(index)
+        chosen = take(steps, index)
         if rule.pieces > 1:
             chosen = gaps.split(steps, index, rule.pieces) if gaps else chosen.split(rule.pieces)
         # Guides are the same on every level, and so are compiled once.

@@ -1,6 +1,5 @@
 """The likelihood of a record in which each transition has a density of its own."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -11,6 +10,8 @@ from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
+from jaxfp.numerics.arrays import CERTAIN
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.numerics.settings import precision
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.grid.boundaries import Ends
@@ -44,11 +45,9 @@ _MARGIN = 1.2  # the noise may grow by this factor within a layout
 _WIDENING = 0.4  # the power of the solver's reach by which that margin grows
 _BULK = 0.02, 0.98  # the quantiles of the states at which the noise is watched
 _SLACK = 0.002  # errors of log p whose sum is below this times the root of the count are let be
-_CERTAIN = 1e-15  # a chance stays this far from 0 and 1
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class LocalPlan(Sum):
     """A part for each rule."""
 
@@ -127,7 +126,7 @@ class LocalTransition(Transition):
         steps, gaps = self._intervals(process.model)
         with jax.enable_x64(True):
             found = assign(process, ends_of(process, steps), steps, Rule(0, 0, True), gaps=gaps)
-        return np.clip(found[1], _CERTAIN, 1 - _CERTAIN)
+        return np.clip(found[1], CERTAIN, 1 - CERTAIN)
 
     def _intervals(self, model: Model) -> tuple[Passage, InputChanges]:
         def intervals() -> tuple[Passage, InputChanges]:

@@ -5,15 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array, bounds
+from jaxfp.transitions.domain import period_of
 from jaxfp.transitions.grid.boundaries import OUTWARD, Ends
-from jaxfp.transitions.local.intervals import Passage, nearest_turn, route
+from jaxfp.transitions.local.intervals import ANOTHER_TURN, Passage, nearest_turn, route
 
 _TIMES = (np.arange(8) + 0.5 + 0.3 * np.sin(np.arange(8) ** 2)) / 8  # uneven, against aliasing
 _STRIDES = np.minimum(0.01 * 1.2 ** np.arange(72), 0.25)  # in standard deviations of a free step
 _DEPTHS = 3.0 ** -np.arange(40)
 _LOGARITHMIC = 0.25  # a factor of e in the distance from a singular end counts as so many of them
+_FINE = 0.4  # the widest cell that resolves a step, in the same unit
+_MIXED = 0.3  # in that unit, over the number of cells: a distance that the noise mixes at once
+_BARRIER = 1.6  # times the squared reach: a rise of the potential that no bridge climbs
 
 
 class Cells(NamedTuple):
@@ -24,7 +30,7 @@ class Cells(NamedTuple):
     shifts: Any  # whole turns of a ring, added to x0 and x1
 
 
-def state_at(ends: Ends, v: Any) -> tuple[Any, Any]:
+def state_at(ends: Ends, v: Array) -> tuple[Any, Any]:
     """x and dx/dv, where v = ends.axis.link(x)."""
     axis = ends.axis
     t = jnp.arcsinh(v / axis.width)
@@ -32,26 +38,26 @@ def state_at(ends: Ends, v: Any) -> tuple[Any, Any]:
     return x, slope / (axis.width * jnp.cosh(t))
 
 
-def lay_window(process: Process, ends: Ends, step: Passage, reach: Any, cells: int) -> Cells:
+def lay_window(process: Process, ends: Ends, step: Passage, reach: ArrayLike, cells: int) -> Cells:
     """`reach` is the room on each side, in standard deviations of a free step."""
     path, variance = route(process, ends, step)
     given = jnp.stack([step.x0, step.x1])
     shifts, closed = jnp.zeros_like(given), jnp.asarray(False)
     if process.periodic[0]:
         shift, odds = nearest_turn(process, step, path[-1], variance)
-        shifts, closed = shifts.at[1].set(shift), odds < 1.5 * reach**2
+        shifts, closed = shifts.at[1].set(shift), odds < ANOTHER_TURN * reach**2
     visited = jnp.append(given + shifts, path)
     limits = _deepest(process, ends, step, cells)
-    inner = jnp.clip(jnp.stack([visited.min(), visited.max()]), *limits)
+    inner = jnp.clip(bounds(visited), *limits)
     edges, cut = _widen(process, ends, step, inner, limits, reach)
     if process.periodic[0]:
-        period = process.upper[0] - process.lower[0]
+        period = period_of(process)
         whole = path[-1] + OUTWARD * period / 2
         edges = jnp.where(closed, whole, edges)
         shifts = shifts.at[0].set(closed * period * jnp.round((path[-1] - step.x0) / period))
     points, length = _equidistribute(process, ends, step, edges, 2 * cells + 1)
     points = jnp.where(cut, jnp.nan, points)
-    return Cells(points, ends.singular & (edges == limits), closed, length < 0.4 * cells, shifts)
+    return Cells(points, ends.singular & (edges == limits), closed, length < _FINE * cells, shifts)
 
 
 def _deepest(process: Process, ends: Ends, step: Passage, cells: int) -> jax.Array:
@@ -62,33 +68,32 @@ def _deepest(process: Process, ends: Ends, step: Passage, cells: int) -> jax.Arr
     inward = jnp.where(ends.singular[:, None], inward, 0)
     probes = jnp.where(ends.singular[:, None], ends.limits[:, None] + inward, step.x0)
     diffusion = step.table(process, probes.ravel(), step.shares([0.5])[-1:])[1].reshape(2, -1)
-    mixed = inward**2 < (0.3 / cells) ** 2 * 2 * diffusion * step.lag / len(step.inputs)
+    mixed = inward**2 < (_MIXED / cells) ** 2 * 2 * diffusion * step.lag / len(step.inputs)
     found = probes[np.arange(2), jnp.argmax(mixed, axis=1)]
     return jnp.where(ends.singular & mixed.any(axis=1), found, ends.limits)
 
 
-def _nearness(ends: Ends, x: Any) -> Any:
+def _nearness(ends: Ends, x: Array) -> Any:
     """The sum of the squared reciprocal distances from the singular ends."""
-    poles = ends.axis.low_pole, ends.axis.high_pole
-    return sum(jnp.where(ends.singular[k], (x - poles[k]) ** -2, 0) for k in range(2))
+    return sum(jnp.where(ends.singular[k], (x - ends.axis.poles[k]) ** -2, 0) for k in range(2))
 
 
 def _widen(
-    process: Process, ends: Ends, step: Passage, inner: Any, limits: Any, reach: Any
-) -> tuple[jax.Array, jax.Array]:
+    process: Process, ends: Ends, step: Passage, inner: Array, limits: Array, reach: ArrayLike
+) -> tuple[Array, Array]:
     """Walk outward until the noise cannot get so far, or the drift forbids it at all times.
 
     Also says whether a zero of the diffusion that is not among the ends was in the way.
     """
     times = jnp.array(_TIMES, inner.dtype)
 
-    def advance(state: Any, stride: Any) -> Any:
+    def advance(state: tuple, stride: Array) -> Any:
         x, drift, diffusion, distance, climb, cut = state
         size = jnp.sqrt(2 * step.lag * diffusion.max(axis=0))
         move = jnp.minimum(stride * size, 0.5 * jax.lax.rsqrt(_nearness(ends, x)))
         ahead = jnp.clip(x + OUTWARD * move, *limits)
         there = step.table(process, ahead, times)
-        wanted = (distance < reach) & (climb.min(axis=0) < 1.6 * reach**2)
+        wanted = (distance < reach) & (climb.min(axis=0) < _BARRIER * reach**2)
         valid = (jnp.isfinite(there[0]) & (there[1] > 0) & jnp.isfinite(there[1])).all(axis=0)
         rise = (ahead - x) * (drift / diffusion + there[0] / there[1]) / 2
         rise -= jnp.log(there[1] / diffusion) / 2
@@ -103,16 +108,16 @@ def _widen(
 
 
 def _equidistribute(
-    process: Process, ends: Ends, step: Passage, edges: Any, count: int
+    process: Process, ends: Ends, step: Passage, edges: Array, count: int
 ) -> tuple[jax.Array, jax.Array]:
     """Points that are evenly spaced in the cells' measure, and the window's length in that."""
     even = jnp.linspace(0, 1, count)
     low, high = ends.axis.link(edges)
 
-    def integral(v: Any, density: Any) -> Any:
+    def integral(v: Array, density: Array) -> Any:
         return jnp.append(0, jnp.cumsum(jnp.diff(v) * (density[1:] + density[:-1]) / 2))
 
-    def respace(v: Any, _: Any) -> Any:
+    def respace(v: Array, _: None) -> Any:
         x, stretch = state_at(ends, v)
         diffusion = step.table(process, jnp.clip(x, *edges), jnp.array(_TIMES[1::3], v.dtype))[1]
         free = 1 / (2 * step.lag * diffusion.mean(axis=0))

@@ -4,6 +4,7 @@ The map x(y) is a polynomial. Itô's formula is applied to that very polynomial,
 costs resolution but never changes the equation.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,19 +13,21 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import repeat_to
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import apply, determinant, einsum, inverse, matrix
 from jaxfp.numerics.polynomials import chebyshev, chebyshev_points
+from jaxfp.numerics.pytrees import in_batches
 from jaxfp.transitions.domain import inside, periods, wrap
 from jaxfp.transitions.plane.coefficients import coefficients, is_valid
 
 TERMS = 17
 _BLOCK = 2048
 _ORDERS = ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))
+_FOUND = 1e-3  # of the box; Newton's method has not arrived if it still moves more
 
 
-class Chart(NamedTuple):
+class PlaneChart(NamedTuple):
     origin: jax.Array  # a state at which the model is valid
     series: jax.Array  # Chebyshev coefficients of x - origin, (terms, terms, 2)
     box: jax.Array  # where the series holds; this and the next two by side and axis
@@ -33,16 +36,21 @@ class Chart(NamedTuple):
     period: Any = None  # in y, on periodic axes, which start at ends[0]
     seam: Any = None  # the same start in x
 
+    @property
+    def extent(self) -> jax.Array:
+        return self.box[1] - self.box[0]
 
-class Moves(NamedTuple):
+    @property
+    def is_affine(self) -> bool:
+        return len(self.series) == 2
+
+
+class PlanePairs(NamedTuple):
     """Transitions in a chart."""
 
     y1: Any
     y0: Any
     lag: Any
-
-    def take(self, index: Any) -> "Moves":
-        return Moves(self.y1[index], self.y0[index], self.lag[index])
 
 
 class Fields(NamedTuple):
@@ -63,15 +71,15 @@ class Fields(NamedTuple):
         return matrix(self.d00, self.d01, self.d01, self.d11)
 
 
-def singular_ends(process: Process, chart: Chart) -> jax.Array:
+def singular_ends(process: Process, chart: PlaneChart) -> jax.Array:
     """By side and axis, whether the process stops because its noise dies out."""
-    return jnp.isfinite(chart.ends) & ~chart.walls & ~np.array([process.periodic])
+    return namespace(chart).isfinite(chart.ends) & ~chart.walls & ~np.array(process.periodic)
 
 
-def _derivatives(chart: Chart, first: jax.Array, second: jax.Array, count: int) -> jax.Array:
+def _derivatives(chart: PlaneChart, first: jax.Array, second: jax.Array, count: int) -> jax.Array:
     """x - origin and its derivatives, (count, 2, r, q), at the points (first[r], second[r, q])."""
     terms = len(chart.series)
-    middle, half = chart.box.mean(axis=0), (chart.box[1] - chart.box[0]) / 2
+    middle, half = chart.box.mean(axis=0), chart.extent / 2
     slope = np.vstack([chebder(np.eye(terms)), np.zeros(terms)])
     powers = jnp.asarray([np.eye(terms), slope, slope @ slope], chart.series.dtype)
     series = jnp.stack(
@@ -84,25 +92,25 @@ def _derivatives(chart: Chart, first: jax.Array, second: jax.Array, count: int) 
     s, t = (first - middle[0]) / half[0], (second - middle[1]) / half[1]
     if terms == 2:  # an affine map, whose derivatives are constant
         series = series[..., None, None]
-        x = series[0, 0, 0] + series[0, 1, 0] * s[None, :, None] + series[0, 0, 1] * t[None]
+        x = series[0, 0, 0] + series[0, 1, 0] * s[:, None] + series[0, 0, 1] * t
         return jnp.concatenate([x[None], jnp.broadcast_to(series[1:, 0, 0], (count - 1, *x.shape))])
     rows = einsum("rj,njkc->rnck", chebyshev(s, terms), series)
     return einsum("rnck,rqk->ncrq", rows, chebyshev(t, terms))
 
 
-def position(chart: Chart, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+def position(chart: PlaneChart, y: jax.Array) -> tuple[jax.Array, jax.Array]:
     """x - origin and the Jacobian dx/dy at the points y, (n, 2)."""
     table = _derivatives(chart, y[:, 0], y[:, 1:], 3)[..., 0]
     return table[0].T, table[1:].transpose(2, 1, 0)
 
 
-def fields(process: Process, chart: Chart, first: jax.Array, second: jax.Array) -> Fields:
+def fields(process: Process, chart: PlaneChart, first: jax.Array, second: jax.Array) -> Fields:
     """The coefficients at (first[r], second[r, q]); those of unit noise where there are none."""
-    if len(chart.series) > 2:
+    if not chart.is_affine:
         first = jnp.clip(first, chart.box[0, 0], chart.box[1, 0])
         second = jnp.clip(second, chart.box[0, 1], chart.box[1, 1])
     offset, u, v, uu, uv, vv = _derivatives(chart, first, second, 6)
-    origin = chart.origin[None, None]
+    origin = chart.origin
     x = origin + jnp.moveaxis(offset, 0, -1)
     valid = is_valid(process, x)
     drift, d = coefficients(process, jnp.where(valid[..., None], x, origin))
@@ -120,10 +128,15 @@ def fields(process: Process, chart: Chart, first: jax.Array, second: jax.Array) 
     return Fields(*(jnp.where(valid, value, default) for value, default in pairs))
 
 
-def fields_at(process: Process, chart: Chart, y: jax.Array) -> Fields:
+def fields_at(process: Process, chart: PlaneChart, y: jax.Array) -> Fields:
     flat = y.reshape(-1, 2)
     table = fields(process, chart, flat[:, 0], flat[:, 1:])
     return Fields(*(f.reshape(y.shape[:-1]) for f in table))
+
+
+def widened(points: Array, slack: float | Array) -> Any:
+    """The box around the points, with so much to spare on each side."""
+    return namespace(points).stack([points.min(axis=0) - slack, points.max(axis=0) + slack])
 
 
 def nodes(box: jax.Array, count: int = TERMS) -> jax.Array:
@@ -131,22 +144,22 @@ def nodes(box: jax.Array, count: int = TERMS) -> jax.Array:
     return product_grid(box, (1 + chebyshev_points(count)) / 2)
 
 
-def product_grid(box: Any, s: np.ndarray) -> Any:
+def product_grid(box: Array, s: np.ndarray) -> Any:
     """The points of a box that lie at the shares s of both axes."""
     unit = np.stack(np.meshgrid(s, s, indexing="ij"), axis=-1).astype(box.dtype)
-    return box[:1] + (box[1:] - box[:1]) * unit.reshape(-1, 2)
+    return box[0] + (box[1] - box[0]) * unit.reshape(-1, 2)
 
 
 @staged()
-def locate(process: Process, chart: Chart, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+def locate(process: Process, chart: PlaneChart, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """y and log |dx/dy| at the states x; NaN where the chart does not reach."""
-    target = wrap(process, x, chart.seam) - chart.origin[None]
+    target = wrap(process, x, chart.seam) - chart.origin
 
     def newton(y: jax.Array, target: jax.Array) -> jax.Array:
         offset, jacobian = position(chart, y)
         return y + apply(inverse(jacobian), target - offset)
 
-    if len(chart.series) == 2:
+    if chart.is_affine:
         y = newton(jnp.zeros_like(target), target)
         found = inside(process, x)
     else:
@@ -154,37 +167,35 @@ def locate(process: Process, chart: Chart, x: jax.Array) -> tuple[jax.Array, jax
         start = jax.lax.fori_loop(
             0,
             12,
-            lambda _, y: jnp.clip(newton(y, fixed), chart.box[:1], chart.box[1:]),
+            lambda _, y: jnp.clip(newton(y, fixed), *chart.box),
             _nearest(chart, fixed),
         )
         # Two more steps carry the derivatives with respect to x, up to the third.
         y = newton(newton(jax.lax.stop_gradient(start), target), target)
-        close = jnp.abs(y - start) < 1e-3 * (chart.box[1:] - chart.box[:1])
+        close = jnp.abs(y - start) < _FOUND * chart.extent
         found = close.all(axis=-1) & inside(process, x)
     log_jacobian = jnp.log(jnp.abs(determinant(position(chart, y)[1])))
     return jnp.where(found[:, None], y, jnp.nan), jnp.where(found, log_jacobian, jnp.nan)
 
 
-def place(process: Process, chart: Chart, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def place(process: Process, chart: PlaneChart, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`locate` for any number of concrete states, in blocks of one size."""
-    blocks = repeat_to(x, len(x) + -len(x) % _BLOCK).reshape(-1, _BLOCK, 2)
-    y, log_jacobian = zip(*(locate(process, chart, block) for block in blocks), strict=True)
-    return np.concatenate(y)[: len(x)], np.concatenate(log_jacobian)[: len(x)]
+    return in_batches(partial(locate, process, chart), x, _BLOCK)
 
 
-def _nearest(chart: Chart, target: jax.Array) -> jax.Array:
+def _nearest(chart: PlaneChart, target: jax.Array) -> jax.Array:
     y = nodes(chart.box)
     offset, jacobian = position(chart, y)
-    steps = apply(inverse(jacobian)[None], target[:, None] - offset[None])
-    steps /= (chart.box[1] - chart.box[0])[None, None]
+    steps = apply(inverse(jacobian), target[:, None] - offset)
+    steps /= chart.extent
     return y[jnp.argmin(steps[..., 0] ** 2 + steps[..., 1] ** 2, axis=1)]
 
 
-def joined(process: Process, chart: Chart, seam: jax.Array, scale: jax.Array) -> Chart:
+def joined(process: Process, chart: PlaneChart, seam: jax.Array, scale: jax.Array) -> PlaneChart:
     """The chart with its periodic axes, on which x = origin + scale y, cut at the seam."""
     ring = np.array(process.periodic)
     scale = jnp.where(ring, scale, 1.0)
     start = (seam - chart.origin) / scale
     period = jnp.asarray(periods(process), scale.dtype) / scale
-    ends = jnp.where(ring[None], jnp.stack([start, start + period]), chart.ends)
+    ends = jnp.where(ring, jnp.stack([start, start + period]), chart.ends)
     return chart._replace(ends=ends, period=period, seam=seam)

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
+from jaxfp.numerics.calculus import with_slope
 from jaxfp.numerics.compilation import staged
-from jaxfp.numerics.matrices import determinant
+from jaxfp.numerics.matrices import determinant, trace
 from jaxfp.transitions.domain import inside, periods, wrap
 from jaxfp.transitions.validity import require_definite
 
@@ -19,7 +20,7 @@ def find_seam(process: Process, sample: jax.Array) -> jax.Array:
     if not any(process.periodic):
         return jnp.zeros(2, sample.dtype)
     rising = jnp.sort(wrap(process, sample), axis=0)
-    gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process)[None])
+    gaps = jnp.diff(rising, axis=0, append=rising[:1] + periods(process))
     return (rising + gaps / 2)[jnp.argmax(gaps, axis=0), np.arange(2)]
 
 
@@ -62,10 +63,10 @@ def zero_along(process: Process, origins: jax.Array, rays: jax.Array) -> jax.Arr
     def least(t: jax.Array) -> jax.Array:
         """About the smaller eigenvalue, but smooth where both vanish."""
         d = coefficients(process, origins + t[:, None] * rays)[1] / units[..., None]
-        return determinant(d) / (d[:, 0, 0] + d[:, 1, 1])
+        return determinant(d) / trace(d)
 
     # Newton's step is from inside, since beyond the zero the model may be undefined.
-    value, slope = jax.jvp(least, (t - width,), (jnp.ones_like(t),))
+    value, slope = with_slope(least, t - width)
     step = -value / jax.lax.stop_gradient(slope)
     return jnp.where(met[0] & (step > width / 2) & (step < 3 * width), t - width + step, jnp.nan)
 

@@ -2,11 +2,13 @@
 
 The basis is orthonormal: products of waves along each axis, of which the widest are kept. The weak
 form lets no probability through the edges, whatever the drift and the correlation there.
+
+See Boyd (2001), "Chebyshev and Fourier Spectral Methods". The time step is from Alexander (1977),
+SIAM Journal on Numerical Analysis 14.
 """
 
-from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +17,31 @@ from numpy.polynomial import chebyshev as cheb
 from numpy.polynomial import legendre
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import namespace
+from jaxfp.numerics.arrays import WithError, namespace
 from jaxfp.numerics.compilation import over_devices
 from jaxfp.numerics.matrices import einsum, matmul
 from jaxfp.numerics.polynomials import chebyshev
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.settings import own_settings
-from jaxfp.transitions.plane.chart import Chart, Moves, fields
+from jaxfp.transitions.plane.chart import PlaneChart, PlanePairs, fields
 from jaxfp.transitions.plane.region import OPEN, RING, Region
+
+if TYPE_CHECKING:
+    from jaxfp.transitions.plane.zernike import Expansion
 
 BLOCK = 512
 _POWERS = 2
 _LONGEST = 96
 # The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
 _GAMMA = 0.43586652150845900
+_TERMS = 1.6  # Chebyshev polynomials for each half-wave: just over π/2
+_FEWER = 0.7  # a smaller basis has this share of the modes
+_SIDE = 1.3  # functions along each axis of a square basis, over the root of its modes
+_NEARLY = 1.1  # a basis that needs up to this many times more is made square too
+_OUTER, _OUTERMOST = 0.7, 0.88  # the finest modes: by squared wave number, and along one axis
+_OVERHANG = 1.01  # half-widths of the box, to which its series are trusted
+_RIPPLE = 0.01  # of the finest modes' variance
+_WHOLE = 1e-3  # a number of steps so near below a whole one is that one
 
 
 class Basis(NamedTuple):
@@ -37,15 +51,33 @@ class Basis(NamedTuple):
     outer: jax.Array  # whether a mode is among the finest along each axis, (2, modes)
     damping: jax.Array  # of each mode of a start
 
-    def expand(self, process: Process, chart: Chart) -> tuple["Basis", jax.Array]:
+    def expand(self, process: Process, chart: PlaneChart) -> tuple["Basis", jax.Array]:
         """The modes for these parameters, and the generator among them."""
         return self, generator(process, chart, self)
 
     def starts(self, y: jax.Array) -> jax.Array:
-        return values(self, y) * self.damping[None]
+        return self.values(y) * self.damping
 
-    def read_off(self, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return read_off(self, state, y)
+    def values(self, y: jax.Array) -> jax.Array:
+        """Every mode at the points y, (n, modes), scaled to mean square one over the box."""
+        s = jnp.clip(self._scaled(y), -_OVERHANG, _OVERHANG)
+        first, second = (
+            matmul(chebyshev(s[:, i], len(series)), series)[:, self.pairs[i]]
+            for i, series in enumerate(self.series)
+        )
+        return first * second
+
+    def _scaled(self, y: jax.Array) -> jax.Array:
+        low, high = self.box
+        return (2 * y - low - high) / (high - low)
+
+    def read_off(self, state: jax.Array, y: jax.Array) -> WithError:
+        """The log of the density with the coefficients `state` at y, and a guess at its error."""
+        terms, outer = state * self.values(y), self.outer.T.astype(y.dtype)
+        p = floored(terms.sum(axis=1), matmul(state**2, outer).sum(axis=1))
+        covered = (jnp.abs(self._scaled(y)) <= _OVERHANG).all(axis=1)
+        errors = jnp.where(covered, jnp.abs(matmul(terms, outer)).sum(axis=1) / p, jnp.inf)
+        return jnp.log(p / jnp.prod(self.box[1] - self.box[0])), errors
 
     def blurred(self) -> "Basis":
         """One that damps the starts twice, to show what the damping does."""
@@ -65,7 +97,7 @@ def _series(count: int) -> np.ndarray:
     Cosines converge fast where the density dies out before the edge. At a closed end its slope
     does not vanish, so a few powers join them.
     """
-    terms = int(1.6 * count) + 18
+    terms = int(_TERMS * count) + 18
     s, weights = legendre.leggauss(terms)
     k = np.arange(count)
     phase = np.pi / 2 * (s[:, None] + 1)
@@ -87,7 +119,7 @@ def _wave_numbers(region: Region, counts: tuple[int, int]) -> list[Any]:
 def _reach(region: Region, counts: tuple[int, int]) -> Any:
     """For every pair of functions, the squared wave number in units of the kernel's width."""
     (first, second), cover = _wave_numbers(region, counts), region.cover
-    first, second = first[:, None], second[None, :]
+    first, second = first[:, None], second
     cross = 2 * abs(cover[0, 1]) * first * second
     return cover[0, 0] * first**2 + cover[1, 1] * second**2 - cross
 
@@ -100,10 +132,10 @@ def fitting_basis(region: Region, reach: float, most: int) -> Basis:
     """The modes up to `reach`, or the first `most` of them, for a concrete region."""
     size = _reach(region, (_LONGEST, _LONGEST))
     # Few sizes, so that a new layout seldom needs a new compilation.
-    modes = most if modes_within(region, reach) > 0.7 * most else most * 7 // 10
+    modes = most if modes_within(region, reach) > _FEWER * most else most * 7 // 10
     used = np.nonzero(size <= np.sort(size.ravel())[modes - 1])
     first, second = (int(index.max()) // 16 * 16 + 16 for index in used)
-    if max(index.max() for index in used) < 1.1 * (side := int(1.3 * modes**0.5)):
+    if max(index.max() for index in used) < _NEARLY * (side := int(_SIDE * modes**0.5)):
         first = second = side
     return make_basis(region, (first, second), modes)
 
@@ -115,7 +147,7 @@ def make_basis(region: Region, counts: tuple[int, int], modes: int) -> Basis:
     pairs = xp.stack(xp.divmod(kept, counts[1]))
     waves = _wave_numbers(region, counts)
     share = xp.stack([waves[i][pairs[i]] / waves[i][pairs[i]].max() for i in range(2)])
-    outer = ((size[kept] > 0.7 * size[kept[-1]])[None] & (share >= share[::-1])) | (share > 0.88)
+    outer = ((size[kept] > _OUTER * size[kept[-1]]) & (share >= share[::-1])) | (share > _OUTERMOST)
     first, second = (
         xp.asarray(_series(n), size.dtype)[region.kinds[i]] for i, n in enumerate(counts)
     )
@@ -125,22 +157,10 @@ def make_basis(region: Region, counts: tuple[int, int], modes: int) -> Basis:
     return Basis(region.box, (first, second), pairs, outer, damping)
 
 
-def values(basis: Basis, y: jax.Array) -> jax.Array:
-    """Every mode at the points y, (n, modes), scaled to mean square one over the box."""
-    s = jnp.clip(
-        (2 * y - basis.box[:1] - basis.box[1:]) / (basis.box[1:] - basis.box[:1]), -1.01, 1.01
-    )
-    first, second = (
-        matmul(chebyshev(s[:, i], len(series)), series)[:, basis.pairs[i]]
-        for i, series in enumerate(basis.series)
-    )
-    return first * second
-
-
-def generator(process: Process, chart: Chart, basis: Basis) -> jax.Array:
+def generator(process: Process, chart: PlaneChart, basis: Basis) -> jax.Array:
     """K[j, i] = ∫ φj (D1 - div D2)·∇φi - ∇φj·D2 ∇φi, averaged over the box."""
     (first, v0, s0, w0), (second, v1, s1, w1) = (_quadrature(basis, i) for i in range(2))
-    second = jnp.broadcast_to(second[None], (len(first), len(second)))
+    second = jnp.broadcast_to(second, (len(first), len(second)))
     f, slope = jax.linearize(lambda a, b: fields(process, chart, a, b), first, second)
     along0 = slope(jnp.ones_like(first), jnp.zeros_like(second))
     along1 = slope(jnp.zeros_like(first), jnp.ones_like(second))
@@ -192,7 +212,7 @@ def _resolvent(a: jax.Array) -> jax.Array:
 
 
 @_resolvent.defjvp
-def _resolvent_jvp(primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _resolvent_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     u = _resolvent(primals[0])
     full = u + jnp.eye(len(u), dtype=u.dtype)
     return u, matmul(matmul(full, tangents[0]), full)
@@ -202,18 +222,17 @@ def _square(change: jax.Array) -> jax.Array:
     return 2 * change + matmul(change, change)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Spectral:
     basis: Any  # a `Basis`, or a `Zernike` within a rim
     lag: Any  # the shortest, which takes 2**squarings steps
-    squarings: int = field(metadata={"static": True})
-    doublings: int = field(metadata={"static": True})  # every lag is below 2**doublings * lag
-    multiples: bool = field(metadata={"static": True})  # whether every lag is a multiple of `lag`
+    squarings: int = static()
+    doublings: int = static()  # every lag is below 2**doublings * lag
+    multiples: bool = static()  # whether every lag is a multiple of `lag`
 
     def evaluate(
-        self, process: Process, chart: Chart, moves: Moves, shared: int
-    ) -> tuple[jax.Array, jax.Array]:
+        self, process: Process, chart: PlaneChart, moves: PlanePairs, shared: int
+    ) -> WithError:
         """log p in y, and a guess at its error. The first `shared` moves take `self.lag`."""
         basis, powers = self._powers(process, chart, shared < len(moves.lag))
         log_p, errors = self._apply(basis, powers, moves, shared)
@@ -222,13 +241,15 @@ class Spectral:
         return log_p, errors + jnp.abs(self._apply(blurred, powers, moves, shared)[0] - log_p)
 
     def weighted_sum(
-        self, process: Process, chart: Chart, moves: Moves, weights: jax.Array
+        self, process: Process, chart: PlaneChart, moves: PlanePairs, weights: jax.Array
     ) -> jax.Array:
         """Of log p, for a `Basis` and concrete moves that all take `self.lag`."""
         blocks = tuple(a.reshape(-1, BLOCK, *a.shape[1:]) for a in (moves.y1, moves.y0, weights))
         return _sum_of_blocks(self._powers(process, chart, False)[1][-1], self.basis, blocks)
 
-    def _powers(self, process: Process, chart: Chart, longer: bool) -> tuple[Any, list[jax.Array]]:
+    def _powers(
+        self, process: Process, chart: PlaneChart, longer: bool
+    ) -> tuple[Any, list[jax.Array]]:
         """The modes; and the propagator less I, over one step and each doubling of it."""
         basis, rates = self.basis.expand(process, chart)
         powers = [implicit_step(self.lag / 2**self.squarings * rates)]
@@ -237,8 +258,8 @@ class Spectral:
         return basis, powers
 
     def _apply(
-        self, basis: Any, powers: list[jax.Array], moves: Moves, shared: int
-    ) -> tuple[jax.Array, jax.Array]:
+        self, basis: "Basis | Expansion", powers: list[jax.Array], moves: PlanePairs, shared: int
+    ) -> WithError:
         (y1, y0, lag), step = moves, self.lag / 2**self.squarings
         parts = []
         if shared:
@@ -278,18 +299,18 @@ def _sum_of_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.
     return value, jnp.sum(slope * tangents[0])
 
 
-def _at_one_lag(shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+def _at_one_lag(shared: tuple, rows: tuple) -> WithError:
     (basis, change), (y1, y0) = shared, rows
     start = basis.starts(y0)
     return basis.read_off(start + matmul(start, change), y1)
 
 
-def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Array]:
+def _at_any_lags(order: int, shared: tuple, rows: tuple) -> WithError:
     """Whole steps by their binary digits, and the rest of one by Newton's interpolation."""
     (basis, powers), (y1, y0, steps) = shared, rows
-    whole = jnp.floor(jax.lax.stop_gradient(steps) + 1e-3)
+    whole = jnp.floor(jax.lax.stop_gradient(steps) + _WHOLE)
 
-    def advance(carry: Any, change: jax.Array) -> tuple[Any, None]:
+    def advance(carry: tuple, change: jax.Array) -> tuple[Any, None]:
         state, left = carry
         return (state + (left % 2)[:, None] * matmul(state, change), left // 2), None
 
@@ -304,22 +325,11 @@ def _at_any_lags(order: int, shared: Any, rows: Any) -> tuple[jax.Array, jax.Arr
     return jnp.where(left == 0, log_p, jnp.nan), errors
 
 
-def read_off(basis: Basis, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The log of the density with the coefficients `state` at y, and a guess at its error."""
-    terms = state * values(basis, y)
-    outer = basis.outer.T.astype(y.dtype)
-    p = floored(terms.sum(axis=1), 0.01 * matmul(state**2, outer).sum(axis=1))
-    slack = 0.005 * (basis.box[1:] - basis.box[:1])
-    covered = jnp.all((y >= basis.box[:1] - slack) & (y <= basis.box[1:] + slack), axis=1)
-    errors = jnp.where(covered, jnp.abs(matmul(terms, outer)).sum(axis=1) / p, jnp.inf)
-    return jnp.log(p / jnp.prod(basis.box[1] - basis.box[0])), errors
-
-
-def floored(p: jax.Array, ripple: jax.Array) -> jax.Array:
-    """A series ripples about zero in the far tails, with the variance `ripple`.
+def floored(p: jax.Array, finest: jax.Array) -> jax.Array:
+    """A series ripples about zero in the far tails, by a share of its `finest` modes' variance.
 
     A floor as high as that keeps the logarithm smooth, and falls from one level to the next.
     """
-    ripple += (30 * jnp.finfo(p.dtype).eps) ** 2
+    ripple = _RIPPLE * finest + (30 * jnp.finfo(p.dtype).eps) ** 2
     root = jnp.sqrt(p**2 + 4 * ripple)
     return jnp.where(p > 0, (root + jnp.abs(p)) / 2, 2 * ripple / (root + jnp.abs(p)))

@@ -4,7 +4,6 @@ A fast flow bends a narrow kernel too much for one window. Over half the lag the
 fraction of that. One lattice serves both halves, and Gauss-Hermite points follow each bridge.
 """
 
-from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -14,40 +13,40 @@ import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled
+from jaxfp.numerics.arrays import WithError, cycled
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import apply, cholesky, determinant, inverse, product
+from jaxfp.numerics.pytrees import pytree, static, take
 from jaxfp.transitions.plane import window
-from jaxfp.transitions.plane.chart import Chart, Moves
+from jaxfp.transitions.plane.chart import PlaneChart, PlanePairs, widened
 from jaxfp.transitions.plane.local import DEGREES, STENCIL, Windows, interpolate
 
 _LATTICES = (20, 28, 36)
 _POINTS = (5, 6, 8)  # along each axis of a bridge
+_OVERHANG = 0.03  # of the states' range: how far the lattice passes them, and is read beyond it
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Halves:
     windows: Windows
     frames: Any  # of the lattice at the layout, which place the points
-    points: int = field(metadata={"static": True})
+    points: int = static()
 
     def evaluate(
-        self, process: Process, chart: Chart, moves: Moves, shared: int
-    ) -> tuple[jax.Array, jax.Array]:
+        self, process: Process, chart: PlaneChart, moves: PlanePairs, shared: int
+    ) -> WithError:
         """log p in y, and a guess at its error. All the moves take twice the lattice's lag."""
-        table = self.windows.solve(process, chart, moves.take(slice(0)), True)
+        table = self.windows.solve(process, chart, take(moves, slice(0)), True)
         return _compose(self, table, moves, STENCIL)
 
 
 def try_halves(
-    process: Process, chart: Chart, moves: Moves, level: int
+    process: Process, chart: PlaneChart, moves: PlanePairs, level: int
 ) -> tuple[Halves, np.ndarray]:
     """The method for concrete moves of one lag, and their errors."""
-    lag, count, moves = moves.lag[0] / 2, len(moves.lag), Moves(*map(cycled, moves))
+    lag, count, moves = moves.lag[0] / 2, len(moves.lag), PlanePairs(*map(cycled, moves))
     states = np.concatenate(moves[:2])
-    slack = np.sqrt(lag) + 0.03 * np.ptp(states, axis=0)
-    box = np.stack([states.min(axis=0) - slack, states.max(axis=0) + slack])
+    box = widened(states, np.sqrt(lag) + _OVERHANG * np.ptp(states, axis=0))
     windows = Windows(box, lag, level, False, True, _LATTICES[level])
     table = windows.table(process, chart)
     halves = Halves(windows, table[:, :5], _POINTS[level])
@@ -59,19 +58,17 @@ def try_halves(
 
 
 @partial(quick_jit, static=(3,), effort=1)
-def _compose(
-    halves: Halves, table: jax.Array, moves: Moves, stencil: int
-) -> tuple[jax.Array, jax.Array]:
+def _compose(halves: Halves, table: jax.Array, moves: PlanePairs, stencil: int) -> WithError:
     windows, (y1, y0, _) = halves.windows, moves
     centre, root = _bridges(halves, *jax.lax.stop_gradient((y1, y0)))
     first = interpolate(windows, table, y0, stencil)
 
-    def half(rows: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def half(rows: jax.Array, step: jax.Array) -> WithError:
         return window.evaluate(rows, step - rows[:, :2], DEGREES[windows.level])
 
     @jax.checkpoint
     def through(z: jax.Array) -> jax.Array:
-        y = centre + apply(root, z[None])
+        y = centre + apply(root, z)
         second = interpolate(windows, table, _within(windows, y), stencil)
         return jnp.stack(half(first, y - y0)) + jnp.stack(half(second, y1 - y))
 
@@ -81,18 +78,18 @@ def _compose(
     log_p, errors = jax.lax.map(through, jnp.asarray(grid, y0.dtype)).swapaxes(0, 1)
     log_p += jnp.asarray(log_weights[:, None], y0.dtype)
     total = jax.nn.logsumexp(log_p, axis=0)
-    error = jnp.sum(jnp.exp(log_p - total[None]) * errors, axis=0)
+    error = jnp.sum(jnp.exp(log_p - total) * errors, axis=0)
     return total + jnp.log(determinant(root)), jnp.where(jnp.isfinite(error), error, jnp.inf)
 
 
 def _within(windows: Windows, y: jax.Array) -> jax.Array:
-    slack = 0.03 * (windows.box[1:] - windows.box[:1])
-    return jnp.clip(y, windows.box[:1] - slack, windows.box[1:] + slack)
+    slack = _OVERHANG * (windows.box[1] - windows.box[0])
+    return jnp.clip(y, windows.box[0] - slack, windows.box[1] + slack)
 
 
 def _bridges(halves: Halves, y1: jax.Array, y0: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The mean and the root of the covariance of the state at half time, by Gauss and Newton."""
-    eye = jnp.eye(2, dtype=y0.dtype)[None]
+    eye = jnp.eye(2, dtype=y0.dtype)
 
     def flow(y: jax.Array) -> tuple[jax.Array, jax.Array]:
         rows = interpolate(halves.windows, halves.frames, _within(halves.windows, y), 4)
@@ -102,9 +99,7 @@ def _bridges(halves: Halves, y1: jax.Array, y0: jax.Array) -> tuple[jax.Array, j
     middle, spread = flow(y0)
 
     def improve(u: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
-        points = middle[None] + apply(
-            spread[None], u[None] + jnp.eye(3, 2, -1, u.dtype)[:, None] / 4
-        )
+        points = middle + apply(spread, u + jnp.eye(3, 2, -1, u.dtype)[:, None] / 4)
         ends, roots = jax.vmap(flow)(points)
         white = inverse(roots[0])
         slope = product(white, 4 * jnp.moveaxis(ends[1:] - ends[:1], 0, -1))

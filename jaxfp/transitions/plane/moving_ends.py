@@ -14,8 +14,11 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import einsum, matmul
 from jaxfp.transitions.domain import limits
-from jaxfp.transitions.plane.chart import Chart, position
+from jaxfp.transitions.plane.chart import PlaneChart, position, singular_ends
 from jaxfp.transitions.plane.coefficients import zero_along
+
+_SAME = 1e-3  # of a ray; a zero so near a declared end is that end
+_STILL = 1e-4  # of a ray; a zero that a parameter moves less stays put
 
 
 class Follower(NamedTuple):
@@ -24,18 +27,18 @@ class Follower(NamedTuple):
     shares: Any  # of each ray, at which the zero was at the layout
     response: Any  # by ray: the shift, and the change of the two axes, for a unit change of that
 
-    def chart(self, process: Process, chart: Chart) -> Chart:
+    def chart(self, process: Process, chart: PlaneChart) -> PlaneChart:
         moved = zero_along(process, self.origins, self.rays) - self.shares
         change = einsum("k,kij->ij", moved, self.response)
         series = chart.series + matmul(chart.series, change[1:])
         return chart._replace(series=series.at[0, 0].add(change[0]))
 
 
-def find_follower(process: Process, chart: Chart) -> Follower | None:
+def find_follower(process: Process, chart: PlaneChart) -> Follower | None:
     """For concrete parameters; None unless an end of the chart moves with them."""
-    singular = np.isfinite(chart.ends) & ~chart.walls & ~np.array([process.periodic])
+    singular = singular_ends(process, chart)
     sides, axes = np.repeat(np.nonzero(singular), 2, axis=1)
-    if len(chart.series) == 2 or not len(axes):
+    if chart.is_affine or not len(axes):
         return None
     rows, box = np.arange(len(axes)), chart.box
     inner = np.tile(box.mean(axis=0), (len(rows), 1))
@@ -44,14 +47,14 @@ def find_follower(process: Process, chart: Chart) -> Follower | None:
     outer[rows, axes] = chart.ends[sides, axes]
     near, far = np.split(_offsets(chart, np.concatenate([inner, outer])), 2)
     declared = (
-        np.abs((chart.origin + far)[:, None] - limits(process)) < 1e-3 * abs(far - near)[:, None]
+        np.abs((chart.origin + far)[:, None] - limits(process)) < _SAME * abs(far - near)[:, None]
     )
     if declared.any(axis=(1, 2)).all():
         return None
     origins, rays = chart.origin + near, 2 * (far - near)
     shares, slopes = _zeros(process, origins, rays)
     found = np.isfinite(shares)
-    if not (np.abs(slopes[found]) * np.maximum(np.abs(process.vector), 1) > 1e-4).any():
+    if not (np.abs(slopes[found]) * np.maximum(np.abs(process.vector), 1) > _STILL).any():
         return None
     response = np.zeros((len(rows), 3, 2), box.dtype)
     for axis in np.unique(axes[found]):
@@ -65,7 +68,7 @@ def find_follower(process: Process, chart: Chart) -> Follower | None:
 
 
 @staged()
-def _offsets(chart: Chart, y: jax.Array) -> jax.Array:
+def _offsets(chart: PlaneChart, y: jax.Array) -> jax.Array:
     return position(chart, y)[0]
 
 

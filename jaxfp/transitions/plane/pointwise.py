@@ -12,8 +12,8 @@ from jaxfp.errors import InputError
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, constant, cycled, is_traced, namespace
 from jaxfp.numerics.compilation import staged
-from jaxfp.transitions.domain import limits
-from jaxfp.transitions.plane.chart import Moves, locate
+from jaxfp.transitions.domain import limits, masked_density
+from jaxfp.transitions.plane.chart import PlanePairs, locate
 from jaxfp.transitions.plane.chart_selection import traced_chart
 from jaxfp.transitions.plane.coefficients import inspect, require_valid
 from jaxfp.transitions.plane.galerkin import Spectral, make_basis
@@ -26,7 +26,7 @@ _COUNTS = (40, 48, 64)
 _DOUBLINGS = 12
 
 
-def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -> Any:
+def log_density(process: Process, x1: Array, x0: Array, dt: Array, grid: Any = None) -> Any:
     """For x1 and x0 of shape (n, 2), and one lag or one for each."""
     level, count = _level(grid), len(x1)
     xp, dtype = namespace(x1, x0, dt), jnp.result_type(float)
@@ -36,36 +36,33 @@ def log_density(process: Process, x1: Any, x0: Any, dt: Any, grid: Any = None) -
     if not is_traced(usable):
         require_valid(fixed, start)
     xp = namespace(x1, x0, lag, possible, usable)
-    x0 = xp.where(usable[:, None], x0, xp.asarray(start)[xp.argmax(usable)][None])
+    x0 = xp.where(usable[:, None], x0, xp.asarray(start)[xp.argmax(usable)])
     x1, lag = xp.where((possible & usable)[:, None], x1, x0), xp.where(usable, lag, time.max())
     if is_traced(fixed, end, start, time):
         value = traced_log_density(process, x1, x0, lag, level, np.size(dt) == 1)
     else:
-        given, weights = _values(Moves(x1, x0, lag)), np.full(count, 1 / count)
+        given, weights = _values(PlanePairs(x1, x0, lag)), np.full(count, 1 / count)
         plan = make_routing(fixed, given, level, weights, is_traced(dt))[0]
         value = _evaluate(plan, process, *map(cycled, (x1, x0, lag)))[:count]
-    xp = namespace(value, usable, possible, end)
-    known = usable & ~xp.isnan(end).any(axis=1)
-    return xp.where(known, xp.where(possible, value, -np.inf), np.nan)
+    return masked_density(value, possible, usable & ~namespace(end).isnan(end).any(axis=1))
 
 
-def log_stationary(process: Process, x: Any) -> Any:
+def log_stationary(process: Process, x: Array) -> Any:
     """For x of shape (n, 2). Minus infinity where the density is zero or negligible."""
     x = namespace(x).asarray(x, jnp.result_type(float))
     fixed, states = _values((process, x))
     possible = _allowed(fixed, states)
     xp = namespace(x, possible)
-    inner = xp.where(possible[:, None], x, xp.asarray(states)[xp.argmax(possible)][None])
+    inner = xp.where(possible[:, None], x, xp.asarray(states)[xp.argmax(possible)])
     if is_traced(possible):
         law: Any = traced_stationary(fixed, jax.lax.stop_gradient(inner))
     else:
         law = lay_out_stationary(fixed, _values(inner), 1, cover=False)
     value = replace(law, x=cycled(inner)).log_density(process)[: len(x)]
-    xp = namespace(value, possible)
-    return xp.where(xp.isnan(states).any(axis=1), np.nan, xp.where(possible, value, -np.inf))
+    return masked_density(value, possible, ~namespace(states).isnan(states).any(axis=1))
 
 
-def _values(tree: Any) -> Any:
+def _values(tree: object) -> Any:
     """Without derivatives. Under `grad` alone that leaves concrete arrays, as NumPy."""
     return jax.tree.map(lambda a: a if is_traced(a) else np.asarray(a), constant(tree))
 
@@ -107,9 +104,9 @@ def traced_log_density(
     chart = traced_chart(fixed, jnp.concatenate([paths, start[first], end[representatives(end)]]))
     y, log_jacobian = locate(fixed, chart, jnp.concatenate([x1, x0, paths]))
     sample = jax.lax.stop_gradient(y[count:])
-    sample = jnp.where(jnp.isnan(sample), jnp.nanmean(sample, axis=0, keepdims=True), sample)
-    moves = Moves(y[:count], y[count : 2 * count], lag)
-    windows = Windows(chart.box, time[0], level, bool((abs(limits(process)) < jnp.inf).any()))
+    sample = jnp.where(jnp.isnan(sample), jnp.nanmean(sample, axis=0), sample)
+    moves = PlanePairs(y[:count], y[count : 2 * count], lag)
+    windows = Windows(chart.box, time[0], level, bool(np.isfinite(limits(process)).any()))
     log_p, errors = windows.evaluate(process, chart, moves, 0)
     errors = jnp.minimum(jax.lax.stop_gradient(errors), WORST)
     setting = LEVELS[level]
@@ -124,8 +121,12 @@ def traced_log_density(
         basis = make_basis(region, (_COUNTS[level],) * 2, setting.modes)
         base = moves.lag[0] if one_lag else shortest
         spectral = Spectral(basis, base, setting.squarings, _DOUBLINGS, False)
-        other, doubt = spectral.evaluate(process, chart, moves, count if one_lag else 0)
-        better = (time >= shortest) & (doubt < jnp.inf) & (jnp.minimum(doubt, WORST) <= errors)
+        other, other_errors = spectral.evaluate(process, chart, moves, count if one_lag else 0)
+        better = (
+            (time >= shortest)
+            & (other_errors < jnp.inf)
+            & (jnp.minimum(other_errors, WORST) <= errors)
+        )
         return jnp.where(better, other, log_p)
 
     best = jax.lax.cond(errors.mean() > setting.tolerance, improved, lambda: log_p)

@@ -3,11 +3,15 @@
 log p is a smooth function of the start and the step. The weights make the few transitions give
 the same sum as the whole record for every polynomial of these up to a high degree. Unusual
 transitions are drawn more often, and outliers are kept as they are.
+
+The draw is the priority sampling of Duffield, Lund and Thorup (2007), Journal of the ACM 54, and
+the weights are calibrated as by Deville and Särndal (1992), Journal of the American Statistical
+Association 87.
 """
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -18,25 +22,28 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import cycled
 from jaxfp.numerics.matrices import determinant
 from jaxfp.numerics.polynomials import FAR, Polynomials
-from jaxfp.transitions.plane.chart import Chart, place
+from jaxfp.transitions.plane.chart import PlaneChart, place
 from jaxfp.transitions.plane.coefficients import inspect, require_valid
 from jaxfp.transitions.plane.moving_ends import find_follower
 from jaxfp.transitions.plane.routing import commonest, is_lag, pilot_chart
 
 _BLOCK = 1 << 12
+_BASE = 0.2  # the importance of any transition, beside a mean leverage of one
+_FAVOUR = 0.1  # what nearness to a zero adds to that, over the share of those nearer
+_RIDGE = 1e-5  # keeps the weights near those of the draw
 
 Selector = Callable[[Pairs], np.ndarray]
 Coordinates = Callable[[Pairs], tuple[np.ndarray, np.ndarray]]  # of the starts and of the steps
 
 
-class Reduction:
+class Coreset:
     """The transitions with the commonest lag, and the others, are reduced apart."""
 
     def __init__(self, record: Record, process: Process, most: int) -> None:
         sample = record.extent.sample
         require_valid(process, np.concatenate([sample.x0, sample.x1]))
         chart, _, rim = pilot_chart(process, sample.x1, sample.x0, sample.lag)
-        lag, favour = commonest(sample.lag), _no_favour
+        lag, favour = commonest(sample.lag), None
         if rim or find_follower(process, chart):
             favour = partial(_near_zero, process, np.sort(_least_noise(process, sample)))
         self._kinds = []
@@ -53,13 +60,9 @@ class Reduction:
         return join(list(pairs)), np.concatenate(weights)
 
 
-def _no_favour(pairs: Pairs) -> Any:
-    return 0.0
-
-
 def _near_zero(process: Process, usual: np.ndarray, pairs: Pairs) -> np.ndarray:
     """The few transitions nearest a zero of the diffusion hold most of what places it."""
-    return 0.1 * len(usual) / (np.searchsorted(usual, _least_noise(process, pairs)) + 0.1)
+    return _FAVOUR * len(usual) / (np.searchsorted(usual, _least_noise(process, pairs)) + _FAVOUR)
 
 
 def _least_noise(process: Process, pairs: Pairs) -> np.ndarray:
@@ -83,7 +86,7 @@ def _sample(record: Record, belongs: Selector) -> Pairs | None:
 
 
 def _coordinates(
-    process: Process, chart: Chart, unit: float | None, pairs: Pairs
+    process: Process, chart: PlaneChart, unit: float | None, pairs: Pairs
 ) -> tuple[np.ndarray, np.ndarray]:
     """The starts and the steps in the chart. Where lags vary, a step includes its lag."""
     starts = place(process, chart, pairs.x0)[0].astype(float)
@@ -101,7 +104,7 @@ def _coordinates(
 
 
 class _Draw(NamedTuple):
-    """The transitions of highest priority (Duffield, Lund and Thorup's sampling), highest first."""
+    """The transitions of highest priority, highest first."""
 
     pairs: Pairs
     importance: np.ndarray
@@ -118,7 +121,7 @@ class _Kind:
         belongs: Selector,
         sample: Pairs,
         coordinates: Coordinates,
-        favour: Selector,
+        favour: Selector | None,
         most: int,
     ) -> None:
         self._coordinates, self._favour, self._most = coordinates, favour, most
@@ -151,7 +154,7 @@ class _Kind:
         for block in np.array_split(np.arange(size), -(-size // _BLOCK)):
             table = first[block][:, i] * second[block][:, j] * np.sqrt(room[block, None])
             gram += table.T @ table
-        gram += 1e-5 * room.sum() * np.eye(len(gram))
+        gram += _RIDGE * room.sum() * np.eye(len(gram))
         missing, multipliers = sums - (first.T * weights) @ second, np.zeros_like(sums)
         multipliers[i, j] = linalg.cho_solve(linalg.cho_factor(gram), missing[i, j])
         return pairs, weights + room * np.sum((first @ multipliers) * second, axis=1)
@@ -174,8 +177,8 @@ class _Kind:
                 pairs = chunk.take(slice(begin, begin + _BLOCK))
                 first, second, distance = self._features(pairs)
                 leverage = np.sum(first**2 @ self._kept * second**2, axis=1) / self._kept.sum()
-                importance = np.where(distance < FAR, 0.2 + leverage, distance**2)
-                importance += self._favour(pairs)
+                importance = np.where(distance < FAR, _BASE + leverage, distance**2)
+                importance += self._favour(pairs) if self._favour else 0
                 priority = importance / (1 - rng.random(len(distance)))
                 yield _Draw(pairs, importance, priority, first.T @ second)
 

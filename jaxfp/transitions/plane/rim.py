@@ -14,7 +14,7 @@ import numpy as np
 from numpy.polynomial import chebyshev as cheb
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, cycled
+from jaxfp.numerics.arrays import Array, constant, cycled, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import apply, congruence, inverse, matmul
 from jaxfp.numerics.polynomials import chebyshev_points
@@ -33,6 +33,10 @@ _ORDERS = np.arange(32)  # of the harmonics
 _MISFIT = 1e-4  # of the rim's radius
 _CLOSEST = 1e-4  # see `Guard`
 _STEEPEST = 8.0  # with a larger exponent the paths keep clear of the rim
+_STICKY = -0.98  # with a smaller one they stick to it
+_FOLD = 0.1  # with a smaller dρ/dr the coordinates are about to fold over
+_OFF_CENTRE = 1e-12  # the centre itself has no angle
+_BEYOND = 1.02  # the largest r at which the harmonics are summed
 
 
 class Ellipse(NamedTuple):
@@ -73,14 +77,14 @@ def find_rim(process: Process, states: np.ndarray) -> Rim | None:
         moved = ellipse.centre + ellipse.axes @ middle, ellipse.axes @ root
         ellipse = Ellipse(*(a.astype(states.dtype) for a in moved))
     polar = in_polar(process, ellipse)
-    exponents = harmonic(polar.exponent, np.ones(1), ANGLES, np)
-    usable = polar.valid and exponents.min() > -0.98 and exponents.min() < _STEEPEST
+    exponents = harmonic(polar.exponent, np.ones(1))
+    usable = polar.valid and _STICKY < exponents.min() < _STEEPEST
     return Rim(ellipse, polar) if usable else None
 
 
 @staged()
 def _radius(process: Process, ellipse: Ellipse) -> jax.Array:
-    rays = apply(ellipse.axes[None], jnp.asarray(_RAYS, ellipse.axes.dtype))
+    rays = apply(ellipse.axes, jnp.asarray(_RAYS, ellipse.axes.dtype))
     return 2 * zero_along(process, jnp.broadcast_to(ellipse.centre, rays.shape), 2 * rays)
 
 
@@ -91,17 +95,15 @@ def _harmonics(values: jax.Array) -> jax.Array:
     return matmul(values, jnp.asarray(table, values.dtype))
 
 
-def _waves(series: Any, angle: Any, xp: Any = jnp) -> Any:
-    phases = angle[:, None] * xp.asarray(_ORDERS, series.dtype)[None]
-    return series[:1] * xp.cos(phases) + series[1:] * xp.sin(phases)
+def _waves(series: Array, angle: Array) -> Any:
+    xp = namespace(series, angle)
+    phases = xp.asarray(angle, series.dtype)[:, None] * xp.asarray(_ORDERS, series.dtype)
+    return series[0] * xp.cos(phases) + series[1] * xp.sin(phases)
 
 
-def harmonic(series: Any, r: Any, angle: np.ndarray, xp: Any = jnp) -> Any:
-    """The harmonic function with these coefficients on a grid, by radius and angle."""
-    powers = r[:, None] ** xp.asarray(_ORDERS, series.dtype)[None]
-    return (matmul if xp is jnp else np.matmul)(
-        powers, _waves(series, xp.asarray(angle, series.dtype), xp).T
-    )
+def harmonic(series: Array, r: Array) -> Any:
+    """The harmonic function with these coefficients, by radius and by ANGLES."""
+    return r[:, None] ** _ORDERS.astype(series.dtype) @ _waves(series, ANGLES).T
 
 
 @cache
@@ -115,20 +117,20 @@ def _at_rim() -> np.ndarray:
 def in_polar(process: Process, ellipse: Ellipse) -> Polar:
     radius = _radius(process, ellipse)
     shape, dtype = _harmonics(radius), radius.dtype
-    k, radii, rays = (jnp.asarray(a, dtype) for a in (_ORDERS[None], RADII, _RAYS))
+    k, radii, rays = (jnp.asarray(a, dtype) for a in (_ORDERS, RADII, _RAYS))
     turned, r = k * jnp.stack([shape[1], -shape[0]]), radii[:, None]
     # ρ/r and the derivatives of ρ, each times the power of r that keeps it finite at the centre.
     h, p_r, p_rr, p_a, p_ra, p_aa = (
-        harmonic(series, radii, ANGLES)
+        harmonic(series, radii)
         for series in (
             *(shape * factor for factor in (1, k + 1, k * (k + 1))),
             *(turned, turned * (k + 1), -shape * k**2),
         )
     )
-    x = ellipse.centre[None, None] + (r * h)[..., None] * apply(ellipse.axes[None], rays)[None]
+    x = ellipse.centre + (r * h)[..., None] * apply(ellipse.axes, rays)
     drift, diffusion = coefficients(process, x)
     frame = jnp.stack([rays, rays[:, ::-1] * jnp.array([[-1, 1]], dtype)], axis=1)
-    frame = matmul(frame, inverse(ellipse.axes))[None]
+    frame = matmul(frame, inverse(ellipse.axes))
     a, d = apply(frame, drift), congruence(frame, diffusion)
     # Itô's formula, first to (ρ, φ) and then to (r, φ).
     mixed, around = d[..., 0, 1] / h, d[..., 1, 1] / h**2
@@ -139,8 +141,8 @@ def in_polar(process: Process, ellipse: Ellipse) -> Polar:
     push = (r * a[..., 0] + h * around - bend) / p_r
     value, slope = jnp.asarray(_at_rim(), dtype)
     exponent = _harmonics(matmul(value, push) / matmul(slope, radial) - 1)
-    misfit = jnp.abs(harmonic(shape, jnp.ones(1, dtype), ANGLES)[0] - radius).max()
-    valid = (is_valid(process, x) & inside(process, x) & (p_r > 0.1)).all() & (misfit < _MISFIT)
+    misfit = jnp.abs(harmonic(shape, jnp.ones(1, dtype))[0] - radius).max()
+    valid = (is_valid(process, x) & inside(process, x) & (p_r > _FOLD)).all() & (misfit < _MISFIT)
     return Polar(shape, exponent, jnp.stack([push, spin, radial, cross, around]), valid)
 
 
@@ -153,20 +155,20 @@ class Place(NamedTuple):
 
 @staged()
 def locate_within(ellipse: Ellipse, polar: Polar, x: jax.Array) -> Place:
-    q = apply(inverse(ellipse.axes)[None], x - ellipse.centre[None])
-    q = jnp.where((q == 0).all(axis=1, keepdims=True), 1e-12, q)
+    q = apply(inverse(ellipse.axes), x - ellipse.centre)
+    q = jnp.where((q == 0).all(axis=1, keepdims=True), _OFF_CENTRE, q)
     rho, angle = jnp.hypot(*q.T), jnp.arctan2(q[:, 1], q[:, 0])
-    waves, k = _waves(polar.shape, angle), jnp.asarray(_ORDERS, x.dtype)[None]
+    waves, k = _waves(polar.shape, angle), jnp.asarray(_ORDERS, x.dtype)
 
     def stretch(r: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        powers = jnp.exp(k * jnp.log(jnp.minimum(r, 1.02))[:, None])
+        powers = jnp.exp(k * jnp.log(jnp.minimum(r, _BEYOND))[:, None])
         return (waves * powers).sum(axis=1), (waves * powers * (k + 1)).sum(axis=1), powers
 
-    def newton(_: Any, r: jax.Array) -> jax.Array:
+    def newton(turn: int, r: jax.Array) -> jax.Array:
         h, slope, _ = stretch(r)
         return jnp.maximum(r + (rho - r * h) / slope, r / 2)
 
-    r = newton(0, jax.lax.stop_gradient(jax.lax.fori_loop(0, 5, newton, rho / waves.sum(axis=1))))
+    r = newton(0, constant(jax.lax.fori_loop(0, 5, newton, rho / waves.sum(axis=1))))
     h, slope, powers = stretch(r)
     area = np.pi * ellipse.axes[0, 0] * ellipse.axes[1, 1]  # the axes are triangular
     exponent = (_waves(polar.exponent, angle) * powers).sum(axis=1)
@@ -186,7 +188,7 @@ class Guard(NamedTuple):
         place = locate_within(self.ellipse, polar, states)
         return polar.valid & (place.r < 1 - self.closest * (place.exponent < 0)).all()
 
-    def touched(self, polar: Polar, x1: Any, x0: Any, lag: Any) -> bool:
+    def touched(self, polar: Polar, x1: Array, x0: Array, lag: Array) -> bool:
         """Whether the rim is within about two widths of a concrete kernel that has a window."""
         r1, r0 = (locate_within(self.ellipse, polar, cycled(x)).r[: len(x)] for x in (x1, x0))
         noise = -np.mean(_at_rim()[1] @ polar.terms[2])
@@ -201,7 +203,7 @@ def outgrows(process: Process, guard: Guard, states: np.ndarray, lag: np.ndarray
     return not (alike and guard.admits(polar, states)) or guard.touched(polar, x1, x0, lag)
 
 
-def guard_of(rim: Rim, x1: Any, x0: Any, least: float) -> Guard:
+def guard_of(rim: Rim, x1: Array, x0: Array, least: float) -> Guard:
     # A rim that is closer than that already is one that the model holds in place.
     gap = 1 - locate_within(*rim, np.concatenate([cycled(x0), cycled(x1)])).r.max()
     closest, least = np.array([_CLOSEST * (gap >= _CLOSEST), least], gap.dtype)

@@ -1,6 +1,6 @@
 """Which method serves each transition. The choice is made once, for concrete parameters."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,12 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled, cycled_size, namespace, repeat_to
+from jaxfp.numerics.arrays import Array, cycled, cycled_size, namespace, repeat_to
 from jaxfp.numerics.compilation import staged
-from jaxfp.transitions.plane.chart import Chart, Moves, locate, place
+from jaxfp.numerics.pytrees import pytree, static, take
+from jaxfp.transitions.plane.chart import PlaneChart, PlanePairs, locate, place, widened
 from jaxfp.transitions.plane.chart_selection import affine_chart, choose_chart
-from jaxfp.transitions.plane.galerkin import Spectral, fitting_basis, modes_within
+from jaxfp.transitions.plane.galerkin import Basis, Spectral, fitting_basis, modes_within
 from jaxfp.transitions.plane.halves import Halves, try_halves
 from jaxfp.transitions.plane.local import LATTICES, PROBE, Windows
 from jaxfp.transitions.plane.moving_ends import Follower, find_follower
@@ -24,7 +25,17 @@ from jaxfp.transitions.plane.region import (
     representatives,
 )
 from jaxfp.transitions.plane.rim import Guard, Rim, find_rim, guard_of
-from jaxfp.transitions.plane.zernike import decay_rates, zernike_basis
+from jaxfp.transitions.plane.zernike import Zernike, decay_rates, zernike_basis
+
+_OUTLIER = 0.2  # nor for more than this, in asking whether errors are widespread
+_UNSERVED, _FAILED = 1e3, 1e9  # what a move counts that a basis misses; and a small basis
+_NARROW = 0.03  # with a lower median error of the windows, the kernels are narrow
+_GUIDE_GAIN, _HALVES_GAIN = 0.8, 0.7  # the share of the error that a costlier method may leave
+_AS_GOOD = 1.3  # one method alone may have so many times the error of two
+_SAME_LAG = 1e-7  # lags that come from times differ by this share
+_NEXT_LAG = 1.3  # times the shortest lag that failed
+_LAG_ROOM = 1.01  # keeps the longest lag clear of a power of two
+_OVERHANG = 0.02  # of a lattice beyond its starts, in diffusion lengths
 
 
 class Level(NamedTuple):
@@ -54,43 +65,41 @@ WORST = 3.0  # no single guess counts for more
 Group = tuple[Any, np.ndarray, np.ndarray]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Route:
     method: Windows | Spectral | Halves
     rows: Any  # the transitions that it serves, with repeats as padding
-    shared: int = field(metadata={"static": True})  # how many of them use the method's own lag
+    shared: int = static()  # how many of them use the method's own lag
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Routing:
-    chart: Chart
+    chart: PlaneChart
     routes: tuple[Route, ...]
     order: Any  # where each transition is among the rows of all routes
     follower: Follower | None = None
     guard: Guard | None = None
 
-    def at_states(self, process: Process, x1: Any, x0: Any, lag: Any) -> jax.Array:
+    def at_states(self, process: Process, x1: Array, x0: Array, lag: Array) -> jax.Array:
         """log p of moves that are given in x."""
         chart = self.chart if self.follower is None else self.follower.chart(process, self.chart)
         y, log_jacobian = locate(process, chart, jnp.concatenate([x1, x0]))
-        moves = Moves(y[: len(lag)], y[len(lag) :], lag)
+        moves = PlanePairs(y[: len(lag)], y[len(lag) :], lag)
         return replace(self, chart=chart).log_density(process, moves) - log_jacobian[: len(lag)]
 
-    def log_density(self, process: Process, moves: Moves) -> jax.Array:
+    def log_density(self, process: Process, moves: PlanePairs) -> jax.Array:
         """log p in the chart's coordinates."""
-        moves = Moves(*map(jnp.asarray, moves))
+        moves = PlanePairs(*map(jnp.asarray, moves))
         parts = [
-            route.method.evaluate(process, self.chart, moves.take(route.rows), route.shared)[0]
+            route.method.evaluate(process, self.chart, take(moves, route.rows), route.shared)[0]
             for route in self.routes
         ]
         return jnp.concatenate(parts)[self.order]
 
 
 def pilot_chart(
-    process: Process, x1: Any, x0: Any, lag: Any
-) -> tuple[Chart, np.ndarray, Rim | None]:
+    process: Process, x1: Array, x0: Array, lag: Array
+) -> tuple[PlaneChart, np.ndarray, Rim | None]:
     """A chart for concrete transitions, and in it a sample of the states they may pass through.
 
     Also the rim around them, if they have one.
@@ -114,12 +123,12 @@ def _fading(rim: Rim, modes: int) -> float:
 
 def make_routing(
     process: Process,
-    given: Moves,
+    given: PlanePairs,
     level: int,
     weights: np.ndarray,
     exact_lags: bool = False,
     negligible: float = 0.0,
-) -> tuple[Routing, Moves, np.ndarray]:
+) -> tuple[Routing, PlanePairs, np.ndarray]:
     """The plan for moves given in x; the same moves in its chart; and log |dx/dy| at their ends.
 
     `weights` sum to one. With `exact_lags` the result is differentiable in every lag. A small
@@ -127,7 +136,7 @@ def make_routing(
     """
     chart, sample, rim = pilot_chart(process, *given)
     (y1, log_jacobian), (y0, _) = (place(process, chart, x) for x in given[:2])
-    moves = Moves(y1, y0, given.lag)
+    moves = PlanePairs(y1, y0, given.lag)
     task = _Task(process, chart, moves, weights, level, exact_lags)
     if rim is None:
         groups, guard = _wide(task, sample, negligible) or _anywhere(task, sample), None
@@ -139,8 +148,8 @@ def make_routing(
 
 class _Task(NamedTuple):
     process: Process
-    chart: Chart
-    moves: Moves
+    chart: PlaneChart
+    moves: PlanePairs
     weights: np.ndarray
     level: int
     exact_lags: bool
@@ -148,6 +157,10 @@ class _Task(NamedTuple):
     @property
     def tolerance(self) -> float:
         return LEVELS[self.level].tolerance
+
+    def windows(self, level: int) -> Windows:
+        """With no lattice."""
+        return Windows(self.chart.box, self.moves.lag[0], level, bool(self.chart.walls.any()))
 
 
 class _Trial(NamedTuple):
@@ -157,7 +170,7 @@ class _Trial(NamedTuple):
     shared: np.ndarray  # whether a move may use the method's own lag
     errors: np.ndarray
 
-    def serving(self, chosen: Any) -> Group:
+    def serving(self, chosen: np.ndarray | bool) -> Group:
         shared = chosen & self.shared
         if isinstance(self.method, Windows) and shared.sum() <= LATTICES[self.method.level] ** 2:
             shared = np.zeros_like(shared)
@@ -174,8 +187,8 @@ def _wide(task: _Task, sample: np.ndarray, negligible: float) -> list[Group]:
     ):
         return []
     # Windows are the more accurate where they serve, which a few of them show.
-    some = task.moves.take(np.arange(PROBE) * len(lags) // PROBE)
-    windows = Windows(task.chart.box, lags[0], 0, bool(task.chart.walls.any()))
+    some = take(task.moves, np.arange(PROBE) * len(lags) // PROBE)
+    windows = task.windows(0)
     if np.minimum(windows.probe(task.process, task.chart, some), WORST).mean() < first.tolerance:
         return []
     region = _region(task, sample, lags, first)
@@ -183,7 +196,7 @@ def _wide(task: _Task, sample: np.ndarray, negligible: float) -> list[Group]:
         return []
     basis = fitting_basis(region, first.reach, first.modes)
     trial = _try_spectral(task, _stepping(task, basis, lags, first))
-    if not task.weights @ np.minimum(trial.errors, 1e9) < min(negligible, first.tolerance):
+    if not task.weights @ np.minimum(trial.errors, _FAILED) < min(negligible, first.tolerance):
         return []
     if task.level:
         setting = _WIDE[task.level]
@@ -202,14 +215,14 @@ def _anywhere(task: _Task, sample: np.ndarray) -> list[Group]:
     def widespread() -> float:
         """A few outliers are no reason for a costlier method."""
         least = local.errors if other is None else np.minimum(local.errors, other.errors)
-        return task.weights @ np.minimum(least, 0.2)
+        return task.weights @ np.minimum(least, _OUTLIER)
 
     def guided() -> _Trial:
         trial = _try_windows(task, True)
-        return trial if error(trial, other) < 0.8 * error(local, other) else local
+        return trial if error(trial, other) < _GUIDE_GAIN * error(local, other) else local
 
     # Where most windows fail the kernel is usually wide, and a guide is no help.
-    early = np.median(local.errors) < 0.03
+    early = np.median(local.errors) < _NARROW
     if early and error(local) > task.tolerance:
         local = guided()
     if error(local) > task.tolerance:
@@ -221,11 +234,11 @@ def _anywhere(task: _Task, sample: np.ndarray) -> list[Group]:
     unbounded = np.isinf(task.chart.ends).all() and not task.exact_lags
     if unbounded and widespread() > 2 * task.tolerance:
         halves = _try_halves(task)
-        other = halves if error(local, halves) < 0.7 * error(local, other) else other
+        other = halves if error(local, halves) < _HALVES_GAIN * error(local, other) else other
     return _share_out(task, local, other)
 
 
-def _within_rim(task: _Task, rim: Rim, given: Moves) -> tuple[list[Group], Guard]:
+def _within_rim(task: _Task, rim: Rim, given: PlanePairs) -> tuple[list[Group], Guard]:
     """Zernike's modes wherever they resolve the kernel. Windows must keep clear of the rim."""
     lags, setting = task.moves.lag, LEVELS[task.level]
     least = _FADED / _fading(rim, LEVELS[0].modes)
@@ -245,8 +258,7 @@ def _within_rim(task: _Task, rim: Rim, given: Moves) -> tuple[list[Group], Guard
         groups.append((_stepping(task, basis, lags[long], setting), long & own, long & ~own))
     if not long.all():
         # The corners of a lattice would lie beyond the rim, so each move has its own window.
-        windows = Windows(task.chart.box, lags.min(), task.level, bool(task.chart.walls.any()))
-        groups.append((windows, np.zeros_like(long), ~long))
+        groups.append((task.windows(task.level), np.zeros_like(long), ~long))
     return groups, guard
 
 
@@ -262,21 +274,21 @@ def _prefer_windows(
 ) -> np.ndarray:
     """The better method for each move, unless one alone is nearly as good."""
     best = weights @ np.minimum(errors, others)
-    if weights @ np.minimum(others, 1e3) < max(tolerance, 1.3 * best):
+    if weights @ np.minimum(others, _UNSERVED) < max(tolerance, _AS_GOOD * best):
         return np.zeros(len(errors), dtype=bool)
-    return (errors < others) | (weights @ errors < 1.3 * best)
+    return (errors < others) | (weights @ errors < _AS_GOOD * best)
 
 
-def first_too_long(lags: Any, errors: Any, tolerance: float) -> Any:
+def first_too_long(lags: Array, errors: Array, tolerance: float) -> Any:
     """The shortest lag at which the windows' errors add up to much."""
     xp = namespace(lags, errors)
     rising = xp.argsort(lags)
     return lags[rising][xp.argmax(xp.cumsum(errors[rising]) > tolerance / 2)]
 
 
-def is_lag(lags: np.ndarray, lag: Any) -> np.ndarray:
+def is_lag(lags: np.ndarray, lag: float | np.ndarray) -> np.ndarray:
     """Equality up to the rounding of times."""
-    return np.abs(lags - lag) <= 1e-7 * lag
+    return np.abs(lags - lag) <= _SAME_LAG * lag
 
 
 def commonest(lags: np.ndarray) -> Any:
@@ -289,26 +301,27 @@ def _try_windows(task: _Task, guided: bool) -> _Trial:
     lag = commonest(moves.lag)
     on_lattice = is_lag(moves.lag, lag)
     starts = moves.y0[on_lattice]
-    slack = 0.02 * np.sqrt(lag)
-    box = np.stack([starts.min(axis=0) - slack, starts.max(axis=0) + slack])
+    box = widened(starts, _OVERHANG * np.sqrt(lag))
     windows = Windows(box, lag, level, bool(chart.walls.any()), guided)
     errors = np.zeros(len(weights))
     on_lattice &= len(starts) > LATTICES[level] ** 2 and not exact_lags
     if on_lattice.any():
-        own, between = np.fmin(windows.probe_lattice(process, chart, moves.take(on_lattice)), WORST)
-        share, tolerance = weights[on_lattice], LEVELS[level].tolerance
+        own, between = np.fmin(
+            windows.probe_lattice(process, chart, take(moves, on_lattice)), WORST
+        )
+        share, tolerance = weights[on_lattice], task.tolerance
         errors[on_lattice] = own + between
-        # Moves that the lattice serves badly get windows of their own, unless those fail too.
+        # PlanePairs that the lattice serves badly get windows of their own, unless those fail too.
         if share @ between > tolerance / 4 and np.median(own) < 3 * tolerance:
             on_lattice[on_lattice] = between < tolerance
     if not on_lattice.all():
-        errors[~on_lattice] = windows.probe(process, chart, moves.take(~on_lattice))
+        errors[~on_lattice] = windows.probe(process, chart, take(moves, ~on_lattice))
     return _Trial(windows, on_lattice, np.minimum(errors, WORST))
 
 
 def _try_halves(task: _Task) -> _Trial:
     own = is_lag(task.moves.lag, commonest(task.moves.lag))
-    halves, found = try_halves(task.process, task.chart, task.moves.take(own), task.level)
+    halves, found = try_halves(task.process, task.chart, take(task.moves, own), task.level)
     errors = np.full(len(own), np.inf)
     errors[own] = np.where(found < np.inf, np.minimum(found, WORST), np.inf)
     return _Trial(halves, own, errors)
@@ -328,14 +341,14 @@ def _design(task: _Task, sample: np.ndarray, lags: np.ndarray) -> Spectral | Non
         if 0 < modes_within(region, _BLURRED) <= setting.modes:
             basis = fitting_basis(region, setting.reach, setting.modes)
             return _stepping(task, basis, lags, setting)
-        lags = lags[lags > 1.3 * lags.min()]
+        lags = lags[lags > _NEXT_LAG * lags.min()]
     return None
 
 
-def _stepping(task: _Task, basis: Any, lags: np.ndarray, setting: Level) -> Spectral:
+def _stepping(task: _Task, basis: Basis | Zernike, lags: np.ndarray, setting: Level) -> Spectral:
     ratios = lags / lags.min()
     multiples = bool(is_lag(ratios, np.round(ratios)).all()) and not task.exact_lags
-    doublings = int(np.log2(ratios.max() * 1.01)) + 1
+    doublings = int(np.log2(ratios.max() * _LAG_ROOM)) + 1
     return Spectral(basis, lags.min(), setting.squarings, doublings, multiples)
 
 
@@ -345,7 +358,7 @@ def _try_spectral(task: _Task, spectral: Spectral) -> _Trial:
     longer = ~own & (moves.lag >= spectral.lag)
     plan = _assemble(chart, [(spectral, own, longer)])
     (route,) = plan.routes
-    errors = _errors(process, chart, spectral, moves.take(route.rows), route.shared)
+    errors = _errors(process, chart, spectral, take(moves, route.rows), route.shared)
     errors = errors[plan.order[: len(own)]]
     # Where the series is only ripples, a window knows more, however rough.
     known = (own | longer) & (errors < np.inf)
@@ -353,11 +366,13 @@ def _try_spectral(task: _Task, spectral: Spectral) -> _Trial:
 
 
 @staged(4)
-def _errors(process: Process, chart: Chart, method: Spectral, moves: Moves, shared: int) -> Any:
+def _errors(
+    process: Process, chart: PlaneChart, method: Spectral, moves: PlanePairs, shared: int
+) -> Any:
     return method.evaluate(process, chart, moves, shared)[1]
 
 
-def _assemble(chart: Chart, groups: list[Group]) -> Routing:
+def _assemble(chart: PlaneChart, groups: list[Group]) -> Routing:
     routes, order, offset = [], np.zeros(len(groups[0][1]), dtype=int), 0
     for method, *masks in groups:
         parts = []

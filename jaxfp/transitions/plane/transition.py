@@ -1,6 +1,6 @@
 """The two-dimensional likelihood of a record."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -14,7 +14,8 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import ROUNDING, constant, cycled
 from jaxfp.numerics.compilation import staged
-from jaxfp.transitions.plane.chart import Moves
+from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.transitions.plane.chart import PlanePairs
 from jaxfp.transitions.plane.coefficients import (
     is_valid,
     require_valid,
@@ -23,7 +24,7 @@ from jaxfp.transitions.plane.galerkin import Basis, Spectral
 from jaxfp.transitions.plane.halves import Halves
 from jaxfp.transitions.plane.local import Windows
 from jaxfp.transitions.plane.pointwise import log_density
-from jaxfp.transitions.plane.reduction import Reduction
+from jaxfp.transitions.plane.reduction import Coreset
 from jaxfp.transitions.plane.rim import in_polar, outgrows
 from jaxfp.transitions.plane.routing import LEVELS, Routing, commonest, is_lag, make_routing
 from jaxfp.transitions.plane.zernike import Zernike
@@ -45,11 +46,10 @@ _NEGLIGIBLE = 0.25  # a guessed error of this over sqrt(count) moves the estimat
 _NOISELESS = 1e-6  # share of a step that its start leaves unexplained
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class PlanePlan(Plan):
     routing: Routing
-    moves: Moves
+    moves: PlanePairs
     log_jacobian: Any  # of the chart, at the end of each move
     weights: Any
     states: Any  # the starts and then the ends, at which the model must be valid
@@ -93,14 +93,13 @@ class PlanePlan(Plan):
         return self.routing.log_density(process, self.moves) - self.log_jacobian
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TracedPlanePlan(Plan):
     """The mean of `log_density`, which lays itself out at every call."""
 
     pairs: TracedPairs
     lag: Any  # one number if all are equal, which is far cheaper
-    grid: int = field(metadata={"static": True})
+    grid: int = static()
 
     def loss(self, process: Process) -> jax.Array:
         terms = log_density(process, self.pairs.x1, self.pairs.x0, self.lag, self.grid)
@@ -160,7 +159,7 @@ class PlaneTransition(Subsampling):
         if record.n_transitions <= size:
             pairs = join([chunk for host in record.gather(list(record.chunks())) for chunk in host])
             return pairs, np.ones(len(pairs.lag))
-        return self._once("all", lambda: Reduction(record, process, _SIZES[-1])).weighted(size)
+        return self._once("all", lambda: Coreset(record, process, _SIZES[-1])).weighted(size)
 
 
 _terms = staged()(PlanePlan.terms)
@@ -184,8 +183,8 @@ def _lay_out(
     require_valid(process, np.concatenate([x0, x1]))
     shares = abs(weights) / abs(weights).sum()
     plan, moves, log_jacobian = make_routing(
-        process, Moves(x1, x0, lag), level, shares, negligible=negligible
+        process, PlanePairs(x1, x0, lag), level, shares, negligible=negligible
     )
     weights = np.pad(weights, (0, len(plan.order) - len(weights)))
     states = np.concatenate([cycled(x0), cycled(x1)])
-    return PlanePlan(plan, Moves(*map(cycled, moves)), cycled(log_jacobian), weights, states)
+    return PlanePlan(plan, PlanePairs(*map(cycled, moves)), cycled(log_jacobian), weights, states)

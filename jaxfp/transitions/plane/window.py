@@ -7,6 +7,9 @@ diffusion Q in that frame
 
 The window grows as the kernel does, so its edges need no condition. w is a series of Hermite
 polynomials, smooth in sqrt(t), and one fully implicit Radau step takes it from w = 0 to the lag.
+
+Hermite series for a transition density are from Aït-Sahalia (2002), Econometrica 70; Radau's method
+is in Hairer and Wanner (1996), "Solving Ordinary Differential Equations II".
 """
 
 from functools import cache
@@ -20,6 +23,7 @@ from numpy.polynomial.chebyshev import chebfit
 from scipy.special import factorial
 
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import WithError
 from jaxfp.numerics.matrices import (
     apply,
     cholesky,
@@ -33,12 +37,15 @@ from jaxfp.numerics.matrices import (
     product,
 )
 from jaxfp.numerics.polynomials import chebyshev, differentiation
-from jaxfp.transitions.plane.chart import Chart, Fields, fields, singular_ends
+from jaxfp.transitions.plane.chart import Fields, PlaneChart, fields, singular_ends
 
 _DOUBLINGS = 8
 _GROWTH = 3.0
 _SPAN = 2.0
 _SUBSTEPS = 3  # of a guided frame, between two stages
+_STENCIL = 0.02  # the widest of a frame's slope, as a share of the chart
+_SOFTENING = 0.7  # of a window's width; see `softened`
+_TAIL = 0.3  # the most that w may add to -z²/2, as a share of z²
 
 
 class Frame(NamedTuple):
@@ -54,7 +61,7 @@ class Frame(NamedTuple):
 
 
 def softened(
-    process: Process, chart: Chart, first: jax.Array, second: jax.Array, width: jax.Array
+    process: Process, chart: PlaneChart, first: jax.Array, second: jax.Array, width: jax.Array
 ) -> Fields:
     """`fields`, held back by `width[r]` from the singular ends, where the drift is infinite."""
     singular = singular_ends(process, chart)
@@ -66,20 +73,20 @@ def softened(
             y += jnp.where(singular[side, axis], sign * width / 3 * jax.nn.softplus(excess), 0.0)
         return y
 
-    if len(chart.series) > 2:
+    if not chart.is_affine:
         first, second = hold(first, 0, width), hold(second, 1, width[:, None])
     return fields(process, chart, first, second)
 
 
-def frames(process: Process, chart: Chart, starts: jax.Array, times: jax.Array) -> Frame:
+def frames(process: Process, chart: PlaneChart, starts: jax.Array, times: jax.Array) -> Frame:
     """The frames of the starts, (n, 2), at the times, (n, m), of which the last is the lag."""
     drift, slope, noise = (a[:, None] for a in _linearise(process, chart, starts, times[:, -1]))
     h = (times / 2**_DOUBLINGS)[..., None, None]
-    eye = jnp.eye(2, dtype=starts.dtype)[None, None]
+    eye = jnp.eye(2, dtype=starts.dtype)
     # One step of the implicit midpoint rule, doubled up to the whole time.
     half = inverse(eye - h / 2 * slope)
 
-    def double(state: Any, _: None) -> tuple[Any, None]:
+    def double(state: tuple, _: None) -> tuple[Any, None]:
         flow, shift, cover = state
         return (
             product(flow, flow),
@@ -99,17 +106,17 @@ def frames(process: Process, chart: Chart, starts: jax.Array, times: jax.Array) 
 
 
 def guided_frames(
-    process: Process, chart: Chart, starts: jax.Array, times: jax.Array, clock: jax.Array
+    process: Process, chart: PlaneChart, starts: jax.Array, times: jax.Array, clock: jax.Array
 ) -> Frame:
     """`frames` that follow the deterministic route, linearised afresh along it.
 
     The route need not be accurate. The frame is the polynomial in sqrt(t) through its values at
     the stages, and `clock` differentiates that exactly.
     """
-    lag, eye = times[:, -1], jnp.eye(2, dtype=starts.dtype)[None]
+    lag, eye = times[:, -1], jnp.eye(2, dtype=starts.dtype)
     initial = drift, _, noise = _linearise(process, chart, starts, lag)
 
-    def advance(state: Any, h: jax.Array) -> tuple[Any, Any]:
+    def advance(state: tuple, h: jax.Array) -> tuple[Any, Any]:
         shift, cover, (drift, slope, _) = state
         ahead = h[:, 0] / 2 * apply(inverse(eye - h / 2 * slope), drift)
         drift, slope, noise = _linearise(process, chart, starts + shift + ahead, lag)
@@ -126,15 +133,15 @@ def guided_frames(
     pace, unit = shift / t[..., 0], cholesky(cover / t)
     velocity = pace + einsum("mn,sni->smi", clock, pace - drift[:, None])
     change = einsum("mn,snij->smij", clock, unit - cholesky(noise)[:, None])
-    growth = (eye[None] / 2 + product(inverse(unit), change)) / t
+    growth = (eye / 2 + product(inverse(unit), change)) / t
     return Frame(shift, unit * jnp.sqrt(t), velocity, growth)
 
 
 def _linearise(
-    process: Process, chart: Chart, starts: jax.Array, lag: jax.Array
+    process: Process, chart: PlaneChart, starts: jax.Array, lag: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Drift, its slope, and 2 D2. Any slope gives a valid frame, so differences serve."""
-    width = jnp.minimum(jnp.sqrt(lag), 0.02 * jnp.min(chart.box[1] - chart.box[0]))
+    width = jnp.minimum(jnp.sqrt(lag), _STENCIL * jnp.min(chart.extent))
     steps = width[:, None] * jnp.array([[-0.5, 0.0, 0.5]], starts.dtype)
     first, second = starts[:, :1] + steps, jnp.repeat(starts[:, 1:] + steps, 3, axis=0)
     table = softened(process, chart, first.ravel(), second, jnp.repeat(width, 3))
@@ -144,7 +151,7 @@ def _linearise(
     slope /= width[:, None, None]
     # At a saddle the linearised kernel would grow without bound, unlike the true one.
     excess = jnp.maximum(growth_rate(slope) - _GROWTH / lag, 0)
-    slope -= excess[:, None, None] * jnp.eye(2, dtype=starts.dtype)[None]
+    slope -= excess[:, None, None] * jnp.eye(2, dtype=starts.dtype)
     return drift[:, 1, 1], slope, noise
 
 
@@ -180,13 +187,18 @@ def _scheme(degree: int) -> _Scheme:
 
 
 def solve(
-    process: Process, chart: Chart, starts: jax.Array, lag: jax.Array, degree: int, guided: bool
+    process: Process,
+    chart: PlaneChart,
+    starts: jax.Array,
+    lag: jax.Array,
+    degree: int,
+    guided: bool,
 ) -> jax.Array:
     """One row a start: the frame at the lag, the series of w, and a measure of its error."""
     orders, nodes, _, slopes, tests, stages, clock = (
         jnp.asarray(a, starts.dtype) for a in _scheme(degree)[:-1]
     )
-    times = lag[:, None] * stages[None] ** 2
+    times = lag[:, None] * stages**2
     if guided:
         frame = guided_frames(process, chart, starts, times, clock)
     else:
@@ -194,17 +206,15 @@ def solve(
     (g0, g1, q00, q01, q11), rates = _equation(process, chart, starts, times, frame, degree)
     # Newton's method, with the Jacobian of the linearised process, which couples only the stages.
     decay = einsum("sma,ak->skm", rates, orders)
-    system = gauss_jordan(
-        clock[None, None] + decay[..., None] * jnp.eye(len(stages), dtype=lag.dtype)[None, None]
-    )
-    limit = (2 + jnp.hypot(nodes[:, None], nodes[None]).ravel())[None, None]
+    system = gauss_jordan(clock + decay[..., None] * jnp.eye(len(stages), dtype=lag.dtype))
+    limit = 2 + jnp.hypot(nodes[:, None], nodes).ravel()
 
     def newton(w: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
         u, v = matmul(w, slopes[0]), matmul(w, slopes[1])
         f0, f1 = g0 + q00 * u + q01 * v, g1 + q01 * u + q11 * v
         # Far out, where nothing is at stake, a wild polynomial must not feed on its own square.
-        calm = 1 / (1 + ((u * u + v * v) / limit**2) ** 2)
-        fluxes = (f0 * u + f1 * v) * calm, f0, f1
+        damping = 1 / (1 + ((u * u + v * v) / limit**2) ** 2)
+        fluxes = (f0 * u + f1 * v) * damping, f0, f1
         rate = sum(matmul(f, t) for f, t in zip(fluxes, tests, strict=True))
         residual = (rate - einsum("mn,snk->smk", clock, w)).mT
         change = jnp.sum(system * residual[:, :, None, :], axis=-1).mT
@@ -213,12 +223,12 @@ def solve(
     zero = jnp.zeros((*times.shape, orders.shape[1]), starts.dtype)
     w, changes = jax.lax.scan(newton, zero, length=degree)
     w = w[:, -1]
-    finest = w * _finest(degree)[None]
-    doubt = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(changes[-1] ** 2 + finest**2, axis=1)))
+    finest = w * _finest(degree)
+    error = jax.lax.stop_gradient(jnp.sqrt(jnp.sum(changes[-1] ** 2 + finest**2, axis=1)))
     root = frame.root[:, -1]
     shape = jnp.log(root[:, 0, 0]), root[:, 1, 0] / root[:, 0, 0], jnp.log(root[:, 1, 1])
     return jnp.concatenate(
-        [frame.shift[:, -1], jnp.stack(shape, axis=1), w, doubt[:, None]], axis=1
+        [frame.shift[:, -1], jnp.stack(shape, axis=1), w, error[:, None]], axis=1
     )
 
 
@@ -227,17 +237,22 @@ def _finest(degree: int) -> np.ndarray:
 
 
 def _equation(
-    process: Process, chart: Chart, starts: jax.Array, times: jax.Array, frame: Frame, degree: int
+    process: Process,
+    chart: PlaneChart,
+    starts: jax.Array,
+    times: jax.Array,
+    frame: Frame,
+    degree: int,
 ) -> tuple[list[jax.Array], jax.Array]:
     """t G at w = 0 and t Q, by start, stage and point; and the diagonal of t Q at the centre."""
     nodes, across = (jnp.asarray(a, starts.dtype) for a in _scheme(degree)[1:3])
     n, t = len(nodes), times[..., None, None]
-    z0, z1 = nodes[None, None, :, None], nodes[None, None, None, :]
+    z0, z1 = nodes[:, None], nodes
     mean = (starts[:, None] + frame.shift)[..., None, None]
     root, growth = frame.root[..., None, None], frame.growth[..., None, None]
     l00, l10, l11 = root[:, :, 0, 0], root[:, :, 1, 0], root[:, :, 1, 1]
     first, second = mean[:, :, 0] + l00 * z0, mean[:, :, 1] + l10 * z0 + l11 * z1
-    width = jnp.broadcast_to(0.7 * jnp.minimum(l00, l11), first.shape)
+    width = jnp.broadcast_to(_SOFTENING * jnp.minimum(l00, l11), first.shape)
     flat = softened(process, chart, first.ravel(), second.reshape(-1, n), width.ravel())
     f = Fields(*(a.reshape(second.shape) for a in flat))
     tilt = l10 / l00
@@ -264,7 +279,7 @@ def unpack(rows: jax.Array) -> tuple[jax.Array, jax.Array]:
     )
 
 
-def evaluate(rows: jax.Array, residual: jax.Array, degree: int) -> tuple[jax.Array, jax.Array]:
+def evaluate(rows: jax.Array, residual: jax.Array, degree: int) -> WithError:
     """log p at `residual` = y1 - y0 - shift, and a guess at its error."""
     z = apply(inverse(unpack(rows)[1]), residual)
     square = jnp.sum(z**2, axis=1)
@@ -272,9 +287,9 @@ def evaluate(rows: jax.Array, residual: jax.Array, degree: int) -> tuple[jax.Arr
     radius = 2 + degree / 2
     edge = z * (radius / jnp.sqrt(jnp.maximum(square, radius**2)))[:, None]
     terms, beyond = jax.jvp(lambda z: _terms(rows[:, 5:-1], z, degree), (edge,), (z - edge,))
-    error = jnp.abs(rows[:, -1]) + jnp.abs(jnp.sum((terms + beyond) * _finest(degree)[None], 1))
+    error = jnp.abs(rows[:, -1]) + jnp.abs(jnp.sum((terms + beyond) * _finest(degree), 1))
     # A series that has diverged out there must not put mass in the tail.
-    bound = 4 + 0.3 * square
+    bound = 4 + _TAIL * square
     ratio = jnp.clip(jnp.sum(terms + beyond, axis=1) / bound, -3, 3)
     w = bound * ratio / (1 + ratio**12) ** (1 / 12)
     return w - square / 2 - rows[:, 2] - rows[:, 4] - float(np.log(2 * np.pi)), error

@@ -2,6 +2,8 @@
 
 The density is the weight times a series. The weight holds its singularity at the rim, and follows
 the parameters, while the polynomials stay those of the layout.
+
+See Dunkl and Xu (2001), "Orthogonal Polynomials of Several Variables".
 """
 
 from typing import Any, NamedTuple
@@ -13,10 +15,10 @@ import scipy
 from numpy.polynomial import chebyshev as cheb
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import power_of_two, repeat_to
+from jaxfp.numerics.arrays import WithError, power_of_two, repeat_to
 from jaxfp.numerics.matrices import determinant, einsum, matmul
 from jaxfp.numerics.polynomials import chebyshev, chebyshev_points
-from jaxfp.transitions.plane.chart import Chart, position
+from jaxfp.transitions.plane.chart import PlaneChart, position
 from jaxfp.transitions.plane.galerkin import floored
 from jaxfp.transitions.plane.rim import (
     ANGLES,
@@ -33,6 +35,8 @@ _NODES = 112  # of the quadrature along the radius
 _TERMS = 160  # Chebyshev polynomials in a radial function
 _DEGREES, _ORDERS = 28, 512  # at most, of the Jacobi polynomial and of the wave around the disc
 _BANDS = (8, 16, 40)
+_OUTER, _OUTERMOST = 0.8, 0.9  # the finest modes: by their rate, and by their order
+_INTERIOR = 0.995  # radii beyond this have too little weight to set the band
 
 
 class Zernike(NamedTuple):
@@ -55,7 +59,7 @@ class Zernike(NamedTuple):
         """One for each mode that is a sine of order zero, and so nothing."""
         return jnp.concatenate([0 * self.orders, (self.orders == 0).astype(self.orders.dtype)])
 
-    def expand(self, process: Process, chart: Chart) -> tuple["Expansion", jax.Array]:
+    def expand(self, process: Process, chart: PlaneChart) -> tuple["Expansion", jax.Array]:
         polar = in_polar(process, self.ellipse)
         mass, rates = _matrices(self, polar)
         dual = jnp.linalg.inv(mass)
@@ -64,18 +68,18 @@ class Zernike(NamedTuple):
 
 class Expansion(NamedTuple):
     basis: Zernike
-    chart: Chart
+    chart: PlaneChart
     polar: Polar
     dual: jax.Array  # the inverse of the mass matrix
 
     def starts(self, y: jax.Array) -> jax.Array:
         return self._values(y)[0]
 
-    def read_off(self, state: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def read_off(self, state: jax.Array, y: jax.Array) -> WithError:
         values, log_weight = self._values(y)
         terms = matmul(state, self.dual) * values
         outer = jnp.tile(self.basis.outer, 2).astype(y.dtype)
-        p = floored(terms.sum(axis=1), 0.01 * matmul(terms**2, outer))
+        p = floored(terms.sum(axis=1), matmul(terms**2, outer))
         return jnp.log(p) + log_weight, jnp.abs(matmul(terms, outer)) / p
 
     def blurred(self) -> None:
@@ -84,29 +88,26 @@ class Expansion(NamedTuple):
     def _values(self, y: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The modes, and the log of the weight as a density in y."""
         basis, (offset, jacobian) = self.basis, position(self.chart, y)
-        place = locate_within(basis.ellipse, self.polar, self.chart.origin[None] + offset)
+        place = locate_within(basis.ellipse, self.polar, self.chart.origin + offset)
         radial = matmul(chebyshev(2 * place.r - 1, _TERMS), basis.series)
-        phases = place.angle[:, None] * basis.orders[None]
+        phases = place.angle[:, None] * basis.orders
         values = jnp.concatenate([radial * jnp.cos(phases), radial * jnp.sin(phases)], axis=1)
         volume = jnp.log(jnp.abs(determinant(jacobian))) - place.log_jacobian
         valid = self.polar.valid & (place.r < 1)
         return values, jnp.where(valid, place.exponent * jnp.log1p(-(place.r**2)) + volume, jnp.nan)
 
 
-def _weighted(basis: Any, polar: Polar, xp: Any = jnp) -> tuple[Any, Any]:
+def _weighted(basis: Zernike, polar: Polar) -> tuple[Any, Any]:
     """The weight beyond that of the quadrature, and the model's terms, by node and angle."""
-    excess = harmonic(polar.exponent, basis.nodes, ANGLES, xp) - basis.exponent[0, 0]
-    terms = (matmul if xp is jnp else np.matmul)(basis.interpolation[None], polar.terms)
-    return (1 - basis.nodes[:, None] ** 2) ** excess, terms
+    excess = harmonic(polar.exponent, basis.nodes) - basis.exponent[0, 0]
+    return (1 - basis.nodes[:, None] ** 2) ** excess, basis.interpolation @ polar.terms
 
 
 def _matrices(basis: Zernike, polar: Polar) -> tuple[jax.Array, jax.Array]:
     """∫ w φi φj and ∫ w φi L φj. Smooth coefficients couple only waves of nearly equal order."""
     weight, terms = _weighted(basis, polar)
     weight *= basis.weights[:, None]
-    tables = weight[None] * jnp.concatenate(
-        [weight[None] ** 0, terms / basis.nodes[None, :, None] ** 2]
-    )
+    tables = weight * jnp.concatenate([weight[None] ** 0, terms / basis.nodes[:, None] ** 2])
     one, push, spin, radial, cross, around = einsum("tra,ak->tkr", tables, basis.fourier)[:, None]
     value, slope, bend = basis.tables[:, :, None]
     m = basis.orders[:, None, None]
@@ -164,8 +165,8 @@ def zernike_basis(rim: Rim, modes: int, tolerance: float) -> Zernike:
     ]
     coarse = cheb.chebvander(2 * RADII - 1, len(RADII) - 1)
     interpolation = cheb.chebvander(2 * r - 1, len(RADII) - 1) @ np.linalg.inv(coarse)
-    outer = rates.flat[kept] > 0.8 * rates.flat[kept[-1]]
-    outer |= (n >= _DEGREES - 2) | (m >= 0.9 * _ORDERS)
+    outer = rates.flat[kept] > _OUTER * rates.flat[kept[-1]]
+    outer |= (n >= _DEGREES - 2) | (m >= _OUTERMOST * _ORDERS)
     real = (m, series, outer, r, weights, np.stack(tables), interpolation)
     dtype = rim.polar.exponent.dtype
     basis = Zernike(rim.ellipse, rim.polar.exponent, *(a.astype(dtype) for a in real), None, None)  # type: ignore[call-arg]
@@ -177,10 +178,9 @@ def zernike_basis(rim: Rim, modes: int, tolerance: float) -> Zernike:
 
 
 def _band(basis: Zernike, polar: Polar, tolerance: float) -> int:
-    weight, terms = _weighted(basis, polar, np)
-    tables = (weight * np.concatenate([weight[None] ** 0, terms / terms[2].max()]))[
-        :, basis.nodes < 0.995
-    ]
+    weight, terms = _weighted(basis, polar)
+    tables = weight * np.concatenate([weight[None] ** 0, terms / terms[2].max()])
+    tables = tables[:, basis.nodes < _INTERIOR]
     spectrum = np.abs(np.fft.rfft(tables)).max(axis=(0, 1)) / np.abs(tables).sum(axis=-1).max()
     return next((band for band in _BANDS if spectrum[band + 1 :].max() < tolerance), _BANDS[-1])
 
