@@ -22,6 +22,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.quadrature import log_sum
 from jaxfp.numerics.stacked import (
     apply,
@@ -61,7 +62,7 @@ class Step(NamedTuple):
 class Linear(NamedTuple):
     move: jax.Array  # the Euler step's mean on the line
     slope: jax.Array  # its derivative
-    root: jax.Array  # the Cholesky factor of its covariance
+    root: Array  # the Cholesky factor of its covariance
     flow: jax.Array  # turns an Euler step into one that follows the linear drift
 
 
@@ -70,7 +71,7 @@ class Steering(NamedTuple):
 
     gain: jax.Array
     offset: jax.Array
-    shrink: jax.Array  # multiplies the noise
+    shrink: Array  # multiplies the noise
     sizes: jax.Array  # the diagonal of the line's `root`
     log_weight: jax.Array  # the part that all paths share
 
@@ -210,7 +211,7 @@ def _log_kernel(sample: jax.Array, at: jax.Array, unit: jax.Array) -> jax.Array:
 
 def _drifted(
     process: Process, powers: jax.Array, paths: Paths, step: Step, flow: jax.Array
-) -> tuple[jax.Array, tuple[jax.Array, jax.Array], jax.Array]:
+) -> tuple[jax.Array, tuple[Array, Array], jax.Array]:
     """The paths' next mean, the factor of their noise, and their log weights."""
     gone, weight = paths
     move, covariance, valid = chart.guarded_step(
