@@ -14,6 +14,9 @@ WithError = tuple[jax.Array, jax.Array]  # values, and an estimate of the error 
 PyTree = TypeVar("PyTree")
 ROUNDING = 1e-9  # numbers that differ by a smaller share are the same
 CERTAIN = 1e-15  # a chance stays this far from 0 and 1, so that its quantile is finite
+# JAX remembers the precision in which it first met an array of 64 bits. A constant that meets
+# traced values must therefore have a narrower type, or be copied.
+SIDES = np.array([-1, 1], dtype=np.int8)
 Seed = int | jax.Array  # a number, or a key of JAX's
 
 

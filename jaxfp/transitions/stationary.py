@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, constant, epsilon, is_traced, namespace
+from jaxfp.numerics.arrays import SIDES, Array, constant, epsilon, is_traced, namespace
 from jaxfp.numerics.interpolation import even_stencil
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import (
@@ -24,7 +24,6 @@ from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import allowed, wrap
 from jaxfp.transitions.grid.boundaries import (
     BULK,
-    OUTWARD,
     Ends,
     Span,
     bulk_of,
@@ -137,7 +136,7 @@ def lay_out(process: Process, x: Array) -> tuple[LawMesh, Any]:
     ends = ends_around(process, bulk, xp.where(scale > 0, scale, 1.0))
     # Stay clear of the rounding next to a singular end; its tail is added as a power law.
     clear = epsilon() ** 0.5 * xp.abs(ends.limits) * ends.singular
-    low, high = ends.limits - OUTWARD * xp.minimum(clear, xp.abs(ends.limits - bulk[1]) / 100)
+    low, high = ends.limits - SIDES * xp.minimum(clear, xp.abs(ends.limits - bulk[1]) / 100)
     if process.periodic[0]:
         return mesh_between(process, ends, *domain_of(process)), np.True_
     exists = None

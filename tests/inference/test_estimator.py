@@ -99,7 +99,7 @@ def test_the_euler_estimate_and_a_wrong_shape(x64):
     ("model", "options", "words"),
     [
         (jaxfp.models.spline(), {}, "spline"),
-        (MODEL, {"solver": "simulation"}, "simulated bridges"),
+        (MODEL, {"method": "binned"}, "binned"),
         (MODEL, {"level": 0}, "from 1"),
     ],
 )

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 import jax
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxfp
 from jaxfp import Model
@@ -112,10 +113,23 @@ def test_every_gradient_in_parameters_and_data_lowers_for_cuda(kind):
         data = like if kind == "binned" else data  # which alone refuses traced data
         return jaxfp.objective(model, data, dt=0.5, level=0, like=like, **options)(params)
 
+    params = dict.fromkeys(model.names, 1.0)
+    with jax.enable_x64(True):  # while this lives, JAX remembers the precision of its constants
+        double = jax.make_jaxpr(loss)(params, like)
+    assert double.out_avals[0].dtype == np.float64
     with strict():
         # The inner jit puts off the derivative rules until the loss has returned.
         export = jax.export.export(jax.jit(jax.grad(jax.jit(loss), (0, 1))), platforms=["cuda"])
-        text = export(dict.fromkeys(model.names, 1.0), like).mlir_module()
+        text = export(params, like).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert "stablehlo.multiply" in text and [p for p in products if "HIGHEST" not in p] == []
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
+
+
+@pytest.mark.slow
+def test_traced_values_of_a_steep_transient(x64):
+    model, like, _ = KINDS["transient"]
+    loss = jax.jit(lambda x: jaxfp.objective(model, x, dt=0.5, like=like)({"g": 0.25, "D": 0.001}))
+    x, decay = 1.1 * like, np.exp(-0.125)
+    wanted = stats.norm.logpdf(x[1:], decay * x[:-1], np.sqrt(0.004 * (1 - decay**2)))
+    assert loss(x) == pytest.approx(-wanted.mean(), abs=1e-5)

@@ -9,14 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.numerics.arrays import Array, namespace
+from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.interpolation import invert, read
 from jaxfp.numerics.quadrature import log_cells, running_sum
 from jaxfp.transitions.coefficients import Coefficients
 from jaxfp.transitions.grid.grid import Grid, LagGrid, overhang
 from jaxfp.transitions.grid.kernel import Chain, make_chain, solve
-
-SIDES = np.array([-1.0, 1.0])
 
 
 class FilterMesh(NamedTuple):

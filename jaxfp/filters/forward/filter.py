@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, make_mesh
+from jaxfp.filters.forward.discretisation import FilterMesh, make_mesh
 from jaxfp.filters.forward.fixed import on_fixed_nodes
 from jaxfp.filters.forward.guide import hull
 from jaxfp.filters.forward.observations import Rows, plausible_states, rows_of, span_for
@@ -19,6 +19,7 @@ from jaxfp.filters.forward.windows import WindowPlan
 from jaxfp.filters.protocol import Filter, FirstValues, Traced, require_probability
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import SIDES
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.grid import design_grid
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Sum, Terms

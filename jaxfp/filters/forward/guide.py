@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxfp.filters.forward.discretisation import SIDES, Tables
+from jaxfp.filters.forward.discretisation import Tables
 from jaxfp.filters.forward.observations import Rows, error_size, previous
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, constant, namespace
+from jaxfp.numerics.arrays import SIDES, Array, constant, namespace
 from jaxfp.numerics.interpolation import read
 from jaxfp.numerics.polynomials import exprel
 

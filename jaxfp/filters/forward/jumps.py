@@ -14,7 +14,6 @@ import numpy as np
 from scipy import special
 
 from jaxfp.data.record import Record
-from jaxfp.filters.forward.discretisation import SIDES
 from jaxfp.filters.forward.fixed import distinct_lags, forward
 from jaxfp.filters.forward.observations import error_size, log_normal, plausible_states, rows_of
 from jaxfp.filters.protocol import Filter, Guarded, Traced, require_probability
@@ -22,7 +21,7 @@ from jaxfp.filters.steps import Steps, padded_range, rounded, steps_of, with_tra
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.structure import generic
-from jaxfp.numerics.arrays import power_of_two
+from jaxfp.numerics.arrays import SIDES, power_of_two
 from jaxfp.numerics.compilation import staged
 from jaxfp.transitions.jump_terms import terms_at
 from jaxfp.transitions.jumps.grid import chart_for, route_from

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, Tables, make_mesh, make_tables
+from jaxfp.filters.forward.discretisation import FilterMesh, Tables, make_mesh, make_tables
 from jaxfp.filters.forward.guide import hull, make_guide, nominal_path
 from jaxfp.filters.forward.observations import Rows, error_size, plausible_states, span_for
 from jaxfp.filters.forward.smoother import (
@@ -18,7 +18,7 @@ from jaxfp.filters.forward.smoother import (
     forward_backward,
 )
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import SIDES, Array
 from jaxfp.numerics.compilation import staged
 from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.grid.boundaries import Span

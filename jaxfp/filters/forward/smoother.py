@@ -14,7 +14,7 @@ import numpy as np
 from scipy import interpolate, special
 
 from jaxfp.data.record import Record
-from jaxfp.filters.forward.discretisation import SIDES, Tables
+from jaxfp.filters.forward.discretisation import Tables
 from jaxfp.filters.forward.guide import Conditional, LinearGuide, NominalPath
 from jaxfp.filters.forward.observations import (
     BATCH,
@@ -33,7 +33,7 @@ from jaxfp.filters.forward.windows import (
     place,
 )
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, Array, PyTree
+from jaxfp.numerics.arrays import ROUNDING, SIDES, Array, PyTree
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
 
 TOUCHING = 1e-5  # of the grid: a window that ends this near its end has no more room

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.filters.forward.discretisation import SIDES, FilterMesh
+from jaxfp.filters.forward.discretisation import FilterMesh
 from jaxfp.filters.forward.guide import nominal_path
 from jaxfp.filters.forward.observations import Rows
 from jaxfp.filters.forward.pilot import ROUNDS, linearised_about, tables_on, towards_guide
 from jaxfp.filters.forward.windows import WindowPlan
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import constant
+from jaxfp.numerics.arrays import SIDES, constant
 from jaxfp.transitions.protocol import Plan
 
 

@@ -15,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
-from jaxfp.filters.forward.discretisation import SIDES, FilterMesh, Tables, make_tables
+from jaxfp.filters.forward.discretisation import FilterMesh, Tables, make_tables
 from jaxfp.filters.forward.guide import Conditional, NominalPath, make_guide
 from jaxfp.filters.forward.observations import Rows, log_errors, previous
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, namespace
+from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.interpolation import blocks, read
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto

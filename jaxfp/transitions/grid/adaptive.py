@@ -14,13 +14,13 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, PyTree, constant
+from jaxfp.numerics.arrays import SIDES, Array, PyTree, constant
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.coefficients import Coefficients, tabulate
 from jaxfp.transitions.domain import inside, wrap
-from jaxfp.transitions.grid.boundaries import OUTWARD, Span, domain_of, record_span
+from jaxfp.transitions.grid.boundaries import Span, domain_of, record_span
 from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, locate, vertex_count
 from jaxfp.transitions.grid.kernel import Kernel, make_chain, solve
 from jaxfp.transitions.grid.kinks import coefficients_on
@@ -124,7 +124,7 @@ def _grid_for(self: TracedGridPlan, process: Process) -> tuple[Grid, jax.Array]:
 def _lay_out(process: Process, span: Span, cells: int) -> Grid:
     # Noise that grows as fast as the state can carry a path over many decades.
     distance = 100 * (span.edges[1] - span.edges[0])
-    rate = tabulate(process, span.edges + OUTWARD * distance)[1].max() / distance**2
+    rate = tabulate(process, span.edges + SIDES * distance)[1].max() / distance**2
     margin = jnp.clip(4 * jnp.sqrt(2 * span.longest * jnp.maximum(rate, 0)), 5, 30)
     return design_grid(process, span, cells, WIDE, margin)
 

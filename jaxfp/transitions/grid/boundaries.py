@@ -7,14 +7,11 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, namespace
+from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.chart import Axis
 
-# JAX remembers the precision in which it first met a float64 array. A constant that meets traced
-# values must therefore have a narrower type, or be copied.
-OUTWARD = np.array([-1, 1], dtype=np.int8)
 _PROBES = np.linspace(0, 1, 129)[1:]
 BULK = 0.16, 0.5, 0.84
 _FAR = -0.9  # as a power of the precision: an end further off is as good as none
@@ -67,7 +64,7 @@ def find_ends(process: Process, span: Span) -> Ends:
     if process.periodic[0]:
         limits, no = domain_of(process), np.zeros(2, dtype=bool)
         length = limits[1] - limits[0]
-        low, high = limits + OUTWARD * far * length
+        low, high = limits + SIDES * far * length
         axis = Axis(limits.mean(), low, high, far**0.5 * length)
         return Ends(axis, limits, no, no)
     centre = span.bulk[1]
@@ -75,10 +72,10 @@ def find_ends(process: Process, span: Span) -> Ends:
     scale = xp.maximum(span.edges[1] - span.edges[0], step)
     ends = _natural_ends(process, span.edges, scale)
     finite = xp.abs(ends - centre) < far**0.5 * scale
-    ends = xp.where(finite, ends, centre + OUTWARD * far * scale)
+    ends = xp.where(finite, ends, centre + SIDES * far * scale)
     layer = xp.where(finite, _layers(process, ends, centre, scale, span.shortest), 0)
     wall, singular = layer > 0, finite & (layer == 0)
-    poles = ends + OUTWARD * layer
+    poles = ends + SIDES * layer
     axis = Axis(centre, poles[0], poles[1], 1.0)
     spread = (axis.link(span.bulk[2]) - axis.link(span.bulk[0])) / 2
     stretch = axis.link(span.edges[1]) - axis.link(span.edges[0])
@@ -87,7 +84,7 @@ def find_ends(process: Process, span: Span) -> Ends:
     )
     nearest = xp.maximum(float(precision.tiny) ** 0.25 * scale, 8 * precision.eps * xp.abs(ends))
     nearest = xp.minimum(nearest, xp.abs(span.edges - ends) / 2)
-    limits = xp.where(finite, ends - OUTWARD * nearest * singular, centre + (ends - centre) / 100)
+    limits = xp.where(finite, ends - SIDES * nearest * singular, centre + (ends - centre) / 100)
     return Ends(axis._replace(width=width), limits, wall, singular)
 
 
@@ -97,10 +94,10 @@ def _natural_ends(process: Process, edges: Array, scale: Array) -> Any:
     sides = np.arange(2)
     # Powers such as x**2 touch zero without crossing it, so the usual roots are tried exactly.
     roots = np.tile([-1.0, 0.0, 1.0], (2, 1))
-    probes = edges[:, None] + OUTWARD[:, None] * scale * 2 ** (20 * _PROBES - 14)
-    beyond = OUTWARD[:, None] * (roots - edges[:, None]) > 0
+    probes = edges[:, None] + SIDES[:, None] * scale * 2 ** (20 * _PROBES - 14)
+    beyond = SIDES[:, None] * (roots - edges[:, None]) > 0
     probes = xp.concatenate([xp.where(beyond, roots, probes[:, :1]), probes], axis=1)
-    probes = OUTWARD[:, None] * xp.sort(OUTWARD[:, None] * probes, axis=1)
+    probes = SIDES[:, None] * xp.sort(SIDES[:, None] * probes, axis=1)
     good, found = edges, None
     for _ in range(9 if xp is np else 5):
         bad = coefficients(process, probes.ravel())[1].reshape(2, -1) <= 0
@@ -111,8 +108,8 @@ def _natural_ends(process: Process, edges: Array, scale: Array) -> Any:
             break
         good = xp.where(first > 0, probes[sides, first - 1], good)
         probes = end[:, None] + (good - end)[:, None] * (1 - _PROBES)
-    end = xp.where(found, end, OUTWARD * np.inf)
-    return OUTWARD * xp.minimum(OUTWARD * end, OUTWARD * domain_of(process))
+    end = xp.where(found, end, SIDES * np.inf)
+    return SIDES * xp.minimum(SIDES * end, SIDES * domain_of(process))
 
 
 def _layers(process: Process, ends: Array, centre: Array, scale: Array, lag: Array) -> Any:
@@ -120,7 +117,7 @@ def _layers(process: Process, ends: Array, centre: Array, scale: Array, lag: Arr
     xp = namespace(process, ends, scale, lag)
     depth = scale * np.append(0, 2.0 ** np.arange(-60, 1))
     depth = xp.minimum(depth, xp.maximum(xp.abs(ends - centre), scale / 2)[:, None])
-    probes = ends[:, None] - OUTWARD[:, None] * depth
+    probes = ends[:, None] - SIDES[:, None] * depth
     drift, diffusion = (c.reshape(2, -1) for c in coefficients(process, probes.ravel()))
     at_end = diffusion[:, :1]
     alike = (diffusion < 2 * at_end) & (2 * diffusion > at_end)

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, Array, constant, namespace, padded
+from jaxfp.numerics.arrays import ROUNDING, SIDES, Array, constant, namespace, padded
 from jaxfp.numerics.interpolation import POINTS, Stencil, even_stencil, lagrange_weights
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import outward_sum, quadrature_points
 from jaxfp.transitions.coefficients import coefficients
-from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, Span, domain_of, find_ends
+from jaxfp.transitions.grid.boundaries import Ends, Span, domain_of, find_ends
 from jaxfp.transitions.grid.chart import KNOTS, Chart, make_chart
 
 _MESH = np.linspace(0, 1, 512)
@@ -77,7 +77,7 @@ def _lay_out(
     """The chart, the ends that paths reach, and whether the lag is long enough to relax."""
     xp, axis, ring = namespace(process, span), ends.axis, process.periodic[0]
     data, limits = axis.forward(span.edges), axis.forward(ends.limits)
-    outer = xp.clip(data + margin * OUTWARD, *limits)
+    outer = xp.clip(data + margin * SIDES, *limits)
     t = outer[0] + (outer[1] - outer[0]) * _MESH.copy()
     x, dx_dt = axis.backward(t)
     drift, diffusion = coefficients(process, xp.clip(x, *ends.limits))
@@ -99,7 +99,7 @@ def _lay_out(
     share = _EVEN * t / xp.maximum(data[1] - data[0], 1) + y / xp.maximum(
         xp.diff(xp.interp(data, t, y)), xp.sqrt(span.shortest)
     )
-    least = xp.interp(xp.interp(data, t, share) + _OVERHANG * OUTWARD, share, t)
+    least = xp.interp(xp.interp(data, t, share) + _OVERHANG * SIDES, share, t)
     sides = [
         _truncation(
             _Outward(sign * t[::sign], dy[::sign], sign * force[::sign], valid[::sign]),
@@ -112,7 +112,7 @@ def _lay_out(
         for sign, edge, minimum, singular in zip((-1, 1), data, least, ~ends.wall, strict=True)
     ]
     stops, reached = (xp.stack(column) for column in zip(*sides, strict=True))
-    start, stop = OUTWARD * stops
+    start, stop = SIDES * stops
     reached &= ends.wall | ends.singular
 
     knots = start + (stop - start) * (np.arange(KNOTS + 2) - 0.5) / KNOTS

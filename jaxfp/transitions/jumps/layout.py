@@ -13,9 +13,8 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, TINY, Array, is_traced, namespace, power_of_two
+from jaxfp.numerics.arrays import ROUNDING, SIDES, TINY, Array, is_traced, namespace, power_of_two
 from jaxfp.numerics.interpolation import POINTS, Stencil, lagrange_weights
-from jaxfp.transitions.grid.boundaries import OUTWARD
 from jaxfp.transitions.jumps.grid import JumpChart, JumpRoute, Spacing, route_from
 from jaxfp.transitions.jumps.windows import SIZES, Stacks, Unresolved, grids, stacked, window_on
 
@@ -136,7 +135,7 @@ def lay_out_like(
     """For traced transitions, from starts that span those of `like` and a quarter more each way."""
     axis, (roots, across) = _start_axis(chart), _lag_axis(like[2], level)
     known = axis.forward(np.append(like[0], like[1]))
-    low, high = np.array([known.min(), known.max()]) + OUTWARD * np.ptp(known) / 4
+    low, high = np.array([known.min(), known.max()]) + SIDES * np.ptp(known) / 4
     count = _count_starts(process, chart, np.linspace(low, high, 64), roots[-1] ** 4, level)
     places = np.linspace(low, high, count)
 
@@ -242,27 +241,25 @@ def _cover(
     np.minimum.at(ends[:, 0], blend.start[used], target)
     np.maximum.at(ends[:, 1], blend.start[used], target)
     width, bare = np.diff(route.core), route.chances * route.count[:, None] < _BARE
-    beyond = np.clip((ends - route.core) * OUTWARD + width / 6, 0, 3 * width)
-    core = route.core + OUTWARD * (bare * beyond + width * (reach - 1) / 8)
+    beyond = np.clip((ends - route.core) * SIDES + width / 6, 0, 3 * width)
+    core = route.core + SIDES * (bare * beyond + width * (reach - 1) / 8)
     # A path may also overshoot its end, and jump back.
-    margin = (route.reach - route.core) * OUTWARD
+    margin = (route.reach - route.core) * SIDES
     back = margin[:, ::-1].clip(max=margin) / 2
-    far = np.maximum(OUTWARD * route.core + margin * reach**0.5, OUTWARD * ends + back)
-    far = np.maximum(far, OUTWARD * core)
+    far = np.maximum(SIDES * route.core + margin * reach**0.5, SIDES * ends + back)
+    far = np.maximum(far, SIDES * core)
 
     windows, members, nodes = [], [], []
     for steps, groups in _by_steps(lag, route.steps, core, level).items():
         hull, limits, sizes, spread, lags = (
             np.array([a[group].max(axis=0) for group in groups])
-            for a in (OUTWARD * core, far, -route.sizes, -route.spread, lag)
+            for a in (SIDES * core, far, -route.sizes, -route.spread, lag)
         )
         time = VARIANCE * lags / (2 * steps) / reach**0.5
         fineness = np.full(len(groups), 2 ** (level / 2) * reach**0.25)
-        spacing = Spacing(OUTWARD * hull, time, -sizes, -spread, fineness)
+        spacing = Spacing(SIDES * hull, time, -sizes, -spread, fineness)
         rows = _SHARED if max(map(len, groups)) > 1 else 1
-        for group, grid in zip(
-            groups, grids(process, chart, spacing, OUTWARD * limits), strict=True
-        ):
+        for group, grid in zip(groups, grids(process, chart, spacing, SIDES * limits), strict=True):
             c, places = grid[0], chart.forward(x[np.resize(group, rows)])
             if places.min() < c[0] or places.max() > c[-1]:
                 raise Unresolved
@@ -276,7 +273,7 @@ def _cover(
     for window, group, c, (kind, place) in zip(windows, members, nodes, places, strict=True):
         begin[group] = firsts[kind] + place * window.starts.size + len(c) * np.arange(len(group))
         size[group], table[begin[group, None] + np.arange(len(c))] = len(c), c
-    trusted = np.where(bare, core, OUTWARD * np.inf).T
+    trusted = np.where(bare, core, SIDES * np.inf).T
     return stacks, Atlas(chart, lag, route, trusted, begin, size, table)
 
 

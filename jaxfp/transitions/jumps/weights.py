@@ -18,8 +18,8 @@ from jaxfp.numerics.arrays import Array
 
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(7)
 _RAMP = 0.6, 1.05  # deviations, in cells, between which the two kinds of weights are blended
-_BAND = np.arange(-11, 12)
-_NEAR = np.arange(-3, 4)
+_BAND = np.arange(-11, 12, dtype=np.int32)
+_NEAR = np.arange(-3, 4, dtype=np.int32)
 _STEEPEST = 4.0  # cells per mean of an exponential law, up to which the end weights hold
 
 
@@ -39,7 +39,7 @@ def normal_rows(nodes: jax.Array, widths: jax.Array, mean: jax.Array, sd: jax.Ar
 
     centre = jnp.clip(nearest, 3, size - 4)
     stencil = (nodes[centre[:, None] + _NEAR] - nodes[centre, None]) / cell[:, None]
-    spread = jnp.minimum(sd, _RAMP[1] * cell)[:, None] * _POINTS
+    spread = jnp.minimum(sd, _RAMP[1] * cell)[:, None] * _POINTS.copy()
     points = (mean - nodes[centre])[:, None] + spread
     points = jnp.where(inner[:, None], points / cell[:, None], 0)
     index = _inverse(stencil, points)

@@ -17,10 +17,10 @@ from jax.typing import ArrayLike
 from numpy.polynomial import Legendre
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import SIDES, Array
 from jaxfp.numerics.calculus import with_slope
 from jaxfp.numerics.quadrature import gauss_panels
-from jaxfp.transitions.grid.boundaries import OUTWARD, Ends
+from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.intervals import ANOTHER_TURN, INSTANT, Passage, nearest_turn, route
 
 _TERMS = 8
@@ -85,7 +85,7 @@ def find_guide(process: Process, ends: Ends, step: Passage, reach: ArrayLike) ->
         shift, odds = nearest_turn(process, step, path[-1], variance)
         alone = odds > ANOTHER_TURN * reach**2
     drift, diffusion = step.coefficients(process, step.x0, INSTANT)
-    leaves = ends.wall & (-OUTWARD * drift * step.lag > _SWEPT * jnp.sqrt(2 * diffusion * step.lag))
+    leaves = ends.wall & (-SIDES * drift * step.lag > _SWEPT * jnp.sqrt(2 * diffusion * step.lag))
     guide = LikeliestPath(jnp.zeros(_TERMS, zero.dtype), shift, leaves, zero)
     s, root, values, slopes = (
         jnp.array(a, zero.dtype) for a in (_POINTS, _WEIGHTS**0.5, *_basis(_POINTS))

@@ -10,12 +10,12 @@ from jax.typing import ArrayLike
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, bounds, constant, namespace
+from jaxfp.numerics.arrays import SIDES, Array, bounds, constant, namespace
 from jaxfp.numerics.calculus import with_slope
 from jaxfp.numerics.polynomials import exprel
 from jaxfp.numerics.pytrees import take
 from jaxfp.transitions.domain import period_of, wrap
-from jaxfp.transitions.grid.boundaries import OUTWARD, Ends, domain_of, find_ends, span_of
+from jaxfp.transitions.grid.boundaries import Ends, domain_of, find_ends, span_of
 
 _ROUTE_STEPS = 16
 INSTANT = 1e-7  # of a lag: coefficients are read just within it, as they may switch at a row
@@ -105,13 +105,13 @@ def ends_of(process: Process, many: Passage) -> Ends:
     found = [find_ends(process.frozen(many.t0[k], many.inputs[k, 0]), span) for k in picks]
     ends = found[0]
     if process.periodic[0]:
-        return ends._replace(limits=OUTWARD * np.inf)
+        return ends._replace(limits=SIDES * np.inf)
     scale = edges[1] - edges[0] + xp.abs(edges).max()
     limits = xp.stack([other.limits for other in found])
     finite = xp.stack([other.wall | other.singular for other in found]).any(axis=0)
     moves = finite & (xp.ptp(limits, axis=0) > _STILL * scale)
-    far = OUTWARD * xp.minimum(OUTWARD * domain_of(process), OUTWARD * edges + _FAR * scale)
-    poles = xp.where(moves, far + OUTWARD * scale, ends.axis.poles)
+    far = SIDES * xp.minimum(SIDES * domain_of(process), SIDES * edges + _FAR * scale)
+    poles = xp.where(moves, far + SIDES * scale, ends.axis.poles)
     axis = ends.axis._replace(low_pole=poles[0], high_pole=poles[1])
     limits = xp.where(moves, far, ends.limits)
     return Ends(axis, limits, ends.wall & ~moves, ends.singular & ~moves)

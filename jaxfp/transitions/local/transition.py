@@ -89,7 +89,7 @@ class LocalTransition(Transition):
             return self.plan(process, level)
         known, timed = self.record.pairs(), int(bool(process.model.time))
         if not process.model.inputs or (known.row1 - known.row0 == 1).all():
-            t0, inputs = pairs.forcing[:, 0] * timed, pairs.forcing[:, timed:]
+            t0, inputs = pairs.forcing[:, :timed].sum(axis=1), pairs.forcing[:, timed:]
             steps = intervals_of(pairs.x0, pairs.x1, t0, pairs.lag, inputs)
             return TracedLocalPlan(steps, steps, pairs.weights, level)
         # An input may change across a gap, so the gaps must be the record's own.

@@ -8,9 +8,9 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array, bounds
+from jaxfp.numerics.arrays import SIDES, Array, bounds
 from jaxfp.transitions.domain import period_of
-from jaxfp.transitions.grid.boundaries import OUTWARD, Ends
+from jaxfp.transitions.grid.boundaries import Ends
 from jaxfp.transitions.local.intervals import ANOTHER_TURN, Passage, nearest_turn, route
 
 _TIMES = (np.arange(8) + 0.5 + 0.3 * np.sin(np.arange(8) ** 2)) / 8  # uneven, against aliasing
@@ -52,7 +52,7 @@ def lay_window(process: Process, ends: Ends, step: Passage, reach: ArrayLike, ce
     edges, cut = _widen(process, ends, step, inner, limits, reach)
     if process.periodic[0]:
         period = period_of(process)
-        whole = path[-1] + OUTWARD * period / 2
+        whole = path[-1] + SIDES * period / 2
         edges = jnp.where(closed, whole, edges)
         shifts = shifts.at[0].set(closed * period * jnp.round((path[-1] - step.x0) / period))
     points, length = _equidistribute(process, ends, step, edges, 2 * cells + 1)
@@ -91,7 +91,7 @@ def _widen(
         x, drift, diffusion, distance, climb, cut = state
         size = jnp.sqrt(2 * step.lag * diffusion.max(axis=0))
         move = jnp.minimum(stride * size, 0.5 * jax.lax.rsqrt(_nearness(ends, x)))
-        ahead = jnp.clip(x + OUTWARD * move, *limits)
+        ahead = jnp.clip(x + SIDES * move, *limits)
         there = step.table(process, ahead, times)
         wanted = (distance < reach) & (climb.min(axis=0) < _BARRIER * reach**2)
         valid = (jnp.isfinite(there[0]) & (there[1] > 0) & jnp.isfinite(there[1])).all(axis=0)
