@@ -16,7 +16,7 @@ import jaxfp
 from benchmarks.search_models import FRESH, MODELS, Case, simulate
 
 
-def compare(case: Case, seed: int) -> tuple[jaxfp.Fit, jaxfp.Fit]:
+def compare(case: Case, seed: int | list[int]) -> tuple[jaxfp.Fit, jaxfp.Fit]:
     """The fit with no start, and the one from the true values."""
     data, domain = simulate(case, seed), (0 if case.positive else -np.inf, np.inf)
     model = jaxfp.Model(case.drift, sigma=case.sigma, domain=domain)
@@ -40,7 +40,7 @@ def main() -> int:
     for name in options.names or (FRESH if options.fresh else MODELS):
         for seed in options.seeds:
             began = time.process_time()
-            blind, informed = compare(cases[name], seed)
+            blind, informed = compare(cases[name], [seed, *name.encode()])  # independent noise
             gain = blind.log_likelihood - informed.log_likelihood
             passed.append(blind.converged and gain > -0.5)
             remark = "" if passed[-1] else f"FAILED. {blind.message}"

@@ -27,7 +27,9 @@ class Case(NamedTuple):
         return {k: float(v) for k, v in (pair.split("=") for pair in self.values.split())}
 
 
-def simulate(case: Case, seed: int, n: int = 800, substeps: int = 100) -> list[np.ndarray]:
+def simulate(
+    case: Case, seed: int | list[int], n: int = 800, substeps: int = 100
+) -> list[np.ndarray]:
     """Euler and Maruyama's scheme, with the formulas run by Python itself."""
     source = f"lambda x: ({case.drift}, {case.sigma})".replace("^", "**")
     terms, step = eval(source, _FUNCTIONS | case.truth), case.dt / substeps

@@ -168,9 +168,9 @@ def test_a_hidden_scale_and_sign_are_named(oscillator):
 
 
 @pytest.mark.slow
-def test_a_hidden_variable_needs_a_law(oscillator):
-    with pytest.raises(jaxfp.ModelError, match="hidden one needs a stationary law"):
-        jaxfp.fit(OSCILLATOR.replace(drift=["v", "0"]), oscillator[0], dt=0.5)
+def test_a_stationary_start_needs_a_law(oscillator):
+    with pytest.raises(jaxfp.ModelError, match=r"stationary law.*initial="):
+        jaxfp.fit(OSCILLATOR.replace(drift=["v", "0"]), oscillator[0], dt=0.5, initial="stationary")
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxfp
+from tests import exact
 
 DT = 0.2
 MODEL = jaxfp.Model("k*(m - x)", sigma="s*sqrt(x - c)")
@@ -42,3 +43,20 @@ def test_the_estimate_is_the_exact_one_though_the_data_come_close_to_the_zero():
         )
         slopes = jax.grad(objective)(dict(zip("kmsc", at, strict=True)))
     assert [800 * float(slopes[name]) for name in "kmsc"] == pytest.approx(wanted, rel=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("end", [0, 5])
+def test_an_end_where_only_the_drift_ceases_to_be_defined_reflects(end):
+    x = np.abs(exact.ou_path(0, 400, 0.5, g=1, D=1))
+
+    def loss(v):
+        decay = np.exp(-v[0] / 2)
+        step = stats.norm(decay * x[:-1], np.sqrt(v[1] / v[0] * (1 - decay**2)))
+        return -np.log(step.pdf(x[1:]) + step.pdf(-x[1:])).sum()
+
+    best = optimize.minimize(loss, [1, 1], method="Nelder-Mead").x
+    found = jaxfp.fit(jaxfp.Model(f"-g*sqrt(x - {end})^2", "D"), x + end, dt=0.5)
+    assert found.converged
+    for name, value in zip("gD", best, strict=True):
+        assert abs(found.params[name] - value) < 0.02 * found.stderr[name]

@@ -31,12 +31,16 @@ _SHARES = np.linspace(0, 1, 17)
 _ZOOMS = 14  # each narrows the bracket of a zero 16 times
 _INSET = {"float64": 1e-6, "float32": 1e-2}  # of the way to the data, where D2 shows its motion
 _NEAREST = 1e-7  # of the data's range; only a likelihood without bound draws a zero so close
+_ROUNDING = 1e-15  # of an end, as a share of its distance from the data
+_LEAST_POWER = 0.1  # of the distance, as which D2 may vanish
 
 
 def moving_ends(process: Process, grid: Grid) -> np.ndarray:
     """Whether each end is a zero of D2 that paths reach, at no state that a formula would name."""
     poles = grid.chart.axis.poles
-    named = np.isin(poles, (-1, 0, 1)) | (poles == domain_of(process))
+    # A power is defined at zero itself, so its end is found a rounding further on.
+    apart = np.abs(poles[:, None] - np.append(domain_of(process), (-1, 0, 1))).min(axis=1)
+    named = apart <= _ROUNDING * np.abs(poles - grid.chart.axis.centre)
     return (np.asarray(grid.tail[0]) != 0) & ~named
 
 
@@ -114,7 +118,9 @@ def _zeros(process: Process, anchors: Anchors) -> jax.Array:
     inset = _INSET[edges.dtype.name]
     inside = jnp.where(moving & found, zeros + inset * (edges - zeros), edges)
     value, slope = with_slope(lambda x: tabulate(process, x)[1], inside)
-    shift = (constant(value) - value) / constant(jnp.where(moving & found, slope, 1))
+    # Where the drift ceases to be defined, D2 does not vanish, and tells nothing of the end.
+    vanishes = moving & found & (_LEAST_POWER * value < slope * (inside - zeros))
+    shift = vanishes * (constant(value) - value) / constant(jnp.where(vanishes, slope, 1))
     return jnp.where(moving, jnp.where(found, zeros + shift, jnp.nan), old)
 
 
