@@ -21,6 +21,7 @@ import numpy as np
 
 import jaxfp
 from benchmarks import peers
+from benchmarks.compilation import launch, programs_of
 from benchmarks.peers_methods import CHAIN
 from benchmarks.peers_report import hardware
 from benchmarks.workloads import WORKLOADS, well
@@ -29,14 +30,6 @@ from tests import exact
 
 LINEAR = Model("-g*x", "D")
 AGREES = 0.05  # standard errors
-
-
-def launch(*words, **variables):
-    """What a new Python process prints. It has no cache of compiled programs."""
-    environment = {k: v for k, v in os.environ.items() if "JAX_COMPILATION" not in k} | variables
-    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or imports would be slower than a user's
-    command = [sys.executable, *map(str, words)]
-    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE).stdout
 
 
 def unit():
@@ -72,7 +65,8 @@ def fit_row(name, second, grow, check):
         return f"| {work.title} | FAILED |", False
     cold, warm = found["seconds"][0], np.median(found["seconds"][1:])
     cells = [work.title, f"{work.rows:,}", f"{cold:.2g}", f"{warm:.2g}", f"{warm / second:.2g}"]
-    cells += [f"{found['GB']:.1f}"]
+    count, lines, returns, share = found["programs"]
+    cells += [f"{count}", f"{lines:,}", f"{returns}", f"{share:.0%}", f"{found['GB']:.1f}"]
     cells += [f"{larger['seconds'][1] / warm:.1f}", f"{larger['GB']:.1f}"] if larger else ["", ""]
     agrees = gap is None or gap < AGREES
     cells += [f"{gap:.1g}{'' if agrees else ' DIFFERS'}"] if check else []
@@ -178,9 +172,10 @@ def gradient():
 
 def many():
     series, model = np.split(well(0, 64_000)[1:], 64), models.double_well()
+    (ours := lambda: len(jaxfp.fit_many(model, series, dt=0.5)))()
     yield in_turns(
-        "`fit_many`, 64 series of 1,000 points",
-        lambda: len(jaxfp.fit_many(model, series, dt=0.5)),
+        f"`fit_many`, 64 series of 1,000 points ({programs_of(ours).share:.0%} in compiled code)",
+        ours,
         "a loop of `fit`",
         lambda: len([jaxfp.fit(model, x, dt=0.5) for x in series]),
         3,
@@ -224,7 +219,8 @@ def main():
         say(f"{hardware()}\n")
         if chosen := [name for name in names if name in WORKLOADS]:
             say(f"The unit, pymle's chain on the double well, is {(second := unit()):.2g} s.\n")
-            head = ["Fit", "Rows", "First (s)", "Warm (s)", "In units", "GB"]
+            head = ["Fit", "Rows", "First (s)", "Warm (s)", "In units", "Programs", "Lines"]
+            head += ["Returns", "Compiled", "GB"]
             head += ["Time at 10 times the rows", "GB there"] + ["From the CPU's"] * check
             say(f"| {' | '.join(head)} |\n{'|---' * len(head)}|")
             for name in chosen:

@@ -15,6 +15,7 @@ import numpy as np
 
 import jaxfp
 from benchmarks import forcing, hidden, jumps
+from benchmarks.compilation import programs_of
 from jaxfp import Model, models
 from tests import exact, exact_2d, exact_filters
 
@@ -86,14 +87,18 @@ WORKLOADS = {
 
 
 def main(name, scale, repeats):
-    """Print as JSON the time of each fit, the peak memory, and the answer for the first record."""
+    """Print as JSON the times of the fits, their programs and memory, and the first answer."""
     work, seconds, fits = WORKLOADS[name], [], []
+
+    def solve(x):
+        options = {"dt": work.dt, "progress": False}
+        if work.model is None:
+            return jaxfp.discover(x, **options).best
+        return jaxfp.fit(work.model, x, **options)
+
     for seed in range(1 + int(repeats)):
         x, began = work.record(seed, int(scale) * work.rows), time.perf_counter()
-        options = {"dt": work.dt, "progress": False}
-        fit = (
-            jaxfp.fit(work.model, x, **options) if work.model else jaxfp.discover(x, **options).best
-        )
+        fit = solve(x)
         seconds.append(time.perf_counter() - began)
         assert fit.converged, fit.message
         fits.append(fit)
@@ -103,7 +108,10 @@ def main(name, scale, repeats):
         for tree in (fits[0].params, fits[0].stderr)
     )
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-    print(json.dumps({"seconds": seconds, "GB": gigabytes, "params": params, "stderr": stderr}))
+    found = {"seconds": seconds, "GB": gigabytes, "params": params, "stderr": stderr}
+    if int(scale) == 1 and int(repeats):
+        found["programs"] = programs_of(lambda: solve(x))
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":

@@ -2,24 +2,23 @@
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxfp.checks.notes import notes_on
+from jaxfp.checks.notes import with_notes
 from jaxfp.data.convert import as_record
 from jaxfp.data.hosts import across_hosts
 from jaxfp.data.inputs import check_columns
 from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
-from jaxfp.inference.batch import in_batches
+from jaxfp.inference.batch import fit_each
+from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
-from jaxfp.inference.run import no_estimate
-from jaxfp.likelihood import as_method, solver_type
+from jaxfp.likelihood import as_method
 from jaxfp.model.model import Model, require_model
 from jaxfp.numerics.arrays import Seed
 from jaxfp.numerics.settings import float64
@@ -87,16 +86,15 @@ def fit(
     record = as_record(check_columns(model, data), dt, times, time_unit, model.columns, inputs, t0)
     record = across_hosts(record) if distributed else record
     with float64(), progress_bar(progress, "evaluations") as tick:
-        result = _fit(model, record, how, Evaluator(tick), optimizer, max_steps)
+        result = Fit(_fit(model, record.detached(), how, Evaluator(tick), optimizer, max_steps))
     if not result.converged:
         warnings.warn(result.message, ConvergenceWarning, stacklevel=2)
     return result
 
 
-def _fit(model: Model, record: Record, how: Method, *options: Any) -> Fit:
+def _fit(model: Model, record: Record, how: Method, *options: Any) -> Estimate:
     record = record.with_every_frame() if model.averaged else record
-    found = with_suitable_start(model, record.detached(), how, *options)
-    return Fit(replace(found, notes=found.notes + notes_on(found)))
+    return with_notes(with_suitable_start(model, record, how, *options))
 
 
 def fit_many(
@@ -154,22 +152,17 @@ def fit_many(
     if dt is None and times is None and datasets:
         as_record(datasets[0], dim=model.columns)  # a missing dt is no fault of one dataset
 
-    def one(
-        data: object, dt: Any, times: object, inputs: object, t0: object, evaluator: Evaluator
-    ) -> Fit:
-        try:
-            data = check_columns(model, data)
-            record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
-            return _fit(model, record, how, evaluator, optimizer, max_steps)
-        except InputError as error:
-            return Fit(no_estimate(model, how, str(error).rstrip(".")))
+    def read(data: object, dt: Any, times: object, inputs: object, t0: object) -> Record:
+        data = check_columns(model, data)
+        return as_record(data, dt, times, time_unit, model.columns, inputs, t0).detached()
 
-    jobs = [
-        partial(one, *arguments)
-        for arguments in zip(datasets, lags, clocks, drives, origins, strict=True)
-    ]
-    with progress_bar(progress, "fits", len(jobs)) as tick:
-        results = in_batches(jobs, tick, _concurrent(model, how))
+    def alone(record: Record) -> Estimate:
+        return _fit(model, record, how, Evaluator(), optimizer, max_steps)
+
+    sources = [partial(read, *a) for a in zip(datasets, lags, clocks, drives, origins, strict=True)]
+    share = optimizer is None and max_steps is None
+    with float64(), progress_bar(progress, "fits", len(sources)) as tick:
+        results = [*map(Fit, fit_each(model, how, sources, alone, tick, share))]
     if failed := [k for k, result in enumerate(results) if not result.converged]:
         warnings.warn(
             f"{len(failed)} of {len(results)} fits did not converge. The first is number "
@@ -178,13 +171,6 @@ def fit_many(
             stacklevel=2,
         )
     return results
-
-
-def _concurrent(model: Model, how: Method) -> bool:
-    try:
-        return solver_type(model, how).concurrent
-    except InputError:  # each fit will say why
-        return False
 
 
 def fit_rolling(

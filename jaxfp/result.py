@@ -10,12 +10,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfp.checks.goodness import binned_distance, goodness_of_fit
+from jaxfp.checks.notes import with_notes
 from jaxfp.data.convert import as_record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.fitted import FittedProcess
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
+from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.posterior import sample_posterior
 from jaxfp.inference.profile import profile_intervals, surface
+from jaxfp.inference.run import with_naive
 from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
 from jaxfp.inference.validation import check_columns
 from jaxfp.likelihood import jump_probabilities
@@ -71,7 +74,7 @@ class Fit(FittedProcess):
     @property
     def naive(self) -> Any:
         """What the Kramers-Moyal moments give if the lag is ignored; None for flexible models."""
-        naive = self._estimate.starts.naive
+        naive = self._described.starts.naive
         return None if naive is None else self._shaped(naive)
 
     @property
@@ -112,7 +115,7 @@ class Fit(FittedProcess):
     @float64()
     def message(self) -> str:
         """The verdict, and any notes on the data."""
-        return " ".join([summary.verdict(self._estimate), *self._estimate.notes])
+        return " ".join([summary.verdict(self._estimate), *self._described.notes])
 
     @property
     def solver_error(self) -> float:
@@ -121,14 +124,14 @@ class Fit(FittedProcess):
 
     @float64()
     def summary(self) -> str:
-        return summary.summary(self._estimate)
+        return summary.summary(self._described)
 
     def __repr__(self) -> str:
         return self.summary()
 
     @float64()
     def _repr_html_(self) -> str:
-        return html.fit(self._estimate)
+        return html.fit(self._described)
 
     def goodness_of_fit(self) -> GoodnessOfFit:
         """Test the model against the data. Print the result for a verdict in words."""
@@ -224,7 +227,14 @@ class Fit(FittedProcess):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with its data if they have at most two million values."""
-        saving.save(self._estimate, None if saving.keeps_data(self._estimate) else self.kl, path)
+        saving.save(self._described, None if saving.keeps_data(self._estimate) else self.kl, path)
+
+    @cached_property
+    @float64()
+    def _described(self) -> Estimate:
+        """A batch leaves out what only a reader of one fit needs."""
+        found = self._estimate
+        return with_notes(with_naive(found)) if found.starts.borrowed else found
 
     @cached_property
     @float64()

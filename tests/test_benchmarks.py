@@ -10,7 +10,7 @@ def test_an_answer_that_differs_from_the_cpus_fails(monkeypatch, shift, agrees):
     def launch(*words, JAX_PLATFORMS=None):
         value = 1 + (0 if JAX_PLATFORMS == "cpu" else shift)
         found = {"seconds": [2, 1], "GB": 1, "params": [value, 3], "stderr": [0.1, 0]}
-        return speed.json.dumps(found)
+        return speed.json.dumps(found | {"programs": [3, 900, 20, 0.5]})
 
     monkeypatch.setattr(speed, "launch", launch)
     line, passed = speed.fit_row("well", 1.0, grow=False, check=True)

@@ -1,5 +1,7 @@
 """Quick looks at the data behind a fit, each of which may add a sentence to its summary."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxfp.checks.causes import causes_in_data, periods_of
@@ -28,14 +30,14 @@ _GROUP_GROWTH = 0.35  # n steps are put in n to this power groups of their start
 _REVERSAL, _CLEAR = -0.04, -3.7  # a correlation worth a note, and its distance in standard errors
 
 
-def notes_on(estimate: Estimate) -> tuple[str, ...]:
+def with_notes(estimate: Estimate) -> Estimate:
     process, record = estimate.process, estimate.data
     found = [None if record.partial else _missing(record), _names(process)]
     if not process.model.features & {"hidden", "forcing"}:
         found.append(_angles(process, record))
     if not process.model.features and not record.partial and record.is_local:
         found += [_outliers(process, record, estimate.failure is None), _reversals(process, record)]
-    return tuple(filter(None, found))
+    return replace(estimate, notes=(*estimate.notes, *filter(None, found)))
 
 
 def _missing(record: Record) -> str | None:

@@ -41,7 +41,12 @@ def before(values: np.ndarray, first: np.ndarray, lag: int) -> np.ndarray:
 
 def ranks(values: np.ndarray) -> np.ndarray:
     """From 0 to 1 down each column; equal values share theirs."""
-    return (scipy.stats.rankdata(values, axis=0) - 0.5) / len(values)
+
+    def column(x: np.ndarray) -> np.ndarray:  # scipy.stats would take longer to import than a fit
+        _, place, counts = np.unique(x, return_inverse=True, return_counts=True)
+        return (counts.cumsum() - counts / 2)[place] / len(x)
+
+    return np.apply_along_axis(column, 0, values)
 
 
 def _terms(u: np.ndarray, degree: int, weights: np.ndarray | float = 1.0) -> np.ndarray:

@@ -29,9 +29,9 @@ def periodogram(
     size = fineness * (slots.max() + 1)
     values = values - values.mean(axis=0)
     sums = np.stack([np.bincount(slots, column, size) for column in values.T], axis=1)
-    power = np.abs(scipy.fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + TINY)
+    power = np.abs(np.fft.rfft(sums, axis=0)) ** 2 / ((values**2).sum(axis=0) + TINY)
     inner = slice(1, (size + 1) // 2)
-    return scipy.fft.rfftfreq(size, lag)[inner], power[inner]
+    return np.fft.rfftfreq(size, lag)[inner], power[inner]
 
 
 def periodicity_p_value(values: np.ndarray, times: np.ndarray, lag: float) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxfp.checks.notes import notes_on
+from jaxfp.checks.notes import with_notes
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.discover import text
@@ -92,7 +92,7 @@ def discover(
                 f"best model was fitted to {rows}."
             )
         assert final.estimate is not None
-        best = Fit(replace(final.estimate, notes=final.estimate.notes + notes_on(final.estimate)))
+        best = Fit(with_notes(final.estimate))
     p_values = {candidate: verdict.p_value for candidate, verdict in search.moves.verdicts.items()}
     model, ranked = library.model(winner.candidate), tuple(search.trials.ranked())
     return Discovery(best, model, stopped, winner, ranked, p_values, tuple(notes))

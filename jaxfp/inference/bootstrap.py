@@ -12,13 +12,12 @@ import jax
 import numpy as np
 
 from jaxfp.errors import InputError
-from jaxfp.inference.batch import in_batches
+from jaxfp.inference.batch import fit_each
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.replicas import simulator
 from jaxfp.inference.run import estimate as run
 from jaxfp.inference.uncertainty import normal_quantile
-from jaxfp.likelihood import solver_type
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Seed
 from jaxfp.simulate.inputs import as_count, as_key
@@ -93,16 +92,10 @@ def bootstrap(estimate: Estimate, count: int, key: Seed, tick: Callable[[], Any]
         raise InputError(f"The bootstrap needs at least 2 replicas; got {count}. Ask for more.")
     draw = simulator(estimate, jax.random.split(as_key(key), count))
 
-    def replica(index: int, evaluator: Evaluator) -> np.ndarray | None:
-        try:
-            found = run(model, draw(index), estimate.how, evaluator)
-        except InputError:
-            return None
-        return None if found.failure else found.process.vector
-
-    together = solver_type(model, estimate.how, estimate.data).concurrent
-    results = in_batches([partial(replica, k) for k in range(count)], tick, together)
-    vectors = [vector for vector in results if vector is not None]
+    sources, how = [partial(draw, k) for k in range(count)], estimate.how
+    alone = partial(run, model, how=how, evaluator=Evaluator())
+    replicas = fit_each(model, how, sources, alone, tick)
+    vectors = [found.process.vector for found in replicas if not found.failure]
     if len(vectors) < 2:
         raise InputError(f"Only {len(vectors)} of {count} replicas could be fitted. Ask for more.")
     return Bootstrap(process, np.array(vectors), estimate.stderr, count - len(vectors))

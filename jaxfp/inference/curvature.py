@@ -9,7 +9,7 @@ from jaxfp.model.parameters import Limits
 from jaxfp.numerics.compilation import side_by_side
 from jaxfp.starts.scoring import Whitening
 
-_STEP = 0.003  # in standard errors
+NUDGE = 0.003  # in standard errors
 _SHRINK = 0.03  # of a step that leaves the valid parameters
 _PLATEAU = 0.03  # the weight of a distance along a weak direction
 _FLAT = 1e-14  # a smaller curvature is rounding
@@ -94,7 +94,7 @@ def gradient_change(
     loss: Loss, point: Point, direction: np.ndarray, limits: Limits, central: bool
 ) -> np.ndarray:
     """The Hessian times a direction that is about one standard error long."""
-    for step in _STEP * _SHRINK ** np.arange(4):
+    for step in NUDGE * _SHRINK ** np.arange(4):
         slopes: list[np.ndarray] = []
         for signed in (step, -step):
             vector = point.vector + signed * direction

@@ -16,6 +16,7 @@ from jaxfp.transitions.protocol import Method
 class Starts(NamedTuple):
     first: np.ndarray  # where the search began
     naive: np.ndarray | None  # the Euler estimate
+    borrowed: bool = False  # `first` is another record's estimate, and `naive` is not yet made
 
 
 class Uncertainty(NamedTuple):

@@ -27,9 +27,7 @@ def within(limits: Limits, vector: np.ndarray) -> bool:
 
 
 class Evaluator:
-    """Evaluates likelihoods for one fit, and counts. A batch of fits has a subclass."""
-
-    alone: bool = True  # whether the fit has the cores to itself
+    """Evaluates likelihoods for one fit, and counts."""
 
     def __init__(self, tick: Callable[[], Any] = lambda: None) -> None:
         self.tick = tick
@@ -54,7 +52,7 @@ class Loss:
         """A point is invalid if there is no plan, or unless it is `possible` given its value."""
         self.process, self.penalty, self._evaluate = process, penalty, evaluator or Evaluator()
         self.calls, self._possible = 0, possible
-        self.reentrant = self._evaluate.alone and plan is not None and plan.stacks
+        self.reentrant = plan is not None and plan.stacks
         self.plan = on_device(plan)
 
     def original(self, point: Point) -> Point:

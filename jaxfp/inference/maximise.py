@@ -17,7 +17,7 @@ _RADIUS = 1.0  # how far one layout of the solver is trusted, in units of the me
 _ROUNDS = 60
 _SLOWEST = 0.8  # the largest ratio of one level's shift of the estimate to the last one's
 # Over so short a step the curvature is constant: in units of the metric, and in standard errors.
-_NEWTON = 1e-3, 0.3
+NEWTON = 1e-3, 0.3
 INVALID = (
     "the likelihood is not finite near these parameters. Check that the model is defined and its "
     "diffusion positive over the data, or give starting values with params="
@@ -44,7 +44,7 @@ _STALLED = (
     "be close to invalid here; give other starting values or bounds"
 )
 _SEARCH_SHARE = 0.3  # of the tolerance; the rest is left to the solver
-_STALE = 0.6  # of the radius: beyond it the solver is laid out again
+STALE = 0.6  # of the radius: beyond it the solver is laid out again
 _SMALL_GAIN = 0.02  # of the loss, which needs no new layout; and the share that may be error
 _LEAST_STEP = 0.01  # in standard errors
 _OFF_SADDLE = 1.0, -1.0, 0.2, -0.2  # steps in standard errors
@@ -86,7 +86,7 @@ def converge(
     point = anchor = loss(vector)  # where the solver was laid out
     radius, travelled, projecting = _RADIUS, 0.0, True
     # Newton's step finishes the work. With many parameters, stopping too soon costs more.
-    rough = max(tolerance, min(_NEWTON[0] * root, _NEWTON[1]) / max(1, limits.free.sum() / 4))
+    rough = max(tolerance, min(NEWTON[0] * root, NEWTON[1]) / max(1, limits.free.sum() / 4))
     for _ in range(_ROUNDS):
         if not np.isfinite(point.value):
             return Optimum(point, None, INVALID, used, level)
@@ -115,7 +115,7 @@ def converge(
         projecting = projecting and not blocked
         # No maximum nearby would give so steep a gain.
         steep = anchor.value - point.value > max(2 * moved, _SMALL_GAIN)
-        if moved > _STALE * radius or steep or loss.outgrown(point.vector):
+        if moved > STALE * radius or steep or loss.outgrown(point.vector):
             fresh = problem.loss(point.vector, level)
             checked, travelled = fresh(point.vector), 0.0
             if _is_progress(problem, anchor, point, checked, level):
@@ -163,8 +163,8 @@ def _is_quadratic(problem: Problem, point: Point, known: Curvature, metric: np.n
     step = known.directions @ known.pull(point.gradient)
     return bool(
         known.strong.all()
-        and known.distance(point.gradient) <= _NEWTON[1]
-        and np.linalg.norm(metric @ step) <= _NEWTON[0]
+        and known.distance(point.gradient) <= NEWTON[1]
+        and np.linalg.norm(metric @ step) <= NEWTON[0]
         and within(problem.limits, point.vector + step)
     )
 

@@ -115,6 +115,16 @@ def no_estimate(model: Model, how: Method, reason: str) -> Estimate:
     return Estimate(process.at(unknown), how, None, np.nan, *parts, Convergence(reason))
 
 
+def with_naive(found: Estimate) -> Estimate:
+    """With the Euler estimate, which a borrowed start had no need of."""
+    start = set_up(found.process.model, found.data, found.how, rough=True)
+    return replace(found, starts=Starts(found.starts.first, _naive(start.problem, start)))
+
+
+def _naive(problem: Problem, start: Start) -> np.ndarray | None:
+    return None if start.naive is None else start.naive * _signs(problem, start.naive)
+
+
 def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Problem, Optimum]:
     if spline_kind(problem.process.model):
         return smooth(problem, vector, budget)
@@ -145,7 +155,6 @@ def _collect(fit: CoarseFit) -> Estimate:
     log_likelihood = _log_likelihood(problem, optimum)
     if optimum.failure and np.array_equal(vector, began):
         vector, log_likelihood = np.where(limits.free, np.nan, vector), np.nan
-    naive = None if start.naive is None else start.naive * _signs(problem, start.naive)
     undetermined = np.zeros(size, dtype=bool) if known is None else known.undetermined()
     freedom = effective_parameters(problem, known)
     return Estimate(
@@ -153,7 +162,7 @@ def _collect(fit: CoarseFit) -> Estimate:
         start.problem.how,
         record,
         log_likelihood,
-        Starts(began if start.given is None else start.given, naive),
+        Starts(began if start.given is None else start.given, _naive(problem, start)),
         Uncertainty(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
         Sampling(problem.count, (record.extent.shortest, record.extent.longest), record.time_unit),
         Convergence(failure, problem.observation.name, optimum.solver_error, optimum.steps),

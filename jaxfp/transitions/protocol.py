@@ -37,7 +37,7 @@ class Method:
 class Plan(ABC):
     """The data and one discretisation, as an immutable pytree that is passed to jitted code."""
 
-    stacks: ClassVar[bool] = False  # whether those of many records are faster under one `vmap`
+    stacks: ClassVar[bool] = False  # whether one layout can serve many records, in one batch
 
     @abstractmethod
     def loss(self, process: Process) -> jax.Array:
@@ -62,6 +62,10 @@ class Plan(ABC):
     def laid_out(self, process: Process) -> "Plan":
         """If the layout follows traced parameters: with it fixed at these, which suit the data."""
         return self
+
+    def for_record(self, process: Process, record: Record) -> "Plan":
+        """If it `stacks`: the same layout, for other states and lags that it covers."""
+        raise NotImplementedError
 
 
 class Stages(NamedTuple):

@@ -18,15 +18,12 @@ from tests import exact
 
 ON_SECOND_DEVICE = """
 import jax, jax.numpy as jnp
-from jaxfp.inference.batch import in_batches
-
-def job(evaluator):
-    return jnp.zeros(1).device, evaluator.devices
+from jaxfp.numerics.compilation import side_by_side
 
 second = jax.devices()[1]
 with jax.default_device(second):
-    found = in_batches([job] * 3, lambda: None, True)
-assert found == [(second, (second,))] * 3, found
+    found = side_by_side(lambda _: jnp.zeros(1).device, range(3))
+assert found == [second] * 3, found
 """
 
 

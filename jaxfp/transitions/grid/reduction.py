@@ -47,6 +47,10 @@ class Reduction:
         squares = self.squares[:0:-1, :0:-1].cumsum(axis=0).cumsum(axis=1)[::-1, ::-1]
         return self.weights / count, squares / count
 
+    def plan(self, count: int, grid: Grid, lags: LagGrid, samples: Samples | None) -> "GridPlan":
+        constant = np.float64(self.log_lags / (2 * count))
+        return GridPlan(grid, lags, *self.means(count), constant, samples)
+
     def moved_to(self, chart: Chart, cells: int, periodic: bool) -> "Reduction":
         """The same sums on a coarser grid that covers this one."""
         move = locate(chart, cells, periodic, self.states).matrix(vertex_count(cells, periodic))
@@ -71,6 +75,10 @@ class GridPlan(TabulatedPlan):
     def effort(self) -> int:
         # The coarsest grid takes most evaluations, and many lags make each of them costly.
         return int(self.grid.cells <= 64 or self.lag_grid.octaves >= 10)
+
+    def for_record(self, process: Process, record: Record) -> "GridPlan":
+        sums = reduce(process, record, self.grid.chart, self.grid.cells, self.lag_grid)
+        return sums.plan(record.n_transitions, self.grid, self.lag_grid, None)
 
     def stages(self) -> Stages:
         if self.samples is None:

@@ -68,8 +68,7 @@ class GridTransition(Transition):
             sums = reduce(process, self.record, grid.chart, grid.cells, self._lag_grid)
         else:
             sums = self._reduced(process).moved_to(grid.chart, grid.cells, grid.periodic)
-        constant, samples = np.float64(sums.log_lags / (2 * count)), samples_for(process, grid)
-        return GridPlan(grid, self._lag_grid, *sums.means(count), constant, samples)
+        return sums.plan(count, grid, self._lag_grid, samples_for(process, grid))
 
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         if pairs is not None:
