@@ -19,7 +19,13 @@ from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.settings import own_settings
 
 _THREADS = 8
-_OPTIONS = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+_OPTIONS = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    # Each part is a module of LLVM's, with a cost of its own; the default is 32.
+    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, _THREADS),
+    "xla_cpu_use_fusion_emitters": False,
+}
 
 
 @cache

@@ -41,8 +41,8 @@ def in_batches(
     return jax.tree.map(lambda *a: np.concatenate(a, dtype=dtype)[:count], *parts)
 
 
-def checkpointed(function: Callable[[PyTree], jax.Array], rows: PyTree, size: int) -> jax.Array:
+def checkpointed(function: Callable[[PyTree], Found], rows: PyTree, size: int) -> Found:
     """The same for traced rows. A gradient computes each batch again, so memory stays bounded."""
     count = len(jax.tree.leaves(rows)[0])
     found = jax.lax.map(jax.checkpoint(function), take(rows, batches(count, size)))
-    return found.reshape(-1, *found.shape[2:])[:count]
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], found)

@@ -21,7 +21,7 @@ from jaxfp.numerics.arrays import WithError, namespace
 from jaxfp.numerics.compilation import over_devices
 from jaxfp.numerics.matrices import einsum, matmul
 from jaxfp.numerics.polynomials import chebyshev
-from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.numerics.pytrees import checkpointed, pytree, static
 from jaxfp.numerics.settings import own_settings
 from jaxfp.transitions.plane.chart import PlaneChart, PlanePairs, fields
 from jaxfp.transitions.plane.region import OPEN, RING, Region
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxfp.transitions.plane.zernike import Expansion
 
 BLOCK = 512
+_HELD = 8192  # moves whose coefficients in all modes are held at once
 _POWERS = 2
 _LONGEST = 96
 # The diagonal of the three-stage, third-order, L-stable implicit Runge-Kutta method.
@@ -301,6 +302,8 @@ def _sum_of_blocks_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.
 
 def _at_one_lag(shared: tuple, rows: tuple) -> WithError:
     (basis, change), (y1, y0) = shared, rows
+    if len(y0) > _HELD:
+        return checkpointed(partial(_at_one_lag, shared), rows, BLOCK)
     start = basis.starts(y0)
     return basis.read_off(start + matmul(start, change), y1)
 
