@@ -67,7 +67,11 @@ def fit_row(name, second, grow, check):
     cells = [work.title, f"{work.rows:,}", f"{cold:.2g}", f"{warm:.2g}", f"{warm / second:.2g}"]
     count, lines, returns, share = found["programs"]
     cells += [f"{count}", f"{lines:,}", f"{returns}", f"{share:.0%}", f"{found['GB']:.1f}"]
-    cells += [f"{np.median(larger['seconds'][1:]) / warm:.1f}", f"{larger['GB']:.1f}"] if larger else ["", ""]
+    cells += (
+        [f"{np.median(larger['seconds'][1:]) / warm:.1f}", f"{larger['GB']:.1f}"]
+        if larger
+        else ["", ""]
+    )
     agrees = gap is None or gap < AGREES
     cells += [f"{gap:.1g}{'' if agrees else ' DIFFERS'}"] if check else []
     return f"| {' | '.join(cells)} |", agrees

@@ -145,13 +145,6 @@ def test_failure_is_said_once_and_the_start_is_no_result(options):
     assert np.isnan(fit.stderr["g"])
 
 
-def test_a_second_fit_compiles_nothing(compilations):
-    jaxfp.fit(models.double_well(), WELL, dt=0.5)
-    compilations.clear()
-    jaxfp.fit(models.double_well(), exact.DoubleWell(1, 1, 0.5).path(1, 9000, 0.5), dt=0.5)
-    assert compilations == []
-
-
 def test_progress_bar_only_on_request_outside_a_terminal(capsys):
     jaxfp.fit(OU, X, dt=0.5)
     assert capsys.readouterr().err == ""

@@ -5,7 +5,7 @@ that run side by side, each after a burn-in on the rows before it. Each level ha
 substeps, cubature points and burn-in than the last, and so measures the error of all of them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -132,10 +132,15 @@ class CubaturePlan(FilterPlan):
         return (_loss_by_forward_mode if self.forward and alone else _loss)(self, process)
 
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
-        return (_with_slopes if self.forward else Plan.value_and_gradient)(self, process)
+        return (_with_slopes if self.forward else Plan.value_and_gradient)(self._padded, process)
 
     def run(self, process: Process, joint: bool) -> Any:
-        return _filtered(self, process, _linearised(*self.to_linearise(process)), joint)
+        return _filtered(self._padded, process, _linearised(*self.to_linearise(process)), joint)
+
+    @property
+    def _padded(self) -> "CubaturePlan":
+        """Without the one array of the record's own length, which would be compiled for."""
+        return replace(self, place=None)
 
     def to_linearise(self, process: Process) -> tuple:
         """These are alike on all levels, which therefore share that compiled code."""

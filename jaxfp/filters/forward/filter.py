@@ -109,7 +109,7 @@ class ForwardFilter(Filter):
         extent = hull(found.laws.smoothed.extent(depth), found.laws.filtered.extent(depth))
         likelihood = _lay_out(found, extent, cells, _LEVELS[max(level, 1)][1], depth)
         later = np.flatnonzero(~self._rows.first)
-        return lambda at: _terms(likelihood, at)[later]
+        return lambda at: np.asarray(_terms(likelihood, at))[later]
 
     def residuals(self, process: Process) -> np.ndarray:
         """The chance of a lower value than each, given those before it in its series.

@@ -152,7 +152,7 @@ class PlaneTransition(Subsampling):
         pairs = self.record.pairs()
         blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
         parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
-        return lambda at: jnp.concatenate([_terms(part, at)[:count] for part, count in parts])
+        return lambda at: np.concatenate([_terms(part, at)[:count] for part, count in parts])
 
     def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
         record = self.record
