@@ -96,7 +96,8 @@ def _covering(first: Record, records: Sequence[Record]) -> Record:
     extents, pairs = [record.extent for record in (first, *records)], first.sample(2046)
     states = min(e.low for e in extents), max(e.high for e in extents)
     lags = min(e.shortest for e in extents), max(e.longest for e in extents)
-    return as_record(Transitions(*map(np.append, pairs[:3], (states, states, lags))), dim=1)
+    x0, x1 = (np.append(x, np.array(states)) for x in pairs[:2])
+    return as_record(Transitions(x0, x1, np.append(pairs.lag, lags)), dim=1)
 
 
 class _Lockstep:
@@ -110,7 +111,7 @@ class _Lockstep:
         covariance = np.asarray(first.information.covariance) * first.sampling.n_transitions
         self.basis = np.zeros((len(free), free.sum()))
         self.basis[free] = np.linalg.cholesky(covariance[free][:, free])
-        self.metric = np.linalg.qr(problem.metric(self.origin) @ self.basis, "r")
+        self.metric = np.asarray(np.linalg.qr(problem.metric(self.origin) @ self.basis, "r"))
         self.roots = np.sqrt([record.n_transitions for record in records])
         self.live = np.ones(len(records), dtype=bool)
         self.plans = cache(self._plan)
@@ -127,8 +128,8 @@ class _Lockstep:
         self.live &= (shift <= close) & (np.abs(value - coarse) <= close_loss)
         parts = z + move, value - gain / 2, inverse, shift, steps
         return {
-            int(k): self._estimate(self.records[k], *(part[k] for part in parts))
-            for k in np.flatnonzero(self.live)
+            k: self._estimate(self.records[k], *(part[k] for part in parts))
+            for k in np.flatnonzero(self.live).tolist()
             if self._is_sound(z[k] + move[k])
         }
 
@@ -208,7 +209,7 @@ def _newton(inverse: np.ndarray, gradient: np.ndarray) -> np.ndarray:
     return -np.einsum("kij,kj->ki", inverse, gradient)
 
 
-def _evaluate_all(members: list[tuple[Callable[[], Plan], Process]]) -> list[Any]:
+def _evaluate_all(members: Sequence[tuple[Callable[[], Plan], Process]]) -> list[Any]:
     """One CPU would compile for `vmap` and gain nothing, so its cores run the usual program."""
     chosen = jax.default_device.value
     named = isinstance(chosen, str | None)  # a platform, or one device
