@@ -9,6 +9,7 @@ import hashlib
 import os
 import pickle
 import platform
+import threading
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -33,7 +34,7 @@ class Programs:
     """Runs `quick_jit` functions. What cannot be kept safely is left to JAX."""
 
     def __init__(self, folder: Path) -> None:
-        self._folder = folder
+        self._folder, self._lock = folder, threading.RLock()
         self._loaded: dict[tuple, Compiled | None] = {}
 
     def __call__(self, jitted: Wrapped, static: tuple[int, ...], arguments: tuple) -> Any:
@@ -42,8 +43,9 @@ class Programs:
         leaves, structure = jax.tree.flatten((others, {}))
         types = tuple((t.shape, t.dtype.name, t.weak_type) for t in map(jax.typeof, leaves))
         signature = (fixed, structure, types, jax.enable_x64.value)
-        if (key := (jitted, signature)) not in self._loaded:
-            self._loaded[key] = self._find(jitted, signature, arguments)
+        with self._lock:  # or each thread that asks would compile it
+            if (key := (jitted, signature)) not in self._loaded:
+                self._loaded[key] = self._find(jitted, signature, arguments)
         program = self._loaded[key]
         return jitted(*arguments) if program is None else program(*others)
 

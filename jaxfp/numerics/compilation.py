@@ -18,12 +18,12 @@ from jaxfp.numerics.arrays import is_traced
 from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.settings import own_settings
 
-_THREADS = 8
+CORES = min(os.cpu_count() or 1, 8)  # that are put to work
 _OPTIONS = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
     # Each part is a module of LLVM's, with a cost of its own; the default is 32.
-    "xla_cpu_parallel_codegen_split_count": min(os.cpu_count() or 1, _THREADS),
+    "xla_cpu_parallel_codegen_split_count": CORES,
     "xla_cpu_use_fusion_emitters": False,
 }
 
@@ -85,7 +85,7 @@ def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> list[A
         with settings():
             return jax.block_until_ready(function(item))
 
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _THREADS)) as pool:
+    with ThreadPoolExecutor(CORES) as pool:
         return list(pool.map(run, items))
 
 

@@ -14,7 +14,7 @@ from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import quick_jit, side_by_side
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.traced_pairs import TracedPairs
 
@@ -102,7 +102,7 @@ class Sum(Plan):
         return reduce(add, (part.loss(process) for part in self.parts))
 
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
-        found = jax.device_get([part.value_and_gradient(process) for part in self.parts])
+        found = jax.device_get(side_by_side(lambda p: p.value_and_gradient(process), self.parts))
         return jax.tree.map(lambda *parts: sum(parts), *found)
 
     def outgrown(self, process: Process) -> bool:

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import WithError, constant
-from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.compilation import CORES, quick_jit, side_by_side
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import Found, pytree, static, take
 from jaxfp.numerics.settings import own_settings
@@ -159,6 +159,13 @@ class RuleGroup(NamedTuple):
         places, steps, layout = take((self.places, self.steps, self.layout), chosen)
         return RuleGroup(places, self.rule, steps, layout, self.busy)
 
+    def shares(self) -> list["RuleGroup"]:
+        """One for each core of a CPU, since a loop over blocks fills only one."""
+        count = (
+            min(CORES, len(self.places) // self.rule.block) if jax.default_backend() == "cpu" else 1
+        )
+        return [*map(self.take, np.array_split(np.arange(len(self.places)), max(count, 1)))]
+
     def plan(self, ends: Ends, weight: float = 1.0) -> RulePlan:
         count, size = len(self.places), _ROOM * self.rule.block
         while size < count:
@@ -167,8 +174,11 @@ class RuleGroup(NamedTuple):
         return RulePlan(self.rule, ends, full.steps, full.layout, weight * weights, self.busy)
 
     def run(self, function: Callable[..., Found], ends: Ends, *arguments: object) -> Found:
-        found = function(self.plan(ends), *arguments)
-        return jax.tree.map(lambda a: np.asarray(a)[: len(self.places)], found)
+        def one(share: RuleGroup) -> Found:
+            found = function(share.plan(ends), *arguments)
+            return jax.tree.map(lambda a: np.asarray(a)[: len(share.places)], found)
+
+        return jax.tree.map(lambda *a: np.concatenate(a), *side_by_side(one, self.shares()))
 
 
 def assign(

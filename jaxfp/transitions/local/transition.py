@@ -76,8 +76,10 @@ class LocalTransition(Transition):
             return "With time or inputs the data must be on one host. Drop distributed=True."
         return None
 
-    def plan(self, process: Process, level: int) -> LocalPlan:
+    def plan(self, process: Process, level: int, whole: bool = False) -> LocalPlan:
         ends, groups, _ = self._groups(process, level)
+        if not whole:  # a caller's `jit` would compile every share
+            groups = [share for group in groups for share in group.shares()]
         if self.reach != 1:  # guides then follow the parameters
             groups = [g if g.rule.pieces else g._replace(layout=None) for g in groups]
         parts = tuple(group.plan(ends, 1 / self.record.n_transitions) for group in groups)
@@ -86,7 +88,7 @@ class LocalTransition(Transition):
 
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         if pairs is None:
-            return self.plan(process, level)
+            return self.plan(process, level, whole=True)
         known, timed = self.record.pairs(), int(bool(process.model.time))
         if not process.model.inputs or (known.row1 - known.row0 == 1).all():
             t0, inputs = pairs.forcing[:, :timed].sum(axis=1), pairs.forcing[:, timed:]
