@@ -111,7 +111,7 @@ def fit_many(
     progress: bool | None = None,
     **options: Any,
 ) -> list[Fit]:
-    """A separate fit to each dataset, computed in batches over all local devices.
+    """A separate fit to each dataset. Those that are alike share one plan, on all local devices.
 
     A dataset that cannot be fitted gives a `Fit` with NaN estimates and the reason in its
     `message`.

@@ -22,7 +22,7 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Transitions
 from jaxfp.errors import InputError
 from jaxfp.inference.curvature import NUDGE
-from jaxfp.inference.estimate import Estimate, Sampling, Starts
+from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts
 from jaxfp.inference.loss import within
 from jaxfp.inference.maximise import NEWTON, STALE
 from jaxfp.inference.problem import Problem
@@ -61,12 +61,14 @@ def fit_like(first: Estimate, records: Sequence[Record]) -> dict[int, Estimate]:
     if not places:
         return {}
     records = [records[k] for k in places]
-    problem = Problem.of(first.process, first.solver(_covering(first.data, records)))
-    layouts = [problem.plan(first.process.vector, level) for level in range(2)]
-    if not all(layout.stacks for layout in layouts):
-        return {}
-    found = _Lockstep(first, problem, layouts, records).estimates()
-    return {places[k]: estimate for k, estimate in found.items()}
+    # The model may fail on the wider range, and a covariance be singular to rounding.
+    with suppress(InputError, np.linalg.LinAlgError):
+        problem = Problem.of(first.process, first.solver(_covering(first.data, records)))
+        layouts = [problem.plan(first.process.vector, level) for level in range(2)]
+        if all(layout.stacks for layout in layouts):
+            found = _Lockstep(first, problem, layouts, records).estimates()
+            return {places[k]: estimate for k, estimate in found.items()}
+    return {}
 
 
 def _similar(first: Estimate, records: Sequence[Record]) -> list[int]:
@@ -200,7 +202,7 @@ class _Lockstep:
                 covariance=self.basis @ inverse @ self.basis.T / count
             ),
             sampling=Sampling(count, (extent.shortest, extent.longest), record.time_unit),
-            search=first.search._replace(solver_error=error, steps=int(steps)),
+            search=Convergence(None, self.problem.observation.name, error, int(steps)),
             notes=(),
         )
 
