@@ -35,6 +35,7 @@ notebooks: $(VENV)/has-dev
 bench: $(VENV)/has-bench
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m benchmarks.speed
 	$(BIN)/python -m benchmarks.compilation
+	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.peers
 
 clean:

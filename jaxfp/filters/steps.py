@@ -115,7 +115,7 @@ def distinct(model: Model, lag: np.ndarray, forcing: np.ndarray) -> tuple[np.nda
     if (table == table[:, :1]).all():
         return table[:, :1], np.zeros(len(lag), dtype=int)
     table, place = np.unique(table, axis=1, return_inverse=True)
-    return table[:, padded_range(table.shape[1])], place
+    return table[:, padded_range(table.shape[1])], place.ravel()  # NumPy 2.0.0 keeps both axes
 
 
 def stretches(first: np.ndarray, read: np.ndarray, burn: int) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,7 @@ from jaxfp.filters.forward.windows import WindowPlan
 from jaxfp.filters.protocol import Filter, FirstValues, Traced, require_probability
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import SIDES
+from jaxfp.numerics.arrays import SIDES, namespace
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.grid import design_grid
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Sum, Terms
@@ -109,7 +109,7 @@ class ForwardFilter(Filter):
         extent = hull(found.laws.smoothed.extent(depth), found.laws.filtered.extent(depth))
         likelihood = _lay_out(found, extent, cells, _LEVELS[max(level, 1)][1], depth)
         later = np.flatnonzero(~self._rows.first)
-        return lambda at: np.asarray(_terms(likelihood, at))[later]
+        return lambda at: namespace(at).asarray(_terms(likelihood, at))[later]
 
     def residuals(self, process: Process) -> np.ndarray:
         """The chance of a lower value than each, given those before it in its series.

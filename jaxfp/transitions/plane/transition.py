@@ -12,7 +12,7 @@ from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, constant, cycled
+from jaxfp.numerics.arrays import ROUNDING, constant, cycled, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.plane.chart import PlanePairs
@@ -152,7 +152,9 @@ class PlaneTransition(Subsampling):
         pairs = self.record.pairs()
         blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
         parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
-        return lambda at: np.concatenate([_terms(part, at)[:count] for part, count in parts])
+        return lambda at: namespace(at).concatenate(
+            [_terms(part, at)[:count] for part, count in parts]
+        )
 
     def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
         record = self.record
