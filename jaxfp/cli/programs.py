@@ -22,6 +22,7 @@ from jax.experimental.serialize_executable import deserialize_and_load, serializ
 from jax.stages import Compiled, Lowered, Wrapped
 
 import jaxfp
+from jaxfp.numerics.compilation import quick_jit
 
 _DIGEST = hashlib.sha256().digest_size
 
@@ -46,8 +47,10 @@ class Programs:
         with self._lock:  # or each thread that asks would compile it
             if (key := (jitted, signature)) not in self._loaded:
                 self._loaded[key] = self._find(jitted, signature, arguments)
-        program = self._loaded[key]
-        return jitted(*arguments) if program is None else program(*others)
+        if (program := self._loaded[key]) is None:
+            return jitted(*arguments)
+        # In jax 0.12 the results of a loaded program have types that equal no others.
+        return jax.device_put(jax.device_get(program(*others)))
 
     def _find(self, jitted: Wrapped, signature: tuple, arguments: tuple) -> Compiled | None:
         try:
@@ -127,7 +130,7 @@ def _describe(thing: object) -> object:
     """A value whose repr is the same in every process, and differs where the things do."""
     if isinstance(thing, bool | int | float | str | None):
         return thing
-    if isinstance(thing, type):
+    if isinstance(thing, type | quick_jit):
         return _name(thing)
     if isinstance(thing, jax.tree_util.PyTreeDef):
         parts = [thing.node_data(), *thing.children()]
