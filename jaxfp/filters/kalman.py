@@ -6,7 +6,6 @@ recursion over the chunks then gives the law of each start, from which a second 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +22,7 @@ from jaxfp.model.process import Process
 from jaxfp.model.structure import is_linear
 from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.stacked import diagonal, product, transpose
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import Affine, Normal, pick
@@ -40,8 +40,7 @@ class DiscreteModel(NamedTuple):
     errors: Any  # the variance of the measurement error: (columns, 1 or steps)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Design:
     """Where the model must be evaluated. A table has rows for the lag, the time and the inputs."""
 
@@ -52,11 +51,10 @@ class Design:
     readings: Any  # the forcing at each step, if the error can depend on it
     flat: np.ndarray  # as in `FirstLaw`
     doublings: Any
-    substeps: int = field(metadata={"static": True})  # zero if time is in no formula
+    substeps: int = static()  # zero if time is in no formula
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Chunks:
     """Arrays of shape (..., length of a chunk, chunks)."""
 
@@ -69,7 +67,7 @@ class Chunks:
     series: Any
     index: Any
     count: np.ndarray  # of transitions
-    read: tuple[int, ...] = field(metadata={"static": True})  # the variable in each column
+    read: tuple[int, ...] = static()  # the variable in each column
 
     def loss_from(self, system: DiscreteModel) -> jax.Array:
         return -_filter(self, system).log_p.sum() / self.count
@@ -216,8 +214,7 @@ _discretised = quick_jit(_state_space, effort=1)
 _filtered = quick_jit(_filter, static=(2,), effort=1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class KalmanPlan(TabulatedPlan, FilterPlan):
     design: Design
     chunks: Chunks

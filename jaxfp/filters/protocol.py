@@ -13,6 +13,7 @@ from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.terms import Formulas
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.protocol import Method, Plan, Solver, Terms
 from jaxfp.transitions.stationary import NO_LAW_IF_FORCED, log_stationary
 
@@ -82,8 +83,7 @@ def _is_forced(model: Model) -> bool:
     )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Guarded(Plan):
     """NaN, and so is its gradient, unless a condition on the traced data holds."""
 
@@ -94,8 +94,7 @@ class Guarded(Plan):
         return self.inner.loss(process) * jnp.where(self.holds, 1, np.nan)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class FirstValues(Plan):
     """The part of the loss that comes from the stationary law of each series' first value."""
 

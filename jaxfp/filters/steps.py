@@ -135,9 +135,9 @@ def stretches(first: np.ndarray, read: np.ndarray, burn: int) -> tuple[np.ndarra
     return np.where(index >= edges[1:], begins, index), owned
 
 
-def rounded(size: int) -> int:
+def rounded(size: int, least_unit: int = 1) -> int:
     """One of four sizes in each octave, so that records of like length share compiled code."""
-    unit = 1 << max(int(size).bit_length() - 3, 0)
+    unit = max(1 << max(int(size).bit_length() - 3, 0), least_unit)
     return -(-int(size) // unit) * unit
 
 

@@ -36,6 +36,11 @@ class Sampling(NamedTuple):
     lags: tuple[float, float] = (np.nan, np.nan)
     time_unit: str | None = None
 
+    @staticmethod
+    def of(record: Record) -> "Sampling":
+        extent = record.extent
+        return Sampling(extent.count, (extent.shortest, extent.longest), record.time_unit)
+
 
 class Convergence(NamedTuple):
     failure: str | None

@@ -191,7 +191,7 @@ class _Lockstep:
     def _estimate(
         self, record: Record, z: np.ndarray, loss: float, inverse: Any, error: float, steps: int
     ) -> Estimate:
-        first, count, extent = self.first, record.n_transitions, record.extent
+        first, count = self.first, record.n_transitions
         return replace(
             first,
             process=first.process.at(self.origin + self.basis @ z),
@@ -201,7 +201,7 @@ class _Lockstep:
             information=first.information._replace(
                 covariance=self.basis @ inverse @ self.basis.T / count
             ),
-            sampling=Sampling(count, (extent.shortest, extent.longest), record.time_unit),
+            sampling=Sampling.of(record),
             search=Convergence(None, self.problem.observation.name, error, int(steps)),
             notes=(),
         )

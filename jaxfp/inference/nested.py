@@ -36,7 +36,7 @@ def _without_jumps(problem: Problem, point: Point) -> Nested | None:
         return None
     plain = problem.nested(null.nested())
     vector = converge(plain, null.process.vector, 0, _STEPS).point.vector
-    gain = problem.count * (plain.loss(vector, 1)(vector).value - point.value)
+    gain = problem.gain(plain.point(vector, 1), point)
     return null.nested() if gain < null.chance else None
 
 
@@ -58,7 +58,7 @@ def _without_noise(problem: Problem, optimum: Optimum) -> Nested | None:
         trial = vector * ~(pinned | group)
         if (terms(trial).any(axis=2) < terms(vector * ~pinned).any(axis=2)).any():
             loss = loss or problem.loss(vector, 0)
-            if not loss.outgrown(trial) and _gain(problem, loss(trial), loss(vector)) < _TRIFLE:
+            if not loss.outgrown(trial) and problem.gain(loss(trial), loss(vector)) < _TRIFLE:
                 pinned |= group
     if not pinned.any():
         return None
@@ -78,11 +78,7 @@ def _rises_inwards(problem: Problem, simpler: Nested) -> bool:
     moves = np.eye(len(vector))[simpler.pinned] / np.where(sizes > 0, sizes, 1)
     trials = (problem.limits.clip(vector + share * move) for move in moves for share in _INWARDS)
     best = min(map(loss, trials), key=lambda point: point.value)
-    return _gain(problem, loss(vector), best) > _TRIFLE
-
-
-def _gain(problem: Problem, before: Point, after: Point) -> float:
-    return problem.count * (before.value - after.value)
+    return problem.gain(loss(vector), best) > _TRIFLE
 
 
 def _terms_of(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:

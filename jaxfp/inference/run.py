@@ -164,7 +164,7 @@ def _collect(fit: CoarseFit) -> Estimate:
         log_likelihood,
         Starts(began if start.given is None else start.given, _naive(problem, start)),
         Uncertainty(covariance, problem.penalty, limits.touched(vector), undetermined, freedom),
-        Sampling(problem.count, (record.extent.shortest, record.extent.longest), record.time_unit),
+        Sampling.of(record),
         Convergence(failure, problem.observation.name, optimum.solver_error, optimum.steps),
         notes + remarks,
     )

@@ -5,7 +5,7 @@ that run side by side, each after a burn-in on the rows before it. Each level ha
 substeps, cubature points and burn-in than the last, and so measures the error of all of them.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -40,6 +40,7 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.stacked import product, transpose
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import pick
@@ -107,8 +108,7 @@ def _first_moments(
     return moments, log_p, jax.lax.stop_gradient(jnp.stack([middle - reach, middle + reach]))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class CubaturePlan(FilterPlan):
     """Arrays end in the axes (length of a stretch, stretches)."""
 
@@ -123,9 +123,9 @@ class CubaturePlan(FilterPlan):
     probes: TypicalRows
     place: Any
     least: Any  # as in `Features`
-    plan: Resolution = field(metadata={"static": True})
+    plan: Resolution = static()
     # Reverse mode takes some twenty times as long as the filter to run, and ten times to compile.
-    forward: bool = field(metadata={"static": True})
+    forward: bool = static()
 
     def loss(self, process: Process) -> jax.Array:
         alone = len(jax.tree.leaves(process)) == 1  # a function may close over traced values

@@ -11,7 +11,7 @@ from jaxfp.data.record import Record
 from jaxfp.filters.forward.discretisation import FilterMesh, make_mesh
 from jaxfp.filters.forward.fixed import on_fixed_nodes
 from jaxfp.filters.forward.guide import hull
-from jaxfp.filters.forward.observations import Rows, plausible_states, rows_of, span_for
+from jaxfp.filters.forward.observations import BEYOND, Rows, plausible_states, rows_of, span_for
 from jaxfp.filters.forward.pilot import PilotRun, linearised_about, pilot_run, tables_on
 from jaxfp.filters.forward.smoother import Marginals, chances_below, fill_gaps, find_gaps
 from jaxfp.filters.forward.traced import TracedWindowPlan
@@ -28,7 +28,6 @@ from jaxfp.transitions.stationary import stationary_at
 # Cells of the grid, nodes in a window, and its half-width in standard deviations.
 _LEVELS = ((64, 16, 4.5), (96, 26, 5.0), (160, 42, 5.5), (256, 72, 6.0))
 
-_BEYOND = 0.25  # of the range of `like`: how far outside it a traced value may lie
 _USUAL = 0.995  # the share of its windows that are no wider than those of traced values
 
 _terms = jax.jit(WindowPlan.terms)
@@ -90,7 +89,7 @@ class ForwardFilter(Filter):
         with jax.core.eval_context(), jax.enable_x64(True), np.errstate(all="ignore"):
             like, rows = self._windows(process, level), self._wrapped(process)
             allowed = np.array([rows.value.min(), rows.value.max()])
-            allowed += SIDES * _BEYOND * np.diff(allowed)
+            allowed += SIDES * BEYOND * np.diff(allowed)
             wider = rows._replace(value=np.append(rows.value, allowed))
             states, ranges = plausible_states(process, wider)
             span, cells = span_for(process, states, ranges, self._lags), like.mesh.cells

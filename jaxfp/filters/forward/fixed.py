@@ -5,7 +5,6 @@ lags. A row then costs one product with a matrix that all rows share, and needs 
 filter forgets its start, so stretches of the record run side by side, each after a burn-in.
 """
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -27,6 +26,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, power_of_two
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.numerics.quadrature import stretched_lobatto
 from jaxfp.transitions.coefficients import Coefficients, coefficients, tabulate
 from jaxfp.transitions.grid.grid import design_grid, lag_grid_for
@@ -55,8 +55,7 @@ class Stretches(NamedTuple):
     weight: Any  # of the row's term in the loss; zero during the burn-in
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class FixedNodesPlan(TabulatedPlan):
     mesh: FilterMesh
     x: Any  # the nodes

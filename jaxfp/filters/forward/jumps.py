@@ -5,7 +5,7 @@ is a step in which nothing is read. An error that is narrower than a cell is spr
 nodes by weights that keep its moments, so the likelihood is smooth down to no noise.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -15,7 +15,13 @@ from scipy import special
 
 from jaxfp.data.record import Record
 from jaxfp.filters.forward.fixed import distinct_lags, forward
-from jaxfp.filters.forward.observations import error_size, log_normal, plausible_states, rows_of
+from jaxfp.filters.forward.observations import (
+    BEYOND,
+    error_size,
+    log_normal,
+    plausible_states,
+    rows_of,
+)
 from jaxfp.filters.protocol import Filter, Guarded, Traced, require_probability
 from jaxfp.filters.steps import Steps, padded_range, rounded, steps_of, with_traced
 from jaxfp.model.model import Model
@@ -23,6 +29,7 @@ from jaxfp.model.process import Process
 from jaxfp.model.structure import generic
 from jaxfp.numerics.arrays import SIDES, power_of_two
 from jaxfp.numerics.compilation import staged
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.jump_terms import terms_at
 from jaxfp.transitions.jumps.grid import chart_for, route_from
 from jaxfp.transitions.jumps.plan import Confined, NoPlan, Probed, valid_terms
@@ -36,7 +43,6 @@ from jaxfp.transitions.stationary import stationary_at
 _MOST_NODES, _MOST_LAGS, _MOST_ROWS = 768, 4, 200_000  # a cost is the nodes cubed, times the lags
 _MOST_STEPS = 256  # into which a lag is split
 _SPACING = 0.45  # of the nodes on the first level, in standard deviations of a step
-_BEYOND = 0.25  # of the range of `like`: how far outside it a traced value may lie
 _EDGE = 1e-12  # keeps a chance from 0 and 1
 _UNRESOLVED = (
     f"With jumps and measurement noise all rows share at most {_MOST_NODES} nodes, too few for "
@@ -45,14 +51,13 @@ _UNRESOLVED = (
 )
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class JumpFilterPlan(Plan):
     window: JumpWindow  # with a lag for each kind of step
     probed: Probed
     rows: Steps  # with the kind in place of the lag
     stationary: Any
-    uniform: bool = field(metadata={"static": True})  # whether the error is alike in every state
+    uniform: bool = static()  # whether the error is alike in every state
 
     def parts(self, process: Process) -> tuple[jax.Array, jax.Array, jax.Array]:
         """The chances of each move, without a jump and with some; the first law; and `seen`."""
@@ -110,7 +115,7 @@ class JumpFilter(Filter):
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
         try:
             with jax.core.eval_context(), jax.enable_x64(True):
-                plan = self._lay_out(process, level, _BEYOND * (traced is not None))
+                plan = self._lay_out(process, level, BEYOND * (traced is not None))
         except Unresolved:
             if traced is None:
                 return NoPlan()
@@ -119,7 +124,7 @@ class JumpFilter(Filter):
             return plan
         low, high = self.record.extent.low, self.record.extent.high
         rows = with_traced(process.model, plan.rows, traced.values)
-        inside = (abs(rows.value - (low + high) / 2) <= (0.5 + _BEYOND) * (high - low)).all()
+        inside = (abs(rows.value - (low + high) / 2) <= (0.5 + BEYOND) * (high - low)).all()
         confined = Confined(replace(plan, rows=rows), plan.probed)
         return Guarded(confined, inside & self._same_gaps(traced.values))
 
@@ -178,9 +183,10 @@ class JumpFilter(Filter):
 
     @np.errstate(all="ignore")
     def _lay_out(self, process: Process, level: int, beyond: float = 0.0) -> JumpFilterPlan:
-        steps = steps_of(process.model, self.record, divide=False, ends=True)
+        model, record = process.model, self.record
+        steps = self._once("steps", lambda: steps_of(model, record, divide=False, ends=True))
         (lags, kind), index = distinct_lags(steps.lag), padded_range(len(steps.lag))
-        states, ranges = plausible_states(process, rows_of(self.record)[0])
+        states, ranges = plausible_states(process, self._once("rows", lambda: rows_of(record))[0])
         states = np.append(np.quantile(states, np.linspace(0, 1, 62)), [ranges.min(), ranges.max()])
         chart, terms = chart_for(process, states), terms_at(process, states)
         route, c = route_from(process, chart, states, lags.max()), chart.forward(states)

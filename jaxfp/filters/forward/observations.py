@@ -9,6 +9,7 @@ from scipy import special
 
 from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
+from jaxfp.filters.steps import rounded
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.transitions.coefficients import in_blocks
@@ -17,6 +18,7 @@ from jaxfp.transitions.grid.boundaries import Span, domain_of, span_of
 from jaxfp.transitions.stationary import ends_around
 
 BATCH = 512  # the number of rows is a multiple of this
+BEYOND = 0.25  # of the range of `like`: how far outside it a traced value may lie
 _BULK = 0.01, 0.5, 0.99  # quantiles of the values, whose stretch of the domain is used
 _NEGLIGIBLE = 0.2  # the power of the precision that the least error is, of the finest scale
 _TURNS = np.arange(-2, 3)[:, None, None]  # enough for an error of half a turn
@@ -40,18 +42,12 @@ def rows_of(record: Record) -> tuple[Rows, np.ndarray]:
     begins = np.flatnonzero(pairs.first)
     index = np.insert(pairs.row1, begins, pairs.row0[begins])
     used = len(index) + len(begins)
-    extra = padded_size(used) - len(index)
+    extra = rounded(used, BATCH) - len(index)
     lag = np.pad(np.insert(pairs.lag, begins, pairs.lag[begins]), (0, extra), mode="edge")
     first = np.append(np.insert(np.zeros_like(pairs.first), begins, True), np.ones(extra, bool))
     sign = np.repeat([1.0, -1.0, 0.0], [len(index), len(begins), len(lag) - used])
     index = np.append(index, np.resize(pairs.row0[begins], extra))
     return Rows(np.asarray(record.values[index], dtype=float), lag, first, sign), index
-
-
-def padded_size(count: int) -> int:
-    """One of four sizes in each octave, so that similar records share compiled code."""
-    unit = max(1 << max(count.bit_length() - 3, 0), BATCH)
-    return -(-count // unit) * unit
 
 
 def previous(values: Array) -> Any:

@@ -1,6 +1,5 @@
 """The forward filter for values that JAX traces, whose windows are placed as the code runs."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -14,11 +13,11 @@ from jaxfp.filters.forward.pilot import ROUNDS, linearised_about, tables_on, tow
 from jaxfp.filters.forward.windows import WindowPlan
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import SIDES, constant
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.protocol import Plan
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class TracedWindowPlan(Plan):
     """No pilot run can widen single windows, so all have the same reach."""
 
@@ -26,7 +25,7 @@ class TracedWindowPlan(Plan):
     rows: Rows
     edges: Any  # of the states from which the guide begins
     reach: Any
-    count: int = field(metadata={"static": True})
+    count: int = static()
 
     def loss(self, process: Process) -> jax.Array:
         (mesh, rows), held = jax.tree.map(jnp.asarray, (self.mesh, self.rows)), constant(process)

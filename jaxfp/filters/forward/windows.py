@@ -7,7 +7,6 @@ With nodes x_j and weights w_j in the window of row k, and the measured value v_
 The likelihood is the sum of the last a. Everything is kept as a logarithm.
 """
 
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.interpolation import blocks, read
 from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
 from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.protocol import Plan
@@ -144,14 +144,13 @@ def _advance_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
     return masses, jax.lax.scan(step, tangents[0], (shares, (shares * tangents[1]).sum(axis=1)))[1]
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class WindowPlan(Plan):
     mesh: FilterMesh
     rows: Rows
     nominal: NominalPath
     reach: Any  # (rows, 2): the ends of each window, in the guide's standard deviations
-    count: int = field(metadata={"static": True})  # of nodes in a window
+    count: int = static()  # of nodes in a window
 
     def loss(self, process: Process) -> jax.Array:
         return -jnp.sum(self.rows.sign * self.terms(process)) / jnp.sum(~self.rows.first)
