@@ -27,6 +27,7 @@ class Jumps:
         relative: A jump multiplies the state by exp(J), instead of adding J.
         p, up, down: Of a double-exponential size: the chance that it is upward, and the mean size
             of an upward and of a downward jump, both positive. By default "p", "up" and "down".
+        on: The variable that jumps; by default the first.
 
     Example:
         >>> jaxfp.Model("-g*x", "D", jumps=jaxfp.Jumps(rate="lam", mean=0, sd="w")).names
@@ -35,6 +36,7 @@ class Jumps:
 
     law: str
     relative: bool
+    on: str | None
     terms: tuple[tuple[str, Term], ...]  # the rate, then the law's arguments
 
     def __init__(
@@ -48,6 +50,7 @@ class Jumps:
         p: object = None,
         up: object = None,
         down: object = None,
+        on: str | None = None,
     ) -> None:
         if not isinstance(law, str) or law not in LAWS:
             raise ModelError(f"The law of the jumps must be one of {tuple(LAWS)}; got {law!r}.")
@@ -57,7 +60,7 @@ class Jumps:
             raise ModelError(f"The {law} law has no {extra[0]}. It takes {', '.join(LAWS[law])}.")
         given = {"rate": rate} | LAWS[law] | sizes
         terms = tuple((name, as_term(value, f"jumps' {name}")) for name, value in given.items())
-        vars(self).update(law=law, relative=bool(relative), terms=terms)
+        vars(self).update(law=law, relative=bool(relative), on=on, terms=terms)
         for name, term in terms:
             low, high = self.limits(name)
             if isinstance(term, Formulas) and term.shape:
@@ -74,7 +77,8 @@ class Jumps:
     def arguments(self) -> dict[str, Any]:
         """The arguments that build these jumps again."""
         terms = {name: term.given for name, term in self.terms}
-        return {"law": self.law, **terms, "relative": self.relative}
+        placed = {} if self.on is None else {"on": self.on}
+        return {"law": self.law, **terms, "relative": self.relative, **placed}
 
     def __repr__(self) -> str:
         return f"Jumps({', '.join(f'{key}={value!r}' for key, value in self.arguments().items())})"
