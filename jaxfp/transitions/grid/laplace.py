@@ -38,14 +38,12 @@ def solve_in_logs(values: Coefficients, grid: Grid, lag_grid: LagGrid) -> Kernel
     def free(lag: jax.Array) -> jax.Array:
         return -((y - y[:, None]) ** 2) / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
-    def normalised(table: jax.Array, mirrored: bool) -> jax.Array:
-        return table - _log_product(table, jnp.zeros_like(y)[:, None], y, widths, mirrored)
-
     @jax.checkpoint
-    def double(table: jax.Array, _: None) -> tuple[jax.Array, jax.Array]:
+    def double(table: jax.Array, _: None) -> tuple:
+        table = _log_product(table, table, y, widths, True)
         # Each doubling would double an error in the total probability.
-        table = normalised(_log_product(table, table, y, widths, True), True)
-        return table, normalised(table, False)
+        both = np.array([True, False])[:, None, None]
+        return tuple(table - _log_product(table, jnp.zeros_like(y)[:, None], y, widths, both))
 
     short = lags[:2] / 2**_DOUBLINGS
     route = harmonic(chain.steps, chain.rises, chain.current, short, False).value
@@ -59,7 +57,11 @@ def solve_in_logs(values: Coefficients, grid: Grid, lag_grid: LagGrid) -> Kernel
 
 
 def _log_product(
-    first: jax.Array, second: jax.Array, y: jax.Array, widths: jax.Array, mirrored: bool
+    first: jax.Array,
+    second: jax.Array,
+    y: jax.Array,
+    widths: jax.Array,
+    mirrored: bool | np.ndarray,
 ) -> jax.Array:
     """log ∫ exp(first[i, y] + second[y, j]) dy. `mirrored` lets an end reflect a narrow peak."""
     exponent = first[:, None, :] + second.T
@@ -76,6 +78,6 @@ def _log_product(
     curvature = jnp.maximum(curvature, jnp.maximum(jnp.abs(slope) / 50, 0.01))
     centre, width = b + cell * slope / curvature, cell * jax.lax.rsqrt(curvature)
     within = log_ndtr(jnp.minimum(centre - y[0], y[-1] - centre) / width)
-    within = jnp.minimum(within + np.log(2), 0) if mirrored else within
+    within = jnp.where(mirrored, jnp.minimum(within + np.log(2), 0), within)
     laplace = g + slope**2 / (2 * curvature) + jnp.log(np.sqrt(2 * np.pi) * width) + within
     return jnp.where(narrow, laplace, jax.nn.logsumexp(exponent + jnp.log(widths), axis=-1))
