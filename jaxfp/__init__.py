@@ -13,6 +13,7 @@ _HOMES = {
     "errors": "InputError DataError ModelError FitWarning ConvergenceWarning",
     "model.model": "Model",
     "model.jumps": "Jumps",
+    "model.measurement": "Measurement",
     "data.transitions": "Transitions",
     "data.table": "Table",
     "data.reading.read": "read",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from jaxfp.inference.objective import objective as objective
     from jaxfp.likelihood import log_density as log_density
     from jaxfp.model.jumps import Jumps as Jumps
+    from jaxfp.model.measurement import Measurement as Measurement
     from jaxfp.model.model import Model as Model
     from jaxfp.report.markov import markov_test as markov_test
     from jaxfp.result import Fit as Fit

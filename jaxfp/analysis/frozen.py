@@ -19,12 +19,12 @@ from jaxfp.transitions.domain import wrap
 
 def _forcing(model: Model, t: object, inputs: object) -> list[Any]:
     """The time, then the inputs. A model without time is the same at any."""
-    if model.time and t is None:
+    if model.given_time and t is None:
         raise ModelError(
             f"The coefficients depend on the time {model.time}. Give t=, the time at which to "
             "freeze them."
         )
-    given = [t if model.time else 0.0, *input_values(model, inputs)]
+    given = [t if model.given_time else 0.0, *input_values(model, inputs)]
     try:
         values = [jnp.asarray(v, float) if is_traced(v) else np.asarray(v, float) for v in given]
         dated = any(str(getattr(v, "dtype", "")).startswith(("date", "time")) for v in given)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxfp.data.table import Places
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
+from jaxfp.model.model import ROW_TIME, SLOPE
 
 CHUNK = 1 << 16
 _SAMPLE = 1 << 15
@@ -53,6 +54,7 @@ class Record:
     gather: Callable[[Any], list[Any]] = field(default=_alone, repr=False)
     places: Places | None = None  # if the data came from a file
     frame: float | None = None  # the time of one, if the times were counted in frames
+    source: np.ndarray | None = None  # of a part: the series of the whole that each one came from
 
     @property
     def dim(self) -> int:
@@ -103,9 +105,25 @@ class Record:
     def input_table(
         self, names: Sequence[str], rows: np.ndarray | slice = slice(None)
     ) -> np.ndarray:
-        """The inputs as (rows, names). Each value holds until the next row."""
-        columns = [self.inputs[name][rows] for name in names]
+        """The inputs as (rows, names), derived ones too. Each value holds until the next row."""
+        columns = [self.clock(rows) if n == ROW_TIME else self._input(n)[rows] for n in names]
         return np.stack(columns, axis=-1) if columns else np.zeros((len(self.values[rows]), 0))
+
+    def _input(self, name: str) -> np.ndarray:
+        return self._slopes[name] if name.startswith(SLOPE) else self.inputs[name]
+
+    @cached_property
+    def _slopes(self) -> dict[str, np.ndarray]:
+        """Of each input toward the next row; zero at the end of a series."""
+        lags = np.diff(self.clock(), append=0) if self.dt is None else np.float64(self.dt)
+        lags = np.where(np.isin(np.arange(len(self.values)) + 1, self.starts), np.inf, lags)
+        lags[-1] = np.inf
+        if not (lags > 0).all():
+            raise DataError(
+                f"The time after {self.locate(int(np.argmin(lags > 0)))} is missing or out of "
+                "order, so the inputs cannot be interpolated. Remove that row."
+            )
+        return {SLOPE + name: np.diff(u, append=0) / lags for name, u in self.inputs.items()}
 
     def chunks(self) -> Iterator[Pairs]:
         """Every transition. A missing row lengthens the one across it; none spans two series."""
@@ -204,6 +222,7 @@ class Record:
             t0=self.clock(rows[starts]) if self.times is None else origins,
             partial=self.partial,
             frame=self.frame,
+            source=self.series_of(rows[starts]),
         )
 
     def total(self, value: T) -> T:

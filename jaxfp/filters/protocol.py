@@ -12,7 +12,6 @@ from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.model.terms import Formulas
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.protocol import Method, Plan, Solver, Terms
 from jaxfp.transitions.stationary import NO_LAW_IF_FORCED, log_stationary
@@ -24,12 +23,29 @@ class Traced(NamedTuple):
     values: jax.Array | None = None  # traced ones, in place of the record's
 
 
+class RowTerms(ABC):
+    """The likelihood before it is summed: like a plan, a pytree that is passed to jitted code."""
+
+    rows: np.ndarray  # of the record, for each term; -1 for padding
+
+    @abstractmethod
+    def __call__(self, process: Process) -> jax.Array:
+        """log p of each of those rows given the rows before it, and zero for padding.
+
+        A series' first row is among them if it counts, so their sum is the log-likelihood.
+        """
+
+
 class Observation(Solver, ABC):
     """`process` holds concrete parameters near those of interest."""
 
     @abstractmethod
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
         """The whole loss."""
+
+    def row_terms(self, process: Process, level: int) -> RowTerms:
+        """Laid out for parameters within `reach` of these."""
+        raise NotImplementedError
 
     @abstractmethod
     def terms(self, process: Process, level: int) -> Terms:
@@ -62,7 +78,7 @@ class Filter(Observation):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        return NO_LAW_IF_FORCED if how.initial == "stationary" and _is_forced(model) else None
+        return NO_LAW_IF_FORCED if how.initial == "stationary" and model.driving else None
 
     def _same_gaps(self, values: jax.Array) -> jax.Array:
         return (jnp.isnan(values) == np.isnan(self.record.values)).all()
@@ -71,16 +87,6 @@ class Filter(Observation):
 def require_probability(level: float) -> None:
     if not 0 < level < 1:
         raise InputError(f"level is a probability, such as 0.95; got {level!r}.")
-
-
-def _is_forced(model: Model) -> bool:
-    """Whether time or an input may act on the state, and not on the measurement alone."""
-    terms = model.drift, model.spread
-    if not all(isinstance(term, Formulas) for term in terms):
-        return bool(model.forcing)
-    return any(
-        set(f.names) & set(model.forcing) for term in terms for f in getattr(term, "entries", ())
-    )
 
 
 @pytree

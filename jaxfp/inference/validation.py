@@ -19,7 +19,7 @@ def check_columns(model: Model, record: Record) -> None:
             f"{'observes' if model.observe else 'has'} {model.columns}. Give a column for each "
             "variable that is seen, and name those with observe=."
         )
-    if absent := [name for name in model.inputs if name not in record.inputs]:
+    if absent := [name for name in model.given_inputs if name not in record.inputs]:
         raise DataError(
             f"The model's input {absent[0]} has no values. Pass inputs={{{absent[0]!r}: ...}}."
         )

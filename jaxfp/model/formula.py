@@ -65,6 +65,17 @@ class Formula:
             if state in operands and isinstance(name, str) and name != state
         }
 
+    @cached_property
+    def correlations(self) -> tuple[str, ...]:
+        """The names r for which 1 - r² stands under a square root, alone or as a factor."""
+        roots = [t[1] for t in subtrees(self.tree, "sqrt", "pow") if t[2:] in ((), (1 / 2,))]
+        factors = [factor for root in roots for factor in _factors(root)]
+        return tuple(
+            r
+            for r in self.names
+            if any(("sub", 1.0, square) in factors for square in (("pow", r, 2.0), ("mul", r, r)))
+        )
+
     def evaluate(self, values: Mapping[str, Any], xp: ModuleType) -> Any:
         """The value, computed with the array library `xp`."""
         return _evaluate(self.tree, values, xp)
@@ -229,6 +240,12 @@ def subtrees(tree: Tree, *operations: str) -> Iterator[tuple]:
             yield tree
         for operand in tree[1:]:
             yield from subtrees(operand, *operations)
+
+
+def _factors(tree: Tree) -> list[Tree]:
+    if isinstance(tree, tuple) and tree[0] == "mul":
+        return _factors(tree[1]) + _factors(tree[2])
+    return [tree]
 
 
 def _evaluate(tree: Tree, values: Mapping[str, Any], xp: ModuleType) -> Any:

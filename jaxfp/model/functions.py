@@ -15,12 +15,12 @@ from jax.typing import ArrayLike
 from jaxfp.errors import ModelError
 
 
-def call(function: Callable, x: jax.Array, params: object, forcing: Mapping[str, Any]) -> Any:
-    """`f(x, params)`, with those of time and the inputs that it takes as keywords."""
+def call(function: Callable, x: Sequence, params: object, forcing: Mapping[str, Any]) -> Any:
+    """`f(*x, params)`, with those of time and the inputs that it takes as keywords."""
     if isinstance(function, jax.stages.Wrapped):  # its own `jit` would keep the old constants
         function = getattr(function, "__wrapped__", function)
     try:
-        return function(x, params, **{name: forcing[name] for name in keywords(function, forcing)})
+        return function(*x, params, **{name: forcing[name] for name in keywords(function, forcing)})
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
         raise ModelError(
             "JAX cannot trace the model's function. Use jax.numpy in place of NumPy or math, "
@@ -28,9 +28,10 @@ def call(function: Callable, x: jax.Array, params: object, forcing: Mapping[str,
         ) from error
     except (KeyError, TypeError) as error:
         if error.__traceback__ and error.__traceback__.tb_next is None:  # the call itself failed
+            form = "f(x, params), of two" if len(x) == 1 else "f(y, x, params) for a law, of three"
             raise ModelError(
-                "A model's function is f(x, params), of two arguments, and keywords for what "
-                f"time= and inputs= name: {error}"
+                f"A model's function is {form} arguments, and keywords for what time= and inputs= "
+                f"name: {error}"
             ) from error
         if params is not None and not isinstance(error, KeyError):
             raise

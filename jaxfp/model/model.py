@@ -2,6 +2,8 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from jaxfp.model import markup
 from jaxfp.model.domain import as_domain, as_interval
 from jaxfp.model.formula import FUNCTIONS, Formula
 from jaxfp.model.jumps import Jumps
+from jaxfp.model.measurement import DEFAULTS, Measurement, as_noise, for_columns, from_noise
 from jaxfp.model.terms import Formulas, Term, as_term, constants, formulas_in, names_in
 
 _ROUNDING = 1e-9  # between two spellings of one formula
@@ -20,7 +23,15 @@ FEATURES = {
     "noise": "measurement noise",
     "forcing": "time or inputs",
     "jumps": "jumps",
+    "measurement": "a law of measurement",
+    "x0": "a known start",
+    "effects": "random effects",
 }
+EFFECT_LAWS = "normal", "lognormal"
+_MOST_EFFECTS = 4  # the nodes of their quadrature multiply
+# Inputs that vary linearly are held ones in disguise: u + slope (t - time of the row). These names
+# of the entries that this adds to `Model.forcing` can occur in no formula.
+SLOPE, ROW_TIME, CLOCK = "slope of ", "time of the row", "the time"
 
 
 class Model:
@@ -40,11 +51,21 @@ class Model:
         noise: Standard deviation of Gaussian measurement error: a number, formula or function, or
             a list with one for each variable that is seen.
         observe: The name, or names, of the variables in the data's columns. The rest are hidden.
+            A name is repeated for several gauges of one variable.
         averaged: True if each value is the mean over the lag that ends at it; or a number or a
             formula for the last fraction of the lag that is averaged, as in a camera's exposure.
         time: The name of time in the formulas. A function gets it as a keyword.
         inputs: The names of measured covariates. A function gets them as keywords.
-        jumps: A `Jumps`, in one dimension.
+        interpolation: Between rows an input is held ("hold") or varies linearly ("linear").
+        jumps: A `Jumps`.
+        measurement: A `Measurement`, the law of a value given the state, or a list with one for
+            each column. `noise="s"` is short for `Measurement("normal", sd="s")`.
+        x0: The state at `t0`, or else at each series' first time: a number or a formula, or a dict
+            of them by variable. Every row then counts.
+        random: Parameters that differ from series to series, each by a "normal" or "lognormal"
+            law, as in `{"D": "lognormal"}`. D is then the median, and the new parameter D_sd the
+            standard deviation of it or of its logarithm.
+        correlated: Adds the correlation a_b_corr for each pair of those.
 
     Example:
         >>> jaxfp.Model("k*(m - x)", sigma="s*sqrt(x)", domain=(0, None)).names
@@ -68,7 +89,12 @@ class Model:
         averaged: object = False,
         time: str | None = None,
         inputs: str | Sequence[str] = (),
+        interpolation: str = "hold",
         jumps: Jumps | None = None,
+        measurement: Measurement | Sequence[Measurement] | None = None,
+        x0: object = None,
+        random: Mapping[str, str] | None = None,
+        correlated: bool = False,
     ) -> None:
         if (diffusion is None) == (sigma is None):
             raise ModelError("Give exactly one of diffusion (D2 = sigma²/2) and sigma.")
@@ -76,15 +102,36 @@ class Model:
         declared = _declared(state, time, inputs, params, bounds, fixed)
         self.drift = as_term(drift, "drift", declared)
         self.spread = as_term(sigma if self.uses_sigma else diffusion, self.spread_name, declared)
-        self.noise = None if noise is None else as_term(noise, "noise", declared)
-        if "π" in declared and "π" in f"{jumps}{averaged}":
-            raise ModelError("In jumps and exposures π is the number. Rename the variable π.")
+        if "π" in declared and "π" in f"{jumps}{averaged}{measurement}":
+            raise ModelError(
+                "In jumps, exposures and measurements π is the number. Rename the variable π."
+            )
         self.state = _state_names(state, self.drift)
         self.domain = as_domain(domain, boundary, self.dim)
         self.observe = _observed_names(observe, self.state)
+        if noise is not None:
+            if measurement is not None:
+                raise ModelError("noise= is short for a normal measurement=. Give only one.")
+            measurement = from_noise(noise, self.columns, declared)
+        self.measurement: tuple[Measurement, ...] = ()
+        if measurement is not None:
+            laws, self.observe = for_columns(measurement, self.observe, self.state)
+            self.measurement = tuple(laws)
+        # A term only in the plain case, which more solvers serve.
+        self.noise = as_noise(self.measurement, self.observe or self.state)
+        self._noise_given = self.noise if noise is None else as_term(noise, "noise", declared)
         self.averaged = _exposure(averaged)
-        self.time, self.inputs = _forcing_names(time, inputs, self.state)
+        if not isinstance(jumps, Jumps | None):
+            raise ModelError(f"jumps must be a jaxfp.Jumps, such as Jumps(); got {jumps!r}.")
         self.jumps = jumps
+        self.x0 = _start(x0, self.state, declared)
+        self.random, self.correlated = _by_name(random, "random"), bool(correlated)
+        self.given_time, self.given_inputs = _forcing_names(time, inputs, self.state)
+        self.interpolation = interpolation
+        self.time, self.inputs = self.given_time, self.given_inputs
+        if self.ramps:
+            self.time = self.time or CLOCK
+            self.inputs += (*(SLOPE + name for name in self.ramps), ROW_TIME)
         self.params: Any = params
         self.fixed = _by_name(fixed, "fixed")
         self.bounds = {
@@ -93,10 +140,8 @@ class Model:
         }
         self._check_shapes()
         self._check_observation()
-        if not isinstance(jumps, Jumps | None):
-            raise ModelError(f"jumps must be a jaxfp.Jumps, such as Jumps(); got {jumps!r}.")
-        if jumps and self.dim > 1:
-            raise ModelError("Jumps are modelled in one dimension only. Fit one variable alone.")
+        self._check_start()
+        self._check_effects()
         self._check_names()
 
     @property
@@ -109,8 +154,32 @@ class Model:
 
     @property
     def terms(self) -> tuple[Term, ...]:
+        laws = [self.noise] if self.noise else [t for m in self.measurement for _, t in m.terms]
+        drift, spread, *jumps = self.dynamics
+        return tuple(filter(None, (drift, spread, *laws, self.averaged, *jumps, *self.x0.values())))
+
+    @property
+    def dynamics(self) -> tuple[Term, ...]:
+        """The terms that move the state."""
         jumps = () if self.jumps is None else (term for _, term in self.jumps.terms)
-        return tuple(filter(None, (self.drift, self.spread, self.noise, self.averaged, *jumps)))
+        return self.drift, self.spread, *jumps
+
+    @property
+    def driving(self) -> tuple[str, ...]:
+        """Those of the declared time and inputs that may move the state."""
+        opaque = not all(isinstance(term, Formulas) for term in self.dynamics)
+        return tuple(n for n in self.given_forcing if opaque or n in names_in(*self.dynamics))
+
+    @cached_property
+    def ramps(self) -> tuple[str, ...]:
+        """The inputs that vary linearly between rows, where that matters."""
+        linear = self.interpolation == "linear"
+        return tuple(name for name in self.given_inputs if linear and name in self.driving)
+
+    @property
+    def jumping(self) -> int:
+        """The index of the variable that jumps."""
+        return self.state.index((self.jumps and self.jumps.on) or self.state[0])
 
     @property
     def observed(self) -> tuple[int, ...]:
@@ -123,13 +192,18 @@ class Model:
 
     @property
     def forcing(self) -> tuple[str, ...]:
-        """The names of time and of the inputs."""
+        """The names of time and of the inputs, with the entries that are derived from them."""
         return (*filter(None, [self.time]), *self.inputs)
+
+    @property
+    def given_forcing(self) -> tuple[str, ...]:
+        """Only those that were declared."""
+        return (*filter(None, [self.given_time]), *self.given_inputs)
 
     @property
     def is_markov(self) -> bool:
         """Whether the data are the state itself, so that the past adds nothing to the present."""
-        return not self.features & {"hidden", "averaged", "noise"}
+        return not self.features & {"hidden", "averaged", "noise", "measurement"}
 
     @property
     def formulas(self) -> list[Formula]:
@@ -142,9 +216,19 @@ class Model:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """The parameters of the formulas, in order of first appearance."""
+        """The parameters of the formulas, in order of first appearance; then the effects' own."""
         names = dict.fromkeys(name for formula in self.formulas for name in formula.names)
-        return tuple(name for name in names if name not in (*self.state, *self.forcing))
+        own = (name for name in names if name not in (*self.state, *self.forcing))
+        return (*own, *self.effect_sds, *self.effect_correlations)
+
+    @property
+    def effect_sds(self) -> tuple[str, ...]:
+        return tuple(f"{name}_sd" for name in self.random)
+
+    @property
+    def effect_correlations(self) -> tuple[str, ...]:
+        """For each pair of effects, in the order of `itertools.combinations`."""
+        return tuple(f"{a}_{b}_corr" for a, b in combinations(self.random, 2) if self.correlated)
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -155,33 +239,54 @@ class Model:
     def features(self) -> frozenset[str]:
         """What it has beyond a plain diffusion that is seen whole; see `FEATURES`."""
         hidden = self.observed != tuple(range(self.dim))
-        has = hidden, self.averaged, self.noise, self.forcing, self.jumps
+        if law := self.measurement and not self.noise:
+            hidden = len(set(self.observed)) < self.dim
+        has = hidden, self.averaged, self.noise, self.forcing, self.jumps, law, self.x0, self.random
         return frozenset(name for name, present in zip(FEATURES, has, strict=True) if present)
 
     @property
     def natural_bounds(self) -> dict[str, tuple[float, float]]:
-        """The limits of parameters that are themselves an exposure, or a rate or size of jumps."""
-        limited = [(self.averaged, (0.0, 1.0))]
-        if self.jumps is not None:
-            limited += [(term, self.jumps.limits(name)) for name, term in self.jumps.terms]
-        return {
-            str(f.tree): ends
-            for term, ends in limited
+        """The limits of parameters that are themselves an exposure, a rate, a correlation, ..."""
+        return {name: ends for name, (ends, _) in self._roles.items()}
+
+    @cached_property
+    def _roles(self) -> dict[str, tuple[tuple[float, float], str]]:
+        """Those limits, each with what the parameter is."""
+        limited = [(self.averaged, (0.0, 1.0), "the exposure (averaged=)")]
+        for law in filter(None, (self.jumps, *self.measurement)):
+            what = f"a parameter of the {'jumps' if law is self.jumps else 'measurement'}"
+            limited += [(term, law.limits(name), what) for name, term in law.terms]
+        roles = {
+            str(f.tree): (ends, what)
+            for term, ends, what in limited
             for f in formulas_in(term)
-            if f.tree in self.names
+            if np.isfinite(ends).any()
         }
+        correlations = (
+            *(r for f in self.formulas for r in f.correlations),
+            *self.effect_correlations,
+        )
+        roles |= dict.fromkeys(correlations, ((-1.0, 1.0), "a correlation"))
+        roles |= dict.fromkeys(self.effect_sds, ((0.0, np.inf), "the spread of an effect"))
+        return {name: roles[name] for name in self.names if name in roles}
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this model again."""
+        laws = () if self._noise_given else self.measurement
         return {
             "drift": self.drift.given,
             self.spread_name: self.spread.given,
-            "noise": self.noise and self.noise.given,
+            "noise": self._noise_given and self._noise_given.given,
+            "measurement": laws[0] if len(laws) == 1 else list(laws) or None,
             "observe": self.observe,
             "averaged": self.averaged is not None and self.averaged.given,
-            "time": self.time,
-            "inputs": self.inputs,
+            "time": self.given_time,
+            "inputs": self.given_inputs,
+            "interpolation": self.interpolation,
             "jumps": self.jumps,
+            "x0": {name: term.given for name, term in self.x0.items()} or None,
+            "random": dict(self.random) or None,
+            "correlated": self.correlated,
             "params": self.params,
             "bounds": dict(self.bounds),
             "fixed": dict(self.fixed),
@@ -195,11 +300,15 @@ class Model:
         arguments = self.arguments()
         if changes.keys() & {"diffusion", "sigma"}:
             del arguments[self.spread_name]
+        if "measurement" in changes or changes.get("noise") is not None:
+            del arguments["noise"], arguments["measurement"]
         return Model(**(arguments | changes))
 
     def _shown(self) -> dict[str, object]:
         """The arguments that were given, but for starting values."""
         arguments = self.arguments() | {"params": None}
+        if self.interpolation == "hold":
+            del arguments["interpolation"]
         if not self.domain.has_ends:
             del arguments["domain"], arguments["boundary"]
         return {key: value for key, value in arguments.items() if callable(value) or value}
@@ -230,22 +339,70 @@ class Model:
                 _check_symmetric(self.spread)
 
     def _check_observation(self) -> None:
-        if isinstance(self.noise, Formulas):
-            self.check_noise_shape(self.noise.shape)
-        if any(value < 0 for value in constants(self.noise)):
-            raise ModelError("noise is a standard deviation, which cannot be negative.")
+        if not self.measurement and len(set(self.observed)) < self.columns:
+            raise ModelError(
+                f"observe needs distinct names if the values are exact; got {self.observe}. For "
+                "several gauges of one variable give their errors, with noise= or measurement=."
+            )
+        for name in (name for law in self.measurement for name in law.omitted):
+            if DEFAULTS[name] in {*names_in(*self.dynamics), *self.state, *self.forcing}:
+                raise ModelError(
+                    f"The measurement's {name} would be {DEFAULTS[name]}, which has another use in "
+                    f"the model. Name it, as in Measurement(..., {name}='e')."
+                )
+        if self.interpolation not in ("hold", "linear"):
+            raise ModelError(
+                f"interpolation must be 'hold' or 'linear'; got {self.interpolation!r}."
+            )
         if moving := names_in(self.averaged) & {*self.state, *self.forcing}:
             raise ModelError(
                 f"The exposure (averaged=) is the same in every row, so it cannot hold "
                 f"{min(moving)}. Give a number or a formula of parameters."
             )
 
-    def check_noise_shape(self, shape: tuple[int, ...]) -> None:
-        if shape not in ((), (self.columns,)):
+    def _check_start(self) -> None:
+        for name, term in self.x0.items():
+            if held := names_in(term) & set(self.state):
+                raise ModelError(
+                    f"x0 cannot hold the variable {min(held)}. Give a number, or a formula of "
+                    "parameters and inputs."
+                )
+            for value in constants(term):
+                self.check_start(name, value)
+
+    def check_start(self, name: str, value: float) -> None:
+        low, high = self.domain.walls[:, self.state.index(name)]
+        if not (np.isfinite(value) and low <= value <= high):
             raise ModelError(
-                f"noise has shape {shape}, but the variables that are seen are "
-                f"{self.observe or self.state}. Give one standard deviation, or one for each."
+                f"x0 puts {name} at {value:g}, outside its domain ({low:g}, {high:g}). Start from "
+                "a finite value inside it, or widen the domain."
             )
+
+    def _check_effects(self) -> None:
+        added = *self.effect_sds, *self.effect_correlations
+        given = self.params if isinstance(self.params, Mapping) and not self.symbolic else {}
+        known = [name for name in dict.fromkeys([*self.names, *given]) if name not in added]
+        for name, law in self.random.items():
+            if name not in known or np.ndim(given.get(name, 0)):
+                raise ModelError(
+                    f"random names {name!r}, which is not a parameter of one number. The "
+                    f"parameters are: {', '.join(known) or 'none; give params as a dict'}."
+                )
+            if name in self.fixed:
+                raise ModelError(
+                    f"{name} is fixed, so it cannot differ from series to series. Take it out of "
+                    "fixed or of random."
+                )
+            if law not in EFFECT_LAWS:
+                raise ModelError(
+                    f"The law of the effect on {name} must be one of {EFFECT_LAWS}; got {law!r}."
+                )
+        if taken := {*names_in(*self.terms), *self.state, *self.forcing}.intersection(added):
+            raise ModelError(f"random adds the parameter {min(taken)}. Rename the model's own.")
+        if len(self.random) > _MOST_EFFECTS:
+            raise ModelError(f"random takes at most {_MOST_EFFECTS} parameters. Leave some out.")
+        if self.correlated and len(self.random) < 2:
+            raise ModelError("correlated=True needs two effects or more. Name them in random=.")
 
     def check_spread_shape(self, shape: tuple[int, ...]) -> None:
         d = self.dim
@@ -258,15 +415,18 @@ class Model:
 
     def check_values(self, values: Mapping[str, Any]) -> None:
         """Refuse numbers that lie outside the natural bounds."""
-        for name, (low, high) in self.natural_bounds.items():
+        for name, ((low, high), what) in self._roles.items():
             value = values.get(name)
             if isinstance(value, numbers.Real) and not low <= float(value) <= high:
-                exposure = self.averaged is not None and self.averaged.given == name
-                what = "the exposure (averaged=)" if exposure else "a parameter of the jumps"
-                rule = "must be from 0 to 1" if high == 1 else "cannot be negative"
+                rule = f"must be from {low:g} to 1" if high == 1 else "cannot be negative"
                 raise ModelError(f"{name} is {what} and {rule}; got {value}.")
 
     def _check_names(self) -> None:
+        if self.jumps and self.jumps.on not in (None, *self.state):
+            raise ModelError(
+                f"The jumps are on {self.jumps.on!r}, which is not a variable. The variables are "
+                f"{', '.join(self.state)}."
+            )
         if self.formulas and not isinstance(self.params, Mapping | None):
             raise ModelError("With formulas, params is a dict from names to starting values.")
         starts = self.params if isinstance(self.params, Mapping) else {}
@@ -280,7 +440,7 @@ class Model:
         self.check_values(values := {**starts, **self.fixed})
         if not self.symbolic:
             return
-        for name in self.forcing:
+        for name in self.given_forcing:
             if name not in names_in(*self.terms):
                 argument = "time" if name == self.time else "inputs"
                 raise ModelError(f"{argument} names {name!r}, which is in no formula.")
@@ -312,16 +472,16 @@ def with_hidden(options: dict[str, Any], seen: str, *hidden: str) -> dict[str, A
 
 
 def input_values(model: Model, inputs: object) -> list[Any]:
-    """The values of a dict of inputs, in the model's order."""
+    """The values of a dict of inputs, in the model's order. They hold: any slope is zero."""
     given = _by_name(inputs, "inputs")
-    if absent := [name for name in model.inputs if name not in given]:
+    if absent := [name for name in model.given_inputs if name not in given]:
         raise ModelError(f"The input {absent[0]} has no value. Pass inputs={{{absent[0]!r}: ...}}.")
-    if extra := [name for name in given if name not in model.inputs]:
+    if extra := [name for name in given if name not in model.given_inputs]:
         raise ModelError(
             f"{extra[0]} is given as an input, but the model does not declare it. Build the model "
             f"with inputs={tuple(given)}, or leave it out."
         )
-    return [given[name] for name in model.inputs]
+    return [given.get(name, 0.0) for name in model.inputs]
 
 
 def _declared(*arguments: object) -> list[str]:
@@ -365,9 +525,29 @@ def _observed_names(observe: object, state: tuple[str, ...]) -> tuple[str, ...] 
                 f"observe names {name!r}, which is not a state. The states are {', '.join(state)}; "
                 "name them with state=."
             )
-    if not names or len(set(names)) < len(names):
-        raise ModelError(f"observe needs distinct names, one for each column; got {observe!r}.")
+    if not names:
+        raise ModelError(f"observe needs one name for each column; got {observe!r}.")
     return tuple(map(str, names))
+
+
+def _start(x0: object, state: tuple[str, ...], declared: list[str]) -> dict[str, Term]:
+    if x0 is None:
+        return {}
+    if not isinstance(x0, Mapping):
+        values = np.array(x0, dtype=object).ravel()
+        if len(values) != len(state):
+            raise ModelError(
+                f"x0 has {len(values)} value(s), but the state is {state}. Give a dict by "
+                f"variable, as in x0={{{state[0]!r}: 0}}."
+            )
+        x0 = dict(zip(state, values, strict=True))
+    terms = {name: as_term(value, f"x0 of {name}", declared) for name, value in x0.items()}
+    for name, term in terms.items():
+        if name not in state:
+            raise ModelError(f"x0 names {name!r}, but the variables are {', '.join(state)}.")
+        if not isinstance(term, Formulas) or term.shape:
+            raise ModelError(f"The x0 of {name} must be one number or formula; got {x0[name]!r}.")
+    return {name: terms[name] for name in state if name in terms}
 
 
 def _exposure(averaged: object) -> Term | None:

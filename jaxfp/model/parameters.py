@@ -95,10 +95,10 @@ def _is_number(leaf: object) -> bool:
 
 
 def _complete(model: Model, params: object) -> Any:
-    if params is None and (model.formulas or model.fixed):
+    if params is None and (model.formulas or model.fixed or model.random):
         params = {}
     if not isinstance(params, Mapping):
-        if model.formulas:
+        if model.formulas or model.random:
             raise ModelError(f"The parameters must be a dict with the keys {model.names}.")
         return params
     absent = {k: v for k, v in model.fixed.items() if k not in params and k.isidentifier()}

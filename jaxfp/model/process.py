@@ -12,10 +12,11 @@ from jax.typing import ArrayLike
 
 from jaxfp.errors import ModelError
 from jaxfp.model.functions import Snapshot, call, snapshot
-from jaxfp.model.model import Model, require_model
+from jaxfp.model.measurement import LAWS, check_noise_shape
+from jaxfp.model.model import ROW_TIME, SLOPE, Model, require_model
 from jaxfp.model.parameters import Layout, flatten
 from jaxfp.model.spline import Spline
-from jaxfp.model.terms import Formulas, Function, Term
+from jaxfp.model.terms import Density, Formulas, Function, Term
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Process:
         require_model(model)
         layout, self.vector = flatten(model, params)
         self.forcing: Any = None  # the values of `model.forcing`
-        roles = model.uses_sigma, model.noise, model.averaged, model.jumps
+        roles: tuple = model.uses_sigma, model.noise, model.averaged, model.jumps, model.measurement
+        roles += tuple(model.x0), tuple(model.random.items()), model.correlated
         equation = model.terms, roles, model.state, model.domain, model.observed
         self._form = _Form(model, layout, (equation, model.time, model.inputs))
         if not model.symbolic:
@@ -119,8 +121,33 @@ class Process:
         if self.model.noise is None:
             return jnp.zeros(shape, jnp.result_type(x, 1.0))
         size = jnp.abs(self._evaluate(self.model.noise, x))
-        self.model.check_noise_shape(size.shape)
+        check_noise_shape(size.shape, self.model.columns)
         return size.reshape(()) if self.dim == 1 else jnp.broadcast_to(size, shape)
+
+    def law_terms(self, x: ArrayLike) -> list[dict[str, jax.Array]]:
+        """For each column, the arguments of its measurement's law at one state."""
+        model, found = self.model, []
+        for j, (law, k) in enumerate(zip(model.measurement, model.observed, strict=False)):
+            terms = {n: self._evaluate(t, x) for n, t in law.terms if law.law != "function"}
+            if law.centred:
+                terms[LAWS[law.law][0]] = jnp.asarray(x, jnp.result_type(x, 1.0)).reshape(-1)[k]
+            if "sd" in terms:  # one function may give that of every column
+                check_noise_shape(terms["sd"].shape, model.columns)
+                terms["sd"] = jnp.abs(jnp.broadcast_to(terms["sd"], (model.columns,))[j])
+            found.append({name: value.reshape(()) for name, value in terms.items()})
+        return found
+
+    def log_law(self, column: int, x: ArrayLike, y: ArrayLike) -> jax.Array:
+        """The log density of a value, in a column whose law is a function."""
+        ((_, term),) = self.model.measurement[column].terms
+        return self._evaluate(term, jnp.append(jnp.asarray(x), y)).reshape(())
+
+    def start(self) -> jax.Array:
+        """The model's x0, of shape (d,); zero for a variable that it leaves out."""
+        given, origin = self.model.x0, jnp.zeros(self.dim if self.dim > 1 else ())
+        return jnp.stack(
+            [self._evaluate(given[n], origin) if n in given else 0.0 for n in self.model.state]
+        )
 
     def exposure(self) -> jax.Array:
         """The last fraction of each lag over which values are averaged; NaN outside 0 to 1."""
@@ -141,7 +168,7 @@ class Process:
         None if it is the formula 0, so that no work is spent on it.
         """
         if isinstance(term, Formulas):
-            named = dict(zip(self.model.forcing, forcing[not self.model.time :], strict=True))
+            named = self._named(forcing[not self.model.time :])
             states = dict(zip(self.model.state, x, strict=True))
             values = {**self.layout.build(jnp.asarray(self.vector)), **named, **states}
             shape = term.shape
@@ -164,8 +191,8 @@ class Process:
     def _evaluate(self, term: Term, x: ArrayLike) -> jax.Array:
         if self.model.forcing and self.forcing is None:
             raise ModelError(
-                f"The coefficients depend on {', '.join(self.model.forcing)}. Give the values at "
-                "which to freeze them: t= for time, inputs= for the inputs."
+                f"The coefficients depend on {', '.join(self.model.given_forcing)}. Give the "
+                "values at which to freeze them: t= for time, inputs= for the inputs."
             )
         forcing = () if self.forcing is None else (self.forcing,)
         arguments = [jnp.asarray(a) for a in (x, self.vector, *forcing)]
@@ -177,25 +204,38 @@ class Process:
     def _call(
         self, term: Term, x: jax.Array, vector: jax.Array, forcing: Iterable = ()
     ) -> jax.Array:
-        params = self.layout.build(vector)
-        named = dict(zip(self.model.forcing, forcing, strict=True))
+        params, named = self.layout.build(vector), self._named(forcing)
         if isinstance(term, Formulas):
             states = dict(zip(self.model.state, [x] if self.dim == 1 else x, strict=True))
             value = term.evaluate({**params, **named, **states}, jnp)
+        elif isinstance(term, Density):  # the value follows the state
+            value = call(term.call, (x[-1], x[0] if self.dim == 1 else x[:-1]), params, named)
         else:
-            value = call(term.call, x, params, named)
+            value = call(term.call, (x,), params, named)
         return jnp.asarray(value, dtype=jnp.result_type(x, 1.0))
+
+    def _named(self, forcing: Iterable) -> dict[str, Any]:
+        """Time and the inputs, as the formulas see them."""
+        model = self.model
+        values = dict(zip(model.forcing, forcing, strict=True))
+        for name in model.ramps:
+            elapsed = values[model.time] - values[ROW_TIME]
+            values[name] = values[name] + values[SLOPE + name] * elapsed
+        return {name: values[name] for name in model.given_forcing}
 
     def _snapshot(self, term: Term) -> Snapshot | None:
         if isinstance(term, Formulas) or isinstance(term.call, Spline):
             return None
         forcing = [(len(self.model.forcing),)] if self.model.forcing else []
-        shapes = [() if self.dim == 1 else (self.dim,), self.vector.shape, *forcing]
+        size = self.dim + isinstance(term, Density)
+        shapes = [() if size == 1 else (size,), self.vector.shape, *forcing]
         return snapshot(partial(self._call, term), shapes)
 
 
 def first_process(model: Model) -> Process:
-    """The user's starting values, with ones for the names of formulas that were given none."""
-    if not model.formulas:
+    """The user's starting values. A name that has none gets one, or a half if a correlation."""
+    if not model.formulas and not model.random:
         return Process(model, model.params)
-    return Process(model, {**dict.fromkeys(model.unknown, 1.0), **(model.params or {})})
+    limits = model.natural_bounds
+    values = {name: 1 / 2 if limits.get(name) == (-1, 1) else 1.0 for name in model.unknown}
+    return Process(model, {**values, **(model.params or {})})

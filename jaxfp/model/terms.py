@@ -41,7 +41,7 @@ class Formulas:
 class Function:
     """`f(x, params)`. Compared by identity, since a callable need not be hashable."""
 
-    call: Callable[[Any, Any], Any]
+    call: Callable[..., Any]
 
     @property
     def given(self) -> Any:
@@ -52,6 +52,10 @@ class Function:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and other.call is self.call
+
+
+class Density(Function):
+    """`f(y, x, params)`: the log density of a value."""
 
 
 Term = Formulas | Function
@@ -72,6 +76,8 @@ def constants(term: Term | None) -> list[float]:
 
 
 def as_term(given: object, role: str, declared: Collection[str] = ()) -> Term:
+    if isinstance(given, Term):
+        return given
     if callable(given):
         return Function(given)
     array = np.array(given, dtype=object)

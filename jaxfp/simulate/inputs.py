@@ -83,13 +83,19 @@ def as_rows(model: Model, dt: object, n: int, t0: object, inputs: object) -> Lag
     exact = xp.asarray(dt, dtype=float)  # summed before it is rounded, where that can be done
     times = xp.append(0, exact.cumsum()) if exact.ndim else xp.arange(n + 1) * exact
     times = as_numbers(xp.asarray(t0, dtype=float) + times, "t0")
+    if model.ramps:
+        ramps = (columns[model.inputs.index(name)] for name in model.ramps)
+        derived = [*(xp.diff(u, append=u[-1:]) / lengths for u in ramps), times]
+        first = len(model.given_inputs)
+        columns[first : first + len(derived)] = derived
     table = xp.stack(columns, axis=1) if columns else xp.zeros((n + 1, 0), lags.dtype)
     if model.time and n and not is_traced(times, lags):
         last = np.abs(times).max()
         if 16 * np.spacing(last) > np.median(lags):
             raise InputError(
-                f"Near {model.time} = {last:.6g}, dt is too short for {times.dtype} to resolve. "
-                "Simulate inside `with jax.enable_x64(True):`, or count time from a nearer origin."
+                f"Near {model.given_time or 't'} = {last:.6g}, dt is too short for {times.dtype} "
+                "to resolve. Simulate inside `with jax.enable_x64(True):`, or count time from a "
+                "nearer origin."
             )
     return Lag(lengths, times, table)
 

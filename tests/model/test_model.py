@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxfp
-from jaxfp import Model, models
+from jaxfp import Jumps, Measurement, Model, ModelError, models
 from jaxfp.model.formula import parse
 from jaxfp.model.process import Process
 
@@ -98,3 +98,57 @@ def test_two_dimensional_models_are_checked():
 def test_named_models(model, drift, diffusion):
     found = Process(model, dict.fromkeys(model.names, 2.0)).coefficients(0.5)
     assert found == pytest.approx((drift, diffusion))
+
+
+def test_noise_is_short_for_a_normal_measurement():
+    short = Model("-g*x", "D", noise="s")
+    long = Model("-g*x", "D", measurement=Measurement("normal", mean="x"))
+    assert long.noise == short.noise and long.features == short.features == {"noise"}
+    gauges = Model("-g*x", "D", measurement=[Measurement(sd="a"), Measurement(sd="b")])
+    assert (gauges.observed, gauges.noise, gauges.features) == ((0, 0), None, {"measurement"})
+    mixed = Model(["-x", "-y"], 1, measurement=Measurement(mean="x + y"))
+    assert mixed.columns == 1 and mixed.features == {"measurement", "hidden"}
+
+
+def test_a_model_with_everything_is_built_again_from_its_arguments():
+    model = Model(
+        ["k*(u - x)", "-y"],
+        sigma=[["s", 0], ["r", "sqrt(1 - r^2)"]],
+        inputs="u",
+        interpolation="linear",
+        jumps=Jumps(on="y", mean=0),
+        measurement=[Measurement("student", sd="e"), Measurement("binomial", n=9, p="q")],
+        x0={"y": "a"},
+        random={"k": "lognormal", "a": "normal"},
+        correlated=True,
+    )
+    assert model.names[-4:] == ("a", "k_sd", "a_sd", "k_a_corr") and model.jumping == 1
+    positive = dict.fromkeys(["df", "lam", "w", "k_sd", "a_sd"], (0, np.inf))
+    assert model.natural_bounds == positive | {"q": (0, 1), "r": (-1, 1), "k_a_corr": (-1, 1)}
+    assert repr(model.replace()) == repr(model) and model.replace().terms == model.terms
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (lambda: {"measurement": Measurement("cauchy")}, "must be one of"),
+        (lambda: {"measurement": Measurement("poisson", floor=1)}, "has no floor"),
+        (lambda: {"measurement": Measurement("binomial", n=3)}, "both n"),
+        (lambda: {"measurement": Measurement("student", df=0)}, "df must be positive"),
+        (lambda: {"measurement": Measurement(sd="e", floor=2, ceiling=1)}, "below its ceiling"),
+        (lambda: {"measurement": Measurement("normal")}, "s, which has another use"),
+        (lambda: {"measurement": [Measurement("poisson")] * 2, "observe": "x"}, "2 law"),
+        (lambda: {"measurement": Measurement("poisson"), "noise": 1}, "only one"),
+        (lambda: {"jumps": Jumps(on="v")}, "not a variable"),
+        (lambda: {"x0": -1, "domain": (0, None)}, "x0 puts x at -1"),
+        (lambda: {"x0": {"v": 0}}, "x0 names 'v'"),
+        (lambda: {"random": {"q": "normal"}}, "random names 'q'"),
+        (lambda: {"random": {"g": "gamma"}}, "law of the effect"),
+        (lambda: {"random": {"g": "normal"}, "fixed": {"g": 1}}, "g is fixed"),
+        (lambda: {"params": {"r": 1.2}}, "r is a correlation and must be from -1 to 1"),
+        (lambda: {"interpolation": "cubic"}, "'hold' or 'linear'"),
+    ],
+)
+def test_a_wrong_measurement_start_or_effect_is_named(arguments, message):
+    with pytest.raises(ModelError, match=message):
+        Model("-g*x", sigma="s*sqrt(1 - r^2)", **arguments())
