@@ -7,16 +7,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from jaxfp.data.arrays import as_floats
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
-from jaxfp.filters.protocol import FirstValues, Observation, Traced
+from jaxfp.filters.protocol import FirstValues, Observation, RowTerms, Traced
 from jaxfp.model.model import Model, input_values
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import Seed, is_traced, namespace, padded
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.numerics.settings import own_settings, precision
 from jaxfp.transitions.protocol import (
     Method,
@@ -29,7 +31,7 @@ from jaxfp.transitions.protocol import (
     refuse_grid,
 )
 from jaxfp.transitions.selection import TRANSITIONS, Row, first_to_serve
-from jaxfp.transitions.stationary import stationary_law
+from jaxfp.transitions.stationary import log_stationary, stationary_law
 from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
 
 FILTERS = [
@@ -105,11 +107,53 @@ class Exact(Observation):
         law = stationary_law(process, level, states) if traced is None else None
         return Sum((plan, FirstValues(states, weights, law)))
 
+    def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
+        pairs = self.record.pairs()
+        if traced is None or traced.values is None:
+            terms, firsts = self.terms(process, level), pairs.x0[pairs.first]
+        else:
+            terms = self._pointwise(process.model, traced.values)
+            firsts = traced.values[pairs.row0[pairs.first]]
+        if self.how.initial != "stationary":
+            return ExactTerms(pairs.row1, terms, None)
+        fixed = traced is None and self.reach == 1
+        law = stationary_law(process, level, firsts) if fixed else None
+        first = FirstValues(firsts, None, law)
+        return ExactTerms(np.append(pairs.row1, pairs.row0[pairs.first]), terms, first)
+
     def terms(self, process: Process, level: int) -> Terms:
         return self.transition.terms(process, level)
 
     def residuals(self, process: Process) -> np.ndarray:
         return self.transition.distribution(process)
+
+    def _pointwise(self, model: Model, values: jax.Array) -> Terms:
+        """The terms of traced values that are missing where the record's are."""
+        record, pairs = self.record, self.record.pairs()
+        if self.how.method != "likelihood" or (model.inputs and np.ptp(pairs.row1 - pairs.row0)):
+            raise ModelError(
+                "With random effects JAX can trace the values only for method='likelihood', and "
+                "with inputs only if no row is missing. Pass concrete data to objective or fit."
+            )
+        lag = pairs.lag if np.ptp(pairs.lag) else pairs.lag[0]
+        forcing = [record.clock(pairs.row0), record.input_table(model.inputs, pairs.row0)]
+        x1, x0 = values[pairs.row1], values[pairs.row0]
+        at = Points(x1, x0, lag, np.column_stack(forcing), None, self.how.key)
+        return Partial(lambda process: self.transition.log_density(process, at))
+
+
+@pytree
+class ExactTerms(RowTerms):
+    rows: np.ndarray
+    terms: Terms
+    first: FirstValues | None
+
+    def __call__(self, process: Process) -> jax.Array:
+        if (first := self.first) is None:
+            return self.terms(process)
+        law = first.law
+        log_p = log_stationary(process, first.states) if law is None else law.log_density(process)
+        return jnp.concatenate([self.terms(process), log_p[: len(first.states)]])
 
 
 def _first_values(record: Record, pairs: TracedPairs | None) -> tuple[Any, Any]:

@@ -6,9 +6,10 @@ See Kloeden and Platen (1992), "Numerical Solution of Stochastic Differential Eq
 from dataclasses import replace
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import padded
+from jaxfp.numerics.arrays import Array, padded
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.moments import (
     Moments,
@@ -46,4 +47,8 @@ class EulerTransition(Transition):
         pairs = self.record.pairs()
         moments = replace(single_moments(process, self.record, pairs), constant=0.0)
         offset = process.dim * np.log(4 * np.pi * pairs.lag) / 2
-        return lambda at: -len(offset) * moments.terms(coefficients(at, moments.nodes)) - offset
+        return Partial(_terms, moments, offset)
+
+
+def _terms(moments: Moments, offset: Array, process: Process) -> Array:
+    return -len(offset) * moments.terms(coefficients(process, moments.nodes)) - offset

@@ -199,7 +199,7 @@ class Transition(Solver, ABC):
 
     @abstractmethod
     def terms(self, process: Process, level: int) -> Terms:
-        """The same likelihood before it is summed."""
+        """The same likelihood before it is summed: a pytree, and pure like a plan."""
 
     def traced(self, process: Process, level: int, pairs: TracedPairs | None) -> Plan:
         """For parameters that JAX traces, which may go anywhere; and for traced data, if given.

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
@@ -102,8 +103,7 @@ class BridgeTransition(Transition):
         return lay_out(ends, chosen, self._key(level), self._efforts[level], weights)
 
     def terms(self, process: Process, level: int) -> Terms:
-        likelihood = self.plan(process, level)
-        return lambda at: terms(likelihood, at)[: self.record.n_transitions]
+        return Partial(_terms, self.plan(process, level), np.arange(self.record.n_transitions))
 
     def sampling_error(self, process: Process, level: int) -> np.ndarray:
         """The covariance, over keys, of the gradient of `loss` in `process.vector`.
@@ -140,6 +140,10 @@ class KernelTransition(BridgeTransition):
 def _ends(process: Process, pairs: Pairs | TracedPairs) -> Endpoints:
     x1, x0 = (x.reshape(-1, process.dim) for x in (pairs.x1, pairs.x0))
     return Endpoints(x1, x0, pairs.lag).unrolled(process)
+
+
+def _terms(plan: SimulatedPlan, places: Array, process: Process) -> jax.Array:
+    return terms(plan, process)[: len(places)]
 
 
 def _terms_at(run: SimulatedPlan, process: Process, count: int, vector: Array) -> np.ndarray:

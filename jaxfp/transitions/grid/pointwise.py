@@ -13,6 +13,7 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, bounds, epsilon, is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.quadrature import running_sum
+from jaxfp.transitions.coefficients import Coefficients
 from jaxfp.transitions.domain import allowed, masked_density, period_of, wrap
 from jaxfp.transitions.grid.boundaries import Span, bulk_of, span_of
 from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, lag_grid_for, locate
@@ -58,12 +59,18 @@ def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
 
 
 def on_grid(
-    process: Process, grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array
+    process: Process,
+    grid: Grid,
+    lag_grid: LagGrid,
+    x1: Array,
+    x0: Array,
+    lag: Array,
+    values: Coefficients | None = None,
 ) -> Any:
     """log p for states that the grid covers."""
     count = len(x1)
     x0, x1 = nearest_turn(process, x0, x1)
-    kernel = kernel_of(process, grid, lag_grid)
+    kernel = _solve(values or coefficients_on(process, grid), grid, lag_grid)
     if is_traced(kernel, x1, x0, lag):
         return _interpolate(kernel, grid, lag_grid, x1, x0, lag)
     return np.asarray(_interpolate(kernel, grid, lag_grid, *map(padded, (x1, x0, lag))))[:count]

@@ -2,15 +2,18 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.settings import precision
+from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.grid.adaptive import TracedGridPlan, adapting
 from jaxfp.transitions.grid.binned import (
     BinnedPlan,
@@ -20,7 +23,7 @@ from jaxfp.transitions.grid.binned import (
 from jaxfp.transitions.grid.boundaries import find_ends, record_span
 from jaxfp.transitions.grid.chart import make_chart
 from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for
-from jaxfp.transitions.grid.kinks import samples_for
+from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
 from jaxfp.transitions.grid.moving_end import MovingEndPlan, following, moving_ends
 from jaxfp.transitions.grid.pointwise import kernel_of, log_density, on_grid
 from jaxfp.transitions.grid.reduction import GridPlan, Reduction, reduce
@@ -84,10 +87,10 @@ class GridTransition(Transition):
 
     def terms(self, process: Process, level: int) -> Terms:
         if opened := self._opened(process):
-            line, terms = opened[1], opened[0].terms(opened[1], level)
-            return lambda at: terms(line.at(at.vector))
+            return Partial(_on_line, opened[0].terms(opened[1], level), opened[1])
         grid, pairs = self._grid(process, level), self.record.pairs()
-        return lambda at: on_grid(at, grid, self._lag_grid, pairs.x1, pairs.x0, pairs.lag)
+        given = grid, self._lag_grid, pairs.x1, pairs.x0, pairs.lag
+        return Partial(_terms, samples_for(process, grid), given)
 
     def distribution(self, process: Process) -> np.ndarray:
         if opened := self._opened(process):
@@ -123,6 +126,15 @@ class GridTransition(Transition):
             return self.record.total(reduce(process, self.record, chart, cells, self._lag_grid))
 
         return self._once("reduction", reduced)
+
+
+def _on_line(terms: Terms, line: Process, process: Process) -> Any:
+    return terms(line.at(process.vector))
+
+
+def _terms(samples: Samples | None, given: tuple, process: Process) -> Any:
+    values = tabulate(process, given[0].nodes) if samples is None else mollified(process, samples)
+    return on_grid(process, *given, values)
 
 
 class BinnedTransition(Transition):

@@ -3,11 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import cycled_size, padded
+from jaxfp.numerics.arrays import Array, cycled_size, namespace, padded
 from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.settings import precision
 from jaxfp.transitions.grid.transition import GridTransition
@@ -83,13 +84,7 @@ class JumpTransition(Transition):
             return log_density(process, at.x1, at.x0, at.lag)
 
     def terms(self, process: Process, level: int) -> Terms:
-        (windows, reading), probes = self._lay_out(process, level), probes_over(self.record)
-
-        def terms(at: Process) -> np.ndarray:
-            log_p = np.logaddexp(*reading.parts(solved(windows, at)))
-            return log_p + np.where(terms_allowed(at, terms_at(at, probes)), 0, np.nan)
-
-        return terms
+        return Partial(_terms, *self._lay_out(process, level), probes_over(self.record))
 
     def distribution(self, process: Process) -> np.ndarray:
         if not terms_at(process, probes_over(self.record))[:, 2].any():
@@ -111,3 +106,9 @@ class JumpTransition(Transition):
         with np.errstate(all="ignore"):
             chart = chart_for(process, probes_over(self.record))
             return lay_out(process, chart, pairs, level, self.reach)
+
+
+def _terms(windows: Stacks, reading: Reading, probes: Array, process: Process) -> Array:
+    xp = namespace(reading, process)
+    log_p = xp.logaddexp(*reading.parts(solved(windows, process)))
+    return log_p + xp.where(terms_allowed(process, terms_at(process, probes)), 0, np.nan)

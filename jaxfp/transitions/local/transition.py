@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.data.record import Record
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
-from jaxfp.numerics.arrays import CERTAIN
+from jaxfp.numerics.arrays import CERTAIN, Array, namespace
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.numerics.settings import precision
 from jaxfp.transitions.coefficients import coefficients
@@ -21,8 +22,10 @@ from jaxfp.transitions.local.routing import (
     PIECES,
     Rule,
     RuleGroup,
+    RulePlan,
     assign,
     pieces_needed,
+    values_alone,
     values_of_fit,
 )
 from jaxfp.transitions.local.steep import is_steep
@@ -77,11 +80,9 @@ class LocalTransition(Transition):
         return None
 
     def plan(self, process: Process, level: int, whole: bool = False) -> LocalPlan:
-        ends, groups, _ = self._groups(process, level)
+        ends, groups = self._groups(process, level)
         if not whole:  # a caller's `jit` would compile every share
             groups = [share for group in groups for share in group.shares()]
-        if self.reach != 1:  # guides then follow the parameters
-            groups = [g if g.rule.pieces else g._replace(layout=None) for g in groups]
         parts = tuple(group.plan(ends, 1 / self.record.n_transitions) for group in groups)
         nodes = nodes_of(process, self.record, self.record.sample(512))
         return LocalPlan(parts, nodes, coefficients(process, nodes)[1])
@@ -114,15 +115,9 @@ class LocalTransition(Transition):
             return log_density(process, *at[:3], at.forcing[:, 0], at.forcing[:, 1:])
 
     def terms(self, process: Process, level: int) -> Terms:
-        ends, groups, known = self._groups(process, level)
-
-        def terms(at: Process) -> np.ndarray:
-            values = known.copy()
-            for group in () if np.array_equal(at.vector, process.vector) else groups:
-                values[group.places] = group.run(values_of_fit, ends, at)[0]
-            return values
-
-        return terms
+        ends, groups = self._groups(process, level)
+        parts = tuple((group.plan(ends), group.places) for group in groups)
+        return Partial(_terms, parts)
 
     def distribution(self, process: Process) -> np.ndarray:
         steps, gaps = self._intervals(process.model)
@@ -139,13 +134,23 @@ class LocalTransition(Transition):
 
         return self._once("intervals", intervals)
 
-    def _groups(self, process: Process, level: int) -> tuple[Ends, list[RuleGroup], np.ndarray]:
+    def _groups(self, process: Process, level: int) -> tuple[Ends, list[RuleGroup]]:
         steps, gaps = self._intervals(process.model)
         widening, slack = _MARGIN * self.reach**_WIDENING, _SLACK * len(steps.x0) ** 0.5 / 4**level
         with jax.enable_x64(True):
             ends = jax.tree.map(np.asarray, ends_of(process, steps))
             found = assign(process, ends, steps, Rule(level), widening, gaps, values_of_fit, slack)
-        return ends, *found
+        if self.reach == 1:
+            return ends, found[0]
+        # Guides then follow the parameters.
+        return ends, [g if g.rule.pieces else g._replace(layout=None) for g in found[0]]
+
+
+def _terms(parts: tuple[tuple[RulePlan, Array], ...], process: Process) -> Array:
+    xp, places = namespace(parts, process), [own for _, own in parts]
+    solve = values_of_fit if xp is np else values_alone
+    values = [xp.asarray(solve(plan, process)[0])[: len(own)] for plan, own in parts]
+    return xp.concatenate(values)[xp.argsort(xp.concatenate(places))]
 
 
 class TransientTransition(LocalTransition):

@@ -6,13 +6,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, join
 from jaxfp.errors import DataError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, constant, cycled, namespace
+from jaxfp.numerics.arrays import ROUNDING, Array, constant, cycled, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.plane.chart import PlanePairs
@@ -151,10 +152,8 @@ class PlaneTransition(Subsampling):
     def terms(self, process: Process, level: int) -> Terms:
         pairs = self.record.pairs()
         blocks = np.array_split(np.arange(len(pairs.lag)), -(-len(pairs.lag) // _TERMS))
-        parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), len(b)) for b in blocks]
-        return lambda at: namespace(at).concatenate(
-            [_terms(part, at)[:count] for part, count in parts]
-        )
+        parts = [(_lay_out(process, pairs.take(b), np.ones(len(b)), level), b) for b in blocks]
+        return Partial(_joined, parts)
 
     def _reduce(self, process: Process, size: int) -> tuple[Pairs, np.ndarray]:
         record = self.record
@@ -165,6 +164,11 @@ class PlaneTransition(Subsampling):
 
 
 _terms = staged()(PlanePlan.terms)
+
+
+def _joined(parts: list[tuple[PlanePlan, Array]], process: Process) -> Array:
+    values = [_terms(plan, process)[: len(places)] for plan, places in parts]
+    return namespace(values).concatenate(values)
 
 
 def _require_noise(pairs: Pairs) -> None:
