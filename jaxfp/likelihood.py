@@ -71,8 +71,10 @@ def without(feature: str, observation: Observation, model: Model) -> Observation
     """For the same model once its noise or its jumps are switched off."""
     how, record = Method(initial=observation.how.initial), observation.record
     left = (model.features & observation.features) - {feature}
-    rows = FILTERS[1:2] if "noise" in left else TRANSITIONS
-    return _observing(first_to_serve(rows, model, left, how, record)(record, how))
+    # A filter on nodes needs the measurement's error, and else serves best.
+    measured = bool(left & {"noise", "measurement"})
+    filters = FILTERS[1:2] * measured + [row for row in FILTERS if row.name != "fokker-planck"]
+    return _observing(first_to_serve(TRANSITIONS + filters, model, left, how, record)(record, how))
 
 
 def _observing(solver: Solver) -> Observation:
@@ -203,7 +205,7 @@ def log_density(
     """log p(x1 | x0) after the time dt, elementwise; differentiable in all but the model.
 
     In d dimensions the last axis of x1 and x0 holds the d variables. This is the density of the
-    whole state itself, without measurement noise or averaging.
+    whole state itself, without a measurement, averaging or the start x0= of the model.
 
     Args:
         model, params: The equation and its parameters.
@@ -222,6 +224,13 @@ def log_density(
         -1.419
     """
     process = Process(model, params)
+    if model.random:
+        raise ModelError(
+            "With random effects a step's density depends on the series' own values. Give those "
+            "to model.replace(random=None, correlated=False), or use fit.score for whole series."
+        )
+    if model.jumps and model.dim > 1:
+        raise ModelError("log_density takes jumps in one dimension only. Use fit.score.")
     x1, x0, dt = as_states(process, x1), as_states(process, x0), _as_array(dt)
     if not is_traced(dt) and not ((dt > 0) & np.isfinite(dt)).all():
         raise DataError("dt must be positive and finite.")

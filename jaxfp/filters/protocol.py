@@ -43,7 +43,7 @@ class Observation(Solver, ABC):
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
         """The whole loss."""
 
-    def row_terms(self, process: Process, level: int) -> RowTerms:
+    def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
         """Laid out for parameters within `reach` of these."""
         raise NotImplementedError
 

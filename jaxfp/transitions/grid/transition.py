@@ -89,8 +89,7 @@ class GridTransition(Transition):
         if opened := self._opened(process):
             return Partial(_on_line, opened[0].terms(opened[1], level), opened[1])
         grid, pairs = self._grid(process, level), self.record.pairs()
-        given = grid, self._lag_grid, pairs.x1, pairs.x0, pairs.lag
-        return Partial(_terms, samples_for(process, grid), given)
+        return Partial(_terms, grid, self._lag_grid, samples_for(process, grid), pairs[:3])
 
     def distribution(self, process: Process) -> np.ndarray:
         if opened := self._opened(process):
@@ -132,9 +131,11 @@ def _on_line(terms: Terms, line: Process, process: Process) -> Any:
     return terms(line.at(process.vector))
 
 
-def _terms(samples: Samples | None, given: tuple, process: Process) -> Any:
-    values = tabulate(process, given[0].nodes) if samples is None else mollified(process, samples)
-    return on_grid(process, *given, values)
+def _terms(
+    grid: Grid, lags: LagGrid, samples: Samples | None, pairs: tuple, process: Process
+) -> Any:
+    values = tabulate(process, grid.nodes) if samples is None else mollified(process, samples)
+    return on_grid(process, grid, lags, pairs[1], pairs[0], pairs[2], values)
 
 
 class BinnedTransition(Transition):

@@ -44,7 +44,7 @@ class JumpTransition(Transition):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        if model.jumps is None:
+        if model.jumps is None or model.dim > 1:
             return NOT_MINE
         if how.initial == "stationary":
             return "With jumps the likelihood takes no first value. Use initial='conditional'."

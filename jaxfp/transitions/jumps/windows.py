@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import epsilon, power_of_two
+from jaxfp.numerics.arrays import epsilon, namespace, power_of_two
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.interpolation import POINTS
 from jaxfp.transitions.jump_terms import jumps_of, terms_at
@@ -42,7 +42,7 @@ class Stacks(NamedTuple):
 
     @property
     def nodes(self) -> np.ndarray:
-        return np.concatenate([np.ravel(kind.nodes) for kind in self.kinds])
+        return namespace(self).concatenate([kind.nodes.ravel() for kind in self.kinds])
 
     def solve(self, terms: jax.Array) -> list[jax.Array]:
         """`log_parts` for each kind, from the terms at `nodes`."""
