@@ -1,4 +1,4 @@
-"""What the Kalman and the cubature filter share: both hold the moments of the state at each row."""
+"""What filters share that are searched by their own innovations, and those that hold moments."""
 
 from abc import abstractmethod
 from typing import Any
@@ -14,7 +14,7 @@ from jaxfp.filters.information import Innovations, Sensitivity, sensitivity
 from jaxfp.filters.linearisation import TypicalRows, probes_of
 from jaxfp.filters.protocol import Filter, Guarded, Traced, require_probability
 from jaxfp.filters.smoothing import smoothed
-from jaxfp.filters.steps import Steps, with_traced
+from jaxfp.filters.steps import Steps, steps_of, with_traced
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
@@ -37,17 +37,57 @@ class FilterPlan(Plan):
     def in_order(self, process: Process, joint: bool = False) -> Any:
         place = np.asarray(self.place)
         found = jax.device_get(self.run(process, joint))
-        return type(found)(*(a.reshape(*a.shape[:-2], -1)[..., place] for a in found))
+        return jax.tree.map(lambda a: a.reshape(*a.shape[:-2], -1)[..., place], found)
 
 
 def free_of(process: Process) -> np.ndarray:
     return limits_of(process.model, process.layout, process.vector).free
 
 
-class GaussianFilter(Filter):
-    features = frozenset({"hidden", "averaged", "noise", "forcing"})
+class SampledFilter(Filter):
+    """One whose starts and metric come from its own innovations on a part of the record."""
+
+    surrogate = "starts.innovations:FilterSurrogate"
     sample = 2048  # rows on which starts are compared and the metric is measured
     rounds = 1  # of the statistical linearisation
+
+    @abstractmethod
+    def sampled(self, process: Process, size: int) -> Innovations:
+        """Of so many rows of the record, roughly, for parameters that may be anything."""
+
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
+        return steps_of(model, record, divide=False, ends=ends)
+
+    def known(self, process: Process) -> tuple[int, ...]:
+        """The variable in each row of the probes."""
+        return process.model.observed
+
+    def links(self, process: Process) -> Links:
+        return (Link(),) * process.dim
+
+    def linked(self, process: Process, steps: Steps) -> np.ndarray:
+        """Rough states for the values, in the coordinates of `links`."""
+        return steps.value
+
+    @property
+    def step_sizes(self) -> np.ndarray:
+        x0, x1 = self.record.extent.sample[:2]
+        return self._once("step_sizes", lambda: np.sqrt(np.mean((x1 - x0) ** 2, 0)).reshape(-1))
+
+    def probes(self, process: Process) -> TypicalRows:
+        steps = self._steps(process)
+        return self._once("probes", lambda: probes_of(steps, self.linked(process, steps)))
+
+    def sensitivity(self, process: Process) -> Sensitivity:
+        probes, links, known = self.probes(process), self.links(process), self.known(process)
+        return jax.device_get(sensitivity(process, probes, links, known, self.rounds))
+
+    def _steps(self, process: Process) -> Steps:
+        return self._once("steps", lambda: self.steps(process.model, self.record))
+
+
+class GaussianFilter(SampledFilter):
+    features = frozenset({"hidden", "averaged", "noise", "forcing"})
     tolerated_share = 0.0  # of partial rows, which a solver for whole rows may drop
 
     @classmethod
@@ -60,23 +100,8 @@ class GaussianFilter(Filter):
         return NOT_MINE
 
     @abstractmethod
-    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps: ...
-
-    @abstractmethod
     def lay_out(self, process: Process, steps: Steps, level: int) -> FilterPlan:
         """Level -1 is the roughest, for a search in which the parameters may be anything."""
-
-    def links(self, process: Process) -> Links:
-        return (Link(),) * process.dim
-
-    def linked(self, process: Process, steps: Steps) -> np.ndarray:
-        """The values in the coordinates of `links`."""
-        return steps.value
-
-    @property
-    def step_sizes(self) -> np.ndarray:
-        x0, x1 = self.record.extent.sample[:2]
-        return self._once("step_sizes", lambda: np.sqrt(np.mean((x1 - x0) ** 2, 0)).reshape(-1))
 
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Any:
         """For traced values, the resolution and the places of missing ones stay the record's."""
@@ -122,26 +147,13 @@ class GaussianFilter(Filter):
         return self._states(process, mean[:, None] + draws @ root.swapaxes(1, 2))
 
     def sampled(self, process: Process, size: int) -> Innovations:
-        """The innovations of so many rows of the record, on the roughest level."""
-
         def laid_out() -> FilterPlan:
             return on_device(self.lay_out(process, self._steps(process).excerpt(size), -1))
 
         return self._once(("sampled", size), laid_out).in_order(process)
 
-    def probes(self, process: Process) -> TypicalRows:
-        steps = self._steps(process)
-        return self._once("probes", lambda: probes_of(steps, self.linked(process, steps)))
-
-    def sensitivity(self, process: Process) -> Sensitivity:
-        links = self.links(process)
-        return jax.device_get(sensitivity(process, self.probes(process), links, self.rounds))
-
     def _first_law(self, process: Process) -> FirstLaw:
         return self._once("first law", lambda: first_law(process, self.how.initial))
-
-    def _steps(self, process: Process) -> Steps:
-        return self._once("steps", lambda: self.steps(process.model, self.record))
 
     def _smoothed(self, process: Process) -> Normal:
         """For each row of the record, with the rows first."""

@@ -13,20 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.filters.coordinates import Links
-from jaxfp.filters.linearisation import (
-    TypicalRows,
-    hidden_variables,
-    linearise,
-    linked_coefficients,
-)
+from jaxfp.filters.linearisation import TypicalRows, linearise, linked_coefficients
+from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import RANK, Array
+from jaxfp.numerics.arrays import RANK, ROUNDING, Array
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions import linear
 
 _STEP = 1e-4
 _UNIT = 1.7  # the reach of a uniform law of about unit variance
 _LEAST = 1e-6  # variance of a step, beside that of the variable, for one that has no noise
+_RARE = 0.01  # jumps in a lag
+_FEW_ROWS = 10  # spreads of a variable, by which its start changes the whole record
 FLOOR = 0.1  # the weight of the coefficients beside Fisher's information
 
 
@@ -34,7 +32,7 @@ class Innovations(NamedTuple):
     """Of each step. All but the first have a row for each column, given the columns before it."""
 
     log_p: Any
-    z: Any  # the value, in standard deviations from its prediction
+    z: Any  # the value, in standard deviations from its prediction; None if that is far from normal
     log_scale: Any  # the logarithm of that standard deviation
     uniform: Any  # the probability integral transform; NaN where there is no value
 
@@ -64,16 +62,47 @@ def terms_at(process: Process, links: Links, states: Array, forcing: Array) -> t
     return jax.vmap(at, 1, -1)(states, forcing)
 
 
-def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: int) -> Sensitivity:
+def other_terms(process: Process, links: Links, states: Array, forcing: Array) -> jax.Array:
+    """The arguments of the jumps and of any measurement law, then x0: (terms, states)."""
+    model = process.model
+
+    def at(z: Array, forcing: Array) -> jax.Array:
+        x = jnp.stack([link.inverse(value) for link, value in zip(links, z, strict=True)])
+        frozen, x = process.frozen(forcing[0], forcing[1:]), x if len(x) > 1 else x[0]
+        laws = frozen.law_terms(x) if "measurement" in model.features else ()
+        found = [value for terms in (frozen.jump_terms(x), *laws) for value in terms.values()]
+        if any(m.law == "function" for m in model.measurement):  # which shows no arguments
+            found += list(jnp.arcsinh(process.vector))
+        found += [links[k](frozen.start()[k]) for k in started(model)]
+        return jnp.array(found, z.dtype)
+
+    return jax.vmap(at, 1, -1)(states, forcing)
+
+
+def started(model: Model) -> list[int]:
+    return [k for k, name in enumerate(model.state) if name in model.x0]
+
+
+def _other_weights(process: Process, values: Array, probes: TypicalRows, spread: Array) -> Any:
+    """A term changes by one when it moves by its spread over the states, or else by its size."""
+    model, varying = process.model, values.std(axis=1)
+    size = jnp.where(varying > ROUNDING * abs(values.mean(axis=1)), varying, abs(values).max(axis=1))
+    if model.jumps is not None:
+        sizes = slice(1, len(model.jumps.terms))
+        size = size.at[0].max(_RARE / probes.lag).at[sizes].max(size[sizes][-1])
+    if first := started(model):  # it acts on a few rows only
+        size = size.at[-len(first) :].max(_FEW_ROWS * spread[np.array(first)])
+    return jnp.broadcast_to(1 / jnp.where(size > 0, size, 1)[:, None], values.shape)
+
+
+def _sensitivity(
+    process: Process, probes: TypicalRows, links: Links, known: tuple[int, ...], rounds: int
+) -> Sensitivity:
     model, count = process.model, probes.seen.shape[1]
-    hidden, observed = np.array(hidden_variables(model), int), np.array(model.observed)
-    table, seen = (
-        jnp.append(probes.lag, probes.forcing[:, 0])[:, None],
-        np.isin(range(model.dim), observed),
-    )
-    near = linearise(
-        process, links, probes, table, np.array([seen & False, seen, seen | True]), rounds
-    )
+    observed, seen = np.array(known), np.isin(range(model.dim), known)
+    table, hidden = jnp.append(probes.lag, probes.forcing[:, 0])[:, None], np.flatnonzero(~seen)
+    flat = np.array([seen & False, seen, seen | True])
+    near = linearise(process, links, probes, table, flat, rounds, known)
     draws = np.random.default_rng(0).uniform(-_UNIT, _UNIT, (len(hidden), count))
     states = jnp.zeros((model.dim, count)).at[observed].set(probes.seen)
     states = states.at[hidden].set(near.centre[hidden] + near.spread[hidden] * draws)
@@ -85,15 +114,20 @@ def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: in
 
     def terms(vector: Array) -> Any:
         at = process.at(vector)
-        parts = *terms_at(at, links, states, probes.forcing), at.exposure()
-        return (jnp.concatenate([part.ravel() for part in parts]),) * 2
+        others = other_terms(at, links, states, probes.forcing)
+        parts = others, *terms_at(at, links, states, probes.forcing), at.exposure()
+        values = jnp.concatenate([part.ravel() for part in parts])
+        return values, (values, others)
 
-    slopes, values = jax.jacfwd(terms, has_aux=True)(process.vector)
+    slopes, (values, others) = jax.jacfwd(terms, has_aux=True)(process.vector)
     # A lag of many relaxation times shows less of the coefficients than its length suggests.
     time = probes.lag / (1 + jnp.abs(jnp.diagonal(near.equation.matrix[..., 0])))
-    sizes = [links[k].derivatives(links[k].inverse(states[k]))[0] / scales[k] for k in observed]
+    sizes = [
+        links[k].derivatives(links[k].inverse(states[k]))[0] / scales[k] for k in model.observed
+    ]
     pair = jnp.sqrt(time) / scales
     parts = (
+        _other_weights(process, others, probes, near.spread[:, 0]),
         (time / scales)[:, None] * np.ones(count),
         (pair * pair[:, None])[..., None] * np.ones(count),
         jnp.stack([size * np.ones(count) for size in sizes]),
@@ -102,7 +136,7 @@ def _sensitivity(process: Process, probes: TypicalRows, links: Links, rounds: in
     return Sensitivity(states, scales, transition, values, slopes, weights)
 
 
-sensitivity = quick_jit(_sensitivity, static=(2, 3))
+sensitivity = quick_jit(_sensitivity, static=(2, 3, 4))
 
 
 class FisherInformation(NamedTuple):
@@ -133,16 +167,19 @@ def information(
     central: bool = False,
 ) -> FisherInformation:
     (basis, inverse), here = whitened(known, free), run(vector)
-    columns, score = np.zeros((2 * here.z.size, len(inverse))), np.zeros(len(inverse))
+    normal, score = here.z is not None, np.zeros(len(inverse))
+    columns = np.zeros((2 * here.z.size if normal else len(here.log_p), len(inverse)))
     for k, direction in enumerate(basis.T):
         changes: list[Any] = []
         for step in (_STEP, -_STEP):  # one side may lie beyond a bound
             if (central or not changes) and np.isfinite(
                 (there := run(vector + step * direction)).log_p
             ).all():
-                changes.append([(a - b) / step for a, b in zip(there[:3], here[:3], strict=True)])
+                changes.append([(there[j] - here[j]) / step for j in range(3 if normal else 1)])
         if changes:
-            log_p, z, scale = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
-            columns[:, k], score[k] = np.append(z + here.z * scale, 2**0.5 * scale), log_p.mean()
+            log_p, *rest = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
+            # For any other law, the outer product of the scores stands for the information.
+            parts = [rest[0] + here.z * rest[1], 2**0.5 * rest[1]] if normal else [log_p - log_p.mean()]
+            columns[:, k], score[k] = np.ravel(parts), log_p.mean()
     root: Any = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
     return FisherInformation(basis, inverse, root, score)

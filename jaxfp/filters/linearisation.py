@@ -85,14 +85,16 @@ def linearise(
     table: Array,
     flat: np.ndarray,
     rounds: int,
+    known: tuple[int, ...],
 ) -> Linearisation:
-    """`table` has rows for the lag, time and inputs. `flat` is as in `FirstLaw`.
+    """`table` has rows for the lag, time and inputs. `flat` is as in `FirstLaw`, and `known`
+    names the variable in each row of the probes.
 
     A hidden variable that starts flat is put where it explains the mean step of the seen ones,
     and spread so as to explain their typical step.
     """
-    model, d, seen = process.model, process.dim, probes.seen[:, :-_EXTREMES]
-    hidden, observed = hidden_variables(model), np.array(model.observed)
+    d, seen = process.dim, probes.seen[:, :-_EXTREMES]
+    hidden, observed = [k for k in range(d) if k not in known], np.array(known)
     corners = _corners(len(hidden))
     offsets = np.zeros((d, corners.shape[1]))
     offsets[hidden] = corners
@@ -117,10 +119,10 @@ def linearise(
         centre, spread = law
         equation = jax.vmap(regress, 1, -1)(centre, spread, table)
         limit, held = linear.long_run(equation, flat)
-        explained = _explaining_move(equation, centre, model.observed, probes, held & is_hidden)
+        explained = _explaining_move(equation, centre, known, probes, held & is_hidden)
         move = apply(limit.matrix, centre) + limit.offset - centre + explained
         move = jnp.where(bounded, jnp.clip(move, -_LONGEST_MOVE, _LONGEST_MOVE), move)
-        visible = linear.visible_change(equation.matrix, model.observed, probes.size)
+        visible = linear.visible_change(equation.matrix, known, probes.size)
         variance = diagonal(limit.covariance) + held * visible**2
         halfway = (spread**2 * (variance + _NARROWEST * spread**2)) ** 0.25
         spread = jnp.where(is_hidden, halfway, spread)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.filters.coordinates import Links
-from jaxfp.filters.gaussian import GaussianFilter
-from jaxfp.filters.information import terms_at
+from jaxfp.filters.gaussian import SampledFilter
+from jaxfp.filters.information import other_terms, started, terms_at
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.protocol import Observation
 from jaxfp.inference.loss import within
@@ -28,7 +28,8 @@ _MISFIT, _INVOLVED = 1e-5, 1e-4  # shares of a change: left by the differences; 
 
 
 def symmetries(observation: Observation, process: Process, limits: Limits) -> tuple[str, ...]:
-    assert isinstance(observation, GaussianFilter)
+    if not isinstance(observation, SampledFilter):
+        return ()
     links, known = observation.links(process), observation.sensitivity(process)
     forcing = observation.probes(process).forcing
     names, notes = np.array(process.layout.names), []
@@ -79,5 +80,11 @@ def _moved(
     """The terms, as `Sensitivity.values` lists them, of the process factor * z + shift."""
     before = (states - shift[:, None]) / factor[:, None]
     drift, diffusion, noise = terms_at(process, links, before, forcing)
+    others, model = other_terms(process, links, before, forcing), process.model
+    for row, k in enumerate(first := started(model)):
+        others = others.at[row - len(first)].multiply(factor[k]).at[row - len(first)].add(shift[k])
+    if model.jumps is not None and not model.jumps.relative:
+        sizes = [row for row, (name, _) in enumerate(model.jumps.terms) if name not in ("rate", "p")]
+        others = others.at[np.array(sizes)].multiply(factor[model.jumping])
     parts = drift * factor[:, None], diffusion * jnp.outer(factor, factor)[..., None], noise
-    return jnp.concatenate([part.ravel() for part in (*parts, process.exposure())])
+    return jnp.concatenate([part.ravel() for part in (others, *parts, process.exposure())])

@@ -28,16 +28,23 @@ def nested_model(problem: Problem, optimum: Optimum) -> Nested | None:
     return found or (None if problem.process.model.is_markov else _without_noise(problem, optimum))
 
 
+def _separate(problem: Problem, feature: str) -> str | None:
+    """The feature, if the model without it is left to another solver."""
+    plain = problem.process.model.features <= {"noise", "jumps"}
+    return feature if plain and "hidden" not in problem.observation.features else None
+
+
 def _without_jumps(problem: Problem, point: Point) -> Nested | None:
     """If they gain no more than chance would give them."""
     surrogate: Any = problem.surrogate
     null = surrogate.null(problem.process.at(point.vector), problem.limits)
     if null is None or null.rough_gain > 5 * null.chance + _ROUGH * problem.count:
         return None
-    plain = problem.nested(null.nested())
+    found = null.nested()._replace(lacks=_separate(problem, "jumps"))
+    plain = problem.nested(found)
     vector = converge(plain, null.process.vector, 0, _STEPS).point.vector
     gain = problem.gain(plain.point(vector, 1), point)
-    return null.nested() if gain < null.chance else None
+    return found if gain < null.chance else None
 
 
 def _without_noise(problem: Problem, optimum: Optimum) -> Nested | None:
@@ -66,7 +73,7 @@ def _without_noise(problem: Problem, optimum: Optimum) -> Nested | None:
     what = " and the ".join(np.array(["diffusion", "measurement noise"])[lost])
     names = ", ".join(np.array(problem.process.layout.names)[pinned])
     note = f"The {what} {names} is at zero, so this is the fit without it."
-    lacks = None if "hidden" in problem.observation.features else "noise"
+    lacks = _separate(problem, "noise")
     found = Nested(problem.process.at(np.where(pinned, 0.0, vector)), pinned, note, lacks)
     return None if optimum.failure and not lacks and _rises_inwards(problem, found) else found
 

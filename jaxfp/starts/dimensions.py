@@ -7,7 +7,8 @@ sizes of the parameters and of the hidden variables, which are solved by least s
 
 import numpy as np
 
-from jaxfp.model.formula import Tree
+from jaxfp.model.formula import Formula, Tree
+from jaxfp.model.measurement import Measurement
 from jaxfp.model.model import Model
 from jaxfp.model.terms import Formulas
 from jaxfp.numerics.arrays import ROUNDING
@@ -17,6 +18,8 @@ _POWERS = {"neg": 1, "abs": 1, "sqrt": 0.5, "cbrt": 1 / 3, "sign": 0}
 # Typical shares: of a number, in what is taken from it, as in sqrt(1 - rho^2); of a variable's
 # noise, in its coupling to another's; of a step, in the measurement error; of the lag, exposed.
 _TAKEN, _COUPLING, _ERROR, _EXPOSURE = 0.2, 0.1, 0.3, 0.7
+_OFTEN, _JUMP = 0.05, 2.0  # jumps in a lag, and one jump beside a typical step
+_SHAPES = {"df": 5.0, "size": 5.0, "p": 0.5}
 _ARGUMENT = 0.3  # the weight of the equation for a function's argument, which is the least sure
 
 
@@ -25,11 +28,13 @@ def sizes_of(
     known: dict[str, float],
     changes: dict[str, float],
     steps: dict[str, float],
+    columns: tuple[np.ndarray, np.ndarray],
     time: float,
     lag: float,
 ) -> dict[str, float]:
     """`known` has the sizes of the seen variables, the inputs and any parameters. The seen
-    variables move by `changes` in `time`, and by `steps` in `lag`."""
+    variables move by `changes` in `time`, and by `steps` in `lag`. `columns` holds the size of
+    each column's values, and of its steps."""
     unknown = [name for name in (*model.names, *model.state) if name not in known]
     axes, equations = np.eye(len(unknown) + 1), []
 
@@ -77,13 +82,34 @@ def sizes_of(
             i, j = (index[0], index[-1]) if index else (model.observed[0],) * 2
             wanted = noises[i] if model.uses_sigma else noises[i] + noises[j] - number(2)
             require(formula.tree, wanted + number(1 if i == j else _COUPLING))
-    for formula, k in zip(formulas_of(model.noise), model.observed, strict=False):
-        require(formula.tree, number(_ERROR * steps[model.state[k]]))
+    for law, level, step in zip(model.measurement, *columns, strict=False):
+        error = _ERROR * step / (level if law.law == "lognormal" else 1)
+        typical = {"mean": level, "median": level, "sd": error, **_SHAPES}
+        for name, term in law.terms:
+            for formula in formulas_of(term) if name in typical else ():
+                require(formula.tree, number(typical[name]))
+    for name, term in model.x0.items():
+        for formula in formulas_of(term):
+            require(formula.tree, size(name))
+    if (jumps := model.jumps) is not None:
+        jump = noises[model.jumping] + number(_JUMP * lag**0.5)
+        jump -= size(model.state[model.jumping]) * jumps.relative
+        shapes = {"rate": number(_OFTEN / lag), "p": number(_SHAPES["p"])}
+        shapes |= {"mean": jump + number(_TAKEN)} if jumps.law == "normal" else {}
+        for name, term in jumps.terms:
+            for formula in formulas_of(term):
+                require(formula.tree, shapes.get(name, jump))
     for formula in formulas_of(model.averaged):
         require(formula.tree, number(_EXPOSURE))
     table = np.reshape(equations, (-1, len(axes)))
     logs = np.linalg.lstsq(table[:, :-1], -table[:, -1], rcond=ROUNDING)[0]
     return {n: float(np.exp(v)) for n, v in zip(unknown, logs, strict=True) if n in model.names}
+
+
+def located(law: Measurement) -> list[Formula]:
+    """The formula by which the state places the law, unless that is the variable itself."""
+    terms = [term for name, term in law.terms if name in ("mean", "median", "p")]
+    return [formula for formula in formulas_of(*terms) if not isinstance(formula.tree, str)]
 
 
 def _is_offset(tree: tuple[Tree, ...], model: Model) -> bool:

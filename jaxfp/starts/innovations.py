@@ -6,12 +6,13 @@ is varied about the best, and the leaders take a few steps of Fisher's scoring.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
-from jaxfp.filters.gaussian import GaussianFilter, free_of
+from jaxfp.filters.gaussian import SampledFilter, free_of
 from jaxfp.filters.information import FLOOR, FisherInformation, Innovations, information
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
@@ -19,12 +20,12 @@ from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import Array
-from jaxfp.starts.dimensions import sizes_of
+from jaxfp.starts.dimensions import located, sizes_of
 from jaxfp.starts.euler import EulerSurrogate, given_values
-from jaxfp.starts.formulas import formulas_of, inner_names, names_in
+from jaxfp.starts.formulas import arguments_of, formulas_of, inner_names, names_in, terms_of
 from jaxfp.starts.periodogram import peak_rates, waves
 from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring
-from jaxfp.starts.surrogate import Proposal, Surrogate
+from jaxfp.starts.surrogate import NoJumps, Proposal, Surrogate
 
 _SPANS = (1, 3, 10, 30, 100)  # time scales that are tried, in rows
 _FACTORS = (-1, 0.02, 0.3, 3, 20)  # by which one parameter at a time is varied
@@ -45,7 +46,7 @@ _WEAK, _UNSEEN = (
 class FilterSurrogate(Surrogate):
     """The filter's own innovations, on its roughest level and a part of the record."""
 
-    filter: GaussianFilter = field(kw_only=True)
+    filter: SampledFilter = field(kw_only=True)
     tick: Callable[[], object] = field(kw_only=True)  # before each run; by raising it ends a search
     _latest: dict[bytes, np.ndarray] = field(default_factory=dict, init=False)
 
@@ -93,6 +94,19 @@ class FilterSurrogate(Surrogate):
         # Doubling leads away from the saddle at which a variable has no noise.
         return by_scoring(evaluate, process, limits, 25, _GAIN, _APPROACH, _TRIALS, doubling=True)
 
+    def null(self, process: Process, limits: Limits) -> NoJumps | None:
+        """None unless setting the jumps' own parameters to zero makes their rate vanish."""
+        model: Any = process.model
+        own = [term for _, term in model.jumps.terms]
+        shared = names_in(formulas_of(*(t for t in model.terms if all(t is not u for u in own))))
+        pinned = limits.free & np.isin(process.layout.names, [*names_in(formulas_of(*own)) - shared])
+        off = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
+        if self.coefficients(off)[0] or not self.admits(off):
+            return None
+        loss, off = self.fit(off, limits.pin(pinned, off.vector[pinned]))
+        rows = min(self.record.n_transitions, self.filter.sample)
+        return NoJumps(off, pinned, (loss - self.loss(process)) * rows)
+
     def coefficients(self, process: Process) -> np.ndarray:
         return np.asarray(self.filter.sensitivity(process).values)
 
@@ -119,7 +133,7 @@ class FilterSurrogate(Surrogate):
         found = self.information(process, free, thorough=False)
         _, values, turn = np.linalg.svd(found.root)
         shown = np.ones(len(values), dtype=bool)
-        if process.model.columns < process.dim and (values < _WEAK).any():
+        if len(set(process.model.observed)) < process.dim and (values < _WEAK).any():
             found = self.information(process, free, thorough=True)
             _, values, turn = np.linalg.svd(found.root)
             shown = values > _UNSEEN
@@ -177,7 +191,7 @@ def _inside(vector: np.ndarray, limits: Limits) -> np.ndarray:
 
 def _euler(record: Record, process: Process, limits: Limits) -> Process | None:
     """The estimate that takes the values for the state, if they show all of it."""
-    if "hidden" in process.model.features or is_singular(process.model):
+    if process.model.features & {"hidden", "measurement"} or is_singular(process.model):
         return None
     try:
         naive = EulerSurrogate(process, record).minima(process, limits).naive
@@ -198,13 +212,20 @@ def _bases(
     known |= {name: float(np.std(u) or np.mean(u)) for name, u in record.inputs.items()}
     known |= {model.time: float(np.nanstd(record.clock()) or lag)} if model.time else {}
     known |= {name: process.params[name] for name in model.names if name in model.fixed}
+    columns = np.sqrt(np.nanmean(values**2, axis=0)), steps
+    # A variable that is seen through a formula has a size of its own.
+    indirect = {model.state[k] for k, m in zip(model.observed, model.measurement) if located(m)}
+    known = {name: size for name, size in known.items() if name not in indirect}
     given = given_values(process) if model.unknown else {}
     if not model.unknown:
         yield process.vector
     for turn, span in enumerate(_SPANS if model.formulas else ()):
         moved = np.minimum(steps * span**_GROWTH, spread)
-        far, near = (dict(zip(seen, column, strict=True)) for column in (moved, steps))
-        found = sizes_of(model, known | given, far, near, time=span * lag, lag=lag)
+        far, near = (
+            {name: v for name, v in zip(seen, column, strict=True) if name not in indirect}
+            for column in (moved, steps)
+        )
+        found = sizes_of(model, known | given, far, near, columns, span * lag, lag)
         found |= {name: options[0] for name, options in special.items() if name not in given}
         vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
         yield vector
@@ -221,7 +242,9 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
     rate = np.mean((pairs.x1.reshape(x.shape)[:, 0] - x[:, 0]) ** 2 / pairs.lag)
     for formula in model.formulas:
         for k, state in enumerate(model.state):
-            if k in model.observed:
+            if k in model.observed and model.measurement and located(model.measurement[model.observed.index(k)]):
+                levels = np.array([np.log(abs(x[:, 0].mean()) or 1), x[:, 0].mean(), *_PLAIN])
+            elif k in model.observed:
                 levels = np.quantile(x[:, model.observed.index(k)], _QUANTILES)
             elif state in inner_names(model.formulas):
                 # A volatility or a variance, or its logarithm.
@@ -229,8 +252,17 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
             else:
                 continue
             special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}
+    for j, law in enumerate(model.measurement):
+        for formula in located(law):  # a constant that is added inside exp, as in a link function
+            for argument in arguments_of(formula.tree, ["exp"]):
+                names = [t for t, _ in terms_of(argument) if t in model.names and argument != t]
+                level = np.log(abs(x[:, j].mean()) or 1)
+                special |= {str(name): [level, 0.1, -1.0] for name in names[:1]}
+    for name, term in model.x0.items():
+        if (k := model.state.index(name)) in model.observed and isinstance(term.given, str):
+            special[term.given] = [np.median(x[pairs.first | (not pairs.first.any()), model.observed.index(k)])]
     if periodic := [wave for wave in waves(model) if wave.rates]:
-        seen = [model.state[k] for k in model.observed]
+        seen = [f"_{j}" for j in range(model.columns)]
         plain = Process(Model(_zero, _zero, state=seen, time=model.time, inputs=model.inputs), {})
         for wave in periodic:
             for frequency in peak_rates(plain, record, wave)[:2]:

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
@@ -17,7 +15,7 @@ from jaxfp.starts.euler import EulerSurrogate
 from jaxfp.starts.formulas import formulas_of, names_in
 from jaxfp.starts.jumps import Split, jump_guesses, split_steps, with_jump_terms
 from jaxfp.starts.mixture import SIZE, Mixture, approximate_total, mixture_of
-from jaxfp.starts.surrogate import Nested, Proposal, Surrogate
+from jaxfp.starts.surrogate import NoJumps, Proposal, Surrogate
 from jaxfp.transitions.jump_terms import (
     check_terms,
     check_wall,
@@ -32,30 +30,6 @@ _DENSEST = 24  # jumps in a typical lag, beyond which their sum is as good as no
 REPEATS = 0.002  # the share of steps of zero from which values count as rounded
 _COLLAPSED = 1e-5  # of the D2 of the ordinary steps
 _DISTINCT = 0.3, 0.01  # another maximum is tried if so far off in the metric, and so near in loss
-_FALSE_ALARM = 0.01  # the share of records without jumps that may be found to have them
-
-
-class NoJumps(NamedTuple):
-    """The model with its jumps switched off, near its best parameters."""
-
-    process: Process
-    pinned: np.ndarray
-    rough_gain: float  # of the log-likelihood by the jumps, in the mixture approximation
-
-    @property
-    def chance(self) -> float:
-        """The critical gain of the likelihood-ratio test.
-
-        The sizes mean nothing at a rate of zero, for which one degree of freedom is added.
-        """
-        return scipy.special.chdtri(self.pinned.sum() + 1, _FALSE_ALARM) / 2
-
-    def nested(self) -> Nested:
-        note = (
-            f"The record shows no jumps: they raise the log-likelihood by less than "
-            f"{self.chance:.1f}, which chance alone can give. This is the fit without them."
-        )
-        return Nested(self.process, self.pinned, note, "jumps")
 
 
 def check_repeats(pairs: Pairs) -> None:

@@ -1,6 +1,7 @@
 """The surrogate that suits an observation. Each is imported when it is first asked."""
 
 from collections.abc import Callable
+from pkgutil import resolve_name
 
 from jaxfp.filters.protocol import Observation
 from jaxfp.model.process import Process
@@ -13,10 +14,8 @@ def surrogate_for(
 ) -> Surrogate:
     arguments = process, observation.record, observation.how
     features = observation.features & process.model.features
-    if "hidden" in observation.features:
-        from jaxfp.starts.innovations import FilterSurrogate
-
-        return FilterSurrogate(*arguments, filter=observation, tick=tick)  # type: ignore[arg-type]
+    if own := getattr(observation, "surrogate", None):
+        return resolve_name(f"jaxfp.{own}")(*arguments, filter=observation, tick=tick)
     if features == {"noise", "jumps"}:
         from jaxfp.starts.noisy_jumps import NoisyJumpSurrogate
 

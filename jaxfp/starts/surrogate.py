@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from jaxfp.data.record import Record
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.transitions.protocol import Method
 
+_FALSE_ALARM = 0.01  # the share of records without jumps that may be found to have them
 # From coordinates to the parameters and their Jacobian, or None if there are none. At the
 # parameters that it was made for, it is the identity to first order.
 Reparametrisation = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray] | None]
@@ -24,6 +26,29 @@ class Nested(NamedTuple):
     pinned: np.ndarray  # the parameters of that part
     note: str
     lacks: str | None = None  # that feature, if what is left has a solver of its own
+
+
+class NoJumps(NamedTuple):
+    """The model with its jumps switched off, near its best parameters."""
+
+    process: Process
+    pinned: np.ndarray
+    rough_gain: float  # of the log-likelihood by the jumps, in the mixture approximation
+
+    @property
+    def chance(self) -> float:
+        """The critical gain of the likelihood-ratio test.
+
+        The sizes mean nothing at a rate of zero, for which one degree of freedom is added.
+        """
+        return scipy.special.chdtri(self.pinned.sum() + 1, _FALSE_ALARM) / 2
+
+    def nested(self) -> Nested:
+        note = (
+            f"The record shows no jumps: they raise the log-likelihood by less than "
+            f"{self.chance:.1f}, which chance alone can give. This is the fit without them."
+        )
+        return Nested(self.process, self.pinned, note, "jumps")
 
 
 class Proposal(NamedTuple):

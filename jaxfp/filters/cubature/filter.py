@@ -154,7 +154,8 @@ class CubaturePlan(FilterPlan):
 def _linearise(
     process: Process, links: Links, probes: TypicalRows, table: jax.Array, flat: np.ndarray
 ) -> Linearisation:
-    near = linearise(process, links, probes, table.at[1].add(table[0]), flat, _ROUNDS)
+    table, seen = table.at[1].add(table[0]), process.model.observed
+    near = linearise(process, links, probes, table, flat, _ROUNDS, seen)
     return near._replace(held=near.held.astype(float))
 
 

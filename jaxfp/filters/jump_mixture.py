@@ -1,0 +1,99 @@
+"""The jumps within one lag as a finite mixture of normal laws.
+
+One jump is one of a few kinds: a time of Gauss's rule, and a normal part of the law of its size.
+A component of the mixture holds so many jumps of each kind, and so many further ones, whose sum is
+taken as normal with its true moments.
+"""
+
+import itertools
+from functools import cache
+from math import factorial, prod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxfp.numerics.arrays import Array
+
+RARE = 1e-30  # stands for no jumps, so that the logarithm is finite
+MOST_JUMPS = 24  # in a lag, on average
+_MOST_KINDS = 48  # that can be taken in pairs
+
+
+class Components(NamedTuple):
+    """A row for each."""
+
+    kinds: Any  # (components, kinds): the jumps of each kind
+    further: Any
+    total: Any
+    log_ways: Any  # the multinomial coefficient, over the factorial of the total
+
+    def log_chances(self, count: Array) -> jax.Array:
+        """Poisson's part, for an expected count whose first axis has length one."""
+        total = self.total.reshape(-1, *[1] * (count.ndim - 1))
+        return total * jnp.log(count + RARE) - count
+
+
+def components(kinds: int, count: float, level: int, skewed: bool) -> Components:
+    """Enough for an expected `count`. The last is the one without a jump."""
+    tail = special.pdtrc(np.arange(3 * MOST_JUMPS), min(count, MOST_JUMPS))
+    most = max(np.sum(tail > 10.0 ** (-3 - level)), level + 2)
+    most, rows = most + -most % (1 if most < 5 else 4), []
+    paired = level > 0 and kinds <= _MOST_KINDS // (2 if level == 1 else 1)
+    for total in range(most, -1, -1):
+        own = total if total <= 1 + paired else int(total <= level + 1 + skewed and level >= 0)
+        for chosen in itertools.combinations_with_replacement(range(kinds), own):
+            held = np.bincount(chosen, minlength=kinds) if own else np.zeros(kinds, int)
+            ways = factorial(own) / prod(map(factorial, held)) / factorial(total)
+            rows.append((held * 1.0, float(total - own), float(total), np.log(ways)))
+    return Components(*map(np.array, zip(*rows, strict=True)))
+
+
+def parts_of(law: str, level: int) -> int:
+    """The normal laws that stand for the size of a jump."""
+    return {"normal": 1, "exponential": 1, "double-exponential": 2}[law] * (
+        1 if law == "normal" else 6 + 2 * level
+    )
+
+
+def normal_parts(law: str, terms: dict[str, jax.Array], parts: int) -> tuple[Any, ...]:
+    """The weights, means and variances of those laws, for scalar terms."""
+    if law == "normal":
+        return jnp.ones(1), terms["mean"][None], terms["sd"][None] ** 2
+    sides = [(1.0, terms["mean"])] if law == "exponential" else [
+        (terms["p"], terms["up"]), (1 - terms["p"], -terms["down"])
+    ]
+    weight, mean, variance = jnp.array(_exponential(parts // len(sides)))
+    found = [(chance * weight, size * mean, size**2 * variance) for chance, size in sides]
+    return tuple(map(jnp.concatenate, zip(*found, strict=True)))
+
+
+@cache
+def _exponential(parts: int) -> np.ndarray:
+    """The nearest mixture to the exponential law of mean one, by expectation-maximisation."""
+    x = np.linspace(0, 5, 500)[1:, None] ** 2
+    mass, mean = np.exp(-x) * np.sqrt(x), np.geomspace(1 / parts, parts, parts)
+    weight, variance = mean * np.exp(-mean), (mean / 2) ** 2
+    for _ in range(200):
+        shares = np.log(weight / variance**0.5) - (x - mean) ** 2 / (2 * variance)
+        shares = mass * special.softmax(shares, axis=1)
+        weight = shares.sum(axis=0)
+        mean = (shares * x).sum(axis=0) / weight
+        variance = (shares * (x - mean) ** 2).sum(axis=0) / weight
+    return np.array([weight / weight.sum(), mean, variance])
+
+
+def compound(table: Components, chance: Array, mean: Array, covariance: Array) -> tuple[Any, ...]:
+    """From the kinds of one jump, along the last axis, to the components: the logarithm of each
+    one's chance beside Poisson's, its mean and its covariance."""
+    usual = (chance * mean).sum(axis=-1, keepdims=True)
+    spread = covariance + (mean - usual) * (mean - usual)[:, None]
+    spread = (chance * spread).sum(axis=-1, keepdims=True)
+
+    def held(values: Array) -> Any:
+        return (values[..., None, :] * table.kinds).sum(axis=-1)
+
+    log_chance = held(jnp.log(chance + RARE)) + table.log_ways
+    return log_chance, held(mean) + usual * table.further, held(covariance) + spread * table.further

@@ -1,0 +1,1 @@
+"""Hidden volatilities on nodes, and jumps, as a mixture of Kalman filters."""

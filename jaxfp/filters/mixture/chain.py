@@ -1,0 +1,287 @@
+"""A hidden variable on nodes, with its Fokker-Planck transition between them.
+
+The nodes are even in the Box-Cox transform z that makes the noise most nearly constant, and follow
+the stationary law as the parameters move it. On a grid `refinement` times finer, a chain hops with
+the true drift and variance. It is stepped from each node, with steps in which a third of the mass
+hops, which cancels the error in the fourth moment. Sampled at the nodes, its law is the smooth
+kernel. By the Feynman-Kac formula the same steps give the mean and the variance of the lag's
+average of a function f, given both ends; a lognormal law with those moments gives its few values.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import SIDES, Array, namespace, power_of_two, smallest
+from jaxfp.numerics.interpolation import POINTS, even_stencil
+from jaxfp.numerics.matrices import matmul
+from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.numerics.quadrature import outward_sum, running_sum
+from jaxfp.transitions.coefficients import coefficients
+
+REFINEMENT = 5
+_MESH = (np.arange(512) + 0.5) / 512
+_COUNTS = np.array([16, 24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
+_BANDS = np.array([2, 3, 4, 6, 8, 12, 16, 24])
+_STEPS = 32, 2048
+_FAR = np.geomspace(1e-9, 1e9, 255)
+_DEEPEST = 60.0  # fall of the log density within which the law is looked for
+_WATCHED = 3.0  # the widths of the law over which it is followed
+_BORNE = 0.25, 2.5  # changes: in the logarithm of a step beside the law, and of its place in widths
+_LOGARITHM = 1e-6  # a power that stands for zero
+_NEAR = 1e-12  # of the way from an end
+_NO_RATE = 1e-9  # of the total, for a hop that the drift forbids
+
+
+class Law(NamedTuple):
+    """The stationary law of z."""
+
+    mean: Any
+    sd: Any
+    noise: Any  # in unit time
+
+
+@pytree
+class Chain:
+    point: Any  # the state and the forcing; its own entry is where z is zero
+    scale: Any
+    power: Any
+    limits: Any  # of z
+    walls: Any  # whether the noise reaches each
+    watched: Any  # the range of z over which the law is followed
+    pilot: Law
+    ends: Any
+    counts: Any  # of steps, for each lag
+    lags: Any
+    index: int = static()
+    size: int = static(default=1)
+    refinement: int = static(default=1)
+    band: int = static(default=0)  # the nodes that a lag can cross
+    steps: int = static(default=0)
+
+    def state(self, z: Array) -> tuple[Any, Any]:
+        """h, and dh/dz."""
+        xp, straight = namespace(self, z), self.power == 1
+        log = xp.log1p(xp.where(straight, 0, self.power * z))
+        shift = xp.where(straight, z, xp.expm1(log / self.power))
+        return self.point[self.index] + self.scale * shift, self.scale * xp.exp(log / self.power - log)
+
+    def points(self, h: Array) -> Any:
+        own = np.arange(len(self.point)) == self.index
+        return namespace(self, h).where(own, h[:, None], self.point)
+
+    def density(self, process: Process, z: Array) -> tuple[Any, Any]:
+        """The log density of the stationary law at rising z, and the variance of z in unit time."""
+        xp, (h, slope) = namespace(self, process, z), self.state(z)
+        drift, diffusion = own_terms(process, self.index, self.points(h))
+        force = drift / diffusion
+        rises = (force[1:] + force[:-1]) / 2 * xp.diff(h)
+        climbed = outward_sum(np.nan_to_num(rises), z[1:] > 0) if xp is np else running_sum(rises)
+        return climbed + xp.log(slope / diffusion), 2 * diffusion / slope**2
+
+    def law(self, process: Process) -> Law:
+        xp = namespace(self, process)
+        z = self.watched[0] + (self.watched[1] - self.watched[0]) * _MESH[2::4].copy()
+        log_p, variance = self.density(process, z)
+        mass = xp.exp(log_p - log_p.max())
+        mass /= mass.sum()
+        mean = (mass * z).sum()
+        return Law(mean, xp.sqrt((mass * (z - mean) ** 2).sum()), xp.sqrt((mass * variance).sum()))
+
+    def suits(self, process: Process, margin: float = 1.0) -> Any:
+        """Whether the nodes still resolve a step, and the law is still where it is watched."""
+        xp, pilot = namespace(self, process), self.pilot
+        with np.errstate(all="ignore"):
+            now = self.law(process)
+            changes = xp.log(now.sd / pilot.sd), xp.log(now.noise / pilot.noise)
+        resolved = abs(changes[0] - changes[1]) < _BORNE[0] * margin * (1 + 2 * (self.refinement == 1))
+        near = abs(now.mean - pilot.mean) < _BORNE[1] * margin * pilot.sd
+        return resolved & near & (abs(changes[0]) < 2 * _BORNE[0] * margin)
+
+
+def own_terms(process: Process, k: int, points: Array) -> tuple[Any, Any]:
+    drift, diffusion = coefficients(process, points)
+    return drift[:, k], diffusion[:, k, k]
+
+
+@np.errstate(all="ignore")
+def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
+    """With its coordinate and its law, but no nodes yet; None if there is no stationary law."""
+    low, high = process.lower[k], process.upper[k]
+    blank: Any = [None] * 7
+    h = np.concatenate([-_FAR[::-1], [0], _FAR])
+    if np.isfinite([low, high]).any():
+        h = low + (high - low) * _MESH if high - low < np.inf else h[256:] + low
+        h = h if low > -np.inf else high - _FAR[::-1]
+    drift, diffusion = own_terms(process, k, Chain(point, 1, 1, *blank, index=k).points(h))
+    valid = diffusion > 0
+    turns = np.flatnonzero(valid[:-1] & valid[1:] & (drift[:-1] >= 0) & (drift[1:] < 0))
+    if not len(turns) and not np.isfinite([low, high]).any():
+        return None
+    centre = turns[len(turns) // 2] if len(turns) else len(h) // 2
+    anchor = h[centre]
+    if anchor > 0 and not valid[np.abs(h).argmin()]:  # as under a square root
+        low = max(low, 0.0)
+    ends = np.array([low, high])
+    point = np.where(np.arange(len(point)) == k, anchor, point)
+    chain = Chain(point, 1.0, 1.0, *blank, index=k)
+    probes = np.append(np.where(np.isfinite(ends), ends + _NEAR * (anchor - ends), anchor), anchor)
+    near = own_terms(process, k, chain.points(np.append(probes, (anchor + max(low, -1e9)) / 2)))[1]
+    walls = np.isfinite(ends) & (near[:2] > near[2] / 100)
+    scale, power, limits = 1.0, 1.0, ends - anchor
+    if low > -np.inf and not walls[0]:
+        scale, power = anchor - low, np.round(1 - np.log2(near[2] / near[3]) / 2, 3) or _LOGARITHM
+        limits = np.expm1(power * np.log((ends - low) / scale)) / power
+    chain = Chain(point, scale, power, limits, walls, *blank[2:], index=k)
+    z = np.concatenate([-_FAR[::-1], _FAR])
+    z = z[(z > limits[0]) & (z < limits[1])]
+    for _ in range(2):
+        watched = _extent(chain, z, chain.density(process, z)[0], _DEEPEST)
+        z = watched[0] + np.ptp(watched) * _MESH
+    if not np.isfinite(watched).all():
+        return None
+    chain = Chain(point, scale, power, limits, walls, watched, *blank[3:], index=k)
+    pilot = chain.law(process)
+    chain = Chain(point, scale, power, limits, walls, watched, pilot, *blank[4:], index=k)
+    return jax.tree.map(np.asarray, chain) if np.isfinite(pilot).all() else None
+
+
+def _extent(chain: Chain, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.ndarray:
+    """Where the density has fallen so far below its peak, or else the limits."""
+    depth = np.nan_to_num(np.nanmax(log_p[np.isfinite(log_p)], initial=-np.inf) - log_p, nan=np.inf)
+    found = []
+    for side, limit in zip((1, -1), chain.limits, strict=True):
+        at, deep = z[::side], depth[::side]
+        first = np.argmax(deep < fall)
+        pair = [first, first - 1]
+        found.append(np.interp(fall, np.minimum(deep[pair], 2 * fall), at[pair]) if first else limit)
+    return np.array(found)
+
+
+@np.errstate(all="ignore")
+def with_nodes(
+    process: Process, chain: Chain, lags: np.ndarray, depth: float, spacing: float, size: int
+) -> Chain:
+    """So many nodes between which it hops; or, given a `spacing` in deviations of a step, as many
+    as resolve the kernel, if that is no more."""
+    (_, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * _MESH
+    log_p, variance = chain.density(process, z)
+    # Over this range a few nodes have the binomial law, and so the right variance (Rouwenhorst).
+    ends = _extent(chain, z, log_p, min(depth, size / np.sqrt(size - 1)) ** 2 / 2)
+    kept = np.exp(-((noise / sd) ** 2) * lags / 2)
+    step, refinement = sd * np.sqrt(1 - kept**2), 1
+    if spacing:
+        needed = np.ptp(ends) / spacing / min(step.min(), sd / 2)
+        refinement = REFINEMENT if needed <= size else 1
+        size = int(_COUNTS[np.searchsorted(_COUNTS, min(needed, size))])
+    cell, usual = np.ptp(ends) / size, variance[log_p > log_p.max() - depth].max()
+    reach = depth * np.hypot(step.max() * usual**0.5 / noise, sd * (1 - kept.min())) / cell
+    band = _BANDS[np.searchsorted(_BANDS[:-1], reach + (refinement == 1))]
+    counts = np.ceil(lags * max(3 * noise**2, 2 * usual) * (refinement / cell) ** 2)
+    counts = np.clip(counts, _STEPS[0] if refinement == 1 else 1, _STEPS[1])
+    shape = size, refinement, int(min(band, size - 1)), power_of_two(counts.max(), 4 * _STEPS[0])
+    watched = np.clip(chain.pilot.mean + _WATCHED * (ends - chain.pilot.mean), *chain.watched)
+    known = chain.point, chain.scale, chain.power, chain.limits, chain.walls, watched
+    pilot = Chain(*known, chain.pilot, ends, counts, lags, chain.index).law(process)
+    return Chain(*known, pilot, ends, counts, lags, chain.index, *shape)
+
+
+class Moves(NamedTuple):
+    """Of the moves to each node from those about it, the last axes are (sources, nodes, lags)."""
+
+    nodes: Any
+    law: Any  # the stationary one
+    chances: Any
+    f: Any  # at the nodes
+    excess: Any  # the values of the lag's average of f, less the mean of its two ends
+
+
+def shifted(values: Array, band: int) -> jax.Array:
+    """From (..., nodes, last) to (..., sources, nodes, last)."""
+    size = values.shape[-2]
+    wide = jnp.pad(values, [(0, 0)] * (values.ndim - 2) + [(band, band), (0, 0)], mode="edge")
+    return jnp.stack([wide[..., k : k + size, :] for k in range(2 * band + 1)], axis=-3)
+
+
+def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Array) -> Moves:
+    """f is the variance of the `scaled` variables, if there are any. `spread` holds normal scores
+    for its average, and their weights."""
+    r, band, size, k = chain.refinement, chain.band, chain.size, chain.index
+    now, pilot = chain.law(process), chain.pilot
+    ends = jnp.clip(now.mean + (chain.ends - pilot.mean) * now.sd / pilot.sd, *chain.limits)
+    ends = jnp.where(chain.ends == chain.limits, chain.ends, ends)
+    share = (np.arange(r * size) + 0.5) / (r * size)
+    h = chain.state(ends[0] + (ends[1] - ends[0]) * share)[0]
+    drift, diffusion = coefficients(process, chain.points(h))
+    up, down = _rates(h, drift[:, k], diffusion[:, k, k], chain.walls & (chain.ends == chain.limits))
+    f = jnp.exp(share)
+    if scaled:
+        variances = jnp.stack([diffusion[:, j, j] for j in scaled])
+        f = (variances / (variances.mean(axis=1, keepdims=True) + smallest(h))).sum(axis=0)
+    law = jax.nn.softmax(running_sum(jnp.log(up[:-1] / down[1:])))
+    own = slice(r // 2, None, r)
+    weights = jnp.ones_like(h[own])
+    if r > 1:  # at a singular end the density is a power, which equal weights do not integrate
+        first = matmul(law, jnp.asarray(_restriction(size), h.dtype)) / (r * law[own][:POINTS] + smallest(h))
+        singular = (chain.ends[0] == chain.limits[0]) & (first.min() > 0)
+        weights = weights.at[:POINTS].set(jnp.where(singular, first, 1))
+
+    def windows(values: jax.Array) -> jax.Array:
+        reach = r * band + r // 2
+        return jnp.pad(values, reach)[np.arange(size) * r + r // 2 + np.arange(2 * reach + 1)[:, None], None]
+
+    time = chain.lags / chain.counts
+    hop = windows(jnp.stack([up, down]).sum(axis=0)) * time
+    rising = windows(up / (up + down)) * jnp.minimum(hop, 1)
+    falling, gain = jnp.minimum(hop, 1) - rising, (windows(f) - f[own, None]) / chain.counts / 2
+
+    def integrate(m: jax.Array) -> jax.Array:
+        return jnp.stack([m[0], m[1] + gain * m[0], m[2] + gain * (2 * m[1] + gain * m[0])])
+
+    def step(moments: jax.Array, count: jax.Array) -> tuple[jax.Array, None]:
+        m = integrate(moments) if len(moments) > 1 else moments
+        m += jnp.roll(m * rising, 1, 1) + jnp.roll(m * falling, -1, 1) - m * (rising + falling)
+        return jnp.where(count < chain.counts, integrate(m) if len(m) > 1 else m, moments), None
+
+    start = jnp.zeros((3 if len(spread[0]) else 1, *hop.shape), h.dtype).at[0, len(hop) // 2].set(1)
+    moments = jax.lax.scan(step, start, np.arange(chain.steps))[0][:, own]
+    # From the targets of each node to the sources of each.
+    source = np.arange(size) + np.arange(-band, band + 1)[:, None]
+    inside = ((source >= 0) & (source < size))[..., None]
+    total = (moments[0] * shifted(weights[:, None], band)).sum(axis=0)
+    moments = (moments / total)[:, np.arange(2 * band + 1)[::-1, None], source.clip(0, size - 1)]
+    chances, law, f = moments[0] * inside * weights[:, None], law[own] * weights, f[own, None]
+    excess = None
+    if len(spread[0]):
+        before = shifted(f, band)
+        mean, square = moments[1:] / (moments[0] + smallest(h) ** 0.25)
+        variance, mean = jnp.maximum(square - mean**2, 0), mean + before
+        factors = jnp.exp(spread[0][:, None, None, None] * jnp.sqrt(jnp.log1p(variance / mean**2) + _NEAR))
+        factors /= (factors * spread[1][:, None, None, None]).sum(axis=0)
+        excess = mean * factors - (before + f) / 2
+        chances = chances * spread[1][:, None, None, None]
+    return Moves(h[own], law / law.sum(), chances, f, excess)
+
+
+def _rates(h: jax.Array, drift: jax.Array, diffusion: jax.Array, walls: Array) -> tuple[Any, Any]:
+    """Of hops up and down. Where both moments cannot be met, the drift is."""
+    above, below = (jnp.pad(jnp.diff(h), side, mode="edge") for side in ((0, 1), (1, 0)))
+    down = jnp.maximum((2 * diffusion - drift * above) / (below * (above + below)), 0)
+    last = np.arange(len(h)) == (SIDES[:, None] > 0) * (len(h) - 1)
+    down = jnp.where((last & ~walls[:, None]).any(axis=0), 0, down)
+    down = jnp.maximum(down, -drift / below)
+    up = (drift + down * below) / above
+    least = jnp.where(diffusion > 0, _NO_RATE * diffusion / above**2, jnp.nan)
+    return (up + least) * ~last[1], (down + least) * ~last[0]
+
+
+@cache
+def _restriction(size: int) -> np.ndarray:
+    """The weights of the first nodes, in interpolating a function that is even about the end."""
+    position = (np.arange(REFINEMENT * size) + 0.5) / REFINEMENT - 0.5 + POINTS
+    matrix = even_stencil(position, size + 2 * POINTS).matrix(size + 2 * POINTS)
+    return matrix[:, POINTS : 2 * POINTS] + matrix[:, :POINTS][:, ::-1]
