@@ -8,11 +8,13 @@ from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline
 
 __all__ = [
+    "bates",
     "cir",
     "ckls",
     "coloured_noise",
     "double_well",
     "gbm",
+    "heston",
     "jacobi",
     "kou",
     "merton",
@@ -184,6 +186,40 @@ def stochastic_volatility(**options: object) -> Model:
         ('mu', 'k', 'm', 's')
     """
     return _model(NAMED["stochastic-volatility"], options)
+
+
+def heston(**options: object) -> Model:
+    """Heston's log price dx = (mu - v/2) dt + sqrt(v) dW, with a hidden variance.
+
+    That follows dv = k (m - v) dt + s sqrt(v) dB, where B and W have the correlation rho.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.heston().names
+        ('mu', 'k', 'm', 'rho', 's')
+    """
+    return _model(NAMED["heston"], options)
+
+
+def bates(**options: object) -> Model:
+    """Bates's log price: Heston's, with jumps J ~ N(j, w²) at the rate lam.
+
+    Args:
+        options: Keywords of `Model`.
+
+    Returns:
+        The model.
+
+    Example:
+        >>> jaxfp.models.bates().names
+        ('mu', 'k', 'm', 'rho', 's', 'lam', 'j', 'w')
+    """
+    return _model(NAMED["bates"], options)
 
 
 def merton(**options: object) -> Model:

@@ -1,18 +1,21 @@
 """What filters share that are searched by their own innovations, and those that hold moments."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import solve_discrete_are
 from scipy.special import ndtri
 
 from jaxfp.data.record import Record
 from jaxfp.filters.coordinates import Link, Links
 from jaxfp.filters.first_law import FirstLaw, first_law
-from jaxfp.filters.information import Innovations, Sensitivity, sensitivity
+from jaxfp.filters.information import Innovations, Sensitivity, error_rows, sensitivity
 from jaxfp.filters.linearisation import TypicalRows, probes_of
-from jaxfp.filters.protocol import Filter, Guarded, Traced, require_probability
+from jaxfp.filters.protocol import Filter, Guarded, RowTerms, Traced, require_probability
 from jaxfp.filters.smoothing import smoothed
 from jaxfp.filters.steps import Steps, steps_of, with_traced
 from jaxfp.model.model import Model
@@ -20,8 +23,13 @@ from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
+
+_RIDGE = 1e-9  # keeps the Riccati equation regular for exact values and singular noise
+_KEPT = 0.4, 0.9999  # the least and the most of an error that is taken to outlast a row
+_VAGUE = 100  # variances of a step
 
 
 class FilterPlan(Plan):
@@ -42,6 +50,35 @@ class FilterPlan(Plan):
 
 def free_of(process: Process) -> np.ndarray:
     return limits_of(process.model, process.layout, process.vector).free
+
+
+def memory_of(process: Process, known: Sensitivity, steps: Steps, among: Sequence[int]) -> float:
+    """The rows over which the Kalman filter of these variables, linearised, forgets by a factor e."""
+    seen, own = [among.index(k) for k in process.model.observed], np.ix_(among, among)
+    scales, unit = known.scales[list(among)], np.eye(len(among))
+    matrix = known.transition.matrix[own] * scales / scales[:, None]
+    shocks = known.transition.covariance[own] / scales / scales[:, None] + _RIDGE * unit
+    errors = (known.values * known.weights)[error_rows(process, known)].reshape(len(seen), -1)
+    errors, reads = np.diag((errors**2).sum(axis=1) + _RIDGE), unit[seen]
+    if "measurement" in process.model.features:  # which may tell very little
+        errors += _VAGUE * np.eye(len(seen))
+    try:
+        prior = solve_discrete_are(matrix.T, reads.T, (shocks + shocks.T) / 2, errors)
+    except (ValueError, np.linalg.LinAlgError):
+        return -1 / np.log(_KEPT[1])
+    gain = np.linalg.solve(reads @ prior @ reads.T + errors, reads @ prior).T
+    kept = np.abs(np.linalg.eigvals(matrix - gain @ reads @ matrix)).max()
+    return -1 / np.log(np.clip(kept, *_KEPT)) / steps.present.mean(axis=1).min()
+
+
+@pytree
+class PlanTerms(RowTerms):
+    plan: FilterPlan
+    rows: Any
+
+    def __call__(self, process: Process) -> jax.Array:
+        log_p = self.plan.run(process, False).log_p
+        return jnp.where(self.rows >= 0, log_p.ravel(), 0)
 
 
 class SampledFilter(Filter):
@@ -111,6 +148,16 @@ class GaussianFilter(SampledFilter):
         plan = self.lay_out(process, with_traced(process.model, steps, values), level)
         return Guarded(plan, self._same_gaps(values))
 
+    def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
+        steps = self._steps(process)
+        read, values = steps.present.any(axis=0), None if traced is None else traced.values
+        laid = steps if values is None else with_traced(process.model, steps, values)
+        plan = self.lay_out(process, laid, level)
+        counts = read & (steps.earlier(read) >= self._first_law(process).given)
+        rows = np.full(jax.eval_shape(lambda: plan.run(process, False).log_p).size, -1)
+        rows[plan.place] = np.where(counts, steps.row, -1)
+        return PlanTerms(plan, rows)
+
     def terms(self, process: Process, level: int) -> Terms:
         likelihood, counted = self.plan(process, level), self._steps(process).counted
         return lambda at: likelihood.in_order(at).log_p[counted]
@@ -144,7 +191,7 @@ class GaussianFilter(SampledFilter):
         values, vectors = np.linalg.eigh(covariance / unit / unit.swapaxes(1, 2))
         root = spread * vectors * np.sqrt(np.maximum(values, 0))[:, None]
         draws = np.random.default_rng(key).standard_normal((len(rows), size, process.dim))
-        return self._states(process, mean[:, None] + draws @ root.swapaxes(1, 2))
+        return self._states(process, mean[:, None] + draws @ root.swapaxes(1, 2), rows)
 
     def sampled(self, process: Process, size: int) -> Innovations:
         def laid_out() -> FilterPlan:
@@ -165,5 +212,6 @@ class GaussianFilter(SampledFilter):
             whole[steps.row[real]] = part[real]
         return result
 
-    def _states(self, process: Process, z: np.ndarray) -> np.ndarray:
+    def _states(self, process: Process, z: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """From the coordinates of `_smoothed`, at these rows."""
         return np.stack([f.inverse(z[..., k], np) for k, f in enumerate(self.links(process))], -1)

@@ -86,7 +86,9 @@ def started(model: Model) -> list[int]:
 def _other_weights(process: Process, values: Array, probes: TypicalRows, spread: Array) -> Any:
     """A term changes by one when it moves by its spread over the states, or else by its size."""
     model, varying = process.model, values.std(axis=1)
-    size = jnp.where(varying > ROUNDING * abs(values.mean(axis=1)), varying, abs(values).max(axis=1))
+    size = jnp.where(
+        varying > ROUNDING * abs(values.mean(axis=1)), varying, abs(values).max(axis=1)
+    )
     if model.jumps is not None:
         sizes = slice(1, len(model.jumps.terms))
         size = size.at[0].max(_RARE / probes.lag).at[sizes].max(size[sizes][-1])
@@ -179,7 +181,9 @@ def information(
         if changes:
             log_p, *rest = (np.mean(part, axis=0) for part in zip(*changes, strict=True))
             # For any other law, the outer product of the scores stands for the information.
-            parts = [rest[0] + here.z * rest[1], 2**0.5 * rest[1]] if normal else [log_p - log_p.mean()]
+            parts = (
+                [rest[0] + here.z * rest[1], 2**0.5 * rest[1]] if normal else [log_p - log_p.mean()]
+            )
             columns[:, k], score[k] = np.ravel(parts), log_p.mean()
     root: Any = np.linalg.qr(np.nan_to_num(columns) / np.sqrt(len(here.log_p)), mode="r")
     return FisherInformation(basis, inverse, root, score)

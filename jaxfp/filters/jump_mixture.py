@@ -62,9 +62,11 @@ def normal_parts(law: str, terms: dict[str, jax.Array], parts: int) -> tuple[Any
     """The weights, means and variances of those laws, for scalar terms."""
     if law == "normal":
         return jnp.ones(1), terms["mean"][None], terms["sd"][None] ** 2
-    sides = [(1.0, terms["mean"])] if law == "exponential" else [
-        (terms["p"], terms["up"]), (1 - terms["p"], -terms["down"])
-    ]
+    sides = (
+        [(1.0, terms["mean"])]
+        if law == "exponential"
+        else [(terms["p"], terms["up"]), (1 - terms["p"], -terms["down"])]
+    )
     weight, mean, variance = jnp.array(_exponential(parts // len(sides)))
     found = [(chance * weight, size * mean, size**2 * variance) for chance, size in sides]
     return tuple(map(jnp.concatenate, zip(*found, strict=True)))

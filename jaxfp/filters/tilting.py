@@ -5,6 +5,7 @@ integrated by Gauss-Hermite nodes about the peak, and the rest follows by regres
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
+from jaxfp.model.laws import chances, log_measured
+from jaxfp.model.measurement import LAWS
+from jaxfp.model.process import Process
+from jaxfp.model.terms import names_in
 from jaxfp.numerics.arrays import Array, smallest
 from jaxfp.numerics.stacked import apply
 from jaxfp.transitions.linear import Normal
@@ -40,7 +45,9 @@ def _peak(log_p: Callable, like: Array) -> tuple[jax.Array, jax.Array]:
         shrink = jnp.where(best == inner, jnp.clip((_RESOLVED / bend) ** 0.5, 1 / 4, 1), 1)
         return (centre, spacing * shrink, spacing / bend**0.5), None
 
-    centre, _, width = jax.lax.scan(zoom, (0 * like, _SPACING + 0 * like, 0 * like), length=_ZOOMS)[0]
+    centre, _, width = jax.lax.scan(zoom, (0 * like, _SPACING + 0 * like, 0 * like), length=_ZOOMS)[
+        0
+    ]
     return centre, width
 
 
@@ -52,6 +59,7 @@ def read_any(
 
     `terms` and `chances` are the measurement's, as functions of u with one more first axis.
     """
+    direction = _first(direction, law.mean[0])
     column = apply(law.covariance, direction)
     mean, sd = (law.mean * direction).sum(axis=0), (column * direction).sum(axis=0)
     sd = jnp.sqrt(jnp.maximum(sd, smallest(sd) ** 0.25))
@@ -63,16 +71,81 @@ def read_any(
     centre, width = held(_peak(lambda z: held(log_p(z)), held(mean + sd)))
     scores, weights = np.polynomial.hermite_e.hermegauss(points)
     z = centre + width * _first(scores, centre)
-    mass = jnp.exp(log_p(z)) * width * _first(weights * np.exp(scores**2 / 2), centre) / (2 * np.pi) ** 0.5
+    mass = (
+        jnp.exp(log_p(z))
+        * width
+        * _first(weights * np.exp(scores**2 / 2), centre)
+        / (2 * np.pi) ** 0.5
+    )
     shares = np.exp(np.outer(np.linspace(-2, 2, groups) * (groups > 1), scores))
-    parts = (mass + smallest(mass) ** 0.4) * (shares / shares.sum(axis=0)).reshape(groups, points, *[1] * centre.ndim)
+    parts = (mass + smallest(mass) ** 0.4) * (shares / shares.sum(axis=0)).reshape(
+        groups, points, *[1] * centre.ndim
+    )
     total = parts.sum(axis=1)
     shift = (parts * z).sum(axis=1) / total
     kept = (parts * (z - shift[:, None]) ** 2).sum(axis=1) / total
     gain = (column / sd)[:, None]
-    given = Normal(law.mean[:, None] + gain * shift, law.covariance[:, :, None] - gain * gain[:, None] * (1 - kept))
+    given = Normal(
+        law.mean[:, None] + gain * shift,
+        law.covariance[:, :, None] - gain * gain[:, None] * (1 - kept),
+    )
     # The chances fall within the peak, or else slowly across the whole law.
     across = _first(_ACROSS, centre)
     z = jnp.sort(jnp.concatenate([across + 0 * centre, centre + width * across]), axis=0)
     cells = jnp.diff(ndtr((z[1:] + z[:-1]) / 2), axis=0, prepend=0, append=1)
     return total, given, [(cells * part).sum(axis=0) for part in chances(held(mean + sd * z))]
+
+
+def measured(
+    process: Process,
+    j: int,
+    state: list,
+    places: dict[int, int],
+    size: int,
+    values: Array,
+    forcing: Array,
+) -> tuple[jax.Array, Callable, Callable]:
+    """The `direction`, `terms` and `chances` of column j. `places` gives each variable's place in a
+    law of this `size`; the others are held at `state`. The rest have a last axis of rows."""
+    model, d = process.model, process.dim
+    law, own = model.measurement[j], model.observed[j]
+    inside = [k for k in places if model.state[k] in names_in(*(t for _, t in law.terms))]
+    pivot = own if own in inside or not inside or law.centred else inside[0]
+
+    def at(function: Callable, u: Array) -> Any:
+        def one(y: Array, forcing: Array, *x: Array) -> Any:
+            return function(
+                process.frozen(forcing[0], forcing[1:]), jnp.stack(x) if d > 1 else x[0], y
+            )
+
+        x = [
+            u if k == pivot else jnp.zeros_like(u) + (0 if k in places else state[k])
+            for k in range(d)
+        ]
+        one = jax.vmap(one, -1, -1)
+        for _ in range(u.ndim - 1):
+            one = jax.vmap(one, (None, None, *[0] * d))
+        return one(values, forcing, *x)
+
+    def location(x: Array) -> jax.Array:
+        frozen = process.frozen(forcing[0, 0], forcing[1:, 0])
+        return frozen.law_terms(x if d > 1 else x[0])[j][
+            LAWS[law.law][0] if law.law != "binomial" else "p"
+        ]
+
+    slopes = jnp.eye(d, dtype=values.dtype)[pivot]
+    if set(inside) - {pivot}:
+        slopes = jax.grad(location)(jnp.full(d, 0.5, values.dtype))
+    direction = (
+        jnp.zeros(size, values.dtype)
+        .at[np.array([*places.values()])]
+        .set(slopes[np.array([*places])] / slopes[pivot])
+    )
+    terms = partial(at, lambda *given: log_measured(*given)[j])
+    if law.law == "function":
+        return direction, terms, lambda u: (jnp.nan * u,) * 2
+    return (
+        direction,
+        terms,
+        lambda u: jnp.moveaxis(at(lambda *given: jnp.stack(chances(*given))[:, j], u), -2, 0),
+    )

@@ -84,7 +84,9 @@ def _moved(
     for row, k in enumerate(first := started(model)):
         others = others.at[row - len(first)].multiply(factor[k]).at[row - len(first)].add(shift[k])
     if model.jumps is not None and not model.jumps.relative:
-        sizes = [row for row, (name, _) in enumerate(model.jumps.terms) if name not in ("rate", "p")]
+        sizes = [
+            row for row, (name, _) in enumerate(model.jumps.terms) if name not in ("rate", "p")
+        ]
         others = others.at[np.array(sizes)].multiply(factor[model.jumping])
     parts = drift * factor[:, None], diffusion * jnp.outer(factor, factor)[..., None], noise
     return jnp.concatenate([part.ravel() for part in (others, *parts, process.exposure())])

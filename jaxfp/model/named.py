@@ -4,6 +4,13 @@ from typing import Any
 
 from jaxfp.model.jumps import Jumps
 
+_HESTON = {
+    "drift": ["mu - v/2", "k*(m - v)"],
+    "sigma": [["sqrt(v)", 0], ["rho*s*sqrt(v)", "sqrt(1 - rho^2)*s*sqrt(v)"]],
+    "state": ("x", "v"),
+    "observe": "x",
+    "domain": [None, (0, None)],
+}
 NAMED: dict[str, dict[str, Any]] = {
     "ou": {"drift": "k*(m - x)", "diffusion": "D"},
     "gbm": {"drift": "mu*x", "sigma": "s*x", "domain": (0, None)},
@@ -29,6 +36,8 @@ NAMED: dict[str, dict[str, Any]] = {
         "state": ("x", "h"),
         "observe": "x",
     },
+    "heston": _HESTON,
+    "bates": _HESTON | {"jumps": Jumps()},
     "merton": {"drift": "mu*x", "sigma": "s*x", "domain": (0, None), "jumps": Jumps(relative=True)},
     "kou": {
         "drift": "mu*x",

@@ -26,10 +26,12 @@ def integrate_cells(values: Array) -> Any:
 
 
 @cache
-def stretched_lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
+def stretched_lobatto(count: int, stretched: bool = True) -> tuple[np.ndarray, np.ndarray]:
     """Lobatto's rule on [0, 1], stretched so that less of it crowds at the ends."""
     points = np.concatenate([[-1], scipy.special.roots_jacobi(count - 2, 1, 1)[0], [1]])
     weights = 1 / scipy.special.eval_legendre(count - 1, points) ** 2
+    if not stretched:
+        return (1 + points) / 2, weights / weights.sum()
     stretch = 1 / np.cosh(6.5 / count)
     weights /= np.sqrt(1 - (stretch * points) ** 2)
     return (1 + np.arcsin(stretch * points) / np.arcsin(stretch)) / 2, weights / weights.sum()

@@ -99,7 +99,9 @@ class FilterSurrogate(Surrogate):
         model: Any = process.model
         own = [term for _, term in model.jumps.terms]
         shared = names_in(formulas_of(*(t for t in model.terms if all(t is not u for u in own))))
-        pinned = limits.free & np.isin(process.layout.names, [*names_in(formulas_of(*own)) - shared])
+        pinned = limits.free & np.isin(
+            process.layout.names, [*names_in(formulas_of(*own)) - shared]
+        )
         off = process.at(limits.clip(np.where(pinned, 0.0, process.vector)))
         if self.coefficients(off)[0] or not self.admits(off):
             return None
@@ -242,7 +244,11 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
     rate = np.mean((pairs.x1.reshape(x.shape)[:, 0] - x[:, 0]) ** 2 / pairs.lag)
     for formula in model.formulas:
         for k, state in enumerate(model.state):
-            if k in model.observed and model.measurement and located(model.measurement[model.observed.index(k)]):
+            if (
+                k in model.observed
+                and model.measurement
+                and located(model.measurement[model.observed.index(k)])
+            ):
                 levels = np.array([np.log(abs(x[:, 0].mean()) or 1), x[:, 0].mean(), *_PLAIN])
             elif k in model.observed:
                 levels = np.quantile(x[:, model.observed.index(k)], _QUANTILES)
@@ -260,7 +266,9 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
                 special |= {str(name): [level, 0.1, -1.0] for name in names[:1]}
     for name, term in model.x0.items():
         if (k := model.state.index(name)) in model.observed and isinstance(term.given, str):
-            special[term.given] = [np.median(x[pairs.first | (not pairs.first.any()), model.observed.index(k)])]
+            special[term.given] = [
+                np.median(x[pairs.first | (not pairs.first.any()), model.observed.index(k)])
+            ]
     if periodic := [wave for wave in waves(model) if wave.rates]:
         seen = [f"_{j}" for j in range(model.columns)]
         plain = Process(Model(_zero, _zero, state=seen, time=model.time, inputs=model.inputs), {})

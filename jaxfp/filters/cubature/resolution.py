@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.linalg import solve_discrete_are
 
 from jaxfp.filters.coordinates import Links
 from jaxfp.filters.cubature.projection import Resolution
@@ -17,8 +16,7 @@ from jaxfp.filters.cubature.wong_zakai import (
     states_of,
     truncation_drift,
 )
-from jaxfp.filters.gaussian import GaussianFilter
-from jaxfp.filters.information import Sensitivity, error_rows
+from jaxfp.filters.gaussian import GaussianFilter, memory_of
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.steps import Steps
 from jaxfp.model.process import Process
@@ -54,8 +52,6 @@ _MOST = 0.9  # the share of states whose fastest motion is resolved
 _USUAL = 0.99  # and of lags
 _BIAS = 0.02  # in standard errors, from which the modes that are left out are allowed for
 _NEGLIGIBLE = 1e-14  # of a step's variance; its root keeps half the digits
-_RIDGE = 1e-9  # keeps the Riccati equation regular for exact values and singular noise
-_KEPT = 0.4, 0.9999  # the least and the most of an error that is taken to outlast a row
 _SUBSTEPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
@@ -119,27 +115,11 @@ def features_of(solver: GaussianFilter, process: Process, steps: Steps, rough: b
     # A bias in every step adds up to this many standard errors.
     shift = np.sqrt(np.mean((bias / known.scales[:, None]) ** 2, axis=(1, 2)) * len(steps.lag))
     scheme = scheme._replace(curved=tuple(np.flatnonzero(shift > _BIAS).tolist()))
-    memory = _memory(process, known, float(steps.present.mean(axis=1).min()))
+    memory = memory_of(process, known, steps, range(model.dim))
     effects = np.linalg.norm(np.nan_to_num(known.slopes * known.weights[:, None]), axis=0)
     least = _NEGLIGIBLE / np.where(effects > 0, effects, np.inf)
     stiffness = np.quantile(rates, _MOST)
     return found._replace(scheme=scheme, stiffness=stiffness, memory=memory, least=least)
-
-
-def _memory(process: Process, known: Sensitivity, share: float) -> float:
-    """That of the linearised model's Kalman filter, if this share of the values is present."""
-    seen, scales = list(process.model.observed), known.scales
-    matrix = known.transition.matrix * scales / scales[:, None]
-    shocks = known.transition.covariance / scales / scales[:, None] + _RIDGE * np.eye(len(scales))
-    errors = (known.values * known.weights)[error_rows(process, known)].reshape(len(seen), -1)
-    errors, reads = np.diag((errors**2).sum(axis=1) + _RIDGE), np.eye(len(scales))[seen]
-    try:
-        prior = solve_discrete_are(matrix.T, reads.T, (shocks + shocks.T) / 2, errors)
-    except (ValueError, np.linalg.LinAlgError):
-        return -1 / np.log(_KEPT[1])
-    gain = np.linalg.solve(reads @ prior @ reads.T + errors, reads @ prior).T
-    kept = np.abs(np.linalg.eigvals(matrix - gain @ reads @ matrix)).max()
-    return -1 / np.log(np.clip(kept, *_KEPT)) / share
 
 
 def noise_structure(process: Process, links: Links, states: Array, forcing: Array) -> Any:

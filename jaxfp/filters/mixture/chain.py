@@ -68,7 +68,9 @@ class Chain:
         xp, straight = namespace(self, z), self.power == 1
         log = xp.log1p(xp.where(straight, 0, self.power * z))
         shift = xp.where(straight, z, xp.expm1(log / self.power))
-        return self.point[self.index] + self.scale * shift, self.scale * xp.exp(log / self.power - log)
+        return self.point[self.index] + self.scale * shift, self.scale * xp.exp(
+            log / self.power - log
+        )
 
     def points(self, h: Array) -> Any:
         own = np.arange(len(self.point)) == self.index
@@ -98,7 +100,9 @@ class Chain:
         with np.errstate(all="ignore"):
             now = self.law(process)
             changes = xp.log(now.sd / pilot.sd), xp.log(now.noise / pilot.noise)
-        resolved = abs(changes[0] - changes[1]) < _BORNE[0] * margin * (1 + 2 * (self.refinement == 1))
+        resolved = abs(changes[0] - changes[1]) < _BORNE[0] * margin * (
+            1 + 2 * (self.refinement == 1)
+        )
         near = abs(now.mean - pilot.mean) < _BORNE[1] * margin * pilot.sd
         return resolved & near & (abs(changes[0]) < 2 * _BORNE[0] * margin)
 
@@ -158,7 +162,9 @@ def _extent(chain: Chain, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.n
         at, deep = z[::side], depth[::side]
         first = np.argmax(deep < fall)
         pair = [first, first - 1]
-        found.append(np.interp(fall, np.minimum(deep[pair], 2 * fall), at[pair]) if first else limit)
+        found.append(
+            np.interp(fall, np.minimum(deep[pair], 2 * fall), at[pair]) if first else limit
+        )
     return np.array(found)
 
 
@@ -217,7 +223,9 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
     share = (np.arange(r * size) + 0.5) / (r * size)
     h = chain.state(ends[0] + (ends[1] - ends[0]) * share)[0]
     drift, diffusion = coefficients(process, chain.points(h))
-    up, down = _rates(h, drift[:, k], diffusion[:, k, k], chain.walls & (chain.ends == chain.limits))
+    up, down = _rates(
+        h, drift[:, k], diffusion[:, k, k], chain.walls & (chain.ends == chain.limits)
+    )
     f = jnp.exp(share)
     if scaled:
         variances = jnp.stack([diffusion[:, j, j] for j in scaled])
@@ -226,13 +234,17 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
     own = slice(r // 2, None, r)
     weights = jnp.ones_like(h[own])
     if r > 1:  # at a singular end the density is a power, which equal weights do not integrate
-        first = matmul(law, jnp.asarray(_restriction(size), h.dtype)) / (r * law[own][:POINTS] + smallest(h))
+        first = matmul(law, jnp.asarray(_restriction(size), h.dtype)) / (
+            r * law[own][:POINTS] + smallest(h)
+        )
         singular = (chain.ends[0] == chain.limits[0]) & (first.min() > 0)
         weights = weights.at[:POINTS].set(jnp.where(singular, first, 1))
 
     def windows(values: jax.Array) -> jax.Array:
         reach = r * band + r // 2
-        return jnp.pad(values, reach)[np.arange(size) * r + r // 2 + np.arange(2 * reach + 1)[:, None], None]
+        return jnp.pad(values, reach)[
+            np.arange(size) * r + r // 2 + np.arange(2 * reach + 1)[:, None], None
+        ]
 
     time = chain.lags / chain.counts
     hop = windows(jnp.stack([up, down]).sum(axis=0)) * time
@@ -260,7 +272,9 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
         before = shifted(f, band)
         mean, square = moments[1:] / (moments[0] + smallest(h) ** 0.25)
         variance, mean = jnp.maximum(square - mean**2, 0), mean + before
-        factors = jnp.exp(spread[0][:, None, None, None] * jnp.sqrt(jnp.log1p(variance / mean**2) + _NEAR))
+        factors = jnp.exp(
+            spread[0][:, None, None, None] * jnp.sqrt(jnp.log1p(variance / mean**2) + _NEAR)
+        )
         factors /= (factors * spread[1][:, None, None, None]).sum(axis=0)
         excess = mean * factors - (before + f) / 2
         chances = chances * spread[1][:, None, None, None]

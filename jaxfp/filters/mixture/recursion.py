@@ -68,7 +68,9 @@ def ways_of(system: System, components: Components | None, rigid: bool) -> Ways:
             return wide[..., 1:, :] + wide[..., :-1, :]
 
         rises = jnp.diff(system.f, axis=0)
-        slope = about(jnp.diff(values, axis=-2) * rises) / (about(rises**2) + smallest(rises) ** _FLOOR)
+        slope = about(jnp.diff(values, axis=-2) * rises) / (
+            about(rises**2) + smallest(rises) ** _FLOOR
+        )
         ends = (lifted(v) + before(v) for v in (values, slope))
         return (next(ends) + next(ends) * system.excess[:, None, None]) / 2
 
@@ -81,8 +83,12 @@ def ways_of(system: System, components: Components | None, rigid: bool) -> Ways:
         logs = system.log_factor
         chances *= jnp.exp(lifted(logs) if logs.shape[-2] == 1 else averaged(logs))
     if components is not None:
-        log_chance, mean, spread = (jnp.expand_dims(a, (SPREAD, GROUP, SOURCE)) for a in system.jumps)
-        chances *= jnp.exp(log_chance + components.log_chances(jnp.maximum(averaged(system.count), 0)))
+        log_chance, mean, spread = (
+            jnp.expand_dims(a, (SPREAD, GROUP, SOURCE)) for a in system.jumps
+        )
+        chances *= jnp.exp(
+            log_chance + components.log_chances(jnp.maximum(averaged(system.count), 0))
+        )
         offset, covariance = offset + mean, covariance + spread
     errors = None if system.errors is None else lifted(system.errors)
     first = None if paired or not band else dense(system.chances)
@@ -118,7 +124,10 @@ def predicted(belief: Belief, ways: Ways) -> Belief:
     if step.matrix.shape[FIRST] > 1:
         return Belief(sources(weight) * ways.chances, push(step, jax.tree.map(sources, law)))
     matrix = step.matrix[..., 0, 0, :, :, 0, :, :]  # so that each node is carried only once
-    mean, covariance = apply(matrix, law.mean), product(product(matrix, law.covariance), transpose(matrix))
+    mean, covariance = (
+        apply(matrix, law.mean),
+        product(product(matrix, law.covariance), transpose(matrix)),
+    )
     law = Normal(sources(mean) + step.offset, sources(covariance) + step.covariance)
     return Belief(sources(weight) * ways.chances, law)
 
@@ -130,7 +139,9 @@ def density(miss: Array, variance: Array) -> tuple[jax.Array, jax.Array]:
     return scale * jnp.exp(-precision / 2 * miss**2), precision
 
 
-def read_normal(belief: Belief, k: int, value: Array, error: Array, present: Array) -> tuple[Belief, Any]:
+def read_normal(
+    belief: Belief, k: int, value: Array, error: Array, present: Array
+) -> tuple[Belief, Any]:
     """Given that variable k reads this value; and the chance of a lower one."""
     weight, (mean, covariance) = belief
     miss = value - mean[k]
@@ -148,7 +159,9 @@ def tilted(belief: Belief, tilt: Any) -> tuple[Belief, jax.Array]:
     (weight, (mean, covariance)), (nodes, first, second) = belief, tilt
     centre = jax.lax.stop_gradient((weight * mean).sum(axis=(1, 2, 3), keepdims=True))
     first, second, away = first[:, None, None, None], second[:, :, None, None, None], mean - centre
-    moments = (first * away).sum(axis=0) + (second * (covariance + away * away[:, None])).sum(axis=(0, 1)) / 2
+    moments = (first * away).sum(axis=0) + (second * (covariance + away * away[:, None])).sum(
+        axis=(0, 1)
+    ) / 2
     second = (second + transpose(second)) / 2
     law = Normal(
         mean + apply(covariance, first + apply(second, away)),

@@ -89,17 +89,24 @@ def structure_of(model: Model) -> Structure | None:
         return None
     _, diffusion, sizes = depends(rest)
     linear = not (bends(rest, []) or diffusion.any() or sizes.any())
-    linear &= np.isinf(model.domain.walls[:, rest]).all() and not (model.jumps and model.jumps.relative)
+    linear &= np.isinf(model.domain.walls[:, rest]).all() and not (
+        model.jumps and model.jumps.relative
+    )
     if not linear:
         if len(rest) > 1 or model.averaged or model.measurement or sizes.any():
             return None
         # The noise must be a function of the variable, times one of all else.
         k, others = rest[0], [j for j in range(shape[2]) if j not in rest]
-        corners = [terms[1][:, k] for terms in (here, moved(k), moved(others), moved(range(shape[2])))]
+        corners = [
+            terms[1][:, k] for terms in (here, moved(k), moved(others), moved(range(shape[2])))
+        ]
         if _differ(corners[0] * corners[3], corners[1] * corners[2]).any():
             return None
         x, both = points[:, :, k], (here, moved(k))
-        drifts, noises = zip(*((t[0][:, k] / v, t[1][:, k, k] / v**2) for t, v in zip(both, x, strict=True)), strict=True)
+        drifts, noises = zip(
+            *((t[0][:, k] / v, t[1][:, k, k] / v**2) for t, v in zip(both, x, strict=True)),
+            strict=True,
+        )
         # Jumps are simple only in a price, whose logarithm is linear.
         if model.jumps and (not model.jumps.relative or _differ(*drifts) or _differ(*noises)):
             return None

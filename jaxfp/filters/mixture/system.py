@@ -126,7 +126,11 @@ def _along(process: Process, design: Design, ends: Array) -> tuple[Any, ...]:
     length = jnp.hypot(ends[1] - ends[0], least)
     values = ends.mean() + length * (shares - 0.5)
     weights = weights.copy() / jax.vmap(partial(_unit, process, design))(values)
-    return values, weights / weights.sum(), *(v * weights.sum() for v in (length, ends[1] - ends[0]))
+    return (
+        values,
+        weights / weights.sum(),
+        *(v * weights.sum() for v in (length, ends[1] - ends[0])),
+    )
 
 
 def _equation(process: Process, design: Design, x: Any, forcing: Array, ends: Array) -> Affine:
@@ -179,7 +183,9 @@ def _jump_times(process: Process, count: int) -> tuple[jax.Array, jax.Array]:
     shares, weights, lit = (1 + shares) / 2, weights / 2, process.exposure()
     if process.model.averaged is None or constants(process.model.averaged) == [1]:
         return jnp.asarray(shares), jnp.asarray(weights)
-    return jnp.append(lit * shares, lit + (1 - lit) * shares), jnp.append(lit * weights, (1 - lit) * weights)
+    return jnp.append(lit * shares, lit + (1 - lit) * shares), jnp.append(
+        lit * weights, (1 - lit) * weights
+    )
 
 
 def _jumps_at(process: Process, design: Design, x: Any, forcing: Array) -> tuple[Any, ...]:
@@ -230,13 +236,19 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
     count = jumps = shift = log_factor = None
     if structure.leverage:
         shared = whole.covariance[kept, d, ..., 0]
-        step, shift = _leveraged(process, design, moves[0], step, shared, whole.covariance[d, d, ..., 0])
+        step, shift = _leveraged(
+            process, design, moves[0], step, shared, whole.covariance[d, d, ..., 0]
+        )
     if model.jumps:
         at = partial(_everywhere, partial(_jumps_at, process, design), states)
         rate, *parts = jax.vmap(lambda left: at(forcing(1 - left)), out_axes=-1)(times)
         weight, mean, variance = (jnp.moveaxis(part, 0, -1) for part in parts)
         # A jump within the exposure counts for only a part of it.
-        seen = jnp.where((np.arange(len(kept)) < d)[:, None], 1, jnp.minimum(times / (process.exposure() + RARE), 1))
+        seen = jnp.where(
+            (np.arange(len(kept)) < d)[:, None],
+            1,
+            jnp.minimum(times / (process.exposure() + RARE), 1),
+        )
         response = whole.matrix[kept, structure.rest.index(model.jumping), ..., 1:, None]
         response *= seen[:, None, None, None, :, None]
         rate = (rate + RARE) * weights
@@ -245,17 +257,25 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
         jumps = compound(design.components, *(a.reshape(*a.shape[:-2], -1) for a in kinds))
         count, jumps = rate.sum(axis=-1) * lag, [jnp.moveaxis(a, -1, -4) for a in jumps]
     if not structure.linear:  # z is counted from the value of each row
-        step = step._replace(offset=step.offset - jax.vmap(partial(_along, process, design), 1)(design.segments)[3])
-        log_factor = -jnp.log(jax.vmap(partial(_unit, process, design))(design.segments[1]))[None, None]
+        step = step._replace(
+            offset=step.offset - jax.vmap(partial(_along, process, design), 1)(design.segments)[3]
+        )
+        log_factor = -jnp.log(jax.vmap(partial(_unit, process, design))(design.segments[1]))[
+            None, None
+        ]
         if effort.fine and not model.jumps:
-            log_factor += _everywhere(partial(_curvature, process, design), states, table, design.segments)
+            log_factor += _everywhere(
+                partial(_curvature, process, design), states, table, design.segments
+            )
 
     def errors(x: Array, forcing: Array) -> jax.Array:
         return Process.noise(*_at(process, forcing, x)).reshape(-1) ** 2
 
     noise = model.noise and _everywhere(errors, states, jnp.vstack([table[1] + lag, after]))
     chances = pick((moves[0].chances, moves[0].excess, moves[1].chances), design.rung)
-    return System(step, noise, count, jumps, shift, log_factor, *chances[:2], moves[0].f, chances[2])
+    return System(
+        step, noise, count, jumps, shift, log_factor, *chances[:2], moves[0].f, chances[2]
+    )
 
 
 def _leveraged(
@@ -263,18 +283,24 @@ def _leveraged(
 ) -> tuple[Affine, jax.Array]:
     """The step given the volatility's noise, and G at the nodes."""
     chain, h, slope = design.chains[0], moves.nodes[:, None], shared / own
-    drift, diffusion = (v[:, None] for v in own_terms(process, chain.index, chain.points(moves.nodes)))
+    drift, diffusion = (
+        v[:, None] for v in own_terms(process, chain.index, chain.points(moves.nodes))
+    )
     # If the chain's lag is only near the step's, the shift keeps the step's variance.
     lag = chain.lags[design.rung]
     scaled, gap = slope * jnp.sqrt(design.table[0] / lag), jnp.diff(h, axis=0)
     bend = jnp.gradient(scaled, axis=-2) / jnp.gradient(h, axis=0)
-    links = gap * ((scaled[..., 1:, :] + scaled[..., :-1, :]) / 2 - gap * jnp.diff(bend, axis=-2) / 12)
+    links = gap * (
+        (scaled[..., 1:, :] + scaled[..., :-1, :]) / 2 - gap * jnp.diff(bend, axis=-2) / 12
+    )
     shift = jnp.cumsum(jnp.pad(links, ((0, 0), (0, 0), (1, 0), (0, 0))), axis=-2)
     offset = step.offset - lag * (drift * scaled + diffusion * bend)
     return Affine(step.matrix, offset, step.covariance - slope * shared[:, None]), shift
 
 
-def first_laws(process: Process, design: Design, moves: list[Moves], states: Array, values: Array, place: Array) -> tuple[Normal, Any]:
+def first_laws(
+    process: Process, design: Design, moves: list[Moves], states: Array, values: Array, place: Array
+) -> tuple[Normal, Any]:
     """Of the rest, under its equation averaged over the nodes, where a series has these `values`
     and this `place` among the `begins`; and the variables that start flat."""
     model, rest, d = process.model, design.structure.rest, len(design.structure.rest)
@@ -287,12 +313,17 @@ def first_laws(process: Process, design: Design, moves: list[Moves], states: Arr
         matrix, offset, covariance = _equation(process, design, x, forcing, x)
         matrix, offset, covariance = matrix[:d, :d], offset[:d], covariance[:d, :d]
         if model.jumps:
-            (rate, weight, mean, variance), k = _jumps_at(process, design, x, forcing), rest.index(model.jumping)
+            (rate, weight, mean, variance), k = (
+                _jumps_at(process, design, x, forcing),
+                rest.index(model.jumping),
+            )
             offset = offset.at[k].add(rate * (weight * mean).sum())
             covariance = covariance.at[k, k].add(rate * (weight * (variance + mean**2)).sum())
         return Affine(matrix, offset, covariance)
 
-    mean = jax.tree.map(lambda a: (a * mass[..., None]).sum(axis=(-3, -2)), _everywhere(equation, states, forcing))
+    mean = jax.tree.map(
+        lambda a: (a * mass[..., None]).sum(axis=(-3, -2)), _everywhere(equation, states, forcing)
+    )
     mean = mean.times(design.table[0].max())
     started = np.array([model.state[k] in model.x0 for k in rest])
     limit, flat = linear.long_run(mean, design.flat[:, np.array(rest)] | started)
@@ -301,7 +332,9 @@ def first_laws(process: Process, design: Design, moves: list[Moves], states: Arr
     flat &= ~started[:, None]
     state = jnp.zeros((d, len(place))).at[np.array(seen)].set(values)
     if started.any():
-        given = jax.vmap(lambda f: process.frozen(f[0], f[1:]).start()[np.array(rest)], 1, 1)(forcing)
+        given = jax.vmap(lambda f: process.frozen(f[0], f[1:]).start()[np.array(rest)], 1, 1)(
+            forcing
+        )
         state = jnp.where(started[:, None], pick(given, place), state)
     limit, width, flat = pick((limit, _FLAT * width * flat, flat), place)
     return linear.initial_law(limit, state, width), flat

@@ -1,0 +1,411 @@
+"""Lay the mixture filter out for a record, and read its results."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+from jaxfp.data.record import Record
+from jaxfp.errors import ModelError
+from jaxfp.filters.gaussian import GaussianFilter, memory_of
+from jaxfp.filters.information import Innovations
+from jaxfp.filters.jump_mixture import MOST_JUMPS, components, parts_of
+from jaxfp.filters.linearisation import TypicalRows
+from jaxfp.filters.mixture.chain import Chain, chart_for, with_nodes
+from jaxfp.filters.mixture.plan import CHUNK, MixturePlan, Rows, filtered, jump_count
+from jaxfp.filters.mixture.structure import Structure, structure_of
+from jaxfp.filters.mixture.system import Design, Effort, nodes_of
+from jaxfp.filters.protocol import Traced
+from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of, stretches
+from jaxfp.model.laws import randomised
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import CERTAIN, namespace, on_device, power_of_two
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree
+from jaxfp.transitions.coefficients import coefficients
+from jaxfp.transitions.jumps.plan import NoPlan
+from jaxfp.transitions.linear import Normal
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
+
+
+class _Level(NamedTuple):
+    depth: float  # the standard deviations that the nodes cover
+    spacing: float  # of the nodes, in deviations of a step
+    most: int  # nodes
+    spread: int
+    alone: int  # nodes of a volatility that is frozen
+    pair: tuple[int, int]  # nodes of the faster and of the slower of two
+    rungs: int  # lags for which the volatility's moves are found
+    points: int
+    burn_in: float  # in times of the filter's memory
+
+
+_LEVELS = (
+    _Level(4.3, 1.6, 64, 2, 16, (5, 9), 4, 5, 3),
+    _Level(5.0, 1.25, 128, 3, 0, (5, 11), 8, 9, 5),
+    _Level(5.6, 0.9, 192, 4, 0, (7, 15), 16, 15, 8),
+)
+_ROUGH = _Level(3.6, 1.8, 24, 1, 9, (3, 6), 2, 3, 0)
+_SHORTEST = 0.05  # the share of the lags that the nodes need not resolve
+_LONGEST_BURN_IN = 512
+_INSTANT = 1e-12  # of a lag
+_RANGE = 6.0  # how much further than a fit's a traced layout is trusted
+_NO_LAW = (
+    "A hidden volatility has no stationary law at these parameters, or a lag holds more than "
+    f"{MOST_JUMPS} jumps. Check the parameters."
+)
+
+_structure = lru_cache(16)(structure_of)
+
+
+@pytree
+class Confined(Plan):
+    """NaN where the parameters have left the region that it was laid out for."""
+
+    plan: MixturePlan
+
+    def loss(self, process: Process) -> jax.Array:
+        suits = self.plan.suits(jax.lax.stop_gradient(process), _RANGE)
+        return self.plan.loss(process) * jnp.where(suits, 1, jnp.nan)
+
+
+class Unserved(ModelError):
+    """No nodes can be laid out for these parameters."""
+
+
+class MixtureFilter(GaussianFilter):
+    name = "mixture filter"
+    levels = len(_LEVELS)
+    tolerance = (0.03, 1e-4)
+    features = GaussianFilter.features | {"jumps", "measurement", "x0"}
+    sample = 1024
+    needs_typical_values = True
+
+    @classmethod
+    def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
+        if model.is_markov and not model.jumps:
+            return NOT_MINE
+        found = _structure(model)
+        if found is None or not (
+            found.nodes or model.jumps or (found.linear and model.measurement)
+        ):
+            return NOT_MINE
+        if not found.linear and (how.initial == "stationary" or model.x0):
+            return NOT_MINE
+        if fixed := [model.state[k] for k in found.nodes if model.state[k] in model.x0]:
+            return f"The volatility {fixed[0]} starts from its stationary law. Leave it out of x0."
+        return super().refusal(model, how, record)
+
+    def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
+        steps = steps_of(model, record, divide=False, ends=ends and self._of(model).linear)
+        long = steps.lag.max() > 4 * np.median(steps.lag) and (model.time or self._of(model).nodes)
+        return steps_of(model, record, divide=True, ends=ends) if long else steps
+
+    def known(self, process: Process) -> tuple[int, ...]:
+        return process.model.observed + self._of(process.model).nodes
+
+    def probes(self, process: Process) -> TypicalRows:
+        """With the volatilities spread as their laws are."""
+        found, steps = super().probes(process), self._steps(process)
+        scores = np.random.default_rng(0).uniform(-1, 1, (2, len(found.forcing.T))) * 3**0.5
+        for chain, score in zip(self._charts(process, steps), scores, strict=False):
+            mean, sd, noise = chain.pilot
+            h, slope = chain.state(
+                np.clip(mean + sd * score, *(mean + (chain.watched - mean) * 3 / 4))
+            )
+            size = np.median(slope) * min(noise * found.lag**0.5, sd)
+            found = found._replace(
+                seen=np.vstack([found.seen, h]),
+                trend=np.append(found.trend, 0),
+                size=np.append(found.size, size),
+            )
+        return found
+
+    def plan(self, process: Process, level: int, traced: Traced | None = None) -> Any:
+        try:
+            plan = super().plan(process, level, traced)
+        except Unserved:
+            if traced is None:
+                return NoPlan()
+            raise
+        if traced is None:
+            return plan
+        return (
+            Confined(plan) if traced.values is None else replace(plan, inner=Confined(plan.inner))
+        )
+
+    def sampled(self, process: Process, size: int) -> Innovations:
+        plan = self._kept.get(("sampled", size))
+        if plan is None or plan[0].outgrown(process):
+            steps = self._once(("excerpt", size), lambda: self._steps(process).excerpt(size))
+            try:
+                laid = self.lay_out(process, steps, -1)
+            except Unserved:
+                return Innovations(np.full(len(steps.lag), np.nan), None, None, None)
+            plan = self._kept["sampled", size] = laid, on_device(laid)
+        return plan[1].in_order(process)
+
+    def residuals(self, process: Process) -> np.ndarray:
+        steps = self._steps(process)
+        plan = self.lay_out(process, steps, 1)
+        chances = np.asarray(_chances(replace(plan, place=None), process))
+        u = randomised(*chances.reshape(2, len(steps.value), -1)[..., plan.place[steps.counted]]).T
+        return u[:, 0] if u.shape[1] == 1 else u
+
+    def jump_probabilities(self, process: Process) -> np.ndarray:
+        """Across missing rows, it takes their steps to be independent."""
+        steps, found = self._posterior(process)
+        none = np.cumsum(np.log1p(-np.clip(found.jumped, 0, 1 - CERTAIN)))
+        read = np.flatnonzero(steps.present.any(axis=0))
+        return -np.expm1(np.diff(none[read], prepend=0))[steps.counted[read]]
+
+    def _smoothed(self, process: Process) -> Normal:
+        """A volatility is given by its normal score, which `_states` turns back."""
+        (steps, found), d = self._posterior(process), process.dim
+        rest, rows, real = (
+            list(self._of(process.model).rest),
+            len(self.record.values),
+            steps.row >= 0,
+        )
+        law = Normal(np.zeros((len(real), d)), np.tile(np.eye(d), (len(real), 1, 1)))
+        law.mean[:, rest], law.covariance[np.ix_(range(len(real)), rest, rest)] = found.law
+        result = Normal(np.full((rows, d), np.nan), np.full((rows, d, d), np.nan))
+        for whole, part in zip(result, law, strict=True):
+            whole[steps.row[real]] = part[real]
+        return result
+
+    def _states(self, process: Process, z: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        (steps, found), z = self._posterior(process), z.copy()
+        place = np.zeros(len(self.record.values), dtype=int)
+        place[steps.row[steps.row >= 0]] = np.flatnonzero(steps.row >= 0)
+        for k, h, scores in found.volatilities:
+            z[..., k] = [
+                np.interp(at, own, h)
+                for at, own in zip(z[..., k], scores[place[rows]], strict=True)
+            ]
+        return z
+
+    def _posterior(self, process: Process) -> tuple[Steps, "_Posterior"]:
+        def find() -> tuple[Steps, _Posterior]:
+            steps = self.steps(process.model, self.record, ends=True)
+            return steps, _posterior(self.lay_out(process, steps, 1, cut=False), process, steps)
+
+        return self._once(("posterior", np.asarray(process.vector).tobytes()), find)
+
+    def _of(self, model: Model) -> Structure:
+        found = self._once("structure", lambda: _structure(model))
+        assert found is not None
+        return found
+
+    def _point(self, process: Process) -> np.ndarray:
+        """A typical state and its forcing."""
+        steps, point = self._steps(process), np.full(process.dim, 0.5)
+        point[list(process.model.observed)] = np.quantile(steps.value, 0.5, axis=1, method="lower")
+        return np.append(point, steps.after[:, len(steps.lag) // 2])
+
+    def _charts(self, process: Process, steps: Steps) -> list[Chain]:
+        """The one that is paired first: that with leverage, or else the faster."""
+        structure, d = self._of(process.model), process.dim
+        point = self._once("point", lambda: self._point(process))
+        point = np.delete(point, d) if not process.model.time else point
+        for _ in structure.nodes:  # each must be tried where the other is defined
+            charts = [chart_for(process, k, point) for k in structure.nodes]
+            for chart in filter(None, charts):
+                point = np.where(np.arange(len(point)) == chart.index, chart.point, point)
+        if structure.nodes and None in charts:
+            raise Unserved(_NO_LAW)
+        return [replace(chart, point=point) for chart in charts if chart] if structure.nodes else []
+
+    def lay_out(self, process: Process, steps: Steps, level: int, cut: bool = True) -> MixturePlan:
+        model, structure = process.model, self._of(process.model)
+        known = len(structure.rest) == 1 and not (model.measurement or model.averaged or model.x0)
+        known = known and bool(steps.present.all()) and self.how.initial != "stationary"
+        lag = np.where(steps.first & bool(model.x0), _INSTANT * steps.lag, steps.lag)
+        table, kind = distinct(model, lag, np.vstack([steps.during, steps.after[1:]]))
+        value, segments = steps.value, None
+        if not structure.linear:
+            xp, kind, own = namespace(value), np.arange(len(lag)), padded_range(len(lag))
+            table = np.vstack([lag, steps.during, steps.after[1:]])[:, own]
+            segments = xp.stack([xp.where(steps.first, value[0], xp.roll(value[0], 1)), value[0]])[
+                :, own
+            ]
+            value = np.zeros(value.shape)
+        begins = np.flatnonzero(steps.first)
+        begins = begins[padded_range(len(begins))]
+        kinds, places = np.unique(kind[begins], return_inverse=True)
+        flat, given = self._first_law(process)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            design, jumps = self._design(process, steps, level, table, known)
+            design = replace(
+                design, segments=segments, begins=kinds[padded_range(len(kinds))], flat=flat
+            )
+            burn = self._burn_in(process, design, level) if cut and not known else np.inf
+        if burn <= _LONGEST_BURN_IN or level < 0:
+            index, owned = stretches(
+                steps.first, steps.present.any(axis=0), 0 if level < 0 else int(burn)
+            )
+        else:
+            index = np.arange(len(lag))[:, None]
+            owned = index >= 0
+        spare = (
+            (0, rounded(len(index), CHUNK if known or len(index.T) == 1 else 1) - len(index)),
+            (0, 0),
+        )
+        index, owned = np.pad(index, spare), np.pad(owned, spare)
+        earlier = steps.earlier(steps.present)
+        scored = steps.present & (steps.counted | (given == 0))
+        scored &= earlier >= given * (self.how.initial == "diffuse")
+        first = steps.first[index] | (index == index[0])
+        # A stretch begins as a series would, from its own first values.
+        starts, series = np.unique(index[first], return_inverse=True)
+        latest = np.zeros(index.shape, dtype=int)
+        latest[first] = series
+        starts = starts[padded_range(len(starts))]
+        places = places[np.cumsum(steps.first)[starts] - 1]
+        parts = value[:, index], steps.present[:, index], first, scored[:, index] & owned
+        rows = Rows(*parts, earlier[:, index] == 0, kind[index], latest, steps.after[:, index])
+        place = np.flatnonzero(owned)[np.argsort(index[owned])]
+        return MixturePlan(
+            design, rows, value[:, starts], places, steps.counted.sum(), jumps, place, known
+        )
+
+    def _design(
+        self, process: Process, steps: Steps, level: int, table: np.ndarray, known: bool
+    ) -> tuple[Design, float]:
+        model, structure = process.model, self._of(process.model)
+        effort, charts = _ROUGH if level < 0 else _LEVELS[level], self._charts(process, steps)
+        if not structure.leverage:
+            charts.sort(key=lambda chart: -chart.pilot.noise / chart.pilot.sd)
+        lags = np.unique(steps.lag.astype(np.float32)).astype(float)
+        lags = steps.lag[:1] if len(lags) == 1 else lags
+        if len(lags) > effort.rungs or lags[-1] > effort.rungs * lags[0]:
+            shortest = max(
+                np.quantile(steps.lag, _SHORTEST / 2**level), lags[-1] / 4 / effort.rungs
+            )
+            lags = np.geomspace(shortest, lags[-1], effort.rungs)
+        rung = np.abs(np.log(table[0] / lags[:, None])).argmin(axis=0)
+        rung = rung if len(lags) > 1 else rung[:1]
+        alone = len(charts) == 1
+        paired = bool(charts) and (
+            structure.leverage or level > 0 or (alone and known and level == 0)
+        )
+        spacing = (
+            effort.spacing
+            * self._unshared(process, charts)
+            * (paired and (alone or structure.leverage))
+        )
+        sizes = [
+            effort.most if spacing else effort.alone if alone else effort.pair[0],
+            effort.pair[1],
+        ]
+        chains = tuple(
+            with_nodes(process, chart, lags, effort.depth, spacing * (axis == 0), size)
+            for axis, (chart, size) in enumerate(zip(charts, sizes, strict=False))
+        )
+        point = self._once("point", lambda: self._point(process)).copy()
+        point[list(structure.nodes)] = [charts[0].point[k] for k in structure.nodes]
+        spread = paired * (effort.spread if alone else min(effort.spread, 2))
+        substeps = 1 << max(level, 0) if model.time else 0
+        own = Effort(spread, 0, 0, substeps, effort.points, level > 0)
+        design = Design(
+            chains, point, table, None, rung, None, None, self.step_sizes, None, structure, own
+        )
+        if model.jumps is None:
+            return design, 1.0
+        if not (count := float(jump_count(process, design))) < MOST_JUMPS:
+            raise Unserved(_NO_LAW)
+        count, times = max(count, 1 / len(steps.lag)), self._jump_times(process, design, level)
+        own = own._replace(times=times, parts=parts_of(model.jumps.law, level))
+        kinds = (
+            own.parts * times * (1 + (model.averaged is not None and model.averaged.given != "1"))
+        )
+        found = components(kinds, 1.0 if level < 0 else count, level, model.jumps.law != "normal")
+        return replace(design, components=found, effort=own), max(
+            count, 0.1 if level >= 0 else MOST_JUMPS
+        )
+
+    def _jump_times(self, process: Process, design: Design, level: int) -> int:
+        """One, if it makes no difference when a jump comes."""
+        model, structure = process.model, design.structure
+        if level < 0 or not structure.linear:
+            return 1 + (level >= 0 and bool(model.time))
+        points = np.tile(design.point if model.time else np.delete(design.point, model.dim), (2, 1))
+        points[1, model.jumping] += design.size[0]
+        drift = coefficients(process, points if points.shape[1] > 1 else points[:, 0])[0].reshape(
+            2, -1
+        )
+        if not (np.diff(drift, axis=0).any() or model.averaged or model.time):
+            return 1
+        decay = (
+            abs(np.diff(drift[:, model.jumping])[0]) / design.size[0] * np.median(design.table[0])
+        )
+        return (2 + level + (len(structure.rest) > 1 or bool(model.averaged))) << int(decay > 1)
+
+    def _unshared(self, process: Process, charts: list[Chain]) -> float:
+        """The share of a step of the first volatility that the rest leaves unknown."""
+        if not self._of(process.model).leverage:
+            return 1.0
+        diffusion, k = coefficients(process, charts[0].point[None])[1][0], charts[0].index
+        with np.errstate(all="ignore"):
+            squares = np.delete(diffusion[k] ** 2 / np.diag(diffusion) / diffusion[k, k], k)
+        return float(np.sqrt(np.clip(1 - np.nansum(squares), 1 / 16, 1)))
+
+    def _burn_in(self, process: Process, design: Design, level: int) -> float:
+        if level < 0:
+            return 0
+        steps = self._steps(process)
+        memory = memory_of(process, self.sensitivity(process), steps, design.structure.rest)
+        for _, sd, noise in (chain.pilot for chain in design.chains):
+            memory = max(memory, 2 * (sd / noise) ** 2 / np.median(steps.lag))
+        return power_of_two(min(_LEVELS[level].burn_in * memory, 2 * _LONGEST_BURN_IN) + 1, 16)
+
+
+class _Posterior(NamedTuple):
+    """Given all the data, for each step."""
+
+    law: Normal  # of the rest
+    jumped: np.ndarray
+    volatilities: list[tuple[int, np.ndarray, np.ndarray]]  # edges of cells, and normal scores
+
+
+def _posterior(plan: MixturePlan, process: Process, steps: Steps) -> _Posterior:
+    slopes, centre, nodes = jax.device_get(_tilted(replace(plan, place=None), process))
+    ((masses, away, square), jumped), centre = jax.tree.map(
+        lambda a: a[..., plan.place, 0], (slopes, centre)
+    )
+    covariance = square + square.swapaxes(0, 1) - away * away[:, None]
+    mean = centre + away if plan.design.structure.linear else steps.value
+    law, found = Normal(mean.T, np.moveaxis(covariance, -1, 0) * plan.design.structure.linear), []
+    for axis, (chain, h) in enumerate(zip(plan.design.chains, nodes, strict=False)):
+        mass = np.maximum(masses.sum(axis=axis).T, CERTAIN)
+        # Summed as cells, the masses would have a twelfth of a cell more variance than they do.
+        below = (np.cumsum(mass, axis=1)[:, :-1] + np.diff(mass, axis=1) / 24) / mass.sum(
+            axis=1, keepdims=True
+        )
+        scores = np.maximum.accumulate(special.ndtri(below.clip(CERTAIN, 1 - CERTAIN)), axis=1)
+        scores = np.column_stack([scores[:, 0] - 2, scores, scores[:, -1] + 2])
+        found.append((chain.index, np.concatenate([h[:1], (h[1:] + h[:-1]) / 2, h[-1:]]), scores))
+    return _Posterior(law, jumped, found)
+
+
+@quick_jit
+def _chances(plan: MixturePlan, process: Process) -> jax.Array:
+    return filtered(plan, process).chances
+
+
+@quick_jit
+def _tilted(plan: MixturePlan, process: Process) -> tuple:
+    moves, d = nodes_of(process, plan.design)[0], len(plan.design.structure.rest)
+    shapes = ((len(moves[1].law), len(moves[0].law)), (d,), (d, d)), ()
+
+    def total(tilts: tuple) -> tuple[jax.Array, jax.Array]:
+        found = filtered(plan, process, tilts)
+        return found.whole.sum(), found.centre
+
+    none = tuple(jnp.zeros((*shape, *plan.rows.first.shape)) for shape in (*shapes[0], shapes[1]))
+    return *jax.grad(total, has_aux=True)((none[:3], none[3])), [m.nodes for m in moves]

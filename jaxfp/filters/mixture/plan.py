@@ -1,0 +1,292 @@
+"""The likelihood of a record by the mixture filter."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfp.filters.gaussian import FilterPlan
+from jaxfp.filters.information import Innovations
+from jaxfp.filters.mixture.chain import shifted
+from jaxfp.filters.mixture.recursion import (
+    FIRST,
+    GROUP,
+    JUMPS,
+    LANE,
+    SOURCE,
+    SPREAD,
+    Belief,
+    Ways,
+    along_rows,
+    density,
+    lifted,
+    merged,
+    predicted,
+    read_normal,
+    tilted,
+    ways_of,
+)
+from jaxfp.filters.mixture.system import Design, System, discretise, first_laws, nodes_of
+from jaxfp.filters.tilting import measured, read_any
+from jaxfp.model.process import Process
+from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.transitions.linear import Normal, pick
+
+CHUNK = 64  # rows whose densities are held at once
+_GROUPS = 3  # of the values of a variable that is seen through another law than the normal
+_MORE_JUMPS = 2.0  # the factor on their rate that a layout bears
+
+
+class Rows(NamedTuple):
+    """Each ends in the axes (length of a stretch, stretches)."""
+
+    value: Any
+    present: Any
+    first: Any
+    scored: Any  # whether a value's density is part of the likelihood
+    fresh: Any  # whether it is the first of its column in its series
+    kind: Any
+    series: Any
+    after: Any  # the forcing at the row
+
+
+class Found(NamedTuple):
+    log_p: Any
+    whole: Any  # with that of the values on which the likelihood is conditional
+    chances: Any  # of a lower value and of one no higher, for each column
+    centre: Any  # see `tilted`
+
+
+@pytree
+class MixturePlan(FilterPlan):
+    design: Design
+    rows: Rows
+    first_values: Any  # for each series, with its place among `Design.begins`
+    first_places: Any
+    count: Any  # of transitions
+    jumps: Any  # in a lag, as it was laid out for
+    place: Any
+    known: bool = static()  # whether each row shows the whole rest
+
+    def loss(self, process: Process) -> jax.Array:
+        return -self.log_p(process).sum() / self.count
+
+    def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
+        return FilterPlan.value_and_gradient(replace(self, place=None), process)
+
+    def run(self, process: Process, joint: bool) -> Innovations:
+        return Innovations(_log_p(replace(self, place=None), process), None, None, None)
+
+    def outgrown(self, process: Process) -> bool:
+        return not self.suits(process, 1.0)
+
+    def suits(self, process: Process, margin: float) -> Any:
+        design = (
+            self.design if isinstance(process.vector, jax.Array) else jax.device_get(self.design)
+        )
+        fine = jump_count(process, design) <= _MORE_JUMPS * margin * self.jumps
+        for chain in design.chains:
+            fine &= chain.suits(process, margin)
+        return fine
+
+    def log_p(self, process: Process) -> jax.Array:
+        plan = jax.tree.map(jnp.asarray, self)
+        return _between_known(plan, process) if self.known else filtered(plan, process).log_p
+
+
+def jump_count(process: Process, design: Design) -> Any:
+    """Roughly the most that are expected in a lag."""
+    return (
+        0.0
+        if process.model.jumps is None
+        else _most_jumps(process, design.point, design.table, design.chains)
+    )
+
+
+@quick_jit
+def _most_jumps(process: Process, point: jax.Array, table: jax.Array, chains: tuple) -> jax.Array:
+    states, forcing = point[None, : process.dim], table[: 2 + len(process.model.inputs)]
+    for chain in chains:
+        beside = chain.state(
+            jnp.clip(chain.pilot.mean + chain.pilot.sd * np.array([-2, 2]), *chain.limits)
+        )[0]
+        states = jnp.vstack([states, chain.points(beside)[:, : process.dim]])
+
+    def count(x: jax.Array, row: jax.Array) -> jax.Array:
+        return (
+            row[0] * process.frozen(row[1], row[2:]).jump_terms(x if len(x) > 1 else x[0])["rate"]
+        )
+
+    return jax.vmap(jax.vmap(count, (None, 1)), (0, None))(states, forcing).max()
+
+
+def _by_row(plan: MixturePlan, system: System) -> tuple[Any, Any]:
+    """What varies from row to row, and the function that makes a step's `Ways` of it."""
+    design = plan.design
+    spread = partial(ways_of, components=design.components, rigid=design.structure.rigid)
+    if design.table.shape[1] == 1:
+        ways = spread(system)
+        return None, lambda _: ways
+    return pick(system, plan.rows.kind), spread
+
+
+def _between_known(plan: MixturePlan, process: Process) -> jax.Array:
+    """A step's density does not depend on the belief, so only the weights need a recursion."""
+    design, rows = plan.design, plan.rows
+    moves, states = nodes_of(process, design)
+    varying, spread = _by_row(plan, discretise(process, design, moves, states))
+    law, value = (moves[1].law[:, None] * moves[0].law)[..., None], rows.value[0]
+
+    def densities(row: tuple) -> tuple:
+        system, before, value = row
+        step, _, chances, first, second = spread(system)
+        miss = value - step.matrix[0, 0] * before - step.offset[0]
+        height = chances * density(miss, step.covariance[0, 0])[0]
+        return height.sum(axis=(JUMPS, SPREAD, GROUP)), first, second
+
+    def advance(weight: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
+        (height, first, second), begins = row
+        if second is not None:
+            weight = (weight[:, None] * second[:, :, None]).sum(axis=0)
+        if first is not None:
+            weight = (weight[:, :, None] * first).sum(axis=1)
+        weight = (shifted(weight, height.shape[SOURCE] // 2) * height).sum(axis=SOURCE)
+        weight = jnp.where(begins, law, weight)
+        total = weight.sum(axis=(0, 1))
+        return weight * (1 / total), total
+
+    leaves, tree = jax.tree.flatten(
+        (varying, jnp.where(rows.first, value, jnp.roll(value, 1, 0)), value)
+    )
+    moving = [a.shape[-2] > 1 for a in leaves]
+
+    def chunk(weight: jax.Array, given: tuple) -> tuple[jax.Array, jax.Array]:
+        parts = [
+            a[..., 0, :] if row is None else row for a, row in zip(leaves, given[0], strict=True)
+        ]
+        axes = jax.tree.unflatten(tree, [0 if m else None for m in moving])
+        heights = jax.vmap(densities, (axes,))(jax.tree.unflatten(tree, parts))
+        return jax.lax.scan(advance, weight, (heights, given[1]))
+
+    def chunked(a: jax.Array) -> jax.Array:
+        return jnp.moveaxis(a, -2, 0).reshape(
+            -1, min(CHUNK, len(value)), *a.shape[:-2], a.shape[-1]
+        )
+
+    given = (
+        [chunked(a) if m else None for a, m in zip(leaves, moving, strict=True)],
+        chunked(rows.first),
+    )
+    start = law + jnp.zeros(value.shape[1], law.dtype)
+    totals = jax.lax.scan(jax.checkpoint(chunk, prevent_cse=False), start, given)[1]
+    return jnp.log(jnp.where(rows.scored[0], totals.reshape(value.shape), 1))
+
+
+def groups_of(process: Process, design: Design) -> tuple[int, Any]:
+    """How many normal laws each node keeps, and the share of each count of jumps in each."""
+    if not design.effort.fine or process.model.is_markov:
+        return 1, None
+    if "measurement" in process.model.features:
+        return _GROUPS, None
+    if design.components is None or (
+        len(design.structure.rest) == 1
+        and not process.model.measurement
+        and not process.model.averaged
+    ):
+        return 1, None
+    some = design.components.total > 0
+    return 2, jnp.stack([~some, some]).reshape(2, -1, 1, 1, 1, 1, 1, 1)
+
+
+def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
+    """`tilts` has those of `tilted` for each row, and then one on the chance of a jump."""
+    design, rows, model = plan.design, plan.rows, process.model
+    (moves, states), rest = nodes_of(process, design), design.structure.rest
+    varying, spread = _by_row(plan, discretise(process, design, moves, states))
+    starts, flat = first_laws(process, design, moves, states, plan.first_values, plan.first_places)
+    groups, shares = groups_of(process, design)
+    law, d = (moves[1].law[:, None] * moves[0].law)[..., None] / groups, len(rest)
+    seen = [rest.index(k) for k in model.observed]
+    read = range(d, d + len(seen)) if model.averaged else seen
+    # Under a flat prior the first value of a column has no density.
+    flat = pick(jnp.asarray(flat)[np.array(seen)], rows.series)
+    scored = rows.scored & ~(rows.fresh & flat)
+
+    def step(belief: Belief, given: tuple) -> tuple[Belief, Found]:
+        system, start, row, scored, tilt = given
+        start = Belief(law, jax.tree.map(lambda a: a[..., None, None, None, :], start))
+        belief = jax.tree.map(partial(jnp.where, row.first), start, belief)
+        ways: Ways = spread(system)
+        belief = predicted(belief, ways)
+        if tilt is not None and design.components is not None:
+            some = (design.components.total > 0).reshape(-1, 1, 1, 1, 1, 1, 1)
+            belief = belief._replace(weight=belief.weight * (1 + tilt[1] * some))
+        belief, logs, chances = jax.tree.map(lambda a: jnp.expand_dims(a, -8), belief), [], []
+        for j, k in enumerate(read):
+            before, error = belief.weight, 0 if ways.errors is None else ways.errors[j]
+            if "measurement" in model.features:
+                count = groups if j == len(read) - 1 else 1
+                belief, below = _read_law(process, design, states, belief, row, j, k, count)
+            else:
+                belief, below = read_normal(belief, k, row.value[j], error, row.present[j])
+            axes = tuple(range(-8, LANE))
+            mass = jnp.broadcast_to(before, jnp.broadcast_shapes(before.shape, below[0].shape))
+            chances.append(jnp.stack([(mass * part).sum(axes) / mass.sum(axes) for part in below]))
+            total = belief.weight.sum(axes)
+            logs.append(jnp.log(total))
+            belief = belief._replace(weight=belief.weight * (1 / total))
+        weight, (mean, covariance) = belief
+        kept = Normal(mean[:d], covariance[:d, :d])
+        belief = merged(
+            weight if shares is None else weight * shares, kept, (JUMPS, SPREAD, GROUP, SOURCE)
+        )
+        centre = None
+        if tilt is not None:
+            belief, centre = tilted(belief, tilt[0])
+            logs.append(jnp.log(total := belief.weight.sum(axis=(0, 1, 2))))
+            belief = belief._replace(weight=belief.weight / total)
+        log_p = jnp.where(scored, jnp.stack(logs[: len(read)]), 0).sum(axis=0)
+        belief = jax.tree.map(lambda a, b: jnp.broadcast_to(a, b.shape), belief, blank)
+        return belief, Found(
+            log_p, sum(logs), jnp.where(scored, jnp.stack(chances, 1), jnp.nan), centre
+        )
+
+    shape = groups, *law.shape[: FIRST + 1], rows.first.shape[1]
+    blank = Belief(jnp.ones(shape), Normal(jnp.zeros((d, *shape)), jnp.zeros((d, d, *shape))))
+    return along_rows(step, blank, (varying, pick(starts, rows.series), rows, scored, tilts))
+
+
+def _read_law(
+    process: Process,
+    design: Design,
+    states: Array,
+    belief: Belief,
+    row: Rows,
+    j: int,
+    k: int,
+    groups: int,
+) -> tuple[Belief, Any]:
+    """`k` is the place of the column's variable, or of its mean over an exposure."""
+    rest, (weight, law) = design.structure.rest, jax.tree.map(lambda a: a.squeeze(-8), belief)
+    own = process.model.observed[j]
+    places = {v: k if v == own else place for place, v in enumerate(rest)}
+    law = jax.tree.map(lambda a: a + 0 * weight, law)
+    state = list(lifted(states[..., None]))
+    height, given, below = read_any(
+        law,
+        *measured(process, j, state, places, len(law.mean), row.value, row.after),
+        design.effort.points,
+        groups,
+    )
+    law = jax.tree.map(
+        lambda new, old: jnp.where(row.present[j], new, jnp.expand_dims(old, -8)), given, law
+    )
+    return Belief(weight * jnp.where(row.present[j], height, 1 / groups), law), below
+
+
+_log_p = quick_jit(MixturePlan.log_p, effort=1)
