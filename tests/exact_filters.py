@@ -141,3 +141,35 @@ def distance_from_maximum(log_likelihood, fit, names):
     covariance = np.linalg.inv(-curvature)
     exact = np.sqrt(np.diag(covariance))
     return np.abs(covariance @ (up - down) / 2 / exact).max(), 20 / exact, here
+
+
+def heston_path(mu, k, m, rho, s, dt, n, seed, lam=0.0, j=0.0, w=0.0, inner=20):
+    """The log price and the variance, which is drawn from its exact law."""
+    rng, h = np.random.default_rng(seed), dt / inner
+    scale, v = s**2 * -np.expm1(-k * h) / (4 * k), np.full(n * inner + 1, float(m))
+    for i in range(n * inner):
+        v[i + 1] = scale * rng.noncentral_chisquare(4 * k * m / s**2, v[i] * np.exp(-k * h) / scale)
+    area = ((v[1:] + v[:-1]) * h / 2).reshape(n, inner).sum(axis=1)
+    shared, counts = (np.diff(v[::inner]) - k * m * dt + k * area) / s, rng.poisson(lam * dt, n)
+    spread = np.sqrt((1 - rho**2) * area + counts * w**2)
+    steps = rng.normal(mu * dt - area / 2 + rho * shared + counts * j, spread)
+    return np.append(0, steps.cumsum()), v[::inner]
+
+
+def heston_log_likelihood(mu, k, m, rho, s, lam=0.0, j=0.0, w=0.0, *, dt, x, size=40):
+    """Fourier's inversion in the price, with Laguerre's polynomials in the variance."""
+    n, shape, usual = np.arange(size), 2 * k * m / s**2, np.sqrt(m * dt)
+    ladder = np.diag(np.sqrt(n[1:] * (n[1:] + shape - 1)), 1)
+    v = (np.diag(2 * n + shape) - ladder - ladder.T) * m / shape
+    du = 2 * np.pi / (2 * np.abs(np.diff(x)).max() + 16 * usual)
+    u = np.arange(du / 2, 6 / np.sqrt(dt * np.linalg.eigvalsh(v)[0]), du)[:, None, None]
+    level = 1j * u * mu + lam * np.expm1(1j * u * j - (u * w) ** 2 / 2)
+    generator = (1j * u * rho * s - k) * np.diag(n) - 1j * u * rho * s * ladder
+    kernels = linalg.expm(dt * (generator - (1j * u + u**2) / 2 * v)) * np.exp(dt * level)
+    angles, kernels = np.outer(np.diff(x), u), kernels.reshape(len(u), -1) * du / np.pi
+    steps = np.cos(angles) @ kernels.real.copy() + np.sin(angles) @ kernels.imag.copy()
+    law, total = np.eye(size)[0], 0.0
+    for step in steps.reshape(-1, size, size):
+        law = law @ step
+        law, total = law / law[0], total + np.log(law[0])
+    return total

@@ -216,7 +216,11 @@ def _bases(
     known |= {name: process.params[name] for name in model.names if name in model.fixed}
     columns = np.sqrt(np.nanmean(values**2, axis=0)), steps
     # A variable that is seen through a formula has a size of its own.
-    indirect = {model.state[k] for k, m in zip(model.observed, model.measurement) if located(m)}
+    indirect = {
+        model.state[k]
+        for k, m in zip(model.observed, model.measurement, strict=False)
+        if located(m)
+    }
     known = {name: size for name, size in known.items() if name not in indirect}
     given = given_values(process) if model.unknown else {}
     if not model.unknown:
