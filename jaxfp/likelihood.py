@@ -1,7 +1,8 @@
 """A likelihood is a transition seen through an observation. Here the two are chosen and joined."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -34,10 +35,12 @@ from jaxfp.transitions.selection import TRANSITIONS, Row, first_to_serve
 from jaxfp.transitions.stationary import log_stationary, stationary_law
 from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
 
+_EFFECTS_REACH = 3.0  # of a transition, which one layout lets serve the values of all series
 FILTERS = [
     Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.forward.filter:ForwardFilter", "fokker-planck"),
     Row("filters.forward.jumps:JumpFilter", "fokker-planck"),
+    Row("filters.mixture.filter:MixtureFilter", "fokker-planck"),
     Row("filters.cubature.filter:CubatureFilter", "cubature"),
 ]
 
@@ -57,28 +60,60 @@ def as_method(*arguments: Any, **options: Any) -> Method:
 
 
 def solver_type(model: Model, how: Method, record: Record | None = None) -> type[Solver]:
-    """A filter if one is needed, and else a transition."""
+    """A filter if one is needed, and else a transition. With effects, that of a single series."""
+    if model.random:
+        return _given_effects(model, how, record)
     plain = model.dim == 1 and not model.features and how.solver in ("auto", "fokker-planck")
     rows = TRANSITIONS if plain else FILTERS + TRANSITIONS  # which spares importing the filters
     return first_to_serve(rows, model, model.features, how, record)
 
 
+def _given_effects(model: Model, how: Method, record: Record | None) -> type[Solver]:
+    from jaxfp.effects.population import pooled
+
+    if how.method == "binned":
+        raise ModelError("The binned K pools all series. With random effects use the likelihood.")
+    if record is not None and not record.is_local:
+        raise DataError("Random effects are fitted on one host. Gather the data there.")
+    model, kalman = pooled(model), FILTERS[0].type
+    # One layout of the Kalman filter is exact for all values of the effects.
+    may = (how.method, how.solver) == ("likelihood", "auto") and model.features <= kalman.features
+    if may and not kalman.refusal(model, replace(how, solver="kalman"), record):
+        return kalman
+    return solver_type(model, how, record)
+
+
 def choose(model: Model, record: Record, how: Method, reach: float = 1.0) -> Observation:
-    return _observing(solver_type(model, how, record)(record, how, reach))
+    return _observing(solver_type(model, how, record), model, record, how, reach)
 
 
 def without(feature: str, observation: Observation, model: Model) -> Observation:
     """For the same model once its noise or its jumps are switched off."""
     how, record = Method(initial=observation.how.initial), observation.record
-    left = (model.features & observation.features) - {feature}
-    # A filter on nodes needs the measurement's error, and else serves best.
+    left = (model.features & observation.features) - {feature, "effects"}
+    # The forward filter needs the measurement's error, and else serves best.
     measured = bool(left & {"noise", "measurement"})
-    filters = FILTERS[1:2] * measured + [row for row in FILTERS if row.name != "fokker-planck"]
-    return _observing(first_to_serve(TRANSITIONS + filters, model, left, how, record)(record, how))
+    filters = FILTERS[1:2] * measured + [
+        row for row in FILTERS if ".forward." not in str(row.solver)
+    ]
+    rows = FILTERS[:1] * bool(model.random) + TRANSITIONS + filters
+    kind = first_to_serve(rows, model, left, how, record)
+    return _observing(kind, model, record, how)
 
 
-def _observing(solver: Solver) -> Observation:
-    return solver if isinstance(solver, Observation) else Exact.through(solver)
+def _observing(
+    kind: type[Solver], model: Model, record: Record, how: Method, reach: float = 1.0
+) -> Observation:
+    def built(reach: float) -> Observation:
+        solver = kind(record, how, reach)
+        return solver if isinstance(solver, Observation) else Exact.through(solver)
+
+    if not model.random:
+        return built(reach)
+    from jaxfp.effects.observation import Effects
+
+    inner = built(reach if issubclass(kind, Observation) else max(reach, _EFFECTS_REACH))
+    return Effects(inner.record, how, reach, inner=inner, pooled=built(1.0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +221,9 @@ def jump_probabilities(observation: Observation, process: Process) -> np.ndarray
     if process.model.jumps is None:
         raise ModelError("This model has no jumps. Fit with jumps=jaxfp.Jumps().")
     solver: Any = getattr(observation, "transition", observation)
+    if "effects" in observation.features:
+        each = partial(jump_probabilities, solver.inner)
+        return solver.averaged(process, each, solver.record.pairs().row1).clip(0, 1)
     return solver.jump_probabilities(process)
 
 

@@ -15,8 +15,8 @@ from jaxfp.filters.protocol import Observation
 from jaxfp.transitions.protocol import Transition
 
 PACKAGE = Path(jaxfp.__file__).parent
-FOLDERS = """model data numerics simulate transitions filters likelihood starts inference analysis
-checks report discover cli"""
+FOLDERS = """model data numerics simulate transitions filters effects likelihood starts inference
+analysis checks report discover cli"""
 ORDER = ["errors", *FOLDERS.split()]
 PUBLIC = {name: getattr(jaxfp, name) for name in jaxfp.__all__ if name != "models"} | {
     f"models.{name}": getattr(jaxfp.models, name) for name in jaxfp.models.__all__

@@ -54,7 +54,8 @@ def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
     """The surrogate's own starts, and those that the formulas suggest whatever the solver."""
     surrogate, limits, model = problem.surrogate, problem.limits, near.model
     starts = surrogate.rivals(near, limits, wide)
-    if not isinstance(surrogate, EulerSurrogate) and is_nonlinear(model, held_values(near)):
+    own = isinstance(surrogate, EulerSurrogate) or model.random
+    if not own and is_nonlinear(model, held_values(near)):
         if "hidden" not in model.features and not is_singular(model):
             starts += EulerSurrogate(near, surrogate.signal).rivals(near, limits, wide)
         elif not wide:  # no regression on the data tells where the other maxima lie

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxfp.data.record import Record
+from jaxfp.inference.effects import invalid_tails, without_spreads
 from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
@@ -93,7 +94,10 @@ class CoarseFit(NamedTuple):
         start, problem, _, optimum, notes, budget = self
         if not budget:
             return self.as_it_is()
-        if problem.dense and (simpler := start.nested or nested_model(problem, optimum)):
+        simpler = start.nested or nested_model(problem, optimum) if problem.dense else None
+        if problem.dense and problem.process.model.random:
+            simpler = without_spreads(problem, optimum, simpler)
+        if simpler:
             plain, pinned = problem.nested(simpler), simpler.pinned
             optimum = refine(plain, converge(plain, simpler.process.vector, 0, budget), budget)
             found = _collect(self._replace(problem=plain, optimum=optimum, notes=(simpler.note,)))
@@ -138,7 +142,9 @@ def _collect(fit: CoarseFit) -> Estimate:
     record, limits, known = problem.record, problem.limits, optimum.curvature
     vector, size = optimum.point.vector, len(began)
     failure, remarks = _verdict(problem, optimum)
-    if np.isfinite(optimum.point.value) and "hidden" in problem.process.model.features:
+    if np.isfinite(optimum.point.value) and problem.process.model.random:
+        remarks += invalid_tails(problem, vector)
+    elif np.isfinite(optimum.point.value) and "hidden" in problem.process.model.features:
         from jaxfp.inference.identifiability import symmetries
 
         remarks += symmetries(problem.observation, problem.process.at(vector), limits)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.errors import ModelError
+from jaxfp.errors import DataError, ModelError
 from jaxfp.inference.high_dimensional import descend_large
 from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.inference.problem import Problem, sign_changes
@@ -44,6 +44,13 @@ def set_up(
     A `rough` start is the surrogate's first choice, for which no solver is compiled.
     """
     check_columns(model, record)
+    if model.random and len(record.starts) < 2:
+        raise DataError(
+            "Random effects describe how series differ, and the data are a single series. Pass a "
+            "list of series (id= or --id for a file), or drop random=."
+        )
+    if model.random and spline_kind(model):
+        raise ModelError("A spline model takes no random effects. Give formulas or functions.")
     observation = choose(model, record, how)
     check_length(observation.record, least)
     check_data(model, observation.record)

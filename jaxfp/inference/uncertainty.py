@@ -92,10 +92,13 @@ def robust_covariance(estimate: Estimate, lags: int) -> np.ndarray:
         )
     solver = choose(estimate.valid.model, estimate.data.excerpt(_ROWS), estimate.how)
     each = scores(solver, estimate.valid, root)
+    if estimate.valid.model.random:  # only whole series are independent if their law is wrong
+        series = np.flatnonzero(solver.record.pairs().first)
+        each, lags = np.add.reduceat(each, series), 0
     each -= each.mean(axis=0)
     meat = each.T @ each
     for lag in range(1, lags + 1):
         across = (1 - lag / (lags + 1)) * each[lag:].T @ each[:-lag]
         meat += across + across.T
-    robust = root @ meat @ root.T * (estimate.sampling.n_transitions / len(each))
+    robust = root @ meat @ root.T * (estimate.sampling.n_transitions / solver.record.n_transitions)
     return np.where(np.isfinite(covariance), robust, covariance)

@@ -1,0 +1,262 @@
+"""The integral of a series' likelihood over its effects, by adaptive Gauss-Hermite quadrature.
+
+    L = ∫ exp l(mean + root z) φ(z) dz
+
+The log-likelihood l is known on a lattice that all series share, and is interpolated from the
+nearest six nodes of each axis, or from the only three of one along which it is quadratic. So a
+value far from a series' posterior, however poor, does not touch its integral. The rule is centred
+at the mode in z and scaled by the curvature there; in z, a spread of zero is a regular point.
+
+Liu and Pierce (1994), Biometrika 81, 624.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp, ndtr
+
+from jaxfp.effects.population import Population
+from jaxfp.numerics.arrays import Array, constant, epsilon, namespace, power_of_two
+from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.interpolation import POINTS, lagrange_weights
+from jaxfp.numerics.pytrees import checkpointed, pytree, static
+from jaxfp.numerics.stacked import apply, factor, log_determinant, product
+
+QUADRATIC = 3  # nodes
+_STEPS, _LONGEST = 60, 3.0  # of the search for a mode; a step, in the population's spreads
+_WIDEST = 4.0  # variance in z: a flatter top says nothing of the posterior's width
+_LEAST = 1e-30  # stands for a value that has no logarithm
+_ENTRIES = 1 << 21  # of the table, that are gathered at once
+
+
+@pytree
+class Lattice:
+    """Even nodes in the effects or, where `logged`, in their logarithms."""
+
+    low: Any
+    step: Any
+    counts: Any
+    index: Any  # (nodes, effects), with the last repeated so that lattices share compiled code
+    quadratic: tuple[bool, ...] = static()
+    logged: tuple[bool, ...] = static()
+
+    @property
+    def high(self) -> Any:
+        return self.low + self.step * (self.counts - 1)
+
+    @property
+    def points(self) -> Any:
+        """The values of the parameters at each node."""
+        return self.values(self.low[None] + self.step[None] * self.index)
+
+    @property
+    def widths(self) -> list[int]:
+        return [QUADRATIC if exact else POINTS for exact in self.quadratic]
+
+    def values(self, coordinates: Array) -> Any:
+        xp, logged = namespace(coordinates), np.broadcast_to(self.logged, coordinates.shape)
+        return xp.where(logged, xp.exp(xp.where(logged, coordinates, 0)), coordinates)
+
+    def coordinates(self, population: Population, effects: Array) -> Any:
+        """They differ from the effects where a positive parameter has a normal law."""
+        xp, extra = namespace(effects), np.greater(self.logged, population.lognormal)
+        return xp.where(extra, xp.log(xp.maximum(effects, _LEAST)), effects)
+
+    def interpolate(self, table: Array, coordinates: Array) -> jax.Array:
+        """At one point. Beyond the ends a quadratic axis goes on, and any other is held."""
+        place, stencils = jnp.zeros((), int), []
+        for k, width in enumerate(self.widths):
+            at, count = (coordinates[k] - self.low[k]) / self.step[k], self.counts[k]
+            at = at if width == QUADRATIC else jnp.clip(at, 0, count - 1)
+            first = jnp.clip(jnp.floor(at) - (width // 2 - 1), 0, count - width)
+            place = (place * count + first.astype(int))[..., None] + jnp.arange(width)
+            stencils.append(lagrange_weights(at - first, range(width)))
+        block = jnp.take(table, place, mode="clip")
+        for weights in reversed(stencils):
+            block = (block * weights.reshape((1,) * (block.ndim - 1) + (-1,))).sum(axis=-1)
+        return block
+
+
+class Rule(NamedTuple):
+    """For the standard normal law."""
+
+    nodes: Any  # (points, effects)
+    log_weights: Any
+
+
+@cache
+def gauss_hermite(count: int, effects: int) -> Rule:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    index = np.indices((count,) * effects).reshape(effects, -1).T
+    return Rule(nodes[index], np.log(weights / weights.sum())[index].sum(axis=1))
+
+
+class Integrals(NamedTuple):
+    """The series lie along the first axis."""
+
+    log_likelihood: Any
+    mean: Any  # of the posterior, in the lattice's coordinates
+    sd: Any
+    value: Any  # the same in the parameters themselves
+    stderr: Any
+
+
+def _mode(height: Callable, guess: jax.Array) -> jax.Array:
+    """Newton's method from the higher of zero and the guess. A step that loses is cut."""
+
+    def advance(state: tuple) -> tuple:
+        z, best, step, count = state
+        value, onward = height(z + step), _newton(height, z + step)[0]
+        onward /= jnp.maximum(jnp.linalg.norm(onward) / _LONGEST, 1)
+        gains = value >= best
+        kept = z, best, step / 4
+        return *jax.tree.map(partial(jnp.where, gains), (z + step, value, onward), kept), count + 1
+
+    def unfinished(state: tuple) -> jax.Array:
+        return (state[3] == 0) | (state[3] < _STEPS) & (jnp.abs(state[2]).max() > epsilon() ** 0.5)
+
+    start = jnp.where(height(guess) > height(0 * guess), guess, 0)
+    return jax.lax.while_loop(unfinished, advance, (start, -jnp.inf, 0 * start, 0))[0]
+
+
+def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The step, and a triangular root of the inverse of the curvature."""
+    hessian, slope = jax.jacfwd(lambda z: (jax.jacfwd(height)(z),) * 2, has_aux=True)(z)
+    regular = (factor(constant(-hessian))[1] ** 2).sum() < _WIDEST * len(z)
+    root = factor(jnp.where(regular, -hessian, jnp.eye(len(z))))[1].T
+    return apply(root, apply(root.T, slope)), root
+
+
+def _posterior(
+    population: Population, lattice: Lattice, rule: Rule, table: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """Points of one series, and the logarithms of weights whose sum is its likelihood."""
+    root = population.sd[:, None] * factor(population.correlation)[0]
+    # Where the model is invalid the series is as unlikely as anywhere.
+    valid = jnp.isfinite(table)
+    table = jnp.where(valid, table, constant(jnp.min(table, where=valid, initial=jnp.inf)))
+    given = population.mean, root, table
+
+    def place(mean: Array, root: Array, z: Array) -> jax.Array:
+        return lattice.coordinates(population, mean + apply(root, z))
+
+    def height(mean: Array, root: Array, table: Array, z: Array) -> jax.Array:
+        return lattice.interpolate(table, place(mean, root, z)) - (z**2).sum() / 2
+
+    held, own = constant(given), partial(height, *given)
+    z = _mode(partial(height, *held), _best_node(population, lattice, *held))
+    step = _newton(own, z)[0]
+    z += step - constant(step)  # by the implicit function theorem
+    scale = _newton(own, z)[1]
+    points = z[None] + product(rule.nodes, scale.T)
+    weights = rule.log_weights + (rule.nodes**2).sum(axis=1) / 2 + log_determinant(scale)
+    return jax.vmap(partial(place, *given[:2]))(points), weights + jax.vmap(own)(points)
+
+
+def _best_node(
+    population: Population, lattice: Lattice, mean: Array, root: Array, table: Array
+) -> jax.Array:
+    """As z. It leads to the highest of several modes."""
+    extra = np.greater(lattice.logged, population.lognormal)[None]
+    nodes = lattice.low[None] + lattice.step[None] * lattice.index
+    effects = jnp.where(extra, jnp.exp(nodes), nodes) - mean[None]
+    ridge = jnp.diag(lattice.step) * epsilon() ** 0.5
+    z = jax.scipy.linalg.solve_triangular(root + ridge, effects.T, lower=True).T
+    return z[jnp.argmax(table - (z**2).sum(axis=1) / 2)]
+
+
+def _each(function: Callable, lattice: Lattice, rule: Rule, *tables: Array) -> Any:
+    """Over the series, with bounded memory."""
+    size = max(_ENTRIES // (len(rule.nodes) * int(np.prod(lattice.widths))), 1)
+    mapped, count = jax.vmap(lambda rows: function(*rows)), len(tables[0])
+    if count <= size:
+        return mapped(tables)
+    return checkpointed(mapped, tables, -(-count // -(-count // size)))
+
+
+def integrals(population: Population, table: Array, lattice: Lattice, rule: Rule) -> Integrals:
+    """`table` holds the log-likelihood of each series at each node."""
+
+    def one(table: jax.Array) -> Integrals:
+        points, log_weights = _posterior(population, lattice, rule, table)
+        points, weights = constant((points.T, jax.nn.softmax(log_weights)[None]))
+        moments = []
+        for x in (points, jax.vmap(lattice.values, 1, 1)(points)):
+            mean = (weights * x).sum(axis=1)
+            moments += [mean, jnp.sqrt((weights * (x - mean[:, None]) ** 2).sum(axis=1))]
+        return Integrals(logsumexp(log_weights), *moments)
+
+    return _each(one, lattice, rule, table)
+
+
+@partial(quick_jit, effort=1)
+def with_slopes(
+    population: Population, table: Array, lattice: Lattice, rule: Rule
+) -> tuple[Integrals, jax.Array, jax.Array]:
+    """Also the slopes of the summed log-likelihood, in the population and in the table.
+
+    The latter are weights on the nodes that give the posterior mean of any smooth function.
+    """
+
+    def total(population: Population, table: Array) -> tuple[jax.Array, Integrals]:
+        found = integrals(population, table, lattice, rule)
+        return found.log_likelihood.sum(), found
+
+    (slopes, weights), found = jax.grad(total, (0, 1), has_aux=True)(population, table)
+    return found, slopes.vector, weights
+
+
+@cache
+def even_rule(effects: int) -> Rule:
+    """Hammersley's points, spread wider than the law, for an integrand that may be a step."""
+    from scipy.special import ndtri
+
+    count, widening = power_of_two(32 << effects, 0), 1.6
+    index = np.arange(count)
+    columns = [(index + 0.5) / count]
+    for base in (2, 3, 5)[: effects - 1]:
+        powers = base ** np.arange(count.bit_length())[:, None]
+        columns.append((index // powers % base / powers / base).sum(axis=0) + 0.5 / count)
+    nodes = widening * ndtri(np.column_stack(columns).clip(max=1 - 0.5 / count))
+    log_weights = (nodes**2).sum(axis=1) * (widening**-2 - 1) / 2
+    return Rule(nodes, log_weights - np.logaddexp.reduce(log_weights))
+
+
+@partial(quick_jit, effort=1)
+def mixed_chances(
+    population: Population, table: Array, scores: Array, lattice: Lattice, rule: Rule
+) -> jax.Array:
+    """The posterior mean of Φ(scores), which are given at the nodes as the table is.
+
+    Their linear part under a normal posterior has a closed form, which is a control variate.
+    """
+    plain = jnp.exp(rule.log_weights)
+    design = jnp.column_stack([jnp.ones(len(plain)), rule.nodes])
+    regression = jnp.linalg.solve(product(design.T * plain[None], design), design.T * plain[None])
+
+    def one(table: jax.Array, scores: jax.Array) -> jax.Array:
+        points, log_weights = _posterior(population, lattice, rule, table)
+        z = jax.vmap(partial(lattice.interpolate, scores))(points)
+        rough, line = (jax.nn.softmax(log_weights) * ndtr(z)).sum(), apply(regression, z)
+        exact = ndtr(line[0] / jnp.sqrt(1 + (line[1:] ** 2).sum()))
+        better = rough + exact - (plain * ndtr(apply(design, line))).sum()
+        return jnp.where((better > 0) & (better < 1), better, rough)
+
+    return _each(one, lattice, rule, table, scores)
+
+
+@quick_jit
+def sampled(
+    population: Population, table: Array, chances: Array, lattice: Lattice, rule: Rule
+) -> jax.Array:
+    """Points of each posterior, in the lattice's coordinates: one for each uniform chance."""
+
+    def one(table: jax.Array, chances: jax.Array) -> jax.Array:
+        points, log_weights = _posterior(population, lattice, rule, table)
+        return points[jnp.searchsorted(jnp.cumsum(jax.nn.softmax(log_weights))[:-1], chances)]
+
+    return _each(one, lattice, rule, table, chances)

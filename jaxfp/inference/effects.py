@@ -1,0 +1,82 @@
+"""What a fit with random effects says of each series, and of a spread of zero."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy
+
+from jaxfp.effects.population import Population, places
+from jaxfp.errors import ModelError
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.maximise import Optimum
+from jaxfp.inference.problem import Problem
+from jaxfp.starts.surrogate import Nested
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_TRIFLE = 0.002  # of log-likelihood, which a move of 0.06 standard errors gains
+_LOST = 1e-3  # a share of the population that matters
+
+
+def own_values(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The posterior mean and standard deviation of each series' effects, in columns."""
+    if not estimate.process.model.random:
+        raise ModelError("This model has no random effects. Fit with random={'D': 'lognormal'}.")
+    solver: Any = estimate.solver()
+    return solver.posteriors(estimate.valid)[-2:]
+
+
+def table(estimate: Estimate) -> "DataFrame":
+    """Those as a row for each series. Needs float64."""
+    import pandas as pd
+
+    values, errors = own_values(estimate)
+    columns = {}
+    for k, name in enumerate(estimate.process.model.random):
+        columns |= {name: values[:, k], f"{name}_stderr": errors[:, k]}
+    return pd.DataFrame(columns).rename_axis("series")
+
+
+def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) -> Nested | None:
+    """The simpler model, with each spread at zero that may as well be, and its correlations."""
+    model, point = problem.process.model, optimum.point
+    if not np.isfinite(point.value):
+        return simpler
+    where, count = places(problem.process), len(model.random)
+    pairs = np.transpose(np.triu_indices(count, 1))[: len(model.effect_correlations)]
+    pinned, names, loss = np.zeros(len(point.vector), dtype=bool), [], None
+    known = None if optimum.failure else optimum.curvature
+    for k, name in enumerate(model.random):
+        place = where[count + k]
+        small = known is None or not point.vector[place] ** 2 > known.covariance()[place, place]
+        if small and problem.limits.free[place] and problem.limits.lower[place] == 0:
+            trial, loss = pinned.copy(), loss or problem.loss(point.vector, 0)
+            trial[[place, *where[2 * count :][(pairs == k).any(axis=1)]]] = True
+            trial &= problem.limits.free
+            lower = problem.limits.clip(point.vector * ~trial)
+            if problem.gain(loss(lower), loss(point.vector)) < _TRIFLE:
+                pinned, names = trial, [*names, name]
+    if not names:
+        return simpler
+    spreads = ", ".join(f"{name}_sd" for name in names)
+    note = f"The spread {spreads} is at zero: the series do not differ in {', '.join(names)}."
+    simpler = simpler or Nested(problem.process.at(point.vector), pinned, "")
+    process = simpler.process.at(problem.limits.clip(simpler.process.vector * ~pinned))
+    return Nested(process, pinned | simpler.pinned, f"{simpler.note} {note}".strip(), simpler.lacks)
+
+
+def invalid_tails(problem: Problem, vector: np.ndarray) -> tuple[str, ...]:
+    """Remarks on normal laws that reach values at which the model is not defined."""
+    process, remarks = problem.process.at(vector), []
+    population = Population.of(process)
+    for k, name in enumerate(process.model.random):
+        with np.errstate(all="ignore"):
+            share = scipy.special.ndtr(-population.mean[k] / population.sd[k])
+        zero = vector * (np.arange(len(vector)) != places(process)[k])
+        if not population.lognormal[k] and _LOST < share < 0.5 and not problem.admits(zero):
+            remarks.append(
+                f"The normal law of {name} gives {share:.1%} of the series a value below zero, "
+                f"which the fit leaves out. Use random={{{name!r}: 'lognormal'}}."
+            )
+    return tuple(remarks)
