@@ -142,9 +142,9 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
         limits = np.expm1(power * np.log((ends - low) / scale)) / power
     chain = Chain(point, scale, power, limits, walls, *blank[2:], index=k)
     z = np.concatenate([-_FAR[::-1], _FAR])
-    z = z[(z > limits[0]) & (z < limits[1])]
+    z, watched = z[(z > limits[0]) & (z < limits[1])], limits
     for _ in range(2):
-        watched = _extent(chain, z, chain.density(process, z)[0], _DEEPEST)
+        watched = _extent(watched, z, chain.density(process, z)[0], _DEEPEST)
         z = watched[0] + np.ptp(watched) * _MESH
     if not np.isfinite(watched).all():
         return None
@@ -154,11 +154,12 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
     return jax.tree.map(np.asarray, chain) if np.isfinite(pilot).all() else None
 
 
-def _extent(chain: Chain, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.ndarray:
+def _extent(limits: np.ndarray, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.ndarray:
     """Where the density has fallen so far below its peak, or else the limits."""
-    depth = np.nan_to_num(np.nanmax(log_p[np.isfinite(log_p)], initial=-np.inf) - log_p, nan=np.inf)
+    log_p = np.where(np.isfinite(log_p), log_p, -np.inf)
+    depth = log_p.max() - log_p
     found = []
-    for side, limit in zip((1, -1), chain.limits, strict=True):
+    for side, limit in zip((1, -1), limits, strict=True):
         at, deep = z[::side], depth[::side]
         first = np.argmax(deep < fall)
         pair = [first, first - 1]
@@ -177,7 +178,7 @@ def with_nodes(
     (_, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * _MESH
     log_p, variance = chain.density(process, z)
     # Over this range a few nodes have the binomial law, and so the right variance (Rouwenhorst).
-    ends = _extent(chain, z, log_p, min(depth, size / np.sqrt(size - 1)) ** 2 / 2)
+    ends = _extent(chain.watched, z, log_p, min(depth, size / np.sqrt(size - 1)) ** 2 / 2)
     kept = np.exp(-((noise / sd) ** 2) * lags / 2)
     step, refinement = sd * np.sqrt(1 - kept**2), 1
     if spacing:

@@ -245,15 +245,13 @@ class MixtureFilter(GaussianFilter):
                 design, segments=segments, begins=kinds[padded_range(len(kinds))], flat=flat
             )
             burn = self._burn_in(process, design, level) if cut and not known else np.inf
-        if burn <= _LONGEST_BURN_IN or level < 0:
-            index, owned = stretches(
-                steps.first, steps.present.any(axis=0), 0 if level < 0 else int(burn)
-            )
+        if burn <= _LONGEST_BURN_IN:
+            index, owned = stretches(steps.first, steps.present.any(axis=0), int(burn))
         else:
             index = np.arange(len(lag))[:, None]
             owned = index >= 0
         spare = (
-            (0, rounded(len(index), CHUNK if known or len(index.T) == 1 else 1) - len(index)),
+            (0, rounded(len(index), CHUNK if len(index.T) == 1 else 1) - len(index)),
             (0, 0),
         )
         index, owned = np.pad(index, spare), np.pad(owned, spare)

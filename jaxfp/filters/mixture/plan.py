@@ -1,5 +1,6 @@
 """The likelihood of a record by the mixture filter."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 
 from jaxfp.filters.gaussian import FilterPlan
 from jaxfp.filters.information import Innovations
-from jaxfp.filters.mixture.chain import shifted
 from jaxfp.filters.mixture.recursion import (
     FIRST,
     GROUP,
     JUMPS,
     LANE,
+    SECOND,
     SOURCE,
     SPREAD,
     Belief,
@@ -34,6 +35,7 @@ from jaxfp.filters.tilting import measured, read_any
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.linear import Normal, pick
 
@@ -125,66 +127,57 @@ def _most_jumps(process: Process, point: jax.Array, table: jax.Array, chains: tu
     return jax.vmap(jax.vmap(count, (None, 1)), (0, None))(states, forcing).max()
 
 
-def _by_row(plan: MixturePlan, system: System) -> tuple[Any, Any]:
+def _spread(design: Design, system: System) -> tuple[System | None, Callable]:
     """What varies from row to row, and the function that makes a step's `Ways` of it."""
-    design = plan.design
     spread = partial(ways_of, components=design.components, rigid=design.structure.rigid)
-    if design.table.shape[1] == 1:
-        ways = spread(system)
-        return None, lambda _: ways
-    return pick(system, plan.rows.kind), spread
+    if design.table.shape[1] > 1:
+        return system, spread
+    ways = spread(system)
+    return None, lambda _: ways
 
 
 def _between_known(plan: MixturePlan, process: Process) -> jax.Array:
     """A step's density does not depend on the belief, so only the weights need a recursion."""
     design, rows = plan.design, plan.rows
     moves, states = nodes_of(process, design)
-    varying, spread = _by_row(plan, discretise(process, design, moves, states))
-    law, value = (moves[1].law[:, None] * moves[0].law)[..., None], rows.value[0]
+    system, spread = _spread(design, discretise(process, design, moves, states))
+    law, value = moves[1].law[:, None] * moves[0].law, rows.value[0, :, 0]
 
-    def densities(row: tuple) -> tuple:
-        system, before, value = row
+    def densities(system: System | None, before: Array, value: Array) -> tuple:
         step, _, chances, first, second = spread(system)
-        miss = value - step.matrix[0, 0] * before - step.offset[0]
-        height = chances * density(miss, step.covariance[0, 0])[0]
-        return height.sum(axis=(JUMPS, SPREAD, GROUP)), first, second
+        parts = chances, step.matrix[0, 0], step.offset[0], step.covariance[0, 0]
+        # Axes of length one would keep XLA from working on whole vectors.
+        flat = (a.reshape(-1, np.prod(a.shape[SECOND:])) for a in jnp.broadcast_arrays(*parts))
+        chances, kept, offset, variance = flat
+        kept = step.matrix.reshape(()) if design.structure.rigid else kept
+        height = density(value - kept * before - offset, variance, chances)[0].sum(axis=0)
+        return height, *(None if a is None else a[..., 0] for a in (first, second))
 
     def advance(weight: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
         (height, first, second), begins = row
-        if second is not None:
-            weight = (weight[:, None] * second[:, :, None]).sum(axis=0)
-        if first is not None:
-            weight = (weight[:, :, None] * first).sum(axis=1)
-        weight = (shifted(weight, height.shape[SOURCE] // 2) * height).sum(axis=SOURCE)
+        weight = weight if second is None else matmul(second.T, weight)
+        weight = weight if first is None else matmul(weight, first)
+        height = height.reshape(len(law), -1, len(law.T))
+        sources = np.arange(len(law.T)) + np.arange(height.shape[1])[:, None] - height.shape[1] // 2
+        weight = (weight[:, sources.clip(0, len(law.T) - 1)] * height).sum(axis=1)
         weight = jnp.where(begins, law, weight)
-        total = weight.sum(axis=(0, 1))
-        return weight * (1 / total), total
+        return weight * (1 / weight.sum()), weight.sum()
 
-    leaves, tree = jax.tree.flatten(
-        (varying, jnp.where(rows.first, value, jnp.roll(value, 1, 0)), value)
-    )
-    moving = [a.shape[-2] > 1 for a in leaves]
-
-    def chunk(weight: jax.Array, given: tuple) -> tuple[jax.Array, jax.Array]:
-        parts = [
-            a[..., 0, :] if row is None else row for a, row in zip(leaves, given[0], strict=True)
-        ]
-        axes = jax.tree.unflatten(tree, [0 if m else None for m in moving])
-        heights = jax.vmap(densities, (axes,))(jax.tree.unflatten(tree, parts))
-        return jax.lax.scan(advance, weight, (heights, given[1]))
-
-    def chunked(a: jax.Array) -> jax.Array:
-        return jnp.moveaxis(a, -2, 0).reshape(
-            -1, min(CHUNK, len(value)), *a.shape[:-2], a.shape[-1]
+    def chunk(weight: jax.Array, rows: tuple) -> tuple[jax.Array, jax.Array]:
+        tables, *values, first = rows
+        whole = jax.tree.map(lambda a, b: a if b is None else b, system, tables)
+        axes = jax.tree.map(lambda a: 0 if a.shape[-1] > 1 else None, system)
+        return jax.lax.scan(
+            advance, weight, (jax.vmap(densities, (axes, 0, 0))(whole, *values), first)
         )
 
-    given = (
-        [chunked(a) if m else None for a, m in zip(leaves, moving, strict=True)],
-        chunked(rows.first),
+    tables = jax.tree.map(
+        lambda a: jnp.moveaxis(a[..., rows.kind], -2, 0) if a.shape[-1] > 1 else None, system
     )
-    start = law + jnp.zeros(value.shape[1], law.dtype)
-    totals = jax.lax.scan(jax.checkpoint(chunk, prevent_cse=False), start, given)[1]
-    return jnp.log(jnp.where(rows.scored[0], totals.reshape(value.shape), 1))
+    given = tables, jnp.where(rows.first[:, 0], value, jnp.roll(value, 1)), value, rows.first[:, 0]
+    given = jax.tree.map(lambda a: a.reshape(-1, CHUNK, *a.shape[1:]), given)
+    totals = jax.lax.scan(jax.checkpoint(chunk, prevent_cse=False), law, given)[1]
+    return jnp.log(jnp.where(rows.scored[0], totals.reshape(-1, 1), 1))
 
 
 def groups_of(process: Process, design: Design) -> tuple[int, Any]:
@@ -207,7 +200,7 @@ def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
     """`tilts` has those of `tilted` for each row, and then one on the chance of a jump."""
     design, rows, model = plan.design, plan.rows, process.model
     (moves, states), rest = nodes_of(process, design), design.structure.rest
-    varying, spread = _by_row(plan, discretise(process, design, moves, states))
+    system, spread = _spread(design, discretise(process, design, moves, states))
     starts, flat = first_laws(process, design, moves, states, plan.first_values, plan.first_places)
     groups, shares = groups_of(process, design)
     law, d = (moves[1].law[:, None] * moves[0].law)[..., None] / groups, len(rest)
@@ -258,7 +251,9 @@ def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
 
     shape = groups, *law.shape[: FIRST + 1], rows.first.shape[1]
     blank = Belief(jnp.ones(shape), Normal(jnp.zeros((d, *shape)), jnp.zeros((d, d, *shape))))
-    return along_rows(step, blank, (varying, pick(starts, rows.series), rows, scored, tilts))
+    return along_rows(
+        step, blank, (pick(system, rows.kind), pick(starts, rows.series), rows, scored, tilts)
+    )
 
 
 def _read_law(

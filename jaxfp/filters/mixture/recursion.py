@@ -132,10 +132,10 @@ def predicted(belief: Belief, ways: Ways) -> Belief:
     return Belief(sources(weight) * ways.chances, law)
 
 
-def density(miss: Array, variance: Array) -> tuple[jax.Array, jax.Array]:
+def density(miss: Array, variance: Array, factor: Array | float = 1) -> tuple[Any, Any]:
     """That of a normal law, and its precision. Extrapolation can leave a far way without one."""
     precision = 1 / jnp.where(variance <= 0, 1, variance)
-    scale = jnp.where(variance <= 0, 0, jnp.sqrt(precision / (2 * np.pi)))
+    scale = jnp.where(variance <= 0, 0, factor * jnp.sqrt(precision / (2 * np.pi)))
     return scale * jnp.exp(-precision / 2 * miss**2), precision
 
 
