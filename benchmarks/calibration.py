@@ -1,6 +1,6 @@
 """How often intervals cover the truth, and how often the goodness-of-fit test rejects.
 
-python -m benchmarks.calibration [coverage] [size] [power] [formula] [causes]
+python -m benchmarks.calibration [coverage] [size] [power] [formula] [causes] [ensembles] [effects]
 """
 
 import sys
@@ -9,7 +9,7 @@ from collections import Counter
 import numpy as np
 
 import jaxfp
-from benchmarks.causes import FAULTS, judged_as_linear, linear
+from benchmarks.causes import EFFECTS, FAULTS, judged_as_linear, linear
 from jaxfp import models
 from tests import exact
 
@@ -68,6 +68,38 @@ def formula():
     rejections("Random walk", 300, (judged_as_linear(x, relaxes=False) for x in walks))
 
 
+def ensembles(runs=1000):
+    """True models of several series, by the same closed forms."""
+    print("| Case | Series | Points each | Together | Series alike |\n|---|---|---|---|---|")
+    rng = np.random.default_rng(0)
+    for relaxes, label in ((True, "Linear, lag 0.5"), (False, "Random walk")):
+        for count, n in ((2, 30), (2, 300), (15, 17), (100, 3), (200, 5)):
+            draws = (
+                [
+                    linear(rng, n, 0.6) if relaxes else rng.normal(size=n).cumsum()
+                    for _ in range(count)
+                ]
+                for _ in range(runs)
+            )
+            tests = (judged_as_linear(x, relaxes) for x in draws)
+            whole, own = np.mean([(not t.passed, t.series_p_value < 0.05) for t in tests], axis=0)
+            print(f"| {label} | {count} | {n} | {whole:.1%} | {own:.1%} |", flush=True)
+
+
+def effects(runs=20):
+    """What is named first in an ensemble, whether its series differ or share a fault."""
+    print("| Fault | Series | Points each | Named first |\n|---|---|---|---|")
+    shared = {name: FAULTS[name] for name in ("volatility", "trend", "noise", "inertia", "jumps")}
+    for name, draw in (EFFECTS | shared).items():
+        for count, n in ((4, 500), (30, 60), (300, 6))[: 2 + (name in EFFECTS)]:
+            rngs = map(np.random.default_rng, range(100, 100 + runs))
+            tests = (judged_as_linear([draw(rng, n) for _ in range(count)]) for rng in rngs)
+            firsts = (t.causes[0] if t.causes else None for t in tests)
+            named = Counter(c.parameter or c.name if c else "nothing" for c in firsts)
+            told = "; ".join(f"{k}: {v}" for k, v in named.most_common())
+            print(f"| {name} | {count} | {n} | {told} |", flush=True)
+
+
 def power(runs=100):
     """Short records with one fault each, fitted as linear."""
     print("| Fault | Rejected, of 300 points |\n|---|---|")
@@ -86,7 +118,8 @@ def causes(runs=20):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (coverage, size, formula, power, causes)}
+    every = coverage, size, formula, power, causes, ensembles, effects
+    studies = {study.__name__: study for study in every}
     for name in sys.argv[1:] or studies:
         studies[name]()
         print()

@@ -56,15 +56,28 @@ FAULTS = {
     "trend": lambda rng, n: linear(rng, n, 0.6) + np.linspace(0, 3, n),
     "rounding": lambda rng, n: np.round(1.5 * linear(rng, n, 0.95)),
     "ties": lambda rng, n: np.maximum(linear(rng, n) + 1, 0),
+    "outliers": lambda rng, n: linear(rng, n, 0.9) + 0.15 * rng.standard_t(2, n),
+    "counts": lambda rng, n: rng.poisson(np.exp(0.5 + 0.7 * linear(rng, n, 0.9))).astype(float),
     "drift": lambda rng, n: euler(rng, n, lambda x: x - x**3, lambda x: 0.8),
     "diffusion": lambda rng, n: euler(rng, n, lambda x: -x, lambda x: (1 + x * x / 2) ** 0.5),
 }
 
 
+# One series each, of an ensemble in which a parameter differs.
+EFFECTS = {
+    "m": lambda rng, n: linear(rng, n, 0.6) + rng.normal(),
+    "k": lambda rng, n: relaxing(rng.normal(size=n + 50), rng.uniform(0, 0.9))[50:],
+    "D": lambda rng, n: linear(rng, n, 0.6) * rng.lognormal(0, 0.4),
+}
+
+
 def judged_as_linear(x, relaxes=True):
-    """The verdict on the exact estimate, which is that of least squares."""
-    design, step = np.column_stack([np.ones(len(x) - 1), x[:-1]])[:, : 1 + relaxes], np.diff(x)
+    """The verdict on the exact estimate, which is that of least squares. A list is an ensemble."""
+    record = as_record(x, 1.0)
+    start, end = record.pairs()[:2]
+    design, step = np.column_stack([np.ones(len(start)), start])[:, : 1 + relaxes], end - start
     z = step - design @ np.linalg.lstsq(design, step)[0]
     z /= z.std()
-    scores = np.column_stack([design * z[:, None], z**2 - 1])
-    return assess_residuals(LINEAR, as_record(x, 1.0), ndtr(z), scores)
+    scores = {"m": z, "D": z**2 - 1} | ({"k": (start - start.mean()) * z} if relaxes else {})
+    fitted = np.column_stack([*scores.values()])
+    return assess_residuals(LINEAR, record, ndtr(z), fitted, named=scores)

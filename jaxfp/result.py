@@ -198,7 +198,7 @@ class Fit(FittedProcess):
     @float64()
     def plot(self, path: Target = None) -> "Figure":
         """Drift, diffusion, stationary density, record and residuals; saved if a path is given."""
-        return saved(plots.plot_fit(self._estimate, self._goodness), path)
+        return saved(plots.plot_fit(self._estimate, self.goodness_of_fit), path)
 
     @float64()
     def plot_kl(self, first: str, second: str, ranges: Sequence[Any] | None = None) -> "Figure":

@@ -1,27 +1,99 @@
 """The diagnosis of a record: from a model's residuals, or from the data alone."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from jaxfp.checks.diagnosis import Cause, Column, diagnose
+from jaxfp.checks.diagnosis import OF_MEASUREMENT, Cause, Column, diagnose
 from jaxfp.checks.markov.score import standardised_steps
-from jaxfp.checks.residual_tests import normal_scores
+from jaxfp.checks.residual_tests import normal_scores, ranks
+from jaxfp.checks.series import Difference, differences, series_starts
 from jaxfp.data.record import Record
 from jaxfp.inference.kramers_moyal import wrap
 from jaxfp.model.formula import Formula
 from jaxfp.model.model import Model
-from jaxfp.model.terms import Formulas
+from jaxfp.model.terms import Formulas, constants, names_in
 
 ROWS = 1 << 15  # of a longer record, residuals are taken in stretches that add up to this
 _COLUMNS = 6  # of more, only those with the most memory are examined
+_SUSPECT = 0.05  # the p-value below which a difference between series competes as a cause
+_SMALL_COUNT = 50  # the median up to which a count is far from normal
+_WILD = 4.5  # median sizes of a residual, or three standard deviations
 
 
-def causes_in_residuals(model: Model, record: Record, u: np.ndarray) -> tuple[Cause, ...]:
-    """What the model lacks, the strongest first, from the transform `u` of each transition."""
+def causes_of_misfit(
+    model: Model, record: Record, u: np.ndarray, tested: Sequence[Difference]
+) -> tuple[Cause, ...]:
+    """Those of the process, and those that lie in the series, the inputs or the measurement."""
+    causes = list(causes_in_residuals(model, record, u, tested, input_changes(model, record)))
+    z, table = normal_scores(u).reshape(len(u), -1), record.values.reshape(len(record.values), -1)
+    for k in {cause.column for cause in causes} or {0}:
+        own = [cause for cause in causes if cause.column == k]
+        names = {name for cause in own for name in cause.names}
+        law = model.measurement[k].law if model.measurement else "normal"
+        imitated = {*OF_MEASUREMENT, "tails", "rounding", "ties"}
+        if law == "poisson" and any(_is_overdispersion(cause) for cause in own):
+            name, imitated = "counts", {"tails", "memory"}
+        elif law == "normal" and _are_counts(table[:, k]):
+            name = "counts"
+        elif law == "normal" and names & {"jumps", "tails"} and _are_spikes(z[:, k], record, k):
+            name, imitated = "outliers", {*OF_MEASUREMENT, "tails", "memory", "drift"}
+        else:
+            continue
+        replaced = [cause for cause in own if cause.name in imitated]
+        causes = [cause for cause in causes if cause not in replaced]
+        causes.append(Cause(name, sum(cause.strength for cause in replaced), column=k))
+    if not causes and tested and tested[0].p_value < _SUSPECT / len(tested):
+        causes = [Cause("effects", 0, acts_on=tested[0].acts_on, parameter=tested[0].parameter)]
+    return tuple(sorted(causes, key=lambda cause: -cause.strength))
+
+
+def _is_overdispersion(cause: Cause) -> bool:
+    return cause.name == "tails" or (cause.name == "memory" and (cause.value or 0) < 0)
+
+
+def _are_counts(x: np.ndarray) -> bool:
+    """Small whole numbers that scatter at least half as much as Poisson's, unlike rounded ones."""
+    x = x[np.isfinite(x)]
+    whole = (x == np.abs(np.round(x))).all() and np.median(x) <= _SMALL_COUNT
+    return bool(whole and np.mean(np.diff(x) ** 2) > x.mean())
+
+
+def _are_spikes(z: np.ndarray, record: Record, column: int) -> bool:
+    """Whether the next value keeps far less of a wild step than it keeps of an ordinary one."""
+    pairs = record.pairs()
+    start, end = (x.reshape(len(z), -1)[:, column] for x in (pairs.x0, pairs.x1))
+    wild = (np.abs(z) > _WILD * np.nanmedian(np.abs(z))) & (end != start)
+    rows = np.flatnonzero((wild & ~np.roll(wild, 1))[:-1] & ~pairs.first[1:])
+    kept = (end[rows + 1] - start[rows]) / (end - start)[rows]
+    # The wilder a step, the less likely it is an ordinary one.
+    weights, usual = z[rows] ** 2, np.corrcoef(ranks(start), ranks(end))[0, 1]
+    return bool(weights @ (kept < usual / 2) > weights.sum() / 2)
+
+
+def input_changes(model: Model, record: Record) -> list[np.ndarray]:
+    """Over each transition, of the inputs of the drift that the model holds."""
+    used = names_in(model.drift) if isinstance(model.drift, Formulas) else model.driving
+    held = [name for name in model.given_inputs if name in used and name not in model.ramps]
+    if not held:
+        return []
+    ends = record.pairs().row1
+    changes = record.input_table(held, ends) - record.input_table(held, ends - 1)
+    return [change / np.abs(change).max() for change in np.nan_to_num(changes).T if change.any()]
+
+
+def causes_in_residuals(
+    model: Model,
+    record: Record,
+    u: np.ndarray,
+    tested: Sequence[Difference] = (),
+    changes: Sequence[np.ndarray] = (),
+) -> tuple[Cause, ...]:
+    """What the process lacks, the strongest first, from the transform `u` of each transition."""
     z = normal_scores(u).reshape(len(u), -1)
     has, found = features_of(model), []
-    for cause in _by_column(z, record, periods_of(model), model.is_markov):
+    for cause in _by_column(z, record, periods_of(model), model, tested, changes):
         if cause.name == "memory" and not model.is_markov:
             # A filter's innovations tell little more than the sign of what it has missed.
             reverses = (cause.value or 0) < 0
@@ -39,13 +111,16 @@ def causes_in_data(record: Record, periods: np.ndarray) -> tuple[Cause, ...]:
     record = record.excerpt(ROWS)
     pairs = record.pairs()
     start, end = (x.reshape(len(x), -1) for x in (pairs.x0, pairs.x1))
-    causes = _by_column(standardised_steps(start, end, pairs.lag, periods), record, periods, True)
+    z = standardised_steps(start, end, pairs.lag, periods)
+    tested = differences(z, start, series_starts(record), None, z[:, :0])
+    causes = _by_column(z, record, periods, None, tested, ())
     return tuple(cause for cause in causes if cause.name not in ("drift", "diffusion"))
 
 
 def features_of(model: Model) -> frozenset[str]:
     """The causes that the model allows for already."""
     found = set(model.features & {"noise", "averaged", "jumps"})
+    found |= {"noise"} if model.measurement else set()
     hidden = {name for k, name in enumerate(model.state) if k not in model.observed}
     for term, names in ((model.drift, {"inertia", "coloured"}), (model.spread, {"volatility"})):
         # A function may hold any variable.
@@ -65,11 +140,19 @@ def _seen(model: Model, term: Formulas) -> list[Formula]:
 
 def periods_of(model: Model) -> np.ndarray:
     """For each column of the data, the length of its ring, or NaN."""
-    return np.where(model.domain.periodic, model.domain.periods, np.nan)[list(model.observed)]
+    periods = np.where(model.domain.periodic, model.domain.periods, np.nan)[list(model.observed)]
+    return np.where([law.centred for law in model.measurement] or True, periods, np.nan)
 
 
-def _by_column(z: np.ndarray, record: Record, periods: np.ndarray, markov: bool) -> list[Cause]:
-    pairs = record.pairs()
+def _by_column(
+    z: np.ndarray,
+    record: Record,
+    periods: np.ndarray,
+    model: Model | None,
+    tested: Sequence[Difference],
+    changes: Sequence[np.ndarray],
+) -> list[Cause]:
+    pairs, starts = record.pairs(), series_starts(record)
     start, times = pairs.x0.reshape(z.shape), record.clock(pairs.row1)
     end = pairs.x1.reshape(z.shape)
     end = np.where(np.isnan(periods), end, start + wrap(end - start, periods))
@@ -77,8 +160,28 @@ def _by_column(z: np.ndarray, record: Record, periods: np.ndarray, markov: bool)
     found = []
     for k in np.argsort(-memory)[:_COLUMNS].tolist():
         kept = np.isfinite(z[:, k])
-        first = np.diff(pairs.first.cumsum()[kept], prepend=0) > 0
-        lag = float(np.median(pairs.lag))
-        data = Column(z[kept, k], start[kept, k], end[kept, k], times[kept], lag, first)
-        found += [replace(cause, column=k) for cause in diagnose(data, markov)]
+        first, series = (np.diff(a.cumsum()[kept], prepend=0) > 0 for a in (pairs.first, starts))
+        ends = start[kept, k], end[kept, k]
+        data = Column(
+            z[kept, k],
+            *ends,
+            times[kept],
+            float(np.median(pairs.lag)),
+            first,
+            series,
+            [d._replace(scores=d.scores[kept]) for d in tested if d.p_value < _SUSPECT],
+            [change[kept] for change in changes],
+            _is_continuous(model, k, ends[0]) & _is_continuous(model, k, ends[1]),
+        )
+        found += [replace(c, column=k) for c in diagnose(data, model is None or model.is_markov)]
     return sorted(found, key=lambda cause: -cause.strength)
+
+
+def _is_continuous(model: Model | None, column: int, values: np.ndarray) -> np.ndarray:
+    """Whether the model gives each value no mass of its own."""
+    if model is None or not model.measurement:
+        return np.ones_like(values, dtype=bool)
+    law = model.measurement[column]
+    terms = dict(law.terms)
+    limits = constants(terms.get("floor")) + constants(terms.get("ceiling"))
+    return ~np.isin(values, limits) & (not law.discrete and "resolution" not in terms)

@@ -6,7 +6,7 @@ as several: first those that move the residuals' mean, then their size, and last
 Mean and size are judged on ranks, which a few jumps cannot sway.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ import numpy as np
 from jaxfp.checks.memory import kinds_of_memory
 from jaxfp.checks.residual_tests import before, correlation, legendre, normal_scores, ranks
 from jaxfp.checks.season import background, strongest_period
+from jaxfp.checks.series import Difference, earlier_sum, running_mean
 from jaxfp.checks.tails import jumps_and_volatility, mixture
 from jaxfp.numerics.arrays import TINY
 
@@ -22,11 +23,15 @@ _TIE = 3.0  # of log-likelihood: two causes closer than this are not told apart,
 _CLOSE = 0.02  # nor if they differ by less than this share of their gain
 _FEWEST = 30  # residuals
 _MEMORY = ("noise", "averaged", "inertia", "coloured", "memory")
+OF_MEASUREMENT = "noise", "jumps", "diffusion", "volatility"  # what a wrong law of it passes for
+_UNLIKE_EFFECTS = "effects", "noise", "season", "interpolation"
 _RANK = 1e-12  # a smaller singular value of the normal equations is rounding
 _OVERTONE = 4.5  # lags: the overtone of a shorter period is too near the Nyquist frequency
 _SIZE_FLOOR = 0.05  # of the mean size, so that the logarithm of a residual near zero does not weigh
 _TIED = 0.02  # the least share of all values at which one value counts as tied
 _COARSE, _VERY_COARSE = 0.1, 0.35  # shares of zero steps at which rounding matters, and dominates
+_SHRINKAGE = 0.25, 1, 4, 16, 64, 256  # rows at which a series' own mean weighs as much as zero
+_NEAR_ZERO = 0.01  # a squared residual below which its score tells little of the parameter's reach
 _ONE_TICK = 1.5  # spacings: a shorter step goes to the next rounded value
 
 
@@ -36,14 +41,19 @@ class Cause:
 
     Attributes:
         name: "noise", "averaged", "inertia", "coloured", "volatility", "jumps", "season", "trend",
-            "rounding", "ties", "drift" or "diffusion"; or "memory" of none of these kinds.
+            "rounding", "ties", "drift", "diffusion", "effects", "outliers", "counts" or
+            "interpolation"; or "memory" of none of these kinds.
         strength: Roughly the log-likelihood to be gained, on the rows that were tested.
         alternatives: Other names, which explain the evidence as well.
         column: Of the data.
-        acts_on: Whether a season or a trend is in the "level", the "rate" or the "diffusion".
+        acts_on: Whether a season or a trend is in the "level", the "rate" or the "diffusion";
+            an effect in the "level", the "drift" or the "diffusion"; and whether tied values are
+            a "floor" or a "ceiling".
         period, harmonics: Of a season: in the record's units of time, and how many sines it takes.
         value: The correlation of successive residuals, or of their sizes for volatility; the share
-            of steps that hold a jump; the spacing of rounded values; the value that is tied.
+            of steps that hold a jump; the spacing of rounded values; the value that is tied;
+            the estimate of a parameter that differs.
+        parameter: The one that differs from series to series.
     """
 
     name: str
@@ -54,6 +64,7 @@ class Cause:
     period: float | None = None
     harmonics: int | None = None
     value: float | None = None
+    parameter: str | None = None
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,6 +80,10 @@ class Column(NamedTuple):
     times: np.ndarray  # of the ends
     lag: float  # the usual one
     first: np.ndarray
+    series: np.ndarray  # whether it begins a series, and not merely a stretch of one
+    differences: Sequence[Difference]  # those that chance does not explain
+    changes: Sequence[np.ndarray]  # of the inputs that the model holds over a lag
+    continuous: np.ndarray  # whether the model takes both ends for exact values
 
 
 class _Candidate(NamedTuple):
@@ -89,7 +104,10 @@ def diagnose(data: Column, markov: bool = True) -> list[Cause]:
     # Back on the residuals' own scale, which has the tails.
     z = _without(data.z, *(part for _, part in mean))
     size = _select(normal_scores(ranks(np.abs(z - np.median(z)))), lambda y: _in_size(y, data))
-    causes = [*(cause for cause, _ in mean), *_with_tails(z, size)]
+    causes = [*(cause for cause, _ in mean), *_with_tails(z, size, data.series)]
+    # An effect is taken out only as far as earlier rows tell it, and the rest passes for others.
+    effect = max((cause.strength for cause in causes if cause.name == "effects"), default=0)
+    causes = [c for c in causes if c.strength >= effect or c.name in _UNLIKE_EFFECTS]
     return sorted(_with_ties(causes, data), key=lambda cause: -cause.strength)
 
 
@@ -123,6 +141,8 @@ def _select(
             break
         close = [k for k in net if net[k] > max(top - max(_TIE, _CLOSE * top), 0)]
         close.sort(key=lambda k: -net[k])
+        # What does not change within a series is neither a trend nor a volatility.
+        close = [k for k in close if found[k].cause.name == "effects"][:1] or close
         rest = found[close[0]].rest
         later = candidates(rest)
         # A rival is as good, and has nothing left to explain once the best is taken out.
@@ -191,6 +211,25 @@ def _in_time(
     return [trend, best._replace(cost=best.cost * level)]
 
 
+def _in_series(
+    y: np.ndarray, data: Column, suspects: list[Difference], state: list[np.ndarray]
+) -> list[_Candidate]:
+    """Each series' own value as its earlier rows tell it, which competes fairly with memory."""
+
+    def candidate(suspect: Difference, rows: float) -> _Candidate:
+        carrier = np.ones(len(y))
+        if suspect.acts_on == "drift":  # whose score is the residual times its carrier
+            carrier = suspect.scores * data.z / (data.z**2 + _NEAR_ZERO)
+        weight = earlier_sum(carrier**2, data.series) + rows * np.mean(carrier**2)
+        terms = [carrier * earlier_sum(carrier * (y - y.mean()), data.series) / weight]
+        if suspect.acts_on == "level":
+            terms += [state[0] - running_mean(state[0], data.series)]
+        cause = Cause("effects", 0, acts_on=suspect.acts_on, parameter=suspect.parameter)
+        return _regression(cause, y, terms, state * (suspect.acts_on == "level"))
+
+    return [max((candidate(s, k) for k in _SHRINKAGE), key=lambda c: c.net) for s in suspects]
+
+
 def _polynomials(x: np.ndarray) -> list[np.ndarray]:
     return [legendre(ranks(x), degree) for degree in (1, 2, 3, 4)]
 
@@ -205,7 +244,10 @@ def _in_mean(y: np.ndarray, data: Column, markov: bool) -> list[_Candidate]:
         drift._replace(cause=Cause("drift", wanted), cost=_cost(y, 2)),
         *_in_time(y, data, "level", np.ones(len(y)), [x]),
         *_in_time(y, data, "rate", x, [x]),
+        *_in_series(y, data, [d for d in data.differences if d.acts_on != "diffusion"][:3], [x]),
     ]
+    if data.changes:
+        found.append(_regression(Cause("interpolation", 0), y, [*data.changes], []))
     y = y - y.mean()
     earlier = [before(y, data.first, lag) for lag in range(1, 7)]
     value, chance = correlation(y, earlier[0]), _inflation(y, earlier[0])
@@ -239,10 +281,13 @@ def _in_size(y: np.ndarray, data: Column) -> list[_Candidate]:
         clusters._replace(cost=_cost(y, 2)),
         shape._replace(cost=_cost(y, 2)),
         *_in_time(y, data, "diffusion", np.ones(len(y)), []),
+        *_in_series(y, data, [d for d in data.differences if d.acts_on == "diffusion"][:1], []),
     ]
 
 
-def _with_tails(z: np.ndarray, found: list[tuple[Cause, np.ndarray]]) -> list[Cause]:
+def _with_tails(
+    z: np.ndarray, found: list[tuple[Cause, np.ndarray]], first: np.ndarray
+) -> list[Cause]:
     """The causes in the residuals' size, and jumps if heavy tails remain beyond those."""
     z = z - np.median(z)
     hidden = next((cause for cause, _ in found if cause.name == "volatility"), None)
@@ -250,6 +295,9 @@ def _with_tails(z: np.ndarray, found: list[tuple[Cause, np.ndarray]]) -> list[Ca
     if causes:
         sizes = np.log(np.abs(z) + _SIZE_FLOOR * np.mean(np.abs(z)) + TINY)
         z = z / np.exp(_fitted(sizes, [part for cause, part in found if cause is not hidden]))
+    if any(cause.name == "effects" for cause in causes):  # which earlier rows tell only roughly
+        series = first.cumsum() - 1
+        z = z / np.sqrt(np.bincount(series, z**2) / np.bincount(series) + TINY)[series]
     gain, share = mixture(z)
     if gain < _cost(z, 2):
         return [cause for cause, _ in found]
@@ -267,17 +315,21 @@ def _with_tails(z: np.ndarray, found: list[tuple[Cause, np.ndarray]]) -> list[Ca
 
 def _with_ties(causes: list[Cause], data: Column) -> list[Cause]:
     """Repeated values pass for noise, jumps or a wrong diffusion, so they go before these."""
-    steps, n = np.abs(data.end - data.start), len(data.z)
-    values, counts = np.unique(data.end, return_counts=True)
+    steps, n = np.abs(data.end - data.start)[data.continuous], data.continuous.sum()
+    values, counts = np.unique(data.end[data.continuous], return_counts=True)
     if len(values) < 2:
         return causes
     strongest = max((cause.strength for cause in causes), default=0.0)
-    apart = [c for c in causes if c.name not in ("noise", "jumps", "diffusion", "volatility")]
-    top = counts.argmax()
+    apart = [c for c in causes if c.name not in OF_MEASUREMENT]
+    top, gaps = counts.argmax(), np.diff(values)
     beside = np.delete(counts, top)[max(top - 2, 0) : top + 2].max()
     if counts[top] > max(_TIED * n, 5 * beside + 5):
-        return [Cause("ties", strongest + counts[top], value=float(values[top])), *apart]
-    spacing, still = float(np.median(np.diff(values))), np.mean(steps == 0)
+        # A sensor's limit has values close by, and a code for missing ones has none.
+        side, gap = ("floor", gaps[0]) if top == 0 else ("ceiling", gaps[-1])
+        limit = top in (0, len(gaps)) and gap < gaps.sum() / 4
+        tied = Cause("ties", strongest + counts[top], value=float(values[top]))
+        return [replace(tied, acts_on=side) if limit else tied, *apart]
+    spacing, still = float(np.median(gaps)), np.mean(steps == 0)
     if still < _COARSE:
         return causes
     if (

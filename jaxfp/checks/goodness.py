@@ -1,7 +1,7 @@
 """Does the fitted model describe the data? The paper's K, and tests of the residuals."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +9,18 @@ import numpy as np
 import scipy
 
 from jaxfp.checks import residual_tests as smooth
-from jaxfp.checks.causes import ROWS, causes_in_residuals, periods_of
+from jaxfp.checks.causes import ROWS, causes_of_misfit, input_changes, periods_of
 from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.markov.scan import p_value_at_sampling_lag
 from jaxfp.checks.season import periodicity_p_value
+from jaxfp.checks.series import Difference, differences, series_starts
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.uncertainty import directions, require_computed, scores
 from jaxfp.likelihood import binned_counts
 from jaxfp.model.model import Model
+from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.numerics.binning import bin_count, bin_levels
 
@@ -43,6 +45,7 @@ class Goodness:
             residuals, and of their memory.
         state_p_value, time_p_value: Whether the residuals depend on the state, or have a period.
         markov_p_value: The Markov test of the data; None if the model does not imply it.
+        series_p_value: Whether a parameter differs from series to series; None for one series.
         residuals: The probability integral transform of each transition, uniform and independent
             under a true model; one for each column, and NaN where that value is missing.
         correlations: Between successive residuals, and between their sizes.
@@ -60,13 +63,21 @@ class Goodness:
     correlations: tuple[float, float]
     _model: Model = field(repr=False)
     _record: Record = field(repr=False)  # the rows that were tested
+    _differences: list[Difference] = field(repr=False)
+    _values: Mapping[str, float] = field(repr=False)  # of the parameters
+
+    @property
+    def series_p_value(self) -> float | None:
+        found = self._differences
+        return smooth.sidak(found[0].p_value, len(found)) if found else None
 
     @cached_property
     def causes(self) -> tuple[Cause, ...]:
         """What the model lacks, the strongest first; nothing if it passed."""
         if self.passed:
             return ()
-        return causes_in_residuals(self._model, self._record, self.residuals)
+        found = causes_of_misfit(self._model, self._record, self.residuals, self._differences)
+        return tuple(replace(c, value=self._values.get(c.parameter or "", c.value)) for c in found)
 
     @property
     def p_value(self) -> float:
@@ -83,6 +94,7 @@ class Goodness:
             "residuals independent": self.independence_p_value,
             "residuals alike in every state": self.state_p_value,
             "residuals free of a period": self.time_p_value,
+            "series alike": self.series_p_value,
             _MARKOV: self.markov_p_value,
         }
         return {name: p for name, p in tests.items() if p is not None}
@@ -106,7 +118,23 @@ def goodness_of_fit(estimate: Estimate, tick: Callable[[], object] = lambda: Non
     share = counted / estimate.sampling.n_transitions
     share *= min(estimate.information.n_parameters / max(root.shape[1], 1), 1)
     whole = estimate.data if estimate.data.is_local else None
-    return assess_residuals(process.model, solver.record, u, fitted, table, share, whole)
+    named = _by_parameter(estimate, fitted, root)
+    found = assess_residuals(process.model, solver.record, u, fitted, table, share, whole, named)
+    values = zip(process.layout.names, process.vector.tolist(), strict=True)
+    return replace(found, _values=dict(values))
+
+
+def _by_parameter(
+    estimate: Estimate, fitted: np.ndarray, root: np.ndarray
+) -> dict[str, np.ndarray] | None:
+    """The scores of the parameters that might be given an effect, each on a scale of its own."""
+    model, used = estimate.process.model, root.any(axis=1)
+    names = np.array(estimate.process.layout.names)[used].tolist()
+    if spline_kind(model) or not any(map(str.isidentifier, names)):
+        return {} if model.random else None
+    each = np.linalg.pinv(root[used].T / np.linalg.norm(root[used], axis=1)) @ fitted.T
+    taken = *model.random, *model.effect_sds, *model.effect_correlations
+    return {n: s for n, s in zip(names, each, strict=True) if n.isidentifier() and n not in taken}
 
 
 def assess_residuals(
@@ -117,10 +145,12 @@ def assess_residuals(
     table: Table | None = None,
     share: float = 1.0,
     whole: Record | None = None,
+    named: Mapping[str, np.ndarray] | None = None,
 ) -> Goodness:
     """All the tests, from each transition's residuals and its scores in the fitted parameters.
 
     If `record` is an excerpt, the Markov test is made on the `whole`, as `markov_test` makes it.
+    `named` holds the scores of the parameters that may differ from series to series.
     """
     pairs = record.pairs()
     u, start = residuals.reshape(len(pairs.lag), -1), _starts(record, pairs)
@@ -132,14 +162,15 @@ def assess_residuals(
     mean, p = _null_deviance(statistic, counts, expected, share * _absorbed(cells, fitted))
     place = smooth.legendre(u, 1)
     carriers = np.hstack([place, smooth.legendre(u, 2), place * (smooth.ranks(start) - 0.5)])
-    markov = model.is_markov and not model.forcing
+    markov = model.is_markov and not model.forcing and not model.random
+    by_state = smooth.dependence_on_state(u, start, input_changes(model, record))
     return Goodness(
         kl=statistic / (2 * total),
         expected_kl=mean / (2 * total),
         kl_p_value=p,
         uniformity_p_value=smooth.p_value(smooth.uniformity(u), fitted),
         independence_p_value=smooth.p_value(smooth.independence(u, pairs.first), fitted),
-        state_p_value=smooth.p_value(smooth.dependence_on_state(u, start), fitted),
+        state_p_value=smooth.p_value(by_state, fitted),
         time_p_value=periodicity_p_value(
             carriers, record.clock(pairs.row1), float(np.median(pairs.lag))
         ),
@@ -150,6 +181,10 @@ def assess_residuals(
         correlations=smooth.correlations(u, pairs.first),
         _model=model,
         _record=record,
+        _values={},
+        _differences=differences(
+            smooth.normal_scores(u), start, series_starts(record), named, fitted
+        ),
     )
 
 

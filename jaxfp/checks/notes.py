@@ -33,9 +33,9 @@ _REVERSAL, _CLEAR = -0.04, -3.7  # a correlation worth a note, and its distance 
 def with_notes(estimate: Estimate) -> Estimate:
     process, record = estimate.process, estimate.data
     found = [None if record.partial else _missing(record), _names(process)]
-    if not process.model.features & {"hidden", "forcing"}:
+    if not process.model.features & {"hidden", "forcing", "measurement"}:
         found.append(_angles(process, record))
-    if not process.model.features and not record.partial and record.is_local:
+    if not process.model.features - {"x0"} and not record.partial and record.is_local:
         found += [_outliers(process, record, estimate.failure is None), _reversals(process, record)]
     return replace(estimate, notes=(*estimate.notes, *filter(None, found)))
 
@@ -57,7 +57,7 @@ def _missing(record: Record) -> str | None:
 
 def _names(process: Process) -> str | None:
     model = process.model
-    count = len(names_in(model.drift, model.spread) if model.jumps else model.names)
+    count = len(names_in(model.drift, model.spread))
     if model.symbolic and count > 2 and names_in(*model.terms).isdisjoint(model.state):
         return (
             f"No formula contains the state {', '.join(model.state)}, so every name was fitted as "
@@ -141,7 +141,8 @@ def _outliers(process: Process, record: Record, known: bool) -> str | None:
         f"The value {', '.join(f'{v:.6g}' for v in np.ravel(pairs.x1[worst]))} at "
         f"{record.locate(pairs.row1[worst])} is an outlier: the step to it is {size[worst]:.3g} "
         f"times the usual size{f', and there are {others} more' if others > 0 else ''}. Such steps "
-        "pull on the estimate. If they are errors, mark them as missing"
+        "pull on the estimate. If they are errors, mark them as missing, or if they are many, fit "
+        "measurement=jaxfp.Measurement('student', sd='e')"
         + ("; if they are real, they are jumps." if process.dim == 1 and others > 0 else ".")
     )
 

@@ -13,9 +13,11 @@ from jaxfp.errors import InputError
 from jaxfp.likelihood import solver_type
 from jaxfp.model.formula import centred
 from jaxfp.model.jumps import Jumps
+from jaxfp.model.measurement import Measurement
 from jaxfp.model.model import Model, with_hidden
 from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline, spline_kind
+from jaxfp.model.terms import names_in
 from jaxfp.transitions.protocol import Method
 
 _HIDDEN = {"inertia": "v", "coloured": "y", "volatility": "h"}
@@ -35,27 +37,72 @@ def remedy(model: Model, record: Record, cause: Cause, name: str | None = None) 
 
 
 def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterator[Model]:
-    if name == "noise" and model.noise is None:
+    if name == "effects":
+        yield _with_effect(model, cause)
+    elif name == "interpolation":
+        yield model.replace(interpolation="linear")
+    elif name == "noise" and not model.measurement:
         sizes = _fresh(model, *(["s"] * model.columns))
         yield model.replace(noise=sizes[0] if model.columns == 1 else sizes)
-    elif name == "rounding" and model.noise is None and model.columns == 1:
-        yield model.replace(noise=float(f"{(cause.value or 0) / np.sqrt(12):.3g}"))
+    elif name == "rounding":
+        yield _measured(model, cause.column, {"resolution": float(f"{cause.value:.6g}")})
+    elif name == "ties" and cause.acts_on:
+        yield _measured(model, cause.column, {cause.acts_on: cause.value})
+    elif name == "outliers":
+        yield _measured(model, cause.column, {"law": "student", "df": _fresh(model, "df")[0]})
+    elif name == "counts":
+        yield _counted(model, cause.column)
     elif name == "averaged" and model.averaged is None:
         yield model.replace(averaged=_fresh(model, "f")[0])
     elif name == "jumps" and model.jumps is None:
         rate, mean, sd = _fresh(model, "lam", "j", "w")
-        relative = model.domain.intervals[0] == (0, np.inf)
-        yield model.replace(jumps=Jumps(rate, mean=mean, sd=sd, relative=relative))
+        k = model.observed[cause.column]
+        relative, on = model.domain.intervals[k] == (0, np.inf), model.state[k] if k else None
+        yield model.replace(jumps=Jumps(rate, mean=mean, sd=sd, relative=relative, on=on))
     elif name in ("drift", "diffusion") and model.dim == 1:
-        if not spline_kind(model) and not model.forcing:
+        if not spline_kind(model) and not model.forcing and not model.random:
             yield spline(**_kept(model))
     elif _wants_a_spline_force(model, name):
-        seen = {key: _kept(model)[key] for key in ("noise", "averaged")}
+        seen = {key: _kept(model)[key] for key in ("noise", "measurement", "averaged")}
         yield spline(inertia=True, **seen)
     elif name in ("season", "trend"):
         yield _forced(_in_formulas(model), record, cause, name)
     elif name in _HIDDEN and model.dim == 1 and not model.domain.periodic[0]:
         yield from _hidden_models(_in_formulas(model), name)
+
+
+def _with_effect(model: Model, cause: Cause) -> Model:
+    """A positive rate or size differs by a factor, and a level by a sum."""
+    name, positive = cause.parameter, cause.acts_on != "level" and (cause.value or 1) > 0
+    if name is None:
+        model = _in_formulas(model)
+        term = model.spread if positive else model.drift
+        if not (names := [n for n in model.names if n in names_in(term) - {*model.fixed}]):
+            raise InputError("No parameter can differ.")
+        name = names[-1]
+    return model.replace(random=model.random | {name: "lognormal" if positive else "normal"})
+
+
+def _measured(model: Model, column: int, changes: dict[str, Any]) -> Model:
+    """With other arguments in the law of a column, and of those that repeat it."""
+    own = Model(**model.arguments())  # without the columns that replicates add
+    sizes = (_fresh(model, "s")[0] if k == column else 0 for k in range(model.columns))
+    laws = model.measurement or [Measurement(sd=size) for size in sizes]
+    old = model.observed[column], laws[column]
+    new = Measurement(**({} if changes.get("law") == "poisson" else old[1].arguments()) | changes)
+    pairs = zip(own.observed, own.measurement or laws, strict=True)
+    laws = [new if pair == old else pair[1] for pair in pairs]
+    return model.replace(measurement=laws[0] if len(laws) == 1 else laws)
+
+
+def _counted(model: Model, column: int) -> Model:
+    """A state that may be negative becomes the logarithm of the mean count."""
+    if model.measurement and model.measurement[column].discrete:
+        (size,) = _fresh(model, "size")
+        return _measured(model, column, {"law": "negative-binomial", "size": size})
+    model, k = _in_formulas(model), model.observed[column]
+    mean = model.state[k] if model.domain.intervals[k][0] >= 0 else f"exp({model.state[k]})"
+    return _measured(model, column, {"law": "poisson", "mean": mean})
 
 
 def _wants_a_spline_force(model: Model, name: str) -> bool:
@@ -79,7 +126,8 @@ def _fresh(model: Model, *wanted: str) -> list[str]:
 def _kept(model: Model) -> dict[str, Any]:
     """What a model keeps when its drift and diffusion are replaced."""
     given = model.arguments()
-    kept = {key: given[key] for key in ("state", "domain", "boundary", "averaged", "jumps")}
+    keys = "state", "domain", "boundary", "averaged", "jumps", "measurement", "observe", "x0"
+    kept = {key: given[key] for key in keys}
     return kept | {"noise": "s" if callable(given["noise"]) else given["noise"]}
 
 
@@ -116,14 +164,15 @@ def _hidden_models(model: Model, name: str) -> Iterator[Model]:
     changes = {"drift": terms[0], model.spread_name: terms[1], "params": None}
     # A filter may not take the walls, which a velocity would have to bounce from.
     for domain in (model.domain.intervals[0], None):
-        yield model.replace(**with_hidden(changes | {"domain": domain}, model.state[0], hidden))
+        wider = with_hidden(changes | {"domain": domain}, model.state[0], hidden)
+        yield model.replace(**wider | {"observe": model.observe or model.state})
 
 
 def _forced(model: Model, record: Record, cause: Cause, name: str) -> Model:
     if not model.symbolic:
         raise InputError("Only formulas can be extended.")
     t, *sizes = _fresh(model, "t", *"ab" * (cause.harmonics or 1))
-    t, clock = model.time or t, record.clock()
+    t, clock = model.given_time or t, record.clock()
     if name == "season" and cause.period:
         term = " + ".join(
             f"{size}*{'sin' if k % 2 else 'cos'}({k // 2 * 2 + 2}*pi*{t}/{cause.period:.10g})"

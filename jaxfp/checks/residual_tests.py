@@ -14,6 +14,7 @@ from jaxfp.numerics.arrays import ROUNDING, TINY
 _RECENT = 20  # transitions over which a slowly changing noise level is averaged
 _EDGE = 1e-10  # residuals are not computed further into the tails than this
 _LEAST_VARIANCE = 1e-12  # of ranks, which have none at the first row
+_LEAST_SKEW = 1e-3  # at which the chi-square is as good as normal
 _LEAST_SCORE = 1e-2  # singular value: a weaker direction holds only rounding error
 
 
@@ -73,8 +74,11 @@ def independence(u: np.ndarray, first: np.ndarray) -> np.ndarray:
     return np.hstack([np.sqrt(2) * np.hstack(crossed), *later, *sizes])
 
 
-def dependence_on_state(u: np.ndarray, start: np.ndarray) -> np.ndarray:
-    """Each residual and its size against the state at which its transition began."""
+def dependence_on_state(u: np.ndarray, start: np.ndarray, changes: list[np.ndarray]) -> np.ndarray:
+    """Each residual and its size against the state at which its transition began.
+
+    Also each residual against the `changes` of the inputs, which the model holds over a lag.
+    """
     rank, count = ranks(start), np.arange(1, len(u) + 1)[:, None]
     # Measured against the past alone: the middle of a random walk's range tells of its future.
     mean = rank.cumsum(axis=0) / count
@@ -83,7 +87,8 @@ def dependence_on_state(u: np.ndarray, start: np.ndarray) -> np.ndarray:
     weights = [legendre(where, degree) for degree in (1, 2, 3)]
     if u.shape[1] > 1:
         weights += [np.roll(w, 1, axis=1) for w in weights]
-    return np.hstack([_terms(u, degree, w) for degree in (1, 2) for w in weights])
+    ramps = [np.sqrt(2) * _terms(u, 1, change[:, None]) for change in changes]
+    return np.hstack([*(_terms(u, degree, w) for degree in (1, 2) for w in weights), *ramps])
 
 
 def correlations(u: np.ndarray, first: np.ndarray) -> tuple[float, float]:
@@ -113,13 +118,21 @@ def p_value(terms: np.ndarray, scores: np.ndarray) -> float:
 
 
 def weighted_chi_square(statistic: float, weights: np.ndarray) -> float:
-    """The chance that a weighted sum of squared normals is greater, by Pearson's three moments."""
+    """The chance that a weighted sum of squared normals is greater."""
     first, second, third = (np.sum(np.maximum(weights, 0) ** k) for k in (1, 2, 3))
-    if not first > ROUNDING:
+    return three_moments(statistic - first, second, third) if first > ROUNDING else 1.0
+
+
+def three_moments(excess: float, second: float, third: float) -> float:
+    """Pearson's chi-square for a quadratic form this far above its mean.
+
+    `second` and `third` are the sums of those powers of its weights.
+    """
+    if not second > ROUNDING**2:
         return 1.0
+    third = max(third, _LEAST_SKEW * second**1.5)
     freedom = second**3 / third**2
-    matched = freedom + (statistic - first) * second / third
-    return float(scipy.special.chdtrc(freedom, max(matched, 0)))
+    return float(scipy.special.chdtrc(freedom, max(freedom + excess * second / third, 0)))
 
 
 def sidak(least: float, tests: float) -> float:

@@ -11,7 +11,8 @@ _RENAMED = {"params": "start", "fixed": "fix", "bounds": "bound", "time": "clock
 _SAME = (
     "dt t0 time_unit inputs method initial solver max_steps domain state noise observe averaged "
     "sigma drift diffusion jumps law relative column sheet decimal separator missing date_order "
-    "sort reverse drop_overlap"
+    "sort reverse drop_overlap measurement resolution floor ceiling x0 interpolation random "
+    "correlated on"
 )
 _FLAGS = {
     name: "--" + _RENAMED.get(name, name).replace("_", "-") for name in (*_SAME.split(), *_RENAMED)
@@ -19,6 +20,7 @@ _FLAGS = {
 _QUOTED = r"'([^']*)'"
 _NAME = "|".join(_FLAGS)
 _VALUE = r"""'[^']*'|\([^()]*\)|\{[^{}]*\}|True|False|\.\.\.|jaxfp\.Jumps\(\)"""
+_VALUE += r"|jaxfp\.Measurement\([^()]*\)"
 # The value of a flag may look like an argument, as in --fix noise=1.
 _ARGUMENT = rf"(?<![-\w=(])(?<!--fix )(?<!--start )(?<!--bound )(?<!--inputs )({_NAME})=({_VALUE})?"
 # Python's spelling, in brackets after the flag's.
@@ -47,6 +49,11 @@ def _flag(match: re.Match[str]) -> str:
         return f"no {flag}"
     if value in ("", "True", "...", "jaxfp.Jumps()"):
         return flag
+    if flag in ("--random", "--x0") and (pairs := re.findall(r"'(\w+)': '?([^',}]+)", value)):
+        return " ".join(f"{flag} {shlex.quote('='.join(pair))}" for pair in pairs)
+    if flag == "--measurement" and "(" in value:
+        words = re.sub(r"\b(\w+)=", r"--\1 ", value.partition("(")[2][:-1]).replace(", ", " ")
+        return f"{flag} {shlex.join(shlex.split(words))}"
     if flag == "--domain":
         ends = value.replace("(None", "(-inf").replace("None", "inf")
         return f"{flag} {ends[1:-1].replace(',', '')}"

@@ -8,34 +8,28 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from jaxfp.cli import source
+from jaxfp.cli import laws, source
 from jaxfp.data.dates import duration
 from jaxfp.errors import InputError
 from jaxfp.model.formula import parse
-from jaxfp.model.jumps import LAWS
 from jaxfp.model.named import NAMED
 
-JUMP_TERMS = {
-    "rate": "jumps per unit time (lam)",
-    "mean": "the mean size of a normal or exponential jump (j)",
-    "sd": "the standard deviation of a normal jump (w)",
-    "p": "the chance that a double-exponential jump is upward (p)",
-    "up": "the mean size of an upward one (up)",
-    "down": "the mean size of a downward one (down)",
-}
 # Flags whose values may begin with a minus sign, and how many each takes.
-_NUMBERS = "drift diffusion sigma noise missing dt t0 domain term diffusion-term"
-_SIGNED = {f"--{name}": 2 if name == "domain" else 1 for name in (*JUMP_TERMS, *_NUMBERS.split())}
-_FLAG = re.compile(r"--([a-z-]{2,}|t0|p)(=.*)?")
+_NUMBERS = "drift diffusion sigma noise missing dt t0 x0 domain term diffusion-term"
+_SIGNED = {f"--{name}": 2 if name == "domain" else 1 for name in (*laws.FLAGS, *_NUMBERS.split())}
+_FLAG = re.compile(r"--([a-z-]{2,}|t0|x0|p|n)(=.*)?")
 _SOLVERS = ("auto", "fokker-planck", "kalman", "cubature", "simulation", "kernel")
 _DT = "the time between rows, such as 0.5, 1/12 or 15min; with --time, that of one frame"
 _PERIODIC = "join the ends, which are -pi and pi by default"
 _FORMULAS: dict[str, Any] = {"action": "append", "metavar": "F"}
+_EFFECTS: dict[str, Any] = source.NAMES | {"metavar": "P=LAW"}
 _EXAMPLES = """examples:
   jaxfp fit data.csv --dt 0.5 --drift "a*x - b*x^3" --diffusion D
   jaxfp fit rates.csv --time date --time-unit year --model cir --plot fit.png
   jaxfp fit bead.txt --dt 0.01 --model ou --averaged f --noise s
   jaxfp fit river.csv --column flow --dt 1 --inputs rain --drift "b*rain - g*x" --sigma s
+  jaxfp fit cases.csv --dt 1 --model ou --measurement poisson --mean "exp(x)"
+  jaxfp fit tracks.csv --id track --time t --drift 0 --diffusion D --random D=lognormal
   jaxfp fit data.csv --dt 1        (no formula: splines)
 
 exit status: 0, 2 for bad input, 3 for no convergence"""
@@ -73,7 +67,7 @@ def add_discover(parser: argparse.ArgumentParser) -> None:
 def _add_shared(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--dt", type=_lag, help=_DT)
-    add("--t0", type=_number, default=0.0, metavar="T", help="with --dt, the time of the first row")
+    add("--t0", type=_number, metavar="T", help="the time of the first row, or that of --x0")
     source.add_arguments(parser)
 
 
@@ -110,6 +104,14 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add("--periodic", action="store_true", help=_PERIODIC)
     add("--state", **source.NAMES, help="the names of the variables in the formulas")
     add("--clock", metavar="NAME", help="the name of time in the formulas, such as t")
+    add("--interpolation", choices=("hold", "linear"), help="of the inputs between rows (hold)")
+    add("--x0", **_FORMULAS, help="the state at the start; repeat for each variable, or write v=F")
+    add(
+        "--random",
+        **_EFFECTS,
+        help="a parameter that differs from series to series, by a normal or lognormal law",
+    )
+    add("--correlated", action="store_true", help="fit the correlations of those parameters")
     add("--start", type=_setting, action="append", metavar="P=V", help="a starting value")
     add("--fix", type=_setting, action="append", metavar="P=V", help="a value that is not fitted")
     add("--bound", type=_bound, action="append", metavar="P=LO:HI", help="limits of a parameter")
@@ -129,15 +131,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         **_FORMULAS,
         help="the standard deviation of measurement error, such as s; repeat for each column",
     )
-
-    add = parser.add_argument_group(
-        "jumps (numbers or formulas; the default in brackets)"
-    ).add_argument
-    add("--jumps", nargs="?", const=True, choices=LAWS, metavar="LAW", help="add Poisson jumps")
-    add("--law", choices=LAWS, metavar="LAW", help=f"of their size: {', '.join(LAWS)} (normal)")
-    for name, meaning in JUMP_TERMS.items():
-        add(f"--{name}", metavar="F", help=meaning)
-    add("--relative", action="store_true", help="a jump J multiplies the state by exp(J)")
+    laws.add_arguments(parser)
 
 
 def protect(words: Sequence[str]) -> list[str]:
@@ -153,9 +147,7 @@ def protect(words: Sequence[str]) -> list[str]:
 def check(parser: argparse.ArgumentParser, args: argparse.Namespace) -> None:
     check_files(parser, args)
     spread = args.diffusion or args.sigma
-    if args.law and args.jumps not in (None, True, args.law):
-        parser.error("--jumps and --law name different laws; give one")
-    formulas = args.drift or args.noise or any(getattr(args, name) for name in JUMP_TERMS)
+    formulas = args.drift or args.noise or args.x0 or args.terms
     if (args.clock or args.inputs) and not formulas:
         parser.error("--clock and --inputs name things in formulas; give --drift and --diffusion")
     if args.forecast is not None and (args.forecast < 1 or args.inputs or args.json):
@@ -179,8 +171,8 @@ def check_files(parser: argparse.ArgumentParser, args: argparse.Namespace) -> No
     args.missing = args.missing and [code.strip() for code in args.missing]
     if args.dt is None and args.time is None:
         parser.error("give --dt, the time between rows, or --time, their column")
-    if args.t0 and args.time:
-        parser.error("--t0 goes with --dt alone; the times in a column are used as they stand")
+    if args.t0 and args.time and not getattr(args, "x0", None):
+        parser.error("--t0 goes with --dt alone, or with --x0; a column's times are not shifted")
     for path in (Path(name).expanduser() for name in (args.plot, args.save) if name):
         if not path.parent.is_dir() or path.is_dir():
             parser.error(f"cannot write {path}: name a file in a folder that exists")

@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import re
 import sys
 import warnings
 from importlib import resources
@@ -12,14 +13,13 @@ import numpy as np
 
 import jaxfp
 from jaxfp import models
+from jaxfp.cli import laws
 from jaxfp.cli.advice import in_flags
-from jaxfp.cli.arguments import JUMP_TERMS
 from jaxfp.cli.cache import use_cache
 from jaxfp.cli.source import as_flags, input_columns, read_table
 from jaxfp.data.table import Table
 from jaxfp.discover.text import options as model_flags
 from jaxfp.errors import ConvergenceWarning, InputError
-from jaxfp.model.jumps import Jumps
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.numerics.settings import float64
@@ -40,8 +40,9 @@ def fit(args: argparse.Namespace) -> int:
     use_cache()
     model, table = _model(args), read_table(args)
     _check_columns(model, table)
-    names = "dt", "t0", "method", "initial", "solver", "max_steps"
+    names = "dt", "method", "initial", "solver", "max_steps"
     options = {name: getattr(args, name) for name in names}
+    options["t0"] = args.t0 or 0.0
     # The report says whether it converged.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = jaxfp.fit(model, table, time_unit=args.time_unit, **options)
@@ -62,12 +63,13 @@ def fit(args: argparse.Namespace) -> int:
 
 def discover(args: argparse.Namespace) -> int:
     use_cache()
-    options = {name: getattr(args, name) for name in ("dt", "t0", "time_unit", "budget", "domain")}
+    options = {name: getattr(args, name) for name in ("dt", "time_unit", "budget", "domain")}
+    options["t0"] = args.t0 or 0.0
     if args.periodic:
         options |= {"domain": args.domain or (-math.pi, math.pi), "boundary": "periodic"}
     table = read_table(args)
     found = jaxfp.discover(table, terms=args.term, diffusion_terms=args.diffusion_term, **options)
-    flags = as_flags(args, found.model.inputs), model_flags(found.model, inputs=False)
+    flags = as_flags(args, found.model.given_inputs), model_flags(found.model, inputs=False)
     command = f"jaxfp fit {' '.join(flags)}"
     if args.json:
         keys = "terms", "period", "passed", "stopped", "code"
@@ -116,13 +118,17 @@ def demo(args: argparse.Namespace) -> int:
 def _model(args: argparse.Namespace) -> Model:
     named = NAMED.get(args.model, {})
     dim = np.size(args.drift or named.get("drift", "x"))
+    effects = (text.partition("=") for text in args.random or ())
     options = {
-        "noise": args.noise and (args.noise[0] if len(args.noise) == 1 else args.noise),
+        **laws.as_arguments(args, named.get("jumps")),
         "observe": args.observe,
         "averaged": args.averaged,
         "time": args.clock,
         "inputs": tuple(input_columns(args)),
-        "jumps": _jumps(args, named.get("jumps")),
+        "interpolation": args.interpolation,
+        "x0": args.x0 and _start(args.x0),
+        "random": {name.strip(): law.strip() or "normal" for name, _, law in effects},
+        "correlated": args.correlated,
     }
     options = {name: value for name, value in options.items() if value}
     if args.state or dim > 3:
@@ -150,14 +156,12 @@ def _model(args: argparse.Namespace) -> Model:
     return Model(**named | options)
 
 
-def _jumps(args: argparse.Namespace, named: Jumps | None) -> Jumps | None:
-    """Any of their flags asks for jumps, or changes those of a named model."""
-    given = {name: getattr(args, name) for name in (*JUMP_TERMS, "relative")}
-    given["law"] = args.jumps if isinstance(args.jumps, str) else args.law
-    given = {name: value for name, value in given.items() if value}
-    if named is not None:
-        given = {"law": named.law, "relative": named.relative} | given
-    return Jumps(**given) if given or args.jumps else None
+def _start(texts: list[str]) -> object:
+    """By name if all are written v=F, and else in the order of the variables."""
+    parts = [re.fullmatch(r"\s*(\w+)\s*=(.+)", text) for text in texts]
+    if any(parts) and not all(parts):
+        raise InputError("Name the variable in every --x0, as in --x0 x=0 --x0 v=a, or in none.")
+    return {part[1]: part[2] for part in parts if part} or [text.strip() for text in texts]
 
 
 def _check_columns(model: Model, table: Table) -> None:
@@ -166,7 +170,8 @@ def _check_columns(model: Model, table: Table) -> None:
         raise InputError(
             f"The model sees {', '.join(model.observe or model.state)}, but {count} column(s) were "
             "read. Give one --column and one --drift for each variable, --observe if some "
-            "variables are hidden, or --ensemble if the columns are separate series of one process."
+            "variables are hidden, --observe x,x with --noise for several gauges of one, or "
+            "--ensemble if the columns are separate series of one process."
         )
 
 

@@ -97,7 +97,7 @@ def input_flags(args: argparse.Namespace) -> dict[str, str]:
 def as_flags(args: argparse.Namespace, inputs: Sequence[str]) -> str:
     """The file and the flags that read it again, with only these of its inputs."""
     words = [args.file]
-    for name, default in {"dt": None, "t0": 0, **_defaults()}.items():
+    for name, default in {"dt": None, "t0": None, **_defaults()}.items():
         value, flag = getattr(args, name), f"--{name.replace('_', '-')}"
         if value == default:
             continue

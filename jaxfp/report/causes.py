@@ -10,6 +10,7 @@ from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.remedies import remedy
 from jaxfp.data.record import Record
 from jaxfp.model.jumps import Jumps
+from jaxfp.model.measurement import Measurement
 from jaxfp.model.model import Model
 from jaxfp.model.named import NAMED
 from jaxfp.model.spline import spline_kind
@@ -32,6 +33,10 @@ _NAMES = {
     "diffusion": "another diffusion",
     "memory": "a further hidden variable",
     "tails": "another law for the large steps",
+    "effects": "a random effect",
+    "outliers": "a Student law for the measurement",
+    "counts": "a law for counts",
+    "interpolation": "inputs that vary linearly between rows",
 }
 _PLACES = {"level": "level", "rate": "rate of relaxation", "diffusion": "size of the steps"}
 
@@ -43,9 +48,14 @@ def advice(
     lines: list[str] = []
     main = [cause for cause in causes[:3] if cause.strength >= _MINOR * causes[0].strength]
     for k, cause in enumerate(main):
-        named = enumerated([_NAMES[name] for name in cause.names], "or")
+        limit = cause.name == "ties" and cause.acts_on
+        named = f"a {limit}" if limit else enumerated([_NAMES[n] for n in cause.names], "or")
         found = _finding(cause)
-        found = f"in column {cause.column}, {found}" if record.dim > 1 else found
+        found = (
+            f"in column {cause.column}, {found}"
+            if record.dim > 1 and cause.name != "effects"
+            else found
+        )
         found = f"Also, {found}" if k else found[0].upper() + found[1:]
         tie = "; these data do not tell which" if cause.alternatives else ""
         options = [_remedy(model, record, cause, name, command) for name in cause.names]
@@ -53,7 +63,7 @@ def advice(
         if codes and set(codes) <= set(lines):
             lines.append(f"{found}, which that model allows for too.")
             continue
-        verb = "Mark them as missing" if cause.name == "ties" else "Fit"
+        verb = "Mark them as missing" if cause.name == "ties" and not limit else "Fit"
         then = f" {verb if len(codes) == 1 else 'Compare'}:" if codes else ""
         lines += [f"{found}, which points to {named}{tie}.{then}", *codes]
     told = {name for cause in main for name in cause.names}
@@ -72,6 +82,10 @@ def _finding(cause: Cause) -> str:
     return {
         "volatility": f"the size of a step depends on those before (correlation {value:+.2f})",
         "jumps": f"about {100 * value:.2g}% of the steps are far longer than the rest",
+        "effects": f"the series differ in {cause.parameter or f'the {place}'}",
+        "outliers": "some values are wild, and the next ones keep no trace of them",
+        "counts": "the values are whole numbers that scatter otherwise than the model says",
+        "interpolation": "a step depends on how an input changes during it",
         "tails": "the sizes of the steps are not distributed as the model says",
         "season": f"the {place} varies with a period of {cause.period or 0:.10g}",
         "trend": f"the {place} changes over the record",
@@ -88,7 +102,7 @@ def _finding(cause: Cause) -> str:
 def _remedy(
     model: Model | None, record: Record, cause: Cause, name: str, command: bool
 ) -> str | None:
-    if name == "ties" and record.dim == 1:
+    if name == "ties" and record.dim == 1 and not cause.acts_on:
         if cause.value is None:
             return None if command else "x = np.where(np.diff(x, prepend=np.nan) == 0, np.nan, x)"
         value = repr(cause.value)
@@ -104,7 +118,10 @@ def _remedy(
 def _differences(model: Model, other: Model) -> dict[str, Any]:
     theirs = other.arguments()
     given, values = model.arguments().items(), ("params", "fixed", "bounds")
-    return {key: value for key, value in given if key not in values and value != theirs.get(key)}
+    found = {key: value for key, value in given if key not in values and value != theirs.get(key)}
+    if found.get("measurement"):  # which takes its place
+        found.pop("noise", None)
+    return found
 
 
 def _stated(model: Model) -> dict[str, Any]:
@@ -114,7 +131,8 @@ def _stated(model: Model) -> dict[str, Any]:
     if spline_kind(model):
         given = {key: value for key, value in given.items() if not callable(value)}
         if model.dim > 1:
-            return {"inertia": True} | {k: given[k] for k in ("noise", "averaged") if k in given}
+            seen = "noise", "measurement", "averaged"
+            return {"inertia": True} | {key: given[key] for key in seen if key in given}
     if "domain" in given:
         ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]
         given["domain"] = ends[0] if model.dim == 1 else ends
@@ -136,7 +154,9 @@ def as_code(model: Model, old: Model | None) -> str:
 def _spelled(value: object) -> str:
     if isinstance(value, tuple) and len(value) == 1:
         return repr(value[0])
-    return f"jaxfp.{value!r}" if isinstance(value, Jumps) else repr(value)
+    if isinstance(value, list):
+        return f"[{', '.join(map(_spelled, value))}]"
+    return f"jaxfp.{value!r}" if isinstance(value, Jumps | Measurement) else repr(value)
 
 
 def as_options(model: Model) -> str:
@@ -146,15 +166,28 @@ def as_options(model: Model) -> str:
         if key == "jumps":
             terms = value.arguments()
             words += ["--jumps", *["--relative"] * terms.pop("relative")]
-            words += [word for name, term in terms.items() for word in (f"--{name}", term)]
+            words += _flags(terms, "jumps-" * bool(model.arguments()["measurement"]))
+        elif key == "measurement":
+            for law in value if isinstance(value, list) else [value]:
+                terms = law.arguments()
+                words += ["--measurement", terms.pop("law")]
+                words += _flags(terms, "measurement-" * bool(model.jumps))
+        elif key in ("x0", "random"):
+            words += [word for pair in value.items() for word in (f"--{key}", "=".join(pair))]
         elif key == "domain":
             for low, high in model.domain.intervals:
                 words += ["--domain", repr(low), repr(high)]
-        elif key in ("boundary", "inertia"):
-            words.append("--periodic" if key == "boundary" else "--inertia")
+        elif key in ("boundary", "inertia", "correlated"):
+            words.append("--periodic" if key == "boundary" else f"--{key}")
         else:
             flag = "--clock" if key == "time" else f"--{key}"
             words += [word for text in np.ravel(value).tolist() for word in (flag, text)]
     for name in model.fixed if model.symbolic else ():
         words += ["--fix", f"{name}={model.fixed[name]}"]
     return shlex.join(words)
+
+
+def _flags(terms: dict[str, Any], owner: str) -> list[str]:
+    """Jumps and measurements share three names, which need their owner's if both are there."""
+    flags = (f"--{owner * (name in ('mean', 'sd', 'p'))}{name}" for name in terms)
+    return [word for pair in zip(flags, terms.values(), strict=True) if pair[1] for word in pair]

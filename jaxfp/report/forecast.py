@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from jaxfp.checks.causes import periods_of
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.model.model import Model
@@ -82,13 +83,19 @@ class Forecast:
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return self._model.observe or self._model.state
+        """A column is called after its variable only if it is that, give or take an error."""
+        model = self._model
+        names = model.observe or model.state
+        direct = all(law.centred for law in model.measurement) and len(set(names)) == len(names)
+        if direct:
+            return names
+        return tuple(f"column {k}" for k in range(len(names))) if len(names) > 1 else ("value",)
 
     def _unwrapped(self) -> np.ndarray:
         """Each ring is cut opposite to the mean direction at that time."""
         values, domain = np.atleast_3d(self.paths).copy(), self._model.domain
         for column, axis in enumerate(self._model.observed):
-            if domain.periodic[axis]:
+            if np.isfinite(periods_of(self._model)[column]):
                 (low, high), angles = domain.intervals[axis], values[..., column]
                 centre = scipy.stats.circmean(angles, high, low, axis=0)
                 angles -= (high - low) * np.round((angles - centre) / (high - low))

@@ -36,12 +36,14 @@ class GoodnessOfFit(Goodness):
 
     def _text(self, command: bool) -> str:
         p = [p_text(value) for value in self._tests().values()]
+        further = {"Series alike": self.series_p_value}
+        further |= {} if command else {"Values Markov": self.markov_p_value}
         return (
             f"{self._verdict()} {self._message(command)}\n"
             f"  K = {self.kl:.3g}, where sampling alone gives {self.expected_kl:.3g} ({p[0]}). "
             f"Residuals uniform: {p[1]};\n"
             f"  independent: {p[2]}; alike in every state: {p[3]}; free of a period: {p[4]}."
-            + (f"\n  Values Markov: {p[5]}." if len(p) > 5 and not command else "")
+            + "".join(f"\n  {k}: {p_text(v)}." for k, v in further.items() if v is not None)
         )
 
     def _message(self, command: bool) -> str:
@@ -52,7 +54,9 @@ class GoodnessOfFit(Goodness):
         if self.p_value > LEVEL / 5:
             lines[0] = f"The evidence is weak. {lines[0]}"
         closing = "The fit's standard errors assume the model, so they may be too small"
-        closing += "." if command else "; robust_stderr() allows for that."
+        # The sandwich takes the rows for independent, which an effect does not leave them.
+        robust = not command and all(cause.name != "effects" for cause in self.causes)
+        closing += "; robust_stderr() allows for that." if robust else "."
         closing = f"Besides, {self._caveat}." if self._caveat else closing
         return "\n".join([*lines, closing])
 

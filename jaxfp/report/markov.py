@@ -85,7 +85,8 @@ class MarkovTest(MarkovScan):
         )
 
     def _subsampling(self, causes: Sequence[Cause]) -> str:
-        if causes and causes[0].name in ("season", "trend", "ties", "jumps", "drift", "diffusion"):
+        lasting = "season", "trend", "ties", "jumps", "drift", "diffusion", "effects", "outliers"
+        if causes and causes[0].name in (*lasting, "counts"):
             return ""  # fewer points would hide these, not remove them
         if self.markov_lag is None:
             tried = f"No lag up to {self.lags[-1]:.4g} passes, so subsampling is no remedy."

@@ -1,6 +1,7 @@
 """Pictures of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from jaxfp.checks.residual_tests import normal_scores
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
+from jaxfp.inference.effects import table
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.kramers_moyal import kramers_moyal
 from jaxfp.inference.uncertainty import stderr_of
 from jaxfp.likelihood import jump_probabilities
+from jaxfp.model.process import Process
 from jaxfp.report.figures import (
     BULK,
     DATA,
@@ -22,7 +25,6 @@ from jaxfp.report.figures import (
     WARNING,
     Z95,
     band,
-    dots,
     from_zero,
     in_unit,
     interval,
@@ -33,8 +35,16 @@ from jaxfp.report.figures import (
 )
 from jaxfp.report.goodness import GoodnessOfFit, p_text
 from jaxfp.report.plots_2d import draw_plane
+from jaxfp.report.plots_effects import draw_effect
 from jaxfp.report.plots_forcing import draw_forced
-from jaxfp.report.plots_hidden import draw_hidden
+from jaxfp.report.plots_hidden import (
+    Path,
+    draw_hidden,
+    draw_measured,
+    draw_state,
+    draw_volatility,
+    volatilities,
+)
 from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.stationary import log_stationary
@@ -44,6 +54,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SHOWN = 2000  # rows of the record
+_SERIES = 12  # of an ensemble with effects, that are drawn
 _BIN_GROWTH = 0.4  # a histogram of n values has n to this power bins
 _EDGE = 1e-6  # residuals are cut here, so that one outlier does not make the correlations
 _LEAST_JUMP = 0.2  # of the probabilities that are marked
@@ -53,41 +64,84 @@ _REGION = 2.996  # fall of the log-likelihood at the edge of the 95% region of t
 _SURFACE = 6, 4.6  # inches
 
 
-def plot_fit(estimate: Estimate, goodness: GoodnessOfFit) -> "Figure":
+def plot_fit(estimate: Estimate, goodness: Callable[[], GoodnessOfFit]) -> "Figure":
     process, model = estimate.valid, estimate.valid.model
-    figure, (top, bottom) = new_figure(2, 3)
-    if model.forcing:
+    path = cache(partial(Path.of, estimate))
+    further = _further(estimate, path)
+    figure, (top, bottom, *last) = new_figure(2 + bool(further), 3)
+    if model.driving:
         draw_forced(top, estimate)
     elif process.dim == 1:
-        _line(top, estimate)
-    elif "hidden" in model.features:
-        draw_hidden(top, estimate)
+        _line(top, estimate, path(_SHOWN) if "measurement" in model.features else None)
+    elif model.features & {"hidden", "measurement"} or model.forcing:
+        draw_hidden(top, estimate, path(_SHOWN))
     elif process.dim == 2:
         draw_plane(top, process, estimate.data.extent.sample.x0)
     else:
         _many(top, estimate)
-    _record(bottom[0], estimate)
-    _residuals(bottom[1], bottom[2], goodness, model.observe or model.state)
+    _record(bottom[0], estimate, path)
+    if any(law.law == "function" for law in model.measurement):
+        for panel in bottom[1:]:
+            remark(panel, "A law that is a function has no residuals")
+    else:
+        _residuals(bottom[1], bottom[2], goodness(), model.observe or model.state)
+    for row in last:
+        cells = row[0].get_gridspec()[-1, :].subgridspec(1, len(further))
+        for panel in row:
+            panel.remove()
+        for k, draw in enumerate(further):
+            draw(figure.add_subplot(cells[k]))
     if estimate.failure:
         figure.suptitle("Not converged: this is where the search stopped", color=WARNING)
     return figure
 
 
-def _line(panels: Sequence["Axes"], estimate: Estimate) -> None:
-    process, record = estimate.valid, estimate.data.excerpt(1 << 21)
-    states, ring = wrap(process, record.extent.sample.x1), process.periodic[0]
+def _further(estimate: Estimate, path: Callable[[int], Path]) -> list[Callable[["Axes"], None]]:
+    """What draws each panel of a third row."""
+    process, model = estimate.valid, estimate.valid.model
+    if model.random:
+        own, values = table(estimate), dict(zip(process.layout.names, process.vector, strict=True))
+        return [
+            partial(
+                draw_effect,
+                name=name,
+                law=law,
+                median=values[name],
+                sd=values[f"{name}_sd"],
+                own=own[[name, f"{name}_stderr"]].to_numpy(),
+            )
+            for name, law in model.random.items()
+        ]
+    if len(volatilities(model)) == 1:
+        return [partial(draw_volatility, process=process, path=path(_SHOWN))]
+    if model.dim == 1 and not all(law.centred for law in model.measurement):
+        return [partial(draw_state, process=process, path=path(_SHOWN))]
+    return []
+
+
+def _line(panels: Sequence["Axes"], estimate: Estimate, path: Path | None) -> None:
+    """With a `path`, the values are not the state, and are not set against its curves."""
+    record = estimate.data.excerpt(1 << 21)
+    process = estimate.valid.frozen(0.0, np.zeros(len(estimate.valid.model.inputs)))
+    states = record.extent.sample.x1 if path is None else path.states[np.isfinite(path.states)]
+    states, ring = wrap(process, states), process.periodic[0]
     domain = process.model.domain.intervals[0]
     low, high = domain if ring else np.clip(np.quantile(states, BULK), *domain)
     logarithmic = bool(0 < 200 * low < high and np.median(states) < high / 15)
     x = (np.geomspace if logarithmic else np.linspace)(low, high, 300)
     values = np.array(coefficients(process, x))
     drift, diffusion = np.where(values[1] > 0, values, np.nan)
-    errors = stderr_of(lambda at: coefficients(at, x), estimate)
+    errors = stderr_of(lambda at: coefficients(process.at(at.vector), x), estimate)
     left, middle, right = panels
-    band(left, x, interval(drift, errors[0]), "fit, with 95% band")
+    band(
+        left,
+        x,
+        interval(drift, errors[0]),
+        f"{'median series' if process.model.random else 'fit'}, with 95% band",
+    )
     with np.errstate(over="ignore"):
         band(middle, x, np.exp(interval(np.log(diffusion), errors[1] / diffusion)))
-    if record.n_transitions >= 15:
+    if record.n_transitions >= 15 and path is None:
         direct = kramers_moyal(record, period=high - low if ring else None)
         for panel, mean, error in (
             (left, direct.drift, direct.drift_stderr),
@@ -106,7 +160,7 @@ def _line(panels: Sequence["Axes"], estimate: Estimate) -> None:
     zero_line(left)
     legend(left)
     middle.set_yscale("log") if logarithmic else from_zero(middle)
-    title = _stationary(right, estimate, states, x, logarithmic)
+    title = _stationary(right, process, states if path is None else states[:0], x, logarithmic)
     for panel, name in zip(panels, (*TERMS, title), strict=True):
         panel.set(
             title=name, xlabel=process.model.state[0], xscale="log" if logarithmic else "linear"
@@ -114,25 +168,30 @@ def _line(panels: Sequence["Axes"], estimate: Estimate) -> None:
 
 
 def _stationary(
-    axes: "Axes", estimate: Estimate, states: np.ndarray, x: np.ndarray, logarithmic: bool
+    axes: "Axes", process: Process, states: np.ndarray, x: np.ndarray, logarithmic: bool
 ) -> str:
     """Gives the title. On a logarithmic axis the density is that of log x."""
-    bins, model = int(np.clip(len(states) ** _BIN_GROWTH, 8, 50)), estimate.process.model
-    edges = (np.geomspace if logarithmic else np.linspace)(x[0], x[-1], bins + 1)
-    widths = np.diff(np.log(edges) if logarithmic else edges)
-    heights = np.histogram(states, edges)[0] / len(states) / widths
-    axes.stairs(heights, edges, fill=True, color=FAINT, label="data")
-    if model.jumps:
-        return "Histogram of the data"
+    bins, model, top = int(np.clip(len(states) ** _BIN_GROWTH, 8, 50)), process.model, np.inf
+    if len(states):
+        edges = (np.geomspace if logarithmic else np.linspace)(x[0], x[-1], bins + 1)
+        widths = np.diff(np.log(edges) if logarithmic else edges)
+        heights = np.histogram(states, edges)[0] / len(states) / widths
+        axes.stairs(heights, edges, fill=True, color=FAINT, label="data")
+        top = 3 * heights.max()
+    if model.jumps or model.random:
+        if len(states):
+            return "Histogram of the data"
+        axes.set_axis_off()
+        return ""
     try:
-        density = np.exp(log_stationary(estimate.valid, x)) * (x if logarithmic else 1)
+        density = np.exp(log_stationary(process, x)) * (x if logarithmic else 1)
     except InputError:
         remark(axes, "The model has no stationary law", _TOP)
     else:
         axes.plot(
             x, density, color=MODEL, label="fit" if model.is_markov else "fit, of the state itself"
         )
-        axes.set_ylim(0, min(axes.get_ylim()[1], 3 * heights.max()))
+        axes.set_ylim(0, min(axes.get_ylim()[1], top))
         legend(axes)
     return "Stationary density" + " (of log x)" * logarithmic
 
@@ -167,40 +226,53 @@ def _standardised(columns: np.ndarray) -> np.ndarray:
     return (columns - np.nanmean(columns, axis=0)) / np.nanstd(columns, axis=0)
 
 
-def _record(axes: "Axes", estimate: Estimate) -> None:
-    process = estimate.valid
-    hidden = process.dim == 1 and not process.model.is_markov
-    shown = estimate.data.opening(_SHOWN // 5 if hidden else _SHOWN)
+def _record(axes: "Axes", estimate: Estimate, path: Callable[[int], Path]) -> None:
+    process, model, data = estimate.valid, estimate.valid.model, estimate.data
+    xlabel = in_unit("time", estimate.sampling.time_unit)
+    if model.random:
+        for k in np.argsort(-data.lengths, kind="stable")[:_SERIES]:
+            rows = data.starts[k] + np.arange(min(data.lengths[k], _SHOWN))
+            x = data.values[rows].reshape(len(rows), -1)[:, 0]
+            rows, x = rows[np.isfinite(x)], x[np.isfinite(x)]
+            axes.plot(data.clock(rows) - data.clock(rows[:1]), x, linewidth=THIN)
+        axes.set(
+            title="The longest series" if len(data.starts) > _SERIES else "The series",
+            xlabel=xlabel,
+        )
+        return
+    hidden = (process.dim == 1 and not model.is_markov) or "measurement" in model.features
+    shown = path(_SHOWN // 5).record if hidden else data.opening(_SHOWN)
     values, time = shown.values, shown.clock() - shown.clock()[0]
     axes.set(
         title="The record"
         if len(values) == len(estimate.data.values)
         else "The start of the record",
-        xlabel=in_unit("time", estimate.sampling.time_unit),
+        xlabel=xlabel,
     )
-    if shown.dim > 1:
-        axes.plot(time, _standardised(values), linewidth=THIN)
+    if hidden:
+        draw_measured(axes, process, path(_SHOWN // 5), time)
+    elif shown.dim > 1:
+        axes.plot(time, values := _standardised(values), linewidth=THIN)
         axes.set_ylabel("standardised")
-    elif hidden:
-        dots(axes, time, wrap(process, values), "black", "data")
-        path = estimate.solver(shown).smooth(process)
-        band(axes, time, path, label="hidden path, with 95% band", width=THIN)
-        legend(axes)
     else:
         present = np.isfinite(values)
         axes.plot(time[present], values[present], color=DATA, linewidth=THIN)
-        if process.model.jumps:
-            _mark_jumps(axes, estimate, shown, time)
+    if model.jumps:
+        column = model.observed.index(model.jumping) if model.jumping in model.observed else 0
+        _mark_jumps(axes, estimate, shown, time, values.reshape(len(time), -1)[:, column])
 
 
-def _mark_jumps(axes: "Axes", estimate: Estimate, shown: Record, time: np.ndarray) -> None:
+def _mark_jumps(
+    axes: "Axes", estimate: Estimate, shown: Record, time: np.ndarray, heights: np.ndarray
+) -> None:
     """A dot at the end of each transition that probably held a jump, the likeliest on top."""
-    chances = jump_probabilities(estimate.solver(shown), estimate.valid)
+    solver = estimate.solver(shown)
+    chances = jump_probabilities(solver, estimate.valid)
     if len(marked := np.argsort(chances)[np.count_nonzero(chances < _LEAST_JUMP) :]):
-        ends = shown.pairs().take(marked)
+        ends = solver.record.pairs().row1[marked]
         marks = axes.scatter(
-            time[ends.row1],
-            ends.x1,
+            time[ends],
+            heights[ends],
             12,
             chances[marked],
             cmap="YlOrRd",
@@ -216,9 +288,12 @@ def _residuals(
 ) -> None:
     count = len(goodness.residuals)
     bins, lags = int(np.clip(count**_BIN_GROWTH, 5, 25)), range(1, min(21, count))
+    names = tuple(f"{n}, column {k}" if names.count(n) > 1 else n for k, n in enumerate(names))
     for name, u in zip(names, goodness.residuals.reshape(count, -1).T, strict=True):
         z = np.nan_to_num(_standardised(normal_scores(u, _EDGE)))
-        left.stairs(*np.histogram(u, bins, (0, 1), density=True), baseline=None, label=name)
+        left.stairs(
+            *np.histogram(u[np.isfinite(u)], bins, (0, 1), density=True), baseline=None, label=name
+        )
         right.plot(lags, [z[lag:] @ z[:-lag] / count for lag in lags], ".-", linewidth=THIN)
     for panel, centre, variance in ((left, 1, bins - 1), (right, 0, 1)):
         width = Z95 * np.sqrt(variance / count)

@@ -35,14 +35,14 @@ def draw_forced(panels: Sequence["Axes"], estimate: Estimate) -> None:
     rows = record.extent.sample.row0
     states = draw_states(estimate, record.sample(4000).row0, as_key(0), 1)[:, 0]
     states = wrap(process, states) if model.dim == 1 else states
-    seen = {name: record.inputs[name][rows] for name in model.inputs}
-    seen |= {model.time: record.clock(rows)} if model.time else {}
+    seen = {name: record.inputs[name][rows] for name in model.given_inputs}
+    seen |= {model.given_time: record.clock(rows)} if model.given_time else {}
     medians = {name: np.median(values) for name, values in seen.items()}
     centre, typical = np.median(states, axis=0), np.quantile(states, _TYPICAL, axis=0)
 
     def curves(at: Process, k: int, x: ArrayLike, name: str, value: ArrayLike) -> np.ndarray:
         forcing = medians | {name: value}
-        t, x = forcing.pop(model.time or "", None), np.asarray(x)
+        t, x = forcing.pop(model.given_time or "", None), np.asarray(x)
         if model.dim == 1:
             return np.array(coefficients_at(at, x, t, forcing))
         whole = np.where(np.arange(model.dim) == k, x[..., None], centre)

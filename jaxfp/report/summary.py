@@ -17,6 +17,7 @@ from jaxfp.transitions.coefficients import coefficients
 
 _ROWS = 30
 _WIDTH = 100
+_SMOOTHED = 2048  # rows whose states tell where to tabulate a spline
 _QUANTILES = 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 0.99  # of the data, at which a spline is tabulated
 _SAME_LAG = 1e-6  # relative differences that the printed digits would not show
 _INITIAL = {"stationary": ", from the stationary law", "diffuse": ", from a diffuse start"}
@@ -166,7 +167,7 @@ def equation(estimate: Estimate) -> list[str]:
                 force = f"[{model.state[1]}, spline({model.state[0]}) - g*{model.state[1]}]"
                 return force if term is model.drift else "[0, D]"
             kind = "a spline" if spline_kind(model) else "the given function"
-            return f"{kind} of {', '.join(model.state + model.forcing)}"
+            return f"{kind} of {', '.join(model.state + model.given_forcing)}"
         plain, filled = (str(term.texts(way)).replace("'", "") for way in (str, spell))
         filled = re.sub(r"(^|\[|, )\((-[\d.e+-]+)\)(?![\^]|\s*\*\*|\s+\^)", r"\1\2", filled)
         return plain if plain == filled else f"{plain} = {filled}"
@@ -181,17 +182,35 @@ def equation(estimate: Estimate) -> list[str]:
     ]
     if model.noise is not None:
         lines.append(f"measurement noise = {shown(model.noise)}")
+    else:
+        laws = list(dict.fromkeys(zip(model.observed, model.measurement, strict=False)))
+        for k, law in laws:
+            column = f" in column {model.measurement.index(law)}" * (len(laws) > 1)
+            about = f" about {model.state[k]}" * law.centred
+            terms = "; ".join(f"{name} = {shown(term)}" for name, term in law.terms)
+            lines.append(f"measurement{column}, {law.law}{about}{': ' * bool(terms)}{terms}")
+    if model.x0:
+        starts = "; ".join(f"{name} = {shown(term)}" for name, term in model.x0.items())
+        lines.append(f"start: {starts}")
+    for (name, kind), sd in zip(model.random.items(), model.effect_sds, strict=True):
+        of = f"log {name}" if kind == "lognormal" else name
+        lines.append(
+            f"{name} by series, {kind}: median {fitted[name]}; sd of {of} = {sd} = {fitted[sd]}"
+        )
     if model.jumps is not None:
+        state = model.state[model.jumping]
         lines[0] = lines[0].replace(" dW ", " dW + jumps ", 1)
         effect = f"{state} -> {state} exp(J)" if model.jumps.relative else f"{state} -> {state} + J"
         terms = "; ".join(f"{name} = {shown(term)}" for name, term in model.jumps.terms)
         lines.append(f"jumps {effect}, J {model.jumps.law}: {terms}")
     if hidden := [name for name in model.state if name not in (model.observe or model.state)]:
-        lines.append(f"seen: {', '.join(model.observe or ())}; hidden: {', '.join(hidden)}")
+        seen = ", ".join(dict.fromkeys(model.observe or ()))
+        lines.append(f"seen: {seen}; hidden: {', '.join(hidden)}")
     if model.averaged is not None:
         lines.append(f"fraction of the lag that is averaged = {shown(model.averaged)}")
     if model.forcing:
-        kinds = {"time": model.time, "inputs": ", ".join(model.inputs)}
+        inputs = "inputs, linear between rows" if model.interpolation == "linear" else "inputs"
+        kinds = {"time": model.given_time, inputs: ", ".join(model.given_inputs)}
         lines.append("; ".join(f"{kind}: {names}" for kind, names in kinds.items() if names))
     return lines
 
@@ -204,9 +223,10 @@ def _estimates(estimate: Estimate) -> list[list[str]]:
     order = first if spline_kind(model) else list(dict.fromkeys([*first, *range(len(names))]))
     if len(order) > _ROWS:
         return [[f"{len(order)} parameters; see .params."]]
-    naive = None if estimate.how.method == "euler" else estimate.starts.naive
-    # The naive estimate knows nothing of noise, exposure or jumps.
-    beyond = names_in(*model.terms[2:])
+    direct = all(law.centred for law in model.measurement)
+    naive = estimate.starts.naive if direct and estimate.how.method != "euler" else None
+    # The naive estimate knows nothing of noise, exposure, jumps or effects.
+    beyond = names_in(*model.terms[2:]) | {*model.effect_sds, *model.effect_correlations}
     rows = [["parameter", "estimate", "std. error", "naive (Euler)", "naive is off by", ""]]
     for k in order:
         value, error, held = process.vector[k], errors[k], estimate.information.at_bound[k]
@@ -223,12 +243,18 @@ def _estimates(estimate: Estimate) -> list[list[str]]:
 def _curves(estimate: Estimate) -> list[list[str]]:
     process = estimate.process
     ends = process.model.domain.intervals[0]
-    x = np.quantile(estimate.data.extent.sample.x0, _QUANTILES)
+    x = estimate.data.extent.sample.x0
+    if not all(law.centred for law in process.model.measurement):
+        x = estimate.solver(estimate.data.excerpt(_SMOOTHED)).smooth(process)[0]
+        x = x.reshape(len(x), -1)[:, 0]
+    x = np.nanquantile(x, _QUANTILES)
+    process = process.frozen(0.0, np.zeros(len(process.model.inputs)))
     if process.periodic[0]:
         x = np.linspace(*ends, 8, endpoint=False)
     x = np.clip(x, *ends)
 
     def curves(at: Process) -> np.ndarray:
+        at = process.at(at.vector)
         if at.dim == 1:
             return np.array(coefficients(at, x))
         return coefficients(at, np.column_stack([x, 0 * x]))[0][:, 1:].T  # at rest
@@ -251,7 +277,7 @@ def totals(estimate: Estimate) -> list[str]:
     even = math.isclose(shortest, longest, rel_tol=_SAME_LAG)
     lag = f"lag {shortest:.6g}" if even else f"lags {shortest:.4g} to {longest:.4g}"
     unit = f" (time unit: {sampling.time_unit})" if sampling.time_unit else ""
-    start = _INITIAL.get(estimate.how.initial, "")
+    start = ", from x0" if estimate.process.model.x0 else _INITIAL.get(estimate.how.initial, "")
     error = f"; solver error {search.solver_error:.1g} standard errors"
     effective = f", {information.n_parameters:.1f} effective parameters"
     return [

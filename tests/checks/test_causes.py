@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxfp
 from benchmarks.causes import FAULTS, LINEAR, judged_as_linear, linear, relaxing
-from jaxfp import Jumps, Model, models
+from jaxfp import Jumps, Measurement, Model, models
 from jaxfp.checks import residual_tests
 from jaxfp.checks.causes import causes_in_residuals, features_of
 from jaxfp.checks.diagnosis import Cause
@@ -18,6 +18,7 @@ from jaxfp.checks.remedies import remedy
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
 from jaxfp.data.convert import as_record
+from jaxfp.model.terms import names_in
 from jaxfp.report.causes import advice, as_code
 from jaxfp.report.summary import CODE, wrap
 
@@ -78,6 +79,40 @@ def test_the_cause_is_singled_out(fault):
     assert first.period == periods.get(fault)
 
 
+@pytest.mark.parametrize(
+    ("change", "told"),
+    [
+        (lambda x: np.maximum(x, -1), "Measurement('normal', sd='s', floor='-1.0')"),
+        (lambda x: np.minimum(x, 1), "Measurement('normal', sd='s', ceiling='1.0')"),
+        (lambda x: np.where(np.arange(len(x)) % 17, x, -99), "np.where(x == -99.0, np.nan, x)"),
+        (lambda x: np.round(x + 20), "Measurement('normal', sd='s', resolution='1.0')"),
+        (lambda x: np.round(2 * x) / 2, "Measurement('normal', sd='s', resolution='0.5')"),
+    ],
+)
+def test_limits_codes_and_rounding_are_told_apart(change, told):
+    x = change(linear(np.random.default_rng(0), 1000, 0.95))
+    assert told in advice(judged_as_linear(x).causes, LINEAR, as_record(x, 1.0))[1]
+
+
+def test_a_pile_that_the_model_allows_for_is_no_cause():
+    x, u = faulty("ties"), np.random.default_rng(0).random(1499)
+    model = LINEAR.replace(measurement=Measurement(floor=0))
+    assert not causes_in_residuals(model, as_record(x, 1.0), u)
+
+
+@pytest.mark.parametrize("ramped", [True, False])
+def test_an_input_that_moves_between_rows_is_found(ramped):
+    rng = np.random.default_rng(0)
+    u, z = rng.normal(size=300), rng.normal(size=299)
+    z = (z + ramped * 0.3 * np.diff(u)) / np.sqrt(1 + ramped * 0.18)
+    model, record = (
+        Model("u - x", "D", inputs="u"),
+        as_record(rng.normal(size=300), 1.0, inputs={"u": u}),
+    )
+    found = assess_residuals(model, record, stats.norm.cdf(z), np.zeros((299, 0)))
+    assert [cause.name for cause in found.causes] == ["interpolation"] * ramped
+
+
 @pytest.mark.slow
 def test_a_hump_in_the_spectrum_is_no_season():
     def seasons(seed):
@@ -118,6 +153,8 @@ def test_a_feature_that_the_model_has_is_not_advised(model, fault, has):
 CAUSES = [
     *(Cause(name, 1) for name in ("noise", "averaged", "inertia", "coloured", "volatility")),
     *(Cause("jumps", 1), Cause("drift", 1), Cause("rounding", 1, value=0.5)),
+    *(Cause("outliers", 1), Cause("counts", 1), Cause("ties", 1, acts_on="floor", value=2.0)),
+    Cause("effects", 1, acts_on="diffusion"),
     *(Cause("season", 1, acts_on=on, period=12, harmonics=2) for on in ("level", "rate")),
     *(Cause("trend", 1, acts_on=on) for on in ("level", "diffusion")),
 ]
@@ -147,7 +184,8 @@ def test_printed_remedies_build_the_model_that_was_meant(model):
             better.domain,
         )
         if model.symbolic and better.symbolic:  # new parameters take none of the old names
-            assert set(model.names) <= set(built.names) and built.fixed == model.fixed
+            replaced = names_in(model.noise) if "poisson" in repr(built) else set()
+            assert set(model.names) - replaced <= set(built.names) and built.fixed == model.fixed
 
 
 @pytest.mark.slow
@@ -173,11 +211,11 @@ def test_every_remedy_runs_as_written_and_helps(fault):
     assert remedies(first)
     for code in remedies(first):
         names = {"jaxfp": jaxfp, "np": np, "model": LINEAR, "x": x}
-        if fault == "ties":
-            exec(code, names)
-            assert jaxfp.fit(LINEAR, names["x"], dt=1).n_transitions == np.sum(x > 0) - 1
+        after = jaxfp.fit(eval(code, names), x, dt=1)
+        if fault in ("ties", "rounding", "counts"):  # a chance is not to be set against a density
+            assert after.converged and after.goodness_of_fit().p_value > 0.01, code
         else:
-            assert jaxfp.fit(eval(code, names), x, dt=1).aic < before.aic, code
+            assert after.aic < before.aic, code
 
 
 @pytest.mark.slow

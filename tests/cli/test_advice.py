@@ -30,6 +30,14 @@ PLAIN = argparse.Namespace()
         ("as in sigma='s*sqrt(x)', or", "as in --sigma 's*sqrt(x)', or"),
         ("use relative=True or law='exponential'", "use --relative or --law exponential"),
         ("Pass inputs={'u': ...}.", "Pass --inputs u."),
+        (
+            "Give random={'D': 'lognormal'} or x0={'x': 0}.",
+            "Give --random D=lognormal or --x0 x=0.",
+        ),
+        (
+            "Fit measurement=jaxfp.Measurement('student', sd='e').",
+            "Fit --measurement student --sd e.",
+        ),
         ("such as jaxfp.models.ou().", "such as --model ou."),
         *((same, same) for same in ["--fix noise=1 --missing=-9 --inputs=time=3", "k = 1, p=2"]),
     ],

@@ -1,5 +1,6 @@
 import json
 import os
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -8,14 +9,20 @@ import numpy as np
 import pytest
 
 import jaxfp
-from jaxfp import Jumps, Model
+from jaxfp import Jumps, Measurement, Model
 from jaxfp.cli import commands
 from jaxfp.cli.main import main
 from jaxfp.model.named import NAMED
+from jaxfp.report.causes import as_options
 from tests import exact
 
 X = exact.ou_path(0, 500, 0.5, g=1, D=1)
 LINEAR = ["--dt", "1/2", "--drift", "-g*x", "--diffusion", "D"]
+OU = Model(**NAMED["ou"])
+
+
+def measured(*law, **arguments):
+    return OU.replace(measurement=Measurement(*law, **arguments))
 
 
 @pytest.fixture
@@ -79,7 +86,7 @@ def test_no_convergence_is_status_3_and_said_once(run):
             Model(["v", "-k*q"], sigma=[0, "s"], state=("q", "v"), observe="q", noise="e"),
         ),
         (
-            "--drift y --drift -x --sigma s --noise a --noise b --column 1 --column 2",
+            "--drift y --drift -x --sigma s --noise a --noise b",
             Model(["y", "-x"], sigma="s", noise=["a", "b"]),
         ),
         ("--drift -x --sigma s --averaged", Model("-x", sigma="s", averaged=True)),
@@ -102,19 +109,60 @@ def test_no_convergence_is_status_3_and_said_once(run):
             Model(**NAMED["merton"] | {"jumps": Jumps(mean=0, relative=1)}),
         ),
         ("--model oscillator --domain -inf inf --solver kalman", Model(**NAMED["oscillator"])),
+        ("--model ou --measurement poisson --mean exp(x)", measured("poisson", mean="exp(x)")),
+        ("--model ou --measurement binomial --n 9 --p x", measured("binomial", n=9, p="x")),
+        ("--model ou --sd e --measurement student --df 4", measured("student", sd="e", df=4)),
+        (
+            "--model ou --noise e --floor -1 --resolution 1",
+            measured(sd="e", floor=-1, resolution=1),
+        ),
+        (
+            "--model ou --measurement poisson --jumps --sd w --measurement-mean exp(x) --mean 0",
+            measured("poisson", mean="exp(x)").replace(jumps=Jumps(mean=0)),
+        ),
+        (
+            "--model ou --jumps --jumps-sd 2 --measurement student --sd e",
+            measured("student", sd="e").replace(jumps=Jumps(sd=2)),
+        ),
+        (
+            "--model ou --measurement normal --sd a --measurement poisson --mean b*x",
+            OU.replace(measurement=[Measurement(sd="a"), Measurement("poisson", mean="b*x")]),
+        ),
+        (
+            "--model ou --measurement student --sd a --sd b",
+            OU.replace(measurement=[Measurement("student", sd=s) for s in "ab"]),
+        ),
+        ("--model ou --observe x,x --noise s", OU.replace(observe=["x"] * 2, noise="s")),
+        ("--model ou --x0 -a", OU.replace(x0="-a")),
+        (
+            "--model oscillator --x0 v=0 --on v",
+            Model(**NAMED["oscillator"], x0={"v": 0}, jumps=Jumps(on="v")),
+        ),
+        (
+            "--model ou --random D=lognormal,m --correlated",
+            OU.replace(random={"D": "lognormal", "m": "normal"}, correlated=True),
+        ),
+        (
+            "--drift u-x --sigma s --inputs u=rain --interpolation linear",
+            Model("u-x", sigma="s", inputs="u", interpolation="linear"),
+        ),
     ],
 )
 def test_flags_build_the_model(run, monkeypatch, flags, model):
     def fit(built, table, **options):
         assert built.arguments() == model.arguments()
-        assert options["t0"] == (-3 if model.time else 0)
+        assert options["t0"] == (-3 if "--t0" in words else 0)
         assert not model.inputs or table.inputs["u"].tolist() == [5, 0, 7]
         raise jaxfp.InputError("reached the fit")
 
     monkeypatch.setattr(jaxfp, "fit", fit)
     Path("two.csv").write_text("level,rain\n1,5\n3,0\n2,7\n")
-    column = [] if "--column" in flags else ["--column", "level"]
-    assert "reached the fit" in run("fit", "two.csv", "--dt", "1", *column, *flags.split())[2]
+    columns = ["--column", "level", "--column", "rain"][: 2 * model.columns]
+    for words in (
+        flags.split(),
+        shlex.split(as_options(model).replace("inputs u", "inputs u=rain")),
+    ):
+        assert "reached the fit" in run("fit", "two.csv", "--dt", "1", *columns, *words)[2]
 
 
 @pytest.mark.parametrize(
@@ -131,6 +179,11 @@ def test_flags_build_the_model(run, monkeypatch, flags, model):
         (["x.csv", "--time", "1", "--t0", "-2"], "--t0 goes with --dt"),
         (["x.csv", "--dt", "1", "--model", "ou", "--clock", "t"], "give --drift"),
         (["x.csv", *LINEAR, "--jumps", "exponential", "--sd", "w"], "has no sd"),
+        (["x.csv", *LINEAR, "--jumps", "--measurement", "student", "--sd", "e"], "--jumps-sd or"),
+        (["x.csv", *LINEAR, "--measurement", "gamma"], "must be one of"),
+        (["x.csv", *LINEAR, "--measurement", "poisson", "--sd", "e"], "has no sd"),
+        (["x.csv", *LINEAR, "--x0", "x=1", "--x0", "2"], "every --x0"),
+        (["x.csv", *LINEAR, "--random", "q=normal"], "not a parameter"),
         (["x.csv", *LINEAR, "--observe", "v"], "not a state"),
         (["x.csv", *LINEAR, "--noise", "a", "--noise", "b"], "one for each"),
         (["x.csv", "--dt", "1", "--drift", "-g*height", "--sigma", "s"], "--state height"),

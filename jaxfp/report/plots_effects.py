@@ -1,0 +1,39 @@
+"""Pictures of an ensemble whose series differ."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import scipy
+
+from jaxfp.report.figures import DATA, MODEL, THIN, Z95, legend
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SHOWN = 60  # series, evenly spaced in rank
+
+
+def draw_effect(
+    axes: "Axes", name: str, law: str, median: float, sd: float, own: np.ndarray
+) -> None:
+    """The series in the order of their values, against the population's distribution function.
+
+    `own` holds each series' value and its error. Short series are drawn in toward the median.
+    """
+    values, errors = own[np.argsort(own[:, 0])].T
+    kept = np.unique(np.linspace(0, len(values) - 1, _SHOWN).round().astype(int))
+    values, errors, shares = values[kept], errors[kept], (kept + 1 / 2) / len(values)
+    z = np.linspace(-2.6, 2.6, 200)
+    if law == "lognormal":
+        axes.set_xscale("log")
+        curve, reach = (
+            median * np.exp(sd * z),
+            values * np.expm1(np.outer([-Z95, Z95], errors / values)),
+        )
+    else:
+        curve, reach = median + sd * z, Z95 * errors
+    axes.plot(curve, scipy.special.ndtr(z), color=MODEL, label=f"population ({law})")
+    label = "a series, with 95% interval"
+    axes.errorbar(values, shares, xerr=np.abs(reach), fmt=".", color=DATA, lw=THIN / 2, label=label)
+    axes.set(title=f"Each series' own {name}", xlabel=name, ylabel="share of series below")
+    legend(axes)
