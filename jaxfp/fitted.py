@@ -15,7 +15,7 @@ from jaxfp.analysis.frozen import coefficients_at, freeze
 from jaxfp.analysis.stationary import stationary_density
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.replicas import draw_states, series_rows
+from jaxfp.inference.replicas import first_states, series_rows
 from jaxfp.inference.uncertainty import normal_quantile, stderr_of
 from jaxfp.likelihood import log_density
 from jaxfp.model.process import Process
@@ -154,11 +154,17 @@ class FittedProcess:
         Returns:
             A `Forecast` (`times`, `paths`, `mean`, `quantiles(q)`, `plot()`), or the density.
         """
-        model, params = self._estimate.valid.model, self._estimate.valid.params
+        model, params = self._estimate.valid.model.declared, self._estimate.valid.params
         if x is None and x0 is None and t0 is None:
             past, times, draws = forecast(self._estimate, t, n, inputs, series, paths, key)
             return Forecast(times, draws, past, model)
-        if x is None or x0 is None or t is None or n is not None or (model.time and t0 is None):
+        if (
+            x is None
+            or x0 is None
+            or t is None
+            or n is not None
+            or (model.given_time and t0 is None)
+        ):
             raise InputError(
                 "From the end of the record, use forecast(n=rows) or forecast(t=times). For a "
                 "density, use forecast(x, x0, t), with t0= if the model depends on time."
@@ -170,7 +176,7 @@ class FittedProcess:
     def simulate(
         self,
         key: Seed = 0,
-        x0: ArrayLike | None = None,
+        x0: ArrayLike | Inputs = None,
         dt: Time = None,
         n: int | None = None,
         *,
@@ -181,15 +187,17 @@ class FittedProcess:
     ) -> np.ndarray:
         """n + 1 values of the fitted process, as from `jaxfp.simulate`.
 
-        By default it starts where the record does, with any hidden state drawn given the data, and
-        has the record's lag. A forced model takes the times and inputs of the first series.
+        By default it starts at the model's x0, or else where the record does, with any hidden
+        state drawn given the data, and has the record's lag. A forced model takes the times and
+        inputs of the first series.
         """
         estimate, process = self._estimate, self._estimate.valid
-        model = process.model
-        if x0 is None:
-            first = next(estimate.data.chunks()).row0[:1]
-            x0 = draw_states(estimate, first, jax.random.fold_in(as_key(key), 1), 1)[0, 0]
-        if (model.time and t0 is None) or (model.inputs and inputs is None):
+        model = process.model.declared
+        if x0 is None and len(model.x0) < model.dim:
+            first = self._first_series()[:1]
+            states = first_states(estimate, first, jax.random.fold_in(as_key(key), 1), 1)
+            x0 = {name: drawn[0, 0] for name, drawn in states.items()}
+        if (model.given_time and t0 is None) or (model.inputs and inputs is None):
             dt, n, t0, inputs = self._like_first_series(dt, n, t0, inputs)
         if dt is None:
             even = estimate.record is None or estimate.sampling.lags[0] == estimate.sampling.lags[1]
@@ -210,6 +218,11 @@ class FittedProcess:
         )
         return np.asarray(path)
 
+    def _first_series(self) -> np.ndarray:
+        """The rows of the first that has a transition."""
+        record = self._estimate.data
+        return series_rows(record, int(record.series_of(next(record.chunks()).row0[0])))
+
     def _like_first_series(
         self,
         dt: Time,
@@ -218,8 +231,8 @@ class FittedProcess:
         inputs: Inputs,
     ) -> tuple[Any, ...]:
         """Fill in what was not given. Inputs that vary serve only at their own times."""
-        record, names = self._estimate.data, self._estimate.process.model.inputs
-        rows = series_rows(record, int(record.series_of(next(record.chunks()).row0[0])))
+        record, names = self._estimate.data, self._estimate.process.model.given_inputs
+        rows = self._first_series()
         times, table = record.clock(rows), record.input_table(names, rows)
         own = dt is None and (n is None or as_count(n, "n") < len(rows))
         if own:
@@ -234,7 +247,9 @@ class FittedProcess:
         """The hidden path behind noisy data, given all of them; an ensemble lies end to end."""
         process = self._estimate.valid
         normal_quantile(level)
-        return Band(*self._estimate.solver().smooth(process, level))
+        return Band(
+            *map(self._estimate.data.as_given, self._estimate.solver().smooth(process, level))
+        )
 
     @float64()
     def potential(

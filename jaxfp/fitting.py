@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxfp.checks.notes import with_notes
-from jaxfp.data.convert import as_record
 from jaxfp.data.hosts import across_hosts
 from jaxfp.data.inputs import check_columns
 from jaxfp.data.record import Record
@@ -18,6 +17,7 @@ from jaxfp.inference.batch import fit_each
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
+from jaxfp.inference.preparation import prepare, record_for
 from jaxfp.likelihood import as_method
 from jaxfp.model.model import Model, require_model
 from jaxfp.numerics.arrays import Seed
@@ -38,7 +38,7 @@ def fit(
     times: object = None,
     time_unit: str | None = None,
     inputs: object = None,
-    t0: object = 0.0,
+    t0: object = None,
     method: str = "likelihood",
     initial: str = "conditional",
     optimizer: "GradientTransformation | None" = None,
@@ -54,13 +54,16 @@ def fit(
     Args:
         model: The equation, and how it is seen.
         data: One series, `(n,)` or `(n, d)`; a list of series; `Transitions`; a `Table`; or a
-            memory map or an iterator of chunks. NaN marks a missing value.
+            memory map or an iterator of chunks. NaN marks a missing value. If the model has a
+            measurement error, rows at one time are replicates.
         dt, times: The time between samples, or the time of each: numbers, or dates. Together,
             `times` are the numbers of frames and `dt` is the time of one.
         time_unit: The unit in which dates are counted, such as "year".
         inputs: The values of the model's inputs by name: one for each row, held until the next
             row, or one number for each series of an ensemble.
-        t0: With `dt`, the time of the first row. Dates count from 1 January of the first year.
+        t0: With `dt`, the time of the first row, 0 by default. With `times`, the time of the
+            model's `x0`, by default each series' first. Dates count from 1 January of the first
+            year.
         method: "likelihood"; "binned", the paper's finite sum; or "euler", which ignores the lag.
         initial: "stationary" adds log P(x0) for each series. "diffuse" starts a filter flat, as
             the default does by itself for a transient or a hidden variable that never settles.
@@ -83,7 +86,7 @@ def fit(
     """
     require_model(model)
     how = as_method(method, initial, solver, key, bins)
-    record = as_record(check_columns(model, data), dt, times, time_unit, model.columns, inputs, t0)
+    record = record_for(model, check_columns(model, data), dt, times, time_unit, inputs, t0)
     record = across_hosts(record) if distributed else record
     with float64(), progress_bar(progress, "evaluations") as tick:
         result = Fit(_fit(model, record.detached(), how, Evaluator(tick), optimizer, max_steps))
@@ -93,7 +96,7 @@ def fit(
 
 
 def _fit(model: Model, record: Record, how: Method, *options: Any) -> Estimate:
-    record = record.with_every_frame() if model.averaged else record
+    model, record = prepare(model, record, how.initial)
     return with_notes(with_suitable_start(model, record, how, *options))
 
 
@@ -105,7 +108,7 @@ def fit_many(
     times: Any = None,
     time_unit: str | None = None,
     inputs: object = None,
-    t0: Any = 0.0,
+    t0: Any = None,
     optimizer: "GradientTransformation | None" = None,
     max_steps: int | None = None,
     progress: bool | None = None,
@@ -150,17 +153,17 @@ def fit_many(
             "them, or as a list with one for each."
         )
     if dt is None and times is None and datasets:
-        as_record(datasets[0], dim=model.columns)  # a missing dt is no fault of one dataset
+        record_for(model, datasets[0])  # a missing dt is no fault of one dataset
 
     def read(data: object, dt: Any, times: object, inputs: object, t0: object) -> Record:
         data = check_columns(model, data)
-        return as_record(data, dt, times, time_unit, model.columns, inputs, t0).detached()
+        return record_for(model, data, dt, times, time_unit, inputs, t0).detached()
 
     def alone(record: Record) -> Estimate:
         return _fit(model, record, how, Evaluator(), optimizer, max_steps)
 
     sources = [partial(read, *a) for a in zip(datasets, lags, clocks, drives, origins, strict=True)]
-    share = optimizer is None and max_steps is None
+    share = optimizer is None and max_steps is None and not model.x0
     with float64(), progress_bar(progress, "fits", len(sources)) as tick:
         results = [*map(Fit, fit_each(model, how, sources, alone, tick, share))]
     if failed := [k for k, result in enumerate(results) if not result.converged]:
@@ -183,7 +186,7 @@ def fit_rolling(
     times: object = None,
     time_unit: str | None = None,
     inputs: object = None,
-    t0: object = 0.0,
+    t0: object = None,
     **options: Any,
 ) -> tuple[np.ndarray, list[Fit]]:
     """Fits to windows of `window` values, `step` apart (half a window by default).
@@ -204,7 +207,9 @@ def fit_rolling(
     """
     require_model(model)
     data = check_columns(model, data)
-    record = as_record(data, dt, times, time_unit, model.columns, inputs, t0)
+    if model.x0:
+        raise InputError("x0 is the state at the start, not at that of each window. Leave it out.")
+    record = record_for(model, data, dt, times, time_unit, inputs, t0)
     length, whole = len(record.values), int | np.integer
     if len(record.starts) > 1:
         raise DataError("Rolling windows need one series. Pass each member of the ensemble alone.")

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxfp.checks.goodness import binned_distance, goodness_of_fit
 from jaxfp.checks.notes import with_notes
-from jaxfp.data.convert import as_record
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.fitted import FittedProcess
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.posterior import sample_posterior
+from jaxfp.inference.preparation import estimate_on, record_for
 from jaxfp.inference.profile import profile_intervals, surface
 from jaxfp.inference.run import with_naive
+from jaxfp.inference.score import score
 from jaxfp.inference.uncertainty import normal_quantile, robust_covariance
-from jaxfp.inference.validation import check_columns
 from jaxfp.likelihood import jump_probabilities
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
@@ -44,7 +44,7 @@ class Fit(FittedProcess):
 
     @property
     def model(self) -> Model:
-        return self._estimate.process.model
+        return self._estimate.process.model.declared
 
     @property
     def params(self) -> Any:
@@ -225,6 +225,25 @@ class Fit(FittedProcess):
         """For each transition, the chance that it held a jump, given its two ends."""
         return np.asarray(jump_probabilities(self._estimate.solver(), self._estimate.valid))
 
+    @float64()
+    def score(
+        self,
+        data: object,
+        *,
+        dt: float | None = None,
+        times: object = None,
+        time_unit: str | None = None,
+        inputs: object = None,
+        t0: object = None,
+    ) -> np.ndarray:
+        """The log density of each row of any record given those before it, at the estimate.
+
+        The arguments are those of `fit`. An ensemble lies end to end. The result is NaN where a
+        row is missing or is conditioned on. Of replicates, the first has the density of them all.
+        """
+        unit = time_unit or self._estimate.sampling.time_unit
+        return score(self._estimate, record_for(self.model, data, dt, times, unit, inputs, t0))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit as JSON, with its data if they have at most two million values."""
         saving.save(self._described, None if saving.keeps_data(self._estimate) else self.kl, path)
@@ -271,15 +290,13 @@ def load(
     """
     estimate, kl = saving.load(path, model)
     if data is not None:
-        record = as_record(data, dim=estimate.process.model.columns, **time)
-        check_columns(estimate.process.model, record)
-        record = estimate.solver(record).record
+        estimate = estimate_on(estimate, record_for(estimate.process.model, data, **time))
+        record = estimate.data
         if record.n_transitions != estimate.sampling.n_transitions:
             raise DataError(
                 f"These data have {record.n_transitions} transitions but the fit had "
                 f"{estimate.sampling.n_transitions}. Pass the data that were fitted."
             )
-        estimate = replace(estimate, record=record)
     return Fit(estimate, kl)
 
 
@@ -339,10 +356,14 @@ def compare(*fits: Any) -> Comparison:
         for e in estimates
         if e.record
     }
-    if len({(e.sampling.n_transitions, e.how.initial) for e in estimates}) > 1 or len(ranges) > 1:
+    counted = {  # with x0 the first rows count, as they do under the stationary law
+        (e.sampling.n_transitions, "stationary" if e.process.model.x0 else e.how.initial)
+        for e in estimates
+    }
+    if len(counted) > 1 or len(ranges) > 1:
         raise InputError(
-            "These fits are not of the same data, or differ in initial=, so their likelihoods "
-            "cannot be compared. Fit every model to the same values."
+            "These fits are not of the same data, or differ in initial= or x0, so their "
+            "likelihoods cannot be compared. Fit every model to the same values."
         )
     names = [str(label) for label in labels or (fit.model for fit in members)]
     order = np.argsort([fit.aic for fit in members], kind="stable")

@@ -3,10 +3,11 @@
 import jax
 import numpy as np
 
-from jaxfp.data.record import Record
+from jaxfp.data.record import Origin, Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.replicas import draw_states, series_rows
+from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import ROUNDING
 from jaxfp.simulate.exposure import measure
 from jaxfp.simulate.forcing import Lag
@@ -42,9 +43,12 @@ def forecast(
     if (paths := as_count(paths, "paths")) < 2:
         raise InputError("paths must be at least 2; a few thousand give steady quantiles.")
     own = series_rows(record, series % count)
-    past, usual = record.stretch(slice(own[0], own[-1] + 1)), record.dt
+    first, last = Origin.of(record).rows.searchsorted([own[0], own[-1] + 1])
+    past, usual = record.given.stretch(slice(first, last)), record.dt
     if record.times is not None or usual is None:
-        usual = float(np.median(np.diff(record.clock(own))))
+        steps = np.diff(record.clock(own)) if len(own) > 1 else record.extent.sample.lag
+        usual = float(np.median(steps))
+    process = Process(process.model.declared, process.params)
     lags, origin = _lags(usual, t, n), record.clock(own[-1:])[0]
     rows = as_rows(process.model, lags, len(lags), origin, inputs)
     keys = jax.random.split(jax.random.fold_in(as_key(key), 0xF07E), (len(lags) + 1, 3))

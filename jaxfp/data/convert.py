@@ -28,7 +28,7 @@ def as_record(
     time_unit: str | None = None,
     dim: int | None = None,
     inputs: object = None,
-    t0: object = 0.0,
+    t0: object = None,
 ) -> Record:
     """Read any accepted form of data. `dim` is the number of columns, if it is known."""
     check_aligned(data, times, "the times")
@@ -39,7 +39,7 @@ def as_record(
         record = replace(record, places=data.places)
         if data.inputs and isinstance(inputs, Mapping | None):
             inputs = {**data.inputs, **(inputs or {})}
-    return with_forcing(record, inputs, t0, isinstance(data, Transitions))
+    return with_forcing(record, inputs, 0.0 if t0 is None else t0, isinstance(data, Transitions))
 
 
 def _timed(

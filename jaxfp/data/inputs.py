@@ -63,7 +63,8 @@ def with_forcing(record: Record, inputs: object, t0: object, pairs: bool = False
         )
     elif origin.any():
         raise DataError(
-            "t0 goes with dt alone. Times are used as they stand: drop t0, or add it to them."
+            "t0 goes with dt alone, unless the model has an x0. Times are used as they stand: drop "
+            "t0, or add it to them."
         )
     if inputs is None:
         return record

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from operator import add
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,19 @@ class Extent:
     jumps: Pairs  # the largest step of each chunk
 
 
+class Origin(NamedTuple):
+    """How the rows that a solver sees were made from the user's."""
+
+    record: "Record"
+    cells: np.ndarray  # (rows, replicates): the user's row that each holds, or -1
+    rows: np.ndarray  # for each of the user's rows, the one at its time
+
+    @staticmethod
+    def of(record: "Record") -> "Origin":
+        rows = np.arange(len(record.values))
+        return record.origin or Origin(record, rows[:, None], rows)
+
+
 def _alone(value: T) -> list[T]:
     return [value]
 
@@ -55,6 +68,18 @@ class Record:
     places: Places | None = None  # if the data came from a file
     frame: float | None = None  # the time of one, if the times were counted in frames
     source: np.ndarray | None = None  # of a part: the series of the whole that each one came from
+    x0_time: Any = None  # for all series or for each, if the user gave one beside the times
+    anchored: bool = False  # whether the state at each series' first row is the model's x0
+    origin: Origin | None = None  # if rows were folded or added
+
+    @property
+    def given(self) -> "Record":
+        """The rows as the user gave them."""
+        return self if self.origin is None else self.origin.record
+
+    def as_given(self, rows: np.ndarray) -> np.ndarray:
+        """From an entry for each of these rows to one for each of the user's."""
+        return rows if self.origin is None else rows[self.origin.rows]
 
     @property
     def dim(self) -> int:
@@ -179,24 +204,37 @@ class Record:
         times = None if self.times is None else self.times.copy()
         return replace(self, values=self.values.copy(), times=times)
 
-    def with_every_frame(self) -> "Record":
+    def with_every_frame(self, ramps: Sequence[str] = ()) -> "Record":
         """With a missing value before each row that follows absent frames.
 
-        An exposure lasts from the row before, and must not reach back across the gap.
+        An exposure lasts from the row before, and must not reach back across the gap. The inputs
+        in `ramps` are interpolated there, and the others held.
         """
         if self.frame is None or self.times is None:
             return self
         late = np.rint(np.diff(self.times, prepend=np.inf) / self.frame) > 1
         late[self.starts[self.starts < len(late)]] = False
-        after = np.flatnonzero(late)
+        rows = np.flatnonzero(late)
+        share = 1 - self.frame / (self.times[rows] - self.times[rows - 1])
+        inputs = {
+            name: u[rows - 1] + (u[rows] - u[rows - 1]) * share * (name in ramps)
+            for name, u in self.inputs.items()
+        }
+        return self.with_empty_rows(rows, self.times[rows] - self.frame, inputs)
+
+    def with_empty_rows(
+        self, before: np.ndarray, times: np.ndarray, inputs: Mapping[str, np.ndarray]
+    ) -> "Record":
+        """With a missing value before each of these rows, in the same series."""
+        given, cells, rows = Origin.of(self)
+        moved = rows + np.searchsorted(before, rows, side="right")
         return replace(
             self,
-            values=np.insert(self.values.astype(float), after, np.nan, axis=0),
-            starts=self.starts + np.searchsorted(after, self.starts),
-            times=np.insert(self.times, after, self.times[after] - self.frame),
-            inputs={name: np.insert(u, after, u[after - 1]) for name, u in self.inputs.items()},
-            places=self.places
-            and self.places._replace(numbers=self.places.numbers.repeat(1 + late)),
+            values=np.insert(self.values.astype(float), before, np.nan, axis=0),
+            starts=self.starts + np.searchsorted(before, self.starts),
+            times=np.insert(np.asarray(self.times), before, times),
+            inputs={name: np.insert(u, before, inputs[name]) for name, u in self.inputs.items()},
+            origin=Origin(given, np.insert(cells, before, -1, axis=0), moved),
         )
 
     def excerpt(self, size: int) -> "Record":
@@ -204,6 +242,8 @@ class Record:
         total, pieces = len(self.values), 16
         if total <= size and self.is_local:
             return self
+        if self.anchored:  # a stretch cannot begin elsewhere
+            return self._part(np.arange(size), self.starts[self.starts < size])
         firsts = np.linspace(0, total - size // pieces, pieces).astype(int) // 2 * 2
         rows = np.arange(total) if total <= size else np.add.outer(firsts, range(size // pieces))
         rows = np.unique(rows)
@@ -222,6 +262,7 @@ class Record:
             t0=self.clock(rows[starts]) if self.times is None else origins,
             partial=self.partial,
             frame=self.frame,
+            anchored=self.anchored,
             source=self.series_of(rows[starts]),
         )
 
@@ -231,6 +272,9 @@ class Record:
 
     def locate(self, row: int) -> str:
         """Where a row lies, in the user's terms."""
+        if self.origin is not None:
+            rows = self.origin.rows
+            return self.given.locate(min(int(rows.searchsorted(row)), len(rows) - 1))
         series = int(self.series_of(row))
         where = f"index {row - self.starts[series]}"
         if self.places is not None and len(self.places.numbers) == len(self.values):
@@ -304,8 +348,9 @@ class Record:
         where = f"The time at {self.locate(row1[bad])}"
         if lags[bad] == 0:
             raise DataError(
-                f"{where} repeats the one before. Remove or average the repeated rows, or give "
-                "dt if the sampling is even and the times are only rounded."
+                f"{where} repeats the one before. If the rows are replicates, allow for their "
+                "measurement error with noise=. Else remove or average them (--drop-overlap), mark "
+                "separate series (--id), or give dt if the times are even and only rounded."
             )
         if lags[bad] < 0:
             raise DataError(

@@ -4,21 +4,29 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfp.model.measurement import CENTRES
 from jaxfp.model.process import Process
 from jaxfp.model.structure import generic
+from jaxfp.model.terms import names_in
 from jaxfp.transitions.coefficients import coefficients
 
 _TRIED = 1e-2, 1e4  # the sizes of the states at which a dependence is looked for
 
 
 class FirstLaw(NamedTuple):
+    """The variables that have an x0 are put there afterwards, by `linear.started`."""
+
     flat: np.ndarray  # the variables that start flat, as the options of `linear.long_run`
     given: int  # the rows of each series on which the likelihood is conditional
 
 
 def first_law(process: Process, initial: str) -> FirstLaw:
     seen = np.isin(range(process.dim), process.model.observed)
-    none = np.zeros_like(seen)
+    none, started = np.zeros_like(seen), np.isin(process.model.state, list(process.model.x0))
+    if started.all():
+        return FirstLaw(np.array([started, started]), 0)
+    if started.any() and initial != "diffuse":
+        return FirstLaw(np.array([none, started, started | seen]), 0)
     if initial != "diffuse":
         conditional = initial == "conditional"
         return FirstLaw(np.array([none, seen & conditional]), int(conditional))
@@ -27,11 +35,21 @@ def first_law(process: Process, initial: str) -> FirstLaw:
     # The index of observability, of a system with the drift's pattern and no special values.
     pattern = _drift_pattern(process)
     step = np.eye(len(seen)) + pattern * np.random.default_rng(0).normal(size=pattern.shape)
-    powers = [np.linalg.matrix_power(step, k)[seen] for k in range(len(seen))]
+    powers = [_gauges(process) @ np.linalg.matrix_power(step, k) for k in range(len(seen))]
     ranks = [np.linalg.matrix_rank(np.vstack(powers[: k + 1])) for k in range(len(seen))]
     # No number of rows would pin down a variable that moves no mean, such as a volatility.
-    shown = powers[-1].any(axis=0)
+    shown = powers[-1].any(axis=0) | started
     return FirstLaw(np.array([shown, shown]), int(np.argmax(ranks)) + 1)
+
+
+def _gauges(process: Process) -> np.ndarray:
+    """For each column, unremarkable weights on the variables that its mean holds."""
+    model, rng = process.model.declared, np.random.default_rng(1)
+    held = np.eye(model.dim, dtype=bool)[list(model.observed)]
+    for row, law in zip(held, model.measurement, strict=False):
+        centres = (term for name, term in law.terms if name in CENTRES)
+        row |= np.isin(model.state, list(names_in(*centres)))
+    return held * rng.uniform(1, 2, held.shape)
 
 
 def _drift_pattern(process: Process) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxfp.filters.information import Innovations
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
-from jaxfp.model.structure import is_linear
+from jaxfp.model.structure import is_linear, is_read_linearly
 from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, static
@@ -38,6 +38,9 @@ class DiscreteModel(NamedTuple):
     starts: Normal  # for each series, before its first row is read
     flat: jax.Array  # 1 or 0, for each column and series
     errors: Any  # the variance of the measurement error: (columns, 1 or steps)
+    # Unless each column reads one variable as it is: its mean is offset + gauge . state.
+    offsets: Any = None
+    gauges: Any = None  # (columns, variables, 1 or steps)
 
 
 @pytree
@@ -48,10 +51,11 @@ class Design:
     starts: Any
     start_place: Any  # for each series
     first_values: Any
-    readings: Any  # the forcing at each step, if the error can depend on it
+    first_forcing: Any  # at each series' first row
+    readings: Any  # the forcing at each step, if the measurement can depend on it
     flat: np.ndarray  # as in `FirstLaw`
     doublings: Any
-    substeps: int = static()  # zero if time is in no formula
+    substeps: int = static()  # zero if time does not move the state
 
 
 @pytree
@@ -62,7 +66,7 @@ class Chunks:
     present: Any
     first: Any
     scored: np.ndarray  # whether a value's density is part of the likelihood
-    fresh: Any  # whether a value is the first of its column in its series
+    fresh: Any  # whether a value is the first of its variable in its series
     step_place: Any
     series: Any
     index: Any
@@ -100,33 +104,73 @@ def transitions(
     return linear.transition(equation, solve, seen, process.exposure())
 
 
+def _readings(process: Process, forcing: Array) -> tuple[Any, Any, Any]:
+    """The `errors`, `offsets` and `gauges` of a `DiscreteModel`, at each column of the forcing."""
+    origin = jnp.zeros(process.dim if process.dim > 1 else ())
+
+    def at(forcing: Array) -> tuple[Any, Any, Any]:
+        frozen = process.frozen(forcing[0], forcing[1:])
+        if "measurement" not in process.model.features:
+            return frozen.noise(origin).reshape(-1) ** 2, None, None
+
+        def term(name: str, x: Array) -> jax.Array:
+            return jnp.stack([law[name] for law in frozen.law_terms(x)])
+
+        gauges = jax.jacfwd(term, 1)("mean", origin).reshape(-1, process.dim)
+        return term("sd", origin) ** 2, term("mean", origin), gauges
+
+    return jax.vmap(at, 1, -1)(forcing)
+
+
+def _averaged(model: Model) -> tuple[int, ...]:
+    """The variables whose means over the exposure follow the state."""
+    if not model.averaged:
+        return ()
+    return tuple(range(model.dim)) if "measurement" in model.features else model.observed
+
+
 def _state_space(process: Process, design: Design) -> DiscreteModel:
     model, table, seen = process.model, design.starts, np.array(process.model.observed)
-    averaged = model.observed if model.averaged else ()
+    averaged, known = _averaged(model), np.isin(model.state, list(model.x0))
     both = jnp.concatenate([table, design.steps], axis=1) if averaged else design.steps
     steps = transitions(process, both, design.substeps, design.doublings, averaged)
-    origin = jnp.zeros(process.dim if process.dim > 1 else ())
-    noise = jax.vmap(lambda f: process.frozen(f[0], f[1:]).noise(origin).reshape(-1), 1, 1)
-    errors = noise(design.readings) ** 2
+    errors, offsets, gauges = _readings(process, design.readings)
 
     equation = equation_at(process, table[1] + table[0], table[2:]).times(table[0])
     limit, flat = linear.long_run(equation, design.flat)
-    # Flat is as wide beside an innovation as rounding allows.
-    size = jnp.sqrt(diagonal(steps.covariance)[seen].mean(axis=1) + errors.mean(axis=1))
-    width = linear.visible_change(equation.matrix, model.observed, size)
-    width = jax.lax.stop_gradient(width) * flat / jnp.finfo(size.dtype).eps ** 0.25
+    # Flat is as wide beside an innovation as rounding allows, and lies about the first values.
+    spread, values = diagonal(steps.covariance)[: process.dim].mean(axis=1), design.first_values
+    reads, moved = model.observed, spread[seen]
+    if gauges is not None:
+        reads = jnp.sqrt((gauges**2).mean(axis=-1, keepdims=True))
+        moved = (reads[..., 0] ** 2 * spread[None]).sum(axis=1)
+        _, offset, slopes = jax.lax.stop_gradient(_readings(process, design.first_forcing))
+        slopes = slopes[np.arange(len(seen)), seen]
+        values = (values - offset) / jnp.where(slopes == 0, jnp.inf, slopes)
+    size = jnp.sqrt(moved + errors.mean(axis=1))
+    width = jax.lax.stop_gradient(linear.visible_change(equation.matrix, reads, size))
+    width = width * flat / jnp.finfo(size.dtype).eps ** 0.25
     limit, flat, width = pick((limit, flat, width), design.start_place)
-    state = jnp.zeros((process.dim, len(design.start_place))).at[seen].set(design.first_values)
+    variables, columns = np.unique(seen, return_index=True)
+    state = jnp.zeros((process.dim, len(design.start_place))).at[variables].set(values[columns])
+    if model.x0:
+        x0 = jax.vmap(lambda f: process.frozen(f[0], f[1:]).start(), 1, 1)(design.first_forcing)
+        state, flat = jnp.where(known[:, None], x0, state), flat & ~known[:, None]
     starts = linear.initial_law(limit, state, width)
     if averaged:
         starts = linear.push(pick(steps, design.start_place), starts)
         steps = jax.tree.map(lambda a: a[..., table.shape[1] :], steps)
-    return DiscreteModel(steps, starts, flat[seen].astype(float), errors)
+        if gauges is not None:
+            gauges = jnp.concatenate([jnp.zeros_like(gauges), gauges], axis=1)
+    if model.x0:  # a value at its time has had no exposure
+        every = np.array([*range(model.dim), *averaged])
+        starts = linear.started(starts, known[every], state[every])
+    return DiscreteModel(steps, starts, flat[seen].astype(float), errors, offsets, gauges)
 
 
 def _step(read: tuple[int, ...], law: Normal, inputs: tuple) -> tuple[Normal, Any]:
     """The mean has a column of its own, then any for its slopes in the state at a chunk's start."""
-    step, start, errors, value, present, first = inputs
+    step, start, errors, gauges, value, present, first = inputs
     own = (jnp.arange(law.mean.shape[1]) == 0)[:, None]
     mean = product(step.matrix, law.mean) + step.offset[:, None] * own
     covariance = (
@@ -137,7 +181,9 @@ def _step(read: tuple[int, ...], law: Normal, inputs: tuple) -> tuple[Normal, An
         jnp.where(first, start.covariance, covariance),
     )
     found = []
-    for j, k in enumerate(read):
+    if gauges is not None:
+        gauges = jnp.pad(gauges, ((0, 0), (0, len(mean) - gauges.shape[1]), (0, 0)))
+    for j, k in enumerate(read if gauges is None else gauges):
         joint, miss, variance = linear.condition(joint, k, value[j] * own, errors[j], present[j])
         found.append((miss * present[j], variance))
     d = len(law.mean)
@@ -184,7 +230,9 @@ def _chunk_starts(read: tuple[int, ...], inputs: tuple) -> Normal:
 
 def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
     steps, starts = pick(system.steps, chunks.step_place), pick(system.starts, chunks.series)
-    rest = pick(system.errors, chunks.index), chunks.value, chunks.present, chunks.first
+    errors, offsets, gauges = pick(system[3:], chunks.index)
+    value = chunks.value if offsets is None else chunks.value - offsets
+    rest = errors, gauges, value, chunks.present, chunks.first
     laws = _chunk_starts(chunks.read, (steps, starts, *rest))
     if joint:  # the state before each step is carried through it, as the last variables
         d = len(laws.mean)
@@ -203,7 +251,7 @@ def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
     if joint:
         kept = np.r_[0:d, -d:0]
         return Normal(found.mean[kept, 0], found.covariance[kept][:, kept])
-    # Under a flat prior the first value of a column has no density.
+    # Under a flat prior the first value of a variable has no density.
     used = chunks.scored & ~(chunks.fresh & (pick(system.flat, chunks.series) > 0))
     z, log_scale = found[0][:, 0] * found[1] ** -0.5 * used, jnp.log(found[1]) / 2 * used
     log_p = -(z**2 / 2 + log_scale + used * (np.log(2 * np.pi) / 2)).sum(axis=0)
@@ -231,8 +279,17 @@ class KalmanPlan(TabulatedPlan, FilterPlan):
         return _filtered(self.chunks, _discretised(process, self.design), joint)
 
 
+def _is_timed(model: Model) -> bool:
+    return bool(model.ramps) or model.given_time in model.driving
+
+
+def _may_drive(model: Model, name: str) -> bool:
+    return name in model.driving or (bool(model.ramps) and name not in model.given_inputs)
+
+
 class KalmanFilter(GaussianFilter):
     name = "Kalman filter"
+    features = GaussianFilter.features | {"measurement", "x0"}
     levels = 7
     tolerance = (0.005, 2e-5)
     concurrent = True
@@ -241,21 +298,25 @@ class KalmanFilter(GaussianFilter):
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
         if reason := super().refusal(model, how, record):
             return reason
-        if is_linear(model):
+        if is_linear(model) and (model.noise or is_read_linearly(model)):
             return None
         if how.solver == "auto":
             return NOT_MINE
         return (
-            "The Kalman filter needs a drift that is linear in the state, a diffusion and a noise "
-            "that do not depend on it, and no domain. Leave solver='auto'."
+            "The Kalman filter needs a drift and a measured mean that are linear in the state, "
+            "a diffusion and a normal error that do not depend on it, and no domain. Leave "
+            "solver='auto'."
         )
 
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
-        return steps_of(model, record, divide=bool(model.time), ends=ends)
+        return steps_of(model, record, divide=_is_timed(model), ends=ends)
 
     def lay_out(self, process: Process, steps: Steps, level: int) -> KalmanPlan:
         model, n = process.model, len(steps.lag)
-        table, step_place = distinct(model, steps.lag, steps.during)
+        # Steps that differ only in what the measurement depends on share a transition.
+        moves = [_is_timed(model), *(_may_drive(model, name) for name in model.inputs)]
+        during = steps.during * np.array(moves)[:, None]
+        table, step_place = distinct(model, steps.lag, during)
         begins = np.flatnonzero(steps.first)
         begins = begins[padded_range(len(begins))]
         count = max(8, 1 << (n.bit_length() + 1) // 2)
@@ -263,19 +324,22 @@ class KalmanFilter(GaussianFilter):
         index = np.minimum(np.arange(length * count), n).reshape(count, length).T
         inside, index = index < n, index % n  # the padding repeats the first step
         series = np.cumsum(steps.first) - 1
-        earlier = steps.earlier(steps.present)
+        same = np.equal.outer(model.observed, model.observed).astype(int)  # columns of a variable
+        earlier = same @ steps.earlier(steps.present)
+        fresh = earlier + np.tril(same, -1) @ steps.present == 0
         flat, given = self._first_law(process)
         scored = steps.present & (steps.counted | (given == 0))
-        scored &= earlier >= given * (self.how.initial == "diffuse")
-        varies = model.forcing and model.noise is not None
+        scored &= steps.earlier(same @ steps.present > 0) >= given * (self.how.initial == "diffuse")
+        varies = model.forcing and model.measurement
         design = Design(
             table,
-            *distinct(model, steps.lag[begins], steps.during[:, begins]),
+            *distinct(model, steps.lag[begins], during[:, begins]),
             steps.value[:, begins],
+            steps.after[:, begins],
             steps.after[:, np.arange(index.size) % n] if varies else steps.after[:, :1],
             flat,
             np.asarray(min(linear.DOUBLINGS + 2 * max(level, 0), _DOUBLINGS)),
-            1 << max(level, 0) if model.time else 0,
+            1 << max(level, 0) if _is_timed(model) else 0,
         )
         read = range(model.dim, model.dim + model.columns) if model.averaged else model.observed
         chunks = Chunks(
@@ -283,7 +347,7 @@ class KalmanFilter(GaussianFilter):
             present=steps.present[:, index],
             first=steps.first[index],
             scored=scored[:, index] & inside,
-            fresh=earlier[:, index] == 0,
+            fresh=fresh[:, index],
             step_place=step_place[index],
             series=series[index],
             index=index,

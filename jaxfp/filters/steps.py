@@ -23,6 +23,7 @@ class Steps(NamedTuple):
     first: Any  # whether a series begins here
     counted: Any  # whether it ends a transition
     row: Any  # of the record; -1 for a step that only divides a long lag
+    anchored: Any  # whether its series begins at the model's x0
 
     def take(self, index: Array) -> "Steps":
         return Steps(*(column[..., index] for column in self))
@@ -36,6 +37,8 @@ class Steps(NamedTuple):
         """At most `size` steps, in unbroken stretches from all over the record."""
         if len(self.lag) <= size:
             return self
+        if self.anchored.any():  # a stretch cannot begin elsewhere
+            return self.take(np.arange(size))
         read, length = np.flatnonzero(self.present.any(axis=0)), size // 16
         wanted = np.linspace(0, len(self.lag) - length, 16)
         begins = read[np.searchsorted(read, wanted, side="right") - 1]
@@ -46,7 +49,11 @@ class Steps(NamedTuple):
 
 
 def steps_of(model: Model, record: Record, *, divide: bool, ends: bool) -> Steps:
-    """`divide` cuts unusually long lags; `ends` keeps missing rows at the ends of a series."""
+    """`divide` cuts unusually long lags; `ends` keeps missing rows at the ends of a series.
+
+    With an x0 a series keeps its first row, and needs only one value. `counted` still marks the
+    values that follow another, though the first has a density too.
+    """
     values = np.asarray(record.values, dtype=float).reshape(len(record.values), -1)
     rows, time = np.arange(len(values)), np.asarray(record.clock(), dtype=float)
     series = np.searchsorted(record.starts, rows, side="right") - 1
@@ -54,19 +61,27 @@ def steps_of(model: Model, record: Record, *, divide: bool, ends: bool) -> Steps
     before = np.cumsum(filled) - filled
     before -= before[record.starts][series]
     total = np.bincount(series, filled)[series]
-    kept = np.isfinite(time) & (total > 1) & (ends | filled | ((before > 0) & (before < total)))
+    anchored = bool(model.x0)
+    anchor = anchored & np.isin(rows, record.starts)
+    within = (anchored | (before > 0)) & (before < total)
+    kept = np.isfinite(time) & (total + anchored > 1) & (ends | filled | within)
     if ((np.diff(time[kept]) <= 0) & (np.diff(series[kept]) == 0)).any():
-        kept &= filled  # only the times of rows with a value are known to be in order
+        kept &= filled | anchor  # only the times of rows with a value are known to be in order
     rows = rows[kept]
     first = np.diff(series[rows], prepend=-1) > 0
     lag = np.diff(time[rows], prepend=0) if record.dt is None else np.full(len(rows), record.dt)
-    lag = np.where(first, np.roll(lag, -1), lag).astype(float)
+    lone = first & np.roll(first, -1)
+    usual = np.median(lag[~first]) if lone.any() and not first.all() else 1.0
+    lag = np.where(lone, usual, np.where(first, np.roll(lag, -1), lag)).astype(float)
     after = np.vstack([time[rows], record.input_table(model.inputs, rows).T])
     during = np.where(first, after, np.roll(after, 1, axis=1))
     during[0] = after[0] - lag
     present = ~np.isnan(values[rows].T)
     value = np.array([_held(column, series[rows]) for column in values[rows].T])
-    steps = Steps(value, present, lag, during, after, first, (filled & (before > 0))[rows], rows)
+    if not model.measurement:  # an exact value of x0 itself has no density
+        present[[model.state[k] in model.x0 for k in model.observed]] &= ~first
+    counted, marks = (filled & (before > 0))[rows], np.full(len(rows), anchored)
+    steps = Steps(value, present, lag, during, after, first, counted, rows, marks)
     return _divided(steps) if divide and model.averaged is None else steps
 
 

@@ -13,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.data.convert import as_record
 from jaxfp.errors import DataError, ModelError
 from jaxfp.filters.protocol import Traced
 from jaxfp.inference import newton
 from jaxfp.inference.initial import with_suitable_start
 from jaxfp.inference.loss import Evaluator
 from jaxfp.inference.objective import as_values, check_level, require_concrete
+from jaxfp.inference.preparation import prepare, record_for
 from jaxfp.inference.problem import Problem
-from jaxfp.inference.validation import check_columns, check_steps
+from jaxfp.inference.validation import check_steps
 from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.parameters import limits_of
@@ -55,7 +55,7 @@ def estimator(
     times: object = None,
     time_unit: str | None = None,
     inputs: object = None,
-    t0: object = 0.0,
+    t0: object = None,
     method: str = "likelihood",
     initial: str = "conditional",
     solver: str = "auto",
@@ -93,8 +93,8 @@ def estimator(
         )
     how = as_method(method, initial, solver, key, None)
     with jax.core.eval_context(), float64():
-        record = as_record(like, dt, times, time_unit, model.columns, inputs, t0).detached()
-        check_columns(model, record)
+        record = record_for(model, like, dt, times, time_unit, inputs, t0).detached()
+        model, record = prepare(model, record, initial)
         chosen, process = choose(model, record, how), first_process(model)
         limits = limits_of(model, process.layout, process.vector)
         if not limits.dense or not limits.free.any():

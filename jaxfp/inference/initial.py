@@ -47,14 +47,14 @@ def with_suitable_start(
         method = replace(how, initial=initial)
         return estimate(model, record, method, evaluator, optimizer, max_steps)
 
-    if how.initial != "conditional" or model.is_markov:
+    if how.initial != "conditional" or model.is_markov or len(model.x0) == model.dim:
         found = fit(how.initial)
         rough = how.initial == "stationary" and found.search.solver == "cubature filter"
         return _noted(found, _LINEARISED) if rough else found
     try:
         usual = fit("conditional")
     except ModelError:
-        if model.columns == model.dim:
+        if len(set(model.observed)) == model.dim:
             raise
         return _noted(fit("diffuse"), _NO_LAW)
     if not _start_may_matter(usual):

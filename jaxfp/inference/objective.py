@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.data.arrays import as_floats
-from jaxfp.data.convert import as_record
 from jaxfp.data.record import Record
 from jaxfp.data.table import Table
 from jaxfp.data.transitions import Transitions
 from jaxfp.errors import DataError, ModelError
 from jaxfp.filters.protocol import Traced
+from jaxfp.inference.preparation import prepare, record_for
 from jaxfp.inference.start import set_up
-from jaxfp.inference.validation import check_columns
 from jaxfp.likelihood import as_method, choose
 from jaxfp.model.model import Model, require_model
 from jaxfp.model.process import Process, first_process
@@ -37,7 +36,7 @@ def objective(
     times: object = None,
     time_unit: str | None = None,
     inputs: object = None,
-    t0: object = 0.0,
+    t0: object = None,
     method: str = "likelihood",
     initial: str = "conditional",
     solver: str = "auto",
@@ -78,8 +77,8 @@ def objective(
     traced = _is_traced(data)
     known, real = (data, True) if not traced else _stand_in(data) if like is None else (like, True)
     with jax.core.eval_context(), float64():
-        record = as_record(known, dt, times, time_unit, model.columns, inputs, t0)
-        check_columns(model, record)
+        record = record_for(model, known, dt, times, time_unit, inputs, t0)
+        model, record = prepare(model, record, initial, real)
         chosen, process = choose(model, record, how, REACH), first_process(model)
         check_level(chosen, level)
         if chosen.needs_typical_values and not real:
@@ -149,6 +148,11 @@ def check_level(solver: Solver, level: object, lowest: int = 0) -> None:
 
 def as_values(data: Any, record: Record) -> jax.Array:
     """Data in the form that the record was made from, as its rows. They may be traced."""
+    if record.origin is not None:
+        cells = record.origin.cells
+        taken = as_values(data, record.given)[cells].reshape(record.values.shape)
+        added = (cells < 0).repeat(record.given.dim, axis=1).reshape(taken.shape)
+        return jnp.where(added, record.values.astype(taken.dtype), taken)
     if isinstance(data, Transitions):
         parts = [jnp.stack([_floats(x) for x in (data.x0, data.x1)], axis=1)]
     else:

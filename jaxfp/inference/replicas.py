@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,20 +10,25 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
+from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
+from jaxfp.simulate.interior import jacobian
 from jaxfp.simulate.sample import simulate
 
 _BANDS = np.array([0.3, 0.7, 0.95, 0.999])  # whose ends stand for a filter's law of the state
+_RELAXATIONS, _MOST_ROWS = 8, 2000  # in a burn-in: times of relaxation, and lags for each
 
 
 def series_rows(record: Record, series: int) -> np.ndarray:
-    """The rows of one series from its first value to its last, but for those that have no time."""
+    """The rows of one series from its first value, or its x0, to its last value, but for those
+    that have no time."""
     rows = np.arange(*np.append(record.starts, len(record.values))[series : series + 2])
     known = np.isfinite(record.values[rows]).reshape(len(rows), record.dim)
-    present = rows[known.any(axis=1) if record.partial else known.all(axis=1)]
-    if len(present) < 2:
+    present = known.any(axis=1) if record.partial else known.all(axis=1)
+    present[:1] |= record.anchored
+    if present.sum() < 2 and not record.anchored:
         raise InputError(f"Series {series} has fewer than two values. Choose another.")
-    return _timed(record, present)
+    return _timed(record, rows[present])
 
 
 def _timed(record: Record, present: np.ndarray) -> np.ndarray:
@@ -51,36 +57,67 @@ def draw_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int)
     return np.where(process.periodic, states, np.clip(states, process.lower, process.upper))
 
 
+def first_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int) -> dict[str, Any]:
+    """By variable, draws of shape (rows, size) for those that the model's x0 leaves out."""
+    model = estimate.valid.model
+    if len(model.x0) == model.dim:
+        return {}
+    states = draw_states(estimate, rows, key, size)
+    return {name: states[..., k] for k, name in enumerate(model.state) if name not in model.x0}
+
+
+def _burn_in(process: Process, states: np.ndarray, lags: np.ndarray) -> float:
+    """A time after which paths from these states have forgotten them, and so are stationary."""
+    frozen = process.frozen(0.0, [0.0] * len(process.model.inputs))
+    slopes = jax.jit(jax.vmap(jacobian, (None, 0)))(frozen, states[:_MOST_ROWS])
+    rates = -np.linalg.eigvals(np.nan_to_num(np.mean(slopes, axis=0))).real
+    # The slopes do not show how slowly wells are left, but a record that is fitted must.
+    crossing = min(lags.sum(axis=1).max(), _MOST_ROWS * np.median(lags))
+    relaxing = _RELAXATIONS / rates[rates > 0].min(initial=np.inf)
+    return max(crossing, min(relaxing, _RELAXATIONS * _MOST_ROWS * np.median(lags)))
+
+
 def simulator(estimate: Estimate, keys: jax.Array) -> Callable[[int], Record]:
-    """A replica for each key. Each series keeps its first row, on which the fit is conditional."""
+    """A replica for each key. A series keeps its first row if the fit is conditional on it."""
     process, record = estimate.valid, estimate.data
     model, pairs = process.model, record.pairs()
-    firsts = np.flatnonzero(pairs.first)
-    series = list(map(np.append, pairs.row0[firsts], np.split(pairs.row1, firsts[1:])))
-    if model.inputs or model.averaged:  # a missing row still ends an exposure and changes inputs
-        series = [_timed(record, rows) for rows in series]
+    if model.x0:
+        series = [series_rows(record, k) for k in range(len(record.starts))]
+    else:
+        firsts = np.flatnonzero(pairs.first)
+        series = list(map(np.append, pairs.row0[firsts], np.split(pairs.row1, firsts[1:])))
+        if model.inputs or model.averaged:  # a missing row ends an exposure and changes inputs
+            series = [_timed(record, rows) for rows in series]
     lengths = np.array([len(rows) for rows in series])
-    used = np.arange(1, lengths.max()) < lengths[:, None]
+    used = np.arange(lengths.max()) < lengths[:, None]
     table = np.array([np.pad(rows, (0, lengths.max() - len(rows)), "edge") for rows in series])
-    times = record.clock(table)
     lags = np.diff(table) * record.dt if record.times is None else np.diff(record.times[table])
-    lags = np.where(used, lags, pairs.lag.min())
-    inputs = {name: record.inputs[name][table] for name in model.inputs}
-    starts = draw_states(estimate, table[:, 0], jax.random.fold_in(keys[0], 1), len(keys))
+    lags, origins = np.where(used[:, 1:], lags, pairs.lag.min()), record.clock(table[:, 0])
+    starts = first_states(estimate, table[:, 0], jax.random.fold_in(keys[0], 1), len(keys))
+    lead = 0
+    if estimate.how.initial == "stationary" and not model.x0:
+        # A long lag comes first, and then a usual one, over which the first value may be exposed.
+        wait = _burn_in(process, np.stack([*starts.values()], -1).reshape(-1, model.dim), lags)
+        lead, origins = 2, origins - wait - lags[:, 0]
+        lags = np.column_stack([np.full(len(lags), wait), lags[:, 0], lags])
+    elif not model.x0:
+        used[:, 0] = False
+    padded = np.pad(table, ((0, 0), (lead, 0)), "edge")
+    inputs = {name: record.inputs[name][padded] for name in model.inputs if name in record.inputs}
 
     @jax.jit
-    def paths(key: jax.Array, starts: jax.Array) -> jax.Array:
-        def one(key: jax.Array, x0: Array, dt: Array, t0: Array, inputs: dict) -> jax.Array:
+    def paths(key: jax.Array, starts: dict) -> jax.Array:
+        def one(key: jax.Array, x0: dict, dt: Array, t0: Array, inputs: dict) -> jax.Array:
             return simulate(model, process.params, key, x0, dt, len(dt), t0=t0, inputs=inputs)
 
-        return jax.vmap(one)(jax.random.split(key, len(starts)), starts, lags, times[:, 0], inputs)
+        return jax.vmap(one)(jax.random.split(key, len(table)), starts, lags, origins, inputs)
 
     def draw(index: int) -> Record:
-        drawn = np.asarray(paths(keys[index], starts[:, index]))[:, 1:][used]
-        if np.isnan(drawn).any():
-            raise InputError("The simulated path failed.")
+        own = {name: states[:, index] for name, states in starts.items()}
         values = np.array(record.values, dtype=float)
-        values[table[:, 1:][used]] = drawn
+        values[table[used]] = np.asarray(paths(keys[index], own))[:, lead:][used]
+        if (np.isnan(values) > np.isnan(record.values)).any():
+            raise InputError("The simulated path failed.")
         return replace(record, values=np.where(np.isnan(record.values), np.nan, values))
 
     return draw

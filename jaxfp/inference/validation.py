@@ -7,12 +7,18 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError
 from jaxfp.model.model import Model
+from jaxfp.model.terms import Formulas, Term, names_in
 from jaxfp.numerics.arrays import ROUNDING, Array
 
 _TIES = 0.03  # a larger share of steps that are exactly zero is named as a cause
 
 
 def check_columns(model: Model, record: Record) -> None:
+    if record.dim != model.columns and model.measurement and not model.noise:
+        raise DataError(
+            f"The data have {record.dim} column(s) but the model's measurement has {model.columns} "
+            "law(s). Give a list with one law for each column."
+        )
     if record.dim != model.columns:
         raise DataError(
             f"The data have {record.dim} variables but the model "
@@ -31,10 +37,48 @@ def check_columns(model: Model, record: Record) -> None:
         )
 
 
+def known_values(
+    model: Model, term: Term | None, record: Record, rows: np.ndarray | slice = slice(None)
+) -> np.ndarray | None:
+    """A formula at these rows, unless it holds the state or a parameter that is fitted."""
+    clock = record.clock(rows)
+    values = model.fixed | {name: record.inputs[name][rows] for name in model.given_inputs}
+    values |= {model.given_time: clock} if model.given_time else {}
+    if not isinstance(term, Formulas) or names_in(term) - values.keys():
+        return None
+    with np.errstate(all="ignore"):
+        return term.evaluate(values, np) + np.zeros(len(clock))
+
+
+def check_measured(model: Model, record: Record) -> None:
+    """Refuse values that their law cannot give."""
+    for j, law in enumerate(() if model.noise else model.measurement):
+        y, terms = np.reshape(record.values, (len(record.values), -1))[:, j], dict(law.terms)
+        known = {name: known_values(model, term, record) for name, term in terms.items()}
+        faults = {}
+        if law.discrete:
+            faults["is negative, but the law is of counts"] = y < 0
+            faults["is not a whole number, but the law is of counts"] = y > np.floor(y)
+        if (trials := known.get("n")) is not None:
+            faults["has a number of trials n that is not a count"] = trials != np.floor(abs(trials))
+            faults["is more successes than there are trials n"] = y > trials
+        if law.law == "lognormal" and "floor" not in terms:
+            faults["is not positive, but the law is lognormal (a limit of detection is floor=)"] = (
+                y < 0 if "resolution" in terms else y <= 0
+            )
+        for fault, wrong in faults.items():
+            if (rows := np.flatnonzero(wrong & np.isfinite(y))).size:
+                column = f", column {j + 1}," if record.dim > 1 else ""
+                raise DataError(
+                    f"The value {y[rows[0]]:.10g} at {record.locate(rows[0])}{column} {fault}. "
+                    "Correct it, mark it as missing, or choose another law."
+                )
+
+
 def check_data(model: Model, record: Record) -> None:
     extent, seen = record.extent, list(model.observed)
-    lower, upper = np.array(model.domain.lower)[seen], np.array(model.domain.upper)[seen]
     moved = (extent.jumps.x1 != extent.jumps.x0).reshape(-1, record.dim).any(axis=0)
+    moved = moved.reshape(model.replicates, -1).any(axis=0)  # a replicate may have one value
     if not moved.all():
         what = "series" if record.dim == 1 else f"variable {model.state[seen[np.argmin(moved)]]}"
         raise DataError(
@@ -42,13 +86,19 @@ def check_data(model: Model, record: Record) -> None:
             "right column."
         )
     sample = extent.sample
-    speeds = (sample.x1 - sample.x0).reshape(-1, record.dim) / sample.lag[:, None]
+    speeds = (sample.x1 - sample.x0).reshape(-1, record.dim)[:, : len(moved)] / sample.lag[:, None]
     if len(speeds) > 3 and (np.ptp(speeds, axis=0) < ROUNDING * np.abs(speeds).max(axis=0)).any():
         raise DataError(
             "The steps are all equal, so the data show no noise. Check that this is not a column "
             "of times or row numbers."
         )
-    walled = ~np.array(model.domain.periodic)[seen] & (model.noise is None)
+    check_domain(model, record)
+
+
+def check_domain(model: Model, record: Record) -> None:
+    extent, seen = record.extent, list(model.observed)
+    lower, upper = np.array(model.domain.lower)[seen], np.array(model.domain.upper)[seen]
+    walled = ~np.array(model.domain.periodic)[seen] & (not model.measurement)
 
     def outside(x: Array) -> np.ndarray:
         x = np.reshape(x, (-1, record.dim))

@@ -1,10 +1,11 @@
 """The model: a stochastic differential equation with unknown parameters."""
 
+import copy
 import numbers
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,6 +33,18 @@ _MOST_EFFECTS = 4  # the nodes of their quadrature multiply
 # Inputs that vary linearly are held ones in disguise: u + slope (t - time of the row). These names
 # of the entries that this adds to `Model.forcing` can occur in no formula.
 SLOPE, ROW_TIME, CLOCK = "slope of ", "time of the row", "the time"
+
+
+class Adaptation(NamedTuple):
+    """How a model is changed to suit a record, before a solver sees the two."""
+
+    replicates: int = 1  # the columns are repeated so many times
+    varying: tuple[str, ...] = ()  # inputs of which each replicate has its own value
+    start_in_data: bool = False  # each series' first value is x0, so nothing is left of it to do
+
+
+def replicate_name(name: str, replicate: int) -> str:
+    return f"{name} in replicate {replicate + 1}"
 
 
 class Model:
@@ -98,6 +111,7 @@ class Model:
     ) -> None:
         if (diffusion is None) == (sigma is None):
             raise ModelError("Give exactly one of diffusion (D2 = sigma²/2) and sigma.")
+        self.declared, self.adaptation = self, Adaptation()
         self.uses_sigma = sigma is not None
         declared = _declared(state, time, inputs, params, bounds, fixed)
         self.drift = as_term(drift, "drift", declared)
@@ -156,7 +170,8 @@ class Model:
     def terms(self) -> tuple[Term, ...]:
         laws = [self.noise] if self.noise else [t for m in self.measurement for _, t in m.terms]
         drift, spread, *jumps = self.dynamics
-        return tuple(filter(None, (drift, spread, *laws, self.averaged, *jumps, *self.x0.values())))
+        starts = self.declared.x0.values()
+        return tuple(filter(None, (drift, spread, *laws, self.averaged, *jumps, *starts)))
 
     @property
     def dynamics(self) -> tuple[Term, ...]:
@@ -189,6 +204,10 @@ class Model:
     @property
     def columns(self) -> int:
         return len(self.observed)
+
+    @property
+    def replicates(self) -> int:
+        return self.adaptation.replicates
 
     @property
     def forcing(self) -> tuple[str, ...]:
@@ -253,6 +272,8 @@ class Model:
     def _roles(self) -> dict[str, tuple[tuple[float, float], str]]:
         """Those limits, each with what the parameter is."""
         limited = [(self.averaged, (0.0, 1.0), "the exposure (averaged=)")]
+        walls = dict(zip(self.state, map(tuple, self.domain.walls.T.tolist()), strict=True))
+        limited += [(term, walls[name], f"the x0 of {name}") for name, term in self.x0.items()]
         for law in filter(None, (self.jumps, *self.measurement)):
             what = f"a parameter of the {'jumps' if law is self.jumps else 'measurement'}"
             limited += [(term, law.limits(name), what) for name, term in law.terms]
@@ -272,6 +293,8 @@ class Model:
 
     def arguments(self) -> dict[str, Any]:
         """The arguments that build this model again."""
+        if self.declared is not self:
+            return self.declared.arguments()
         laws = () if self._noise_given else self.measurement
         return {
             "drift": self.drift.given,
@@ -302,7 +325,22 @@ class Model:
             del arguments[self.spread_name]
         if "measurement" in changes or changes.get("noise") is not None:
             del arguments["noise"], arguments["measurement"]
-        return Model(**(arguments | changes))
+        return Model(**(arguments | changes)).adapted(self.adaptation)
+
+    def adapted(self, adaptation: Adaptation) -> "Model":
+        """For a prepared record. Its `declared` is this model."""
+        if adaptation == Adaptation():
+            return self
+        count, varying, start_in_data = adaptation
+        model = copy.copy(self)
+        model.adaptation = adaptation
+        if start_in_data and self.is_markov:
+            model.x0 = {}
+        if count > 1:
+            model.observe, model.noise = (self.observe or self.state) * count, None
+            model.measurement *= count
+            model.inputs += tuple(replicate_name(u, r) for u in varying for r in range(count))
+        return model
 
     def _shown(self) -> dict[str, object]:
         """The arguments that were given, but for starting values."""
@@ -418,7 +456,8 @@ class Model:
         for name, ((low, high), what) in self._roles.items():
             value = values.get(name)
             if isinstance(value, numbers.Real) and not low <= float(value) <= high:
-                rule = f"must be from {low:g} to 1" if high == 1 else "cannot be negative"
+                positive = (low, high) == (0, np.inf)
+                rule = "cannot be negative" if positive else f"must be from {low:g} to {high:g}"
                 raise ModelError(f"{name} is {what} and {rule}; got {value}.")
 
     def _check_names(self) -> None:
@@ -476,7 +515,7 @@ def input_values(model: Model, inputs: object) -> list[Any]:
     given = _by_name(inputs, "inputs")
     if absent := [name for name in model.given_inputs if name not in given]:
         raise ModelError(f"The input {absent[0]} has no value. Pass inputs={{{absent[0]!r}: ...}}.")
-    if extra := [name for name in given if name not in model.given_inputs]:
+    if extra := [name for name in given if name not in model.inputs]:
         raise ModelError(
             f"{extra[0]} is given as an input, but the model does not declare it. Build the model "
             f"with inputs={tuple(given)}, or leave it out."

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from jaxfp.errors import ModelError
 from jaxfp.model.functions import Snapshot, call, snapshot
 from jaxfp.model.measurement import LAWS, check_noise_shape
-from jaxfp.model.model import ROW_TIME, SLOPE, Model, require_model
+from jaxfp.model.model import ROW_TIME, SLOPE, Model, replicate_name, require_model
 from jaxfp.model.parameters import Layout, flatten
 from jaxfp.model.spline import Spline
 from jaxfp.model.terms import Density, Formulas, Function, Term
@@ -116,8 +116,9 @@ class Process:
         return drift.reshape(d), spread
 
     def noise(self, x: ArrayLike) -> jax.Array:
-        """The standard deviation of the measurement error at one state: of each column if d > 1."""
-        shape = () if self.dim == 1 else (self.model.columns,)
+        """The standard deviation of the measurement error at one state: of each column, if more
+        than one variable or column is in play. Zero unless the model has plain `noise`."""
+        shape = () if self.dim == self.model.columns == 1 else (self.model.columns,)
         if self.model.noise is None:
             return jnp.zeros(shape, jnp.result_type(x, 1.0))
         size = jnp.abs(self._evaluate(self.model.noise, x))
@@ -128,19 +129,31 @@ class Process:
         """For each column, the arguments of its measurement's law at one state."""
         model, found = self.model, []
         for j, (law, k) in enumerate(zip(model.measurement, model.observed, strict=False)):
-            terms = {n: self._evaluate(t, x) for n, t in law.terms if law.law != "function"}
+            own, width = self._for_column(j), model.declared.columns
+            terms = {n: own._evaluate(t, x) for n, t in law.terms if law.law != "function"}
             if law.centred:
                 terms[LAWS[law.law][0]] = jnp.asarray(x, jnp.result_type(x, 1.0)).reshape(-1)[k]
             if "sd" in terms:  # one function may give that of every column
-                check_noise_shape(terms["sd"].shape, model.columns)
-                terms["sd"] = jnp.abs(jnp.broadcast_to(terms["sd"], (model.columns,))[j])
+                check_noise_shape(terms["sd"].shape, width)
+                terms["sd"] = jnp.abs(jnp.broadcast_to(terms["sd"], (width,))[j % width])
             found.append({name: value.reshape(()) for name, value in terms.items()})
         return found
 
     def log_law(self, column: int, x: ArrayLike, y: ArrayLike) -> jax.Array:
         """The log density of a value, in a column whose law is a function."""
         ((_, term),) = self.model.measurement[column].terms
-        return self._evaluate(term, jnp.append(jnp.asarray(x), y)).reshape(())
+        return self._for_column(column)._evaluate(term, jnp.append(jnp.asarray(x), y)).reshape(())
+
+    def _for_column(self, column: int) -> "Process":
+        """With the inputs at the values that they have in this column's replicate."""
+        names, varying = self.model.forcing, self.model.adaptation.varying
+        if not varying or self.forcing is None:
+            return self
+        r = column // self.model.declared.columns
+        own = [
+            self.forcing[names.index(replicate_name(n, r) if n in varying else n)] for n in names
+        ]
+        return self.tree_unflatten(self._form, (self.vector, jnp.stack(own), self._tracers))
 
     def start(self) -> jax.Array:
         """The model's x0, of shape (d,); zero for a variable that it leaves out."""

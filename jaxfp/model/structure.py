@@ -1,13 +1,15 @@
 """What kind of equation a model is, whatever the values of its parameters."""
 
+from collections.abc import Callable
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
 from jaxfp.errors import ModelError
+from jaxfp.model.measurement import SENSOR
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import spline_kind
@@ -51,21 +53,36 @@ def is_linear(model: Model) -> bool:
     return drift <= Degree.AFFINE and diffusion == noise == Degree.CONSTANT
 
 
+def is_read_linearly(model: Model) -> bool:
+    """Whether every law is normal, with a mean that is affine in the state and an sd free of it."""
+    if any(m.law != "normal" or dict(m.terms).keys() & SENSOR for m in model.measurement):
+        return False
+
+    def terms(frozen: Process, x: jax.Array) -> list[jax.Array]:
+        return [law[name] for law in frozen.law_terms(x) for name in ("mean", "sd")]
+
+    found = _traced_degrees(first_process(model), terms)
+    return all(degree <= Degree.AFFINE for degree in found[::2]) and not any(found[1::2])
+
+
 def may_jump(process: Process) -> bool:
     """Whether D1 or D2 holds a sign or a comparison of the state, as dry friction does."""
     return Degree.DISCONTINUOUS in state_degrees(process)[:2]
 
 
 def state_degrees(process: Process) -> StateDegrees:
+    return StateDegrees(*_traced_degrees(process, lambda at, x: (*at.coefficients(x), at.noise(x))))
+
+
+def _traced_degrees(process: Process, terms: Callable[[Process, Any], Any]) -> list[Degree]:
     """Read from the operations, since no values at sample states can show a term to be affine."""
 
-    def terms(x: jax.Array, vector: jax.Array, forcing: jax.Array) -> tuple[jax.Array, ...]:
-        frozen = process.at(vector).frozen(forcing[0], forcing[1:])
-        return *frozen.coefficients(x), frozen.noise(x)
+    def frozen(x: jax.Array, vector: jax.Array, forcing: jax.Array) -> Any:
+        return terms(process.at(vector).frozen(forcing[0], forcing[1:]), x)
 
     state = np.zeros(process.dim if process.dim > 1 else ())
-    program = jax.make_jaxpr(terms)(state, process.vector, np.zeros(1 + len(process.model.inputs)))
-    return StateDegrees(*_degrees(program.jaxpr, [Degree.AFFINE, Degree.CONSTANT, Degree.CONSTANT]))
+    program = jax.make_jaxpr(frozen)(state, process.vector, np.zeros(1 + len(process.model.inputs)))
+    return _degrees(program.jaxpr, [Degree.AFFINE, Degree.CONSTANT, Degree.CONSTANT])
 
 
 def _degrees(program: Jaxpr, given: list[Degree]) -> list[Degree]:

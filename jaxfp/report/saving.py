@@ -17,22 +17,31 @@ import numpy as np
 from jaxfp.data.record import Record
 from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
+from jaxfp.inference.preparation import estimate_on
 from jaxfp.model.formula import needs_declaring
 from jaxfp.model.jumps import Jumps
+from jaxfp.model.measurement import Measurement
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.spline import Spline, spline_term
 from jaxfp.transitions.protocol import Method
 
-FORMAT, VERSION = "jaxfp-fit", 2
+FORMAT, VERSION = "jaxfp-fit", 3
 MOST_VALUES = 2_000_000  # of data kept in the file
 _TERMS = ("drift", "diffusion", "sigma", "noise")
-_DATA = ("values", "starts", "dt", "times", "notes", "inputs", "t0", "partial")
-# What version 2 added, with the values that version 1 implies.
-_ADDED: dict[str, dict[str, Any]] = {
-    "model": {"observe": None, "averaged": False, "time": None, "inputs": [], "jumps": None},
-    "data": {"inputs": {}, "t0": 0.0, "partial": False},
+# What each version added, with the values that earlier ones imply.
+_ADDED: dict[int, dict[str, dict[str, Any]]] = {
+    2: {
+        "model": {"observe": None, "averaged": False, "time": None, "inputs": [], "jumps": None},
+        "data": {"inputs": {}, "t0": 0.0, "partial": False},
+    },
+    3: {
+        "model": dict.fromkeys(["measurement", "x0", "random"])
+        | {"interpolation": "hold", "correlated": False},
+        "data": {"frame": None, "x0_time": None},
+    },
 }
+_DATA = "values", "starts", "dt", "times", "notes", *_ADDED[2]["data"], *_ADDED[3]["data"]
 
 
 def plain(value: object, special: Callable[[float], object] = str) -> Any:
@@ -54,7 +63,7 @@ def keeps_data(estimate: Estimate) -> bool:
 
 
 def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> None:
-    process, record, key = estimate.process, estimate.record, estimate.how.key
+    process, key = estimate.process, estimate.how.key
     if isinstance(key, jax.Array):
         typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
         key = jax.random.key_data(key) if typed else key
@@ -71,7 +80,9 @@ def save(estimate: Estimate, kl: float | None, path: str | os.PathLike[str]) -> 
         **estimate.search._asdict(),
         "kl": kl,
         "notes": estimate.notes,
-        "data": {name: getattr(record, name) for name in _DATA} if keeps_data(estimate) else None,
+        "data": {name: getattr(estimate.data.given, name) for name in _DATA}
+        if keeps_data(estimate)
+        else None,
     }
     content = plain(content)
     document = {"format": FORMAT, "version": VERSION, "sha256": _digest(content), **content}
@@ -118,15 +129,21 @@ def _describe(model: Model) -> dict[str, Any]:
         elif callable(term):
             arguments[name] = {"function": getattr(term, "__name__", type(term).__name__)}
     if model.jumps is not None:
-        given = model.jumps.arguments().items()
-        arguments["jumps"] = {k: {"function": k} if callable(v) else v for k, v in given}
+        arguments["jumps"] = _without_code(model.jumps)
+    if laws := arguments["measurement"]:
+        arguments["measurement"] = [_without_code(law) for law in np.ravel(laws)]
     if _has_functions(arguments):
         arguments |= {"params": None, "fixed": {}}  # they come back with the user's model
     return arguments
 
 
+def _without_code(law: Jumps | Measurement) -> dict[str, Any]:
+    return {k: {"function": k} if callable(v) else v for k, v in law.arguments().items()}
+
+
 def _has_functions(arguments: dict[str, Any]) -> bool:
-    terms = [*map(arguments.get, _TERMS), *(arguments["jumps"] or {}).values()]
+    laws = arguments["jumps"] or {}, *(arguments["measurement"] or ())
+    terms = [*map(arguments.get, _TERMS), *(term for law in laws for term in law.values())]
     return any(isinstance(term, dict) and "function" in term for term in terms)
 
 
@@ -149,6 +166,8 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
             {name: _floats(column) for name, column in data["inputs"].items()},
             _floats(data["t0"])[()],
             data["partial"],
+            frame=data["frame"],
+            x0_time=None if data["x0_time"] is None else _floats(data["x0_time"]),
         )
         start, naive, covariance, penalty = (
             None if content[name] is None else _floats(content[name])
@@ -167,6 +186,8 @@ def load(path: str | os.PathLike[str], model: Model | None) -> tuple[Estimate, f
             Convergence(content["failure"], content["solver"], error, content["steps"]),
             tuple(content["notes"]),
         )
+        if record and (process.model.x0 or not process.model.is_markov):
+            estimate = estimate_on(estimate, record)
         return estimate, None if content["kl"] is None else float(content["kl"])
     except InputError:
         raise
@@ -191,13 +212,14 @@ def _read(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {version}, which is newer than this jaxfp reads "
             f"({VERSION}). Upgrade jaxfp."
         )
-    if version not in (1, VERSION) or content.pop("sha256", None) != _digest(content):
+    if version not in range(1, VERSION + 1) or content.pop("sha256", None) != _digest(content):
         raise DataError(
             f"{path} is damaged or was edited: its version or checksum is wrong. Restore it, or "
             "fit again."
         )
-    for key, added in _ADDED.items() if version == 1 else ():
-        content[key] = content.get(key) and added | content[key]
+    for later in range(version + 1, VERSION + 1):
+        for key, added in _ADDED[later].items():
+            content[key] = content.get(key) and added | content[key]
     return content
 
 
@@ -219,6 +241,8 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
             if needs_declaring(name):
                 arguments["params"] = {name: value} | (arguments["params"] or {})
         arguments["jumps"] = arguments["jumps"] and Jumps(**arguments["jumps"])
+        laws = arguments["measurement"]
+        arguments["measurement"] = laws and [Measurement(**law) for law in laws]
         model = Model(**arguments)
     elif model is None:
         raise ModelError(
@@ -238,7 +262,8 @@ def _process(content: dict[str, Any], model: Model | None) -> Process:
 
 def _outline(arguments: dict[str, Any]) -> dict[str, Any]:
     """What must agree between a saved model and the user's."""
-    names = sorted(arguments.keys() & {*_TERMS, "domain", "boundary", *_ADDED["model"]})
+    names = sorted(arguments.keys() - {"params", "fixed", "bounds", "state"})
+    arguments = arguments | {"jumps": arguments["jumps"] and {"on": None} | arguments["jumps"]}
     return {name: arguments[name] for name in names} | dict.fromkeys(
         _coded(arguments), "a function"
     )

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfp.model import laws
 from jaxfp.model.process import Process
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import LocalSDE, apply, confine, wrap
@@ -62,7 +63,7 @@ def mean(process: Process, x: jax.Array, area: jax.Array, exposure: jax.Array) -
 
 @jax.jit
 def measure(process: Process, key: jax.Array, values: jax.Array, rows: Lag) -> jax.Array:
-    """The columns that are seen of (n, d) values, with their noise. Each row starts its lag."""
+    """The columns that are seen of (n, d) values, as they are measured. Each row starts its lag."""
     model = process.model
     columns = np.asarray(model.observed)
 
@@ -70,7 +71,16 @@ def measure(process: Process, key: jax.Array, values: jax.Array, rows: Lag) -> j
         size = row.process(process).noise(x[0] if model.dim == 1 else x)
         return wrap(process, x.at[columns].add(size * error))
 
+    def drawn(x: jax.Array, key: jax.Array, row: Lag) -> jax.Array:
+        y = laws.draw(row.process(process), key, x[0] if model.dim == 1 else x)
+        turned = jnp.stack([wrap(process, x.at[k].set(y[j]))[k] for j, k in enumerate(columns)])
+        return jnp.where(np.array([law.centred for law in model.measurement]), turned, y)
+
+    rows = rows._replace(length=None)
+    if "measurement" in model.features:
+        values = jax.vmap(drawn)(values, jax.random.split(key, len(values)), rows)
+        return values[:, 0] if model.columns == 1 else values
     if model.noise is not None:
         errors = jax.random.normal(key, (len(values), model.columns), values.dtype)
-        values = jax.vmap(noisy)(values, errors, rows._replace(length=None))
+        values = jax.vmap(noisy)(values, errors, rows)
     return values[:, columns[0] if model.columns == 1 else columns]

@@ -1,5 +1,6 @@
 """The arguments of a simulation: converted always, and checked where their values are known."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.simulate import thinning, vanishing
 from jaxfp.simulate.forcing import Lag
-from jaxfp.simulate.local import apply, coefficients, evaluate, mirror, walls
+from jaxfp.simulate.local import apply, cholesky, coefficients, evaluate, mirror, walls
 
 # By the shape of a raw key.
 _GENERATORS: dict[tuple, str] = {(2,): "threefry2x32", (4,): "rbg"}
@@ -58,6 +59,8 @@ def as_numbers(value: object, name: str) -> Any:
 
 
 def as_lags(dt: object, n: int) -> Any:
+    if dt is None:
+        raise InputError("Give dt, the time between values.")
     lags = as_numbers(dt, "dt")
     if lags.shape not in ((), (n,)):
         raise InputError(f"dt must be one number or {n} lags; it has shape {lags.shape}.")
@@ -113,6 +116,49 @@ def _as_column(value: object, name: str, rows: int) -> Any:
             "An input must be known in every row: fill it in."
         )
     return namespace(column).broadcast_to(column.ravel(), (rows,))
+
+
+def as_start(process: Process, x0: object) -> Any:
+    """The first state, of shape (d,). `process` is frozen at its time."""
+    model = process.model
+    if isinstance(x0, Mapping | None):
+        given = dict(x0 or {})
+        if model.x0:
+            own = process.start()
+            own = own if is_traced(own) else np.asarray(own)
+            given = {name: own[model.state.index(name)] for name in model.x0} | given
+        if wrong := given.keys() ^ set(model.state):
+            raise InputError(
+                f"x0 needs a value for each of the variables {model.state}, and no other; see "
+                f"{min(wrong)}. Give x0= here, or in the model."
+            )
+        x0 = [given[name] for name in model.state]
+    start = as_numbers(x0, "x0")
+    if start.size != process.dim or start.ndim > 1:
+        raise InputError(
+            f"x0 has shape {start.shape}, but the state is {model.state}. Give one value for each, "
+            "hidden or seen; for several paths use jax.vmap."
+        )
+    return start.ravel()
+
+
+def with_drawn_effects(process: Process, key: jax.Array) -> Process:
+    """With one series' own values in place of the medians."""
+    model, vector = process.model, jnp.asarray(process.vector)
+    own, sds, pairs = (
+        np.array([process.layout.names.index(name) for name in names], dtype=int)
+        for names in (model.random, model.effect_sds, model.effect_correlations)
+    )
+    upper = jnp.zeros((len(own), len(own)), vector.dtype)
+    if model.correlated:
+        upper = upper.at[np.triu_indices(len(own), 1)].set(vector[pairs])
+    root = cholesky(upper + upper.T + jnp.eye(len(own), dtype=vector.dtype))
+    if not is_traced(root) and np.isnan(root).any():
+        raise ModelError("No law has these correlations of the effects together. Weaken them.")
+    shift = vector[sds] * apply(root, jax.random.normal(key, (1, len(own)), vector.dtype))
+    logged = np.array([law == "lognormal" for law in model.random.values()])
+    values = jnp.where(logged, vector[own] * jnp.exp(shift * logged), vector[own] + shift)
+    return process.at(vector.at[own].set(values))
 
 
 def check_starts(process: Process, starts: np.ndarray, lags: Lag) -> jax.Array | None:

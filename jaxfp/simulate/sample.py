@@ -24,8 +24,10 @@ from jaxfp.simulate.inputs import (
     as_lags,
     as_numbers,
     as_rows,
+    as_start,
     check_starts,
     show,
+    with_drawn_effects,
 )
 from jaxfp.simulate.local import confine, evaluate
 
@@ -52,30 +54,32 @@ def simulate(
     model: Model,
     params: object,
     key: int | jax.Array,
-    x0: ArrayLike,
-    dt: ArrayLike,
-    n: int,
+    x0: ArrayLike | Mapping[str, ArrayLike] | None = None,
+    dt: ArrayLike | None = None,
+    n: int | None = None,
     *,
     t0: ArrayLike = 0.0,
     inputs: Mapping[str, ArrayLike] | None = None,
     steps: int | None = None,
     whole_state: bool = False,
 ) -> jax.Array:
-    """A record of the model, as `fit` takes it: the variables that are seen, averaged and noisy.
+    """A record of the model, as `fit` takes it: the variables that are seen, as they are measured.
 
     The path stays strictly inside the domain. The first value is `x0`, with measurement noise but
     not averaged. Works under `jit` (with `n` static) and `vmap`, where nothing can be raised: a
-    path that fails is NaN from there on.
+    path that fails is NaN from there on. With random effects each call is a new series, whose own
+    values are drawn from the key.
 
     Args:
         model: The equation.
         params: Its parameters.
         key: A JAX key or an integer seed.
-        x0: The first state, the hidden variables included.
+        x0: The first state, the hidden variables included, or a dict by variable. What is left
+            out is the model's x0.
         dt: The time between values: one number, or n lags.
         n: The number of transitions.
         t0: The time of the first value.
-        inputs: By name, one number or n + 1 values, each of which holds until the next row.
+        inputs: By name, one number or n + 1 values, held or interpolated as the model says.
         steps: A fixed number of inner steps for each lag, which allows `jax.grad` in the
             parameters, the start and the inputs. By default they are chosen along the way.
         whole_state: Return every variable, exactly, at each row. With the same key this is the
@@ -90,21 +94,17 @@ def simulate(
         >>> x.shape
         (2001,)
     """
-    process = Process(model, params)
-    n, key, start = as_count(n, "n"), as_key(key), as_numbers(x0, "x0")
+    process, n, key = Process(model, params), as_count(n, "n"), as_key(key)
     rows = as_rows(model, dt, n, t0, inputs)
-    if start.size != process.dim or start.ndim > 1:
-        raise InputError(
-            f"x0 has shape {start.shape}, but the state is {model.state}. Give one value for each, "
-            "hidden or seen; for several paths use jax.vmap."
-        )
+    if model.random:
+        process = with_drawn_effects(process, jax.random.fold_in(key, 3))
+    start = as_start(rows.take(0).process(process), x0)
     if steps is not None and not (steps := as_count(steps, "steps")):
         raise InputError("steps must be at least 1, or None to have them chosen.")
     if steps and model.jumps:
         raise ModelError(
             "steps= is for gradients, and a path with jumps has none in their rate. Drop steps=."
         )
-    start = start.ravel()
     vanishes = check_starts(process, start[None], rows.take(slice(1)))
     # Long paths of similar length share their compiled code. The padding is never stepped through.
     size = n if steps or 8 * n < loops.BLOCK else cycled_size(n)
@@ -120,6 +120,8 @@ def simulate(
             row = np.isfinite(states).all(axis=1).sum() - 1
             where = f"near x = {show(outcome.here.x)}, after row {row}"
             raise ModelError(_FAILURES[status].format(where))
+        if "measurement" in model.features and not whole_state:
+            _check_measured(seen, states)
         _check_resolution(process, rows.take(n - 1), states[-1], np.median(rows.length[:n]))
     if whole_state:
         seen = states[:, 0] if process.dim == 1 else states
@@ -159,6 +161,15 @@ def _check_steps(states: np.ndarray, length: float, steps: int) -> None:
             f"the path's law. Use steps={int(np.ceil(steps * length / _ADVISED))} or more.",
             FitWarning,
             stacklevel=4,
+        )
+
+
+def _check_measured(seen: np.ndarray, states: np.ndarray) -> None:
+    if (rows := np.flatnonzero(np.isnan(seen).reshape(len(seen), -1).any(axis=1))).size:
+        raise ModelError(
+            f"At x = {show(states[rows[0]])}, in row {rows[0]}, an argument of the measurement is "
+            "out of its range, as a negative mean count is. Use a formula that stays in range, "
+            "such as exp(x), or give a domain."
         )
 
 

@@ -6,6 +6,7 @@ path can get to. The path is stepped exactly to a candidate's time, and jumps wi
 rate / bound. So any number of jumps fit in a lag, and each relaxes for the time that is left.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxfp.model.process import Process
+from jaxfp.model.terms import Function, names_in
 from jaxfp.simulate.forcing import Lag
 from jaxfp.simulate.local import LocalSDE, mirror, wrap
 
@@ -30,7 +32,17 @@ class ThinningInterval(NamedTuple):
 
 
 def _terms(process: Process, x: jax.Array) -> dict[str, jax.Array]:
-    return process.jump_terms(wrap(process, x)[0])
+    x = wrap(process, x)
+    return process.jump_terms(x[0] if process.dim == 1 else x)
+
+
+def _directions(process: Process) -> np.ndarray:
+    """The diagonals of a box in the variables that the rate holds, and its axes."""
+    model = process.model
+    rate = model.dynamics[2]
+    held = [isinstance(rate, Function) or name in names_in(rate) for name in model.state]
+    corners = np.array([*itertools.product(*[(1, -1) if h else (0,) for h in held])])
+    return np.unique([*corners[: -(-len(corners) // 2)], *np.diag(held)[held]], axis=0)
 
 
 def admissible(process: Process, x: jax.Array) -> jax.Array:
@@ -60,7 +72,9 @@ def next_interval(
         return _terms(lag.process(process, elapsed + time), mirror(process, x))["rate"]
 
     shares = (0, 0.5, 1) if process.model.time else (0, 1)
-    rates = jax.vmap(rate)(*np.array(np.meshgrid(_OFFSETS, shares), length.dtype).reshape(2, -1))
+    offsets = np.multiply.outer(_OFFSETS, _directions(process)).reshape(-1, process.dim)
+    pairs = offsets.repeat(len(shares), axis=0), np.tile(shares, len(offsets))
+    rates = jax.vmap(rate)(*(a.astype(length.dtype) for a in pairs))
     rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, 0)
     bound = rates.max() + (rates.max() - rates.min()) / 4
     wait = -jnp.log(uniforms[0]) / bound
@@ -83,4 +97,5 @@ def jump(process: Process, x: jax.Array, bound: jax.Array, uniforms: jax.Array) 
         scale = jnp.where(uniforms[3] < terms["p"], terms["up"], -terms["down"])
         size = -scale * jnp.log(uniforms[2])
     happens = (bound > 0) & (uniforms[1] * bound < terms["rate"])
+    happens &= np.arange(process.dim) == process.model.jumping
     return jnp.where(happens, x * jnp.expm1(size) if jumps.relative else size, 0)

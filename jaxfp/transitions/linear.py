@@ -146,33 +146,53 @@ def initial_law(limit: Affine, state: Array, width: Array) -> Normal:
     return Normal(mean, jnp.broadcast_to(covariance, (len(mean), *mean.shape)))
 
 
-def observability(matrix: Array, seen: Sequence[int], size: Array) -> jax.Array:
-    """Kalman's matrix: the slopes in the state of the seen variables and of their differences.
+def started(law: Normal, given: np.ndarray, state: Array) -> Normal:
+    """With the `given` variables known to be at this state, and the others' law as it was."""
+    free = ~given[:, None]
+    covariance = jnp.where(free & free[:, None], law.covariance, 0)
+    return Normal(jnp.where(free, law.mean, state), covariance)
 
-    Its rows are in units of the `size` of each seen variable.
+
+def observability(matrix: Array, seen: Sequence[int] | Array, size: Array) -> jax.Array:
+    """Kalman's matrix: the slopes in the state of what is seen and of its differences.
+
+    `seen` holds variables, or for each column a row of weights on them. The result's rows are in
+    units of the `size` of each column.
     """
     change = matrix / (1 + jnp.abs(diagonal(matrix)))  # a variable acts only until it relaxes
-    rows = [jnp.broadcast_to(identity(matrix), matrix.shape)[np.array(seen)] / size[:, None, None]]
+    gauges = identity(matrix)[np.array(seen)] if isinstance(seen, Sequence) else seen
+    rows = [jnp.broadcast_to(gauges, (len(gauges), *matrix.shape[1:])) / size[:, None, None]]
     for _ in range(len(matrix) - 1):
         rows.append(product(rows[-1], change))
     return jnp.concatenate(rows)
 
 
-def visible_change(matrix: Array, seen: Sequence[int], size: Array) -> jax.Array:
-    """The change of each variable that moves the seen ones by their `size`; 1 if none does."""
+def visible_change(matrix: Array, seen: Sequence[int] | Array, size: Array) -> jax.Array:
+    """The change of each variable that moves what is seen by its `size`; 1 if none does."""
     effect = (observability(matrix, seen, size) ** 2).sum(axis=0)
-    return (jnp.where(effect > 0, effect, 1) ** -0.5).at[np.array(seen)].set(size[:, None])
+    change = jnp.where(effect > 0, effect, 1) ** -0.5
+    return change.at[np.array(seen)].set(size[:, None]) if isinstance(seen, Sequence) else change
 
 
 def condition(
-    law: Normal, k: int, value: Array, error: Array, present: Array | bool
+    law: Normal, k: int | Array, value: Array, error: Array, present: Array | bool
 ) -> tuple[Normal, Any, Any]:
-    """Given that variable k reads `value`, with an error of that variance; and the innovation
-    with its variance. Joseph's form keeps its digits after a flat prior."""
-    variance = jnp.where(present, law.covariance[k, k] + error, 1)
-    gain, innovation = law.covariance[:, k] * (present / variance), value - law.mean[k]
-    half = law.covariance - gain[:, None] * law.covariance[k]
-    covariance = half - (half[:, k] - error * gain)[:, None] * gain
+    """Given that variable k, or a sum of the variables with the weights k, reads `value` with an
+    error of that variance; and the innovation with its variance.
+
+    Joseph's form keeps its digits after a flat prior.
+    """
+
+    def read(a: Array) -> Any:
+        if isinstance(k, int | np.integer):
+            return a[k]
+        return (jnp.expand_dims(k, range(1, a.ndim - 1)) * a).sum(axis=0)
+
+    shared = read(law.covariance.swapaxes(0, 1))
+    variance = jnp.where(present, read(shared) + error, 1)
+    gain, innovation = shared * (present / variance), value - read(law.mean)
+    half = law.covariance - gain[:, None] * read(law.covariance)
+    covariance = half - (read(half.swapaxes(0, 1)) - error * gain)[:, None] * gain
     shift = gain.reshape(len(gain), *[1] * (law.mean.ndim - 2), -1) * innovation
     return Normal(law.mean + shift, covariance), innovation, variance
 

@@ -67,7 +67,7 @@ def test_long_data_are_left_out_and_can_be_given_again(tmp_path, monkeypatch):
     [
         (lambda text: text[:200], "damaged"),
         (lambda text: text.replace("k*(m", "k*(2*m"), "damaged"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
+        (lambda text: text.replace('"version": 3', '"version": 4'), "newer"),
         (lambda text: "[1, 2]", "not a saved fit"),
     ],
 )

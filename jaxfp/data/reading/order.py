@@ -17,6 +17,8 @@ _REVERSED = "The order of the rows was reversed."
 _MAX_UNUSED_DATES = 200_000
 _SAME_STEP = 1e-6  # relative differences below this come from floating point
 _SLACK = 0.01  # of a step: rounding finer than this does not bias a fit
+_FEWEST_REPEATS = 3  # that are taken for replicates unasked
+_REGULAR = 0.9  # the share of the times that have one number of rows, in a design of replicates
 
 Groups = list[np.ndarray]
 
@@ -41,10 +43,16 @@ class TimeColumn:
             )
         falling = falling and (reverse or self.age)
         rising = -self.times if falling else self.times
-        if (steps >= 0 if falling else steps <= 0).any():
-            group = next(g for g in groups if (np.diff(rising[g]) <= 0).any())
+        longest, repeats = rising[max(groups, key=len)], int((steps == 0).sum())
+        backward = (steps > 0 if falling else steps < 0).any()
+        if backward or (repeats and not self._are_replicates(longest, repeats)):
+            wrong = np.less if backward else np.equal
+            group = next(g for g in groups if wrong(np.diff(rising[g]), 0).any())
             raise DataError(self._disorder(rising[group], group))
-        self._note_rounding(rising[max(groups, key=len)])
+        if repeats:
+            note(f"{self.label} has {count(repeats, 'repeat')}; those rows are kept as replicates.")
+        else:
+            self._note_rounding(longest)
         if self.age:
             note(self._on_age(not falling, reverse))
         if reverse and not (self.age and falling):  # Falling ages are oldest first already.
@@ -106,6 +114,14 @@ class TimeColumn:
         before, after = np.concatenate([(group[:-1], group[1:]) for group in groups], axis=1)
         return after, self.times[after] - self.times[before]
 
+    def _are_replicates(self, times: np.ndarray, repeats: int) -> bool:
+        """Unless the repeats look like a slip, like rounded times, or like a part of a date."""
+        sizes = np.bincount(np.unique(times, return_counts=True)[1])
+        regular = sizes[2:].max(initial=0) >= _REGULAR * sizes.sum()
+        partial = self.sheet.kind(self.j) is Kind.NUMBER and "," in self._flag()
+        likely = repeats >= _FEWEST_REPEATS and (regular or not _even_step(times)) and not partial
+        return likely or bool(self.request.replicates)
+
     def _disorder(self, times: np.ndarray, rows: np.ndarray) -> str:
         sheet, steps = self.sheet, np.diff(times)
         backward = (steps < 0).any()
@@ -127,7 +143,8 @@ class TimeColumn:
         elif step := _even_step(times):
             remedy = f"The times look rounded from an even step: give --dt {step:.6g}, not --time."
         repeats = count((steps == 0).sum(), "repeat")
-        return f"The time {after} repeats at {where} ({repeats} in all). {remedy}"
+        also = "If the rows are replicates, give --replicates (replicates=True)."
+        return f"The time {after} repeats at {where} ({repeats} in all). {remedy} {also}"
 
     def _note_rounding(self, times: np.ndarray) -> None:
         """Rounded times give wrong lags, and so a plausible but biased fit."""

@@ -41,6 +41,7 @@ def read(
     sort: bool = False,
     drop_overlap: bool = False,
     unroll: bool = False,
+    replicates: bool = False,
 ) -> Table:
     """Read text, xlsx, npy, npz, MATLAB, Parquet, HDF5 or netCDF, compressed or not.
 
@@ -71,6 +72,7 @@ def read(
         sort: Order the rows by `id` and `time`; without `time`, by the column of times or frames.
         drop_overlap: Where a run was restarted from an earlier time, keep the later rows.
         unroll: The columns of each row follow one another in time, as in years by months.
+        replicates: Rows at one time are replicates, also if they are few or look like rounding.
 
     Returns:
         A `Table`, which `fit` takes as its data.

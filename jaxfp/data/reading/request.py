@@ -14,6 +14,7 @@ from jaxfp.errors import DataError
 Column = str | int
 Columns = Column | Sequence[Column] | None
 Rows = str | tuple[int | None, int | None]
+_SWITCHES = "reverse ensemble log transpose sort drop_overlap unroll replicates"
 
 
 @dataclass
@@ -42,6 +43,7 @@ class Request:
     sort: bool
     drop_overlap: bool
     unroll: bool
+    replicates: bool
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -74,7 +76,7 @@ class Request:
         for key in ("separator", "decimal", "encoding", "date_order", "blank_lines"):
             if not isinstance(given[key], str | None):
                 raise DataError(f"{key} must be text, not {given[key]!r}.")
-        for key in ("reverse", "ensemble", "log", "transpose", "sort", "drop_overlap", "unroll"):
+        for key in _SWITCHES.split():
             if not isinstance(given[key], Integral | np.bool_ | None):
                 raise DataError(f"{key} must be True or False, not {given[key]!r}.")
         for key, least in (("every", 1), ("skip", 0)):

@@ -1,0 +1,44 @@
+"""The log density of each row of a record, at a fit's parameters."""
+
+import warnings
+
+import numpy as np
+
+from jaxfp.data.record import Record
+from jaxfp.errors import FitWarning
+from jaxfp.inference.estimate import Estimate
+from jaxfp.inference.preparation import estimate_on
+from jaxfp.inference.validation import check_domain
+from jaxfp.likelihood import choose
+from jaxfp.transitions.protocol import without_bins
+
+_DOUBTFUL = 0.01  # the mean change of a row's log p at the last level that is worth a warning
+
+
+def score(estimate: Estimate, given: Record) -> np.ndarray:
+    """The solver is laid out for this record, and refined until the terms stay put."""
+    found = estimate_on(estimate, given)
+    process, record = found.valid, found.data
+    check_domain(process.model, record)
+    solver = choose(process.model, record, without_bins(found.how))
+    log_p = np.full(len(record.values) + 1, np.nan)  # the last takes the padding
+    for level in range(solver.levels):
+        terms, before = solver.row_terms(process, level), log_p.copy()
+        log_p[rows := np.asarray(terms.rows)] = terms(process)
+        with np.errstate(invalid="ignore"):
+            moves = np.where(log_p == before, 0, np.abs(log_p - before))[rows[rows >= 0]]
+        if (change := moves.sum() / max(len(moves), 1)) <= solver.tolerance[1]:
+            break
+    if not change < _DOUBTFUL:
+        warnings.warn(
+            f"At its finest level the {solver.name} still moves a row's log density by "
+            f"{change:.2g} on average, or gives none. Check that the model suits this record.",
+            FitWarning,
+            stacklevel=4,
+        )
+    if record.origin is None:
+        return log_p[:-1]
+    result, cells = np.full(len(given.values) + 1, np.nan), record.origin.cells
+    result[cells] = np.where(np.isnan(log_p[:-1]), np.nan, 0)[:, None]
+    result[cells[:, 0]] = log_p[:-1]
+    return result[:-1]
