@@ -16,10 +16,10 @@ import numpy as np
 from scipy import special
 
 from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.matrices import matmul
 
 RARE = 1e-30  # stands for no jumps, so that the logarithm is finite
 MOST_JUMPS = 24  # in a lag, on average
-_MOST_KINDS = 48  # that can be taken in pairs
 
 
 class Components(NamedTuple):
@@ -36,12 +36,12 @@ class Components(NamedTuple):
         return total * jnp.log(count + RARE) - count
 
 
-def components(kinds: int, count: float, level: int, skewed: bool) -> Components:
-    """Enough for an expected `count`. The last is the one without a jump."""
+def components(kinds: int, count: float, level: int, skewed: bool, pairs: int) -> Components:
+    """Enough for an expected `count`. Two jumps are told apart if that takes at most `pairs`."""
     tail = special.pdtrc(np.arange(3 * MOST_JUMPS), min(count, MOST_JUMPS))
     most = max(np.sum(tail > 10.0 ** (-3 - level)), level + 2)
     most, rows = most + -most % (1 if most < 5 else 4), []
-    paired = level > 0 and kinds <= _MOST_KINDS // (2 if level == 1 else 1)
+    paired = kinds * (kinds + 1) // 2 <= pairs
     for total in range(most, -1, -1):
         own = total if total <= 1 + paired else int(total <= level + 1 + skewed and level >= 0)
         for chosen in itertools.combinations_with_replacement(range(kinds), own):
@@ -95,7 +95,7 @@ def compound(table: Components, chance: Array, mean: Array, covariance: Array) -
     spread = (chance * spread).sum(axis=-1, keepdims=True)
 
     def held(values: Array) -> Any:
-        return (values[..., None, :] * table.kinds).sum(axis=-1)
+        return matmul(values, table.kinds.T)
 
     log_chance = held(jnp.log(chance + RARE)) + table.log_ways
     return log_chance, held(mean) + usual * table.further, held(covariance) + spread * table.further

@@ -8,6 +8,7 @@ kernel. By the Feynman-Kac formula the same steps give the mean and the variance
 average of a function f, given both ends; a lognormal law with those moments gives its few values.
 """
 
+from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -25,7 +26,7 @@ from jaxfp.transitions.coefficients import coefficients
 
 REFINEMENT = 5
 _MESH = (np.arange(512) + 0.5) / 512
-_COUNTS = np.array([16, 24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
+_COUNTS = np.array([24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
 _BANDS = np.array([2, 3, 4, 6, 8, 12, 16, 24])
 _STEPS = 32, 2048
 _FAR = np.geomspace(1e-9, 1e9, 255)
@@ -50,14 +51,15 @@ class Chain:
     point: Any  # the state and the forcing; its own entry is where z is zero
     scale: Any
     power: Any
-    limits: Any  # of z
-    walls: Any  # whether the noise reaches each
-    watched: Any  # the range of z over which the law is followed
-    pilot: Law
-    ends: Any
-    counts: Any  # of steps, for each lag
-    lags: Any
     index: int = static()
+    limits: Any = None  # of z
+    walls: Any = None  # whether the noise reaches each
+    watched: Any = None  # the range of z over which the law is followed
+    pilot: Any = None  # its `Law`
+    borne: Any = None  # the changes in the logarithm of a step, beside the law, that the nodes bear
+    ends: Any = None
+    counts: Any = None  # of steps, for each lag
+    lags: Any = None
     size: int = static(default=1)
     refinement: int = static(default=1)
     band: int = static(default=0)  # the nodes that a lag can cross
@@ -100,9 +102,8 @@ class Chain:
         with np.errstate(all="ignore"):
             now = self.law(process)
             changes = xp.log(now.sd / pilot.sd), xp.log(now.noise / pilot.noise)
-        resolved = abs(changes[0] - changes[1]) < _BORNE[0] * margin * (
-            1 + 2 * (self.refinement == 1)
-        )
+        ratio = (changes[1] - changes[0]) / margin
+        resolved = (ratio > self.borne[0]) & (ratio < self.borne[1])
         near = abs(now.mean - pilot.mean) < _BORNE[1] * margin * pilot.sd
         return resolved & near & (abs(changes[0]) < 2 * _BORNE[0] * margin)
 
@@ -116,12 +117,11 @@ def own_terms(process: Process, k: int, points: Array) -> tuple[Any, Any]:
 def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
     """With its coordinate and its law, but no nodes yet; None if there is no stationary law."""
     low, high = process.lower[k], process.upper[k]
-    blank: Any = [None] * 7
     h = np.concatenate([-_FAR[::-1], [0], _FAR])
     if np.isfinite([low, high]).any():
         h = low + (high - low) * _MESH if high - low < np.inf else h[256:] + low
         h = h if low > -np.inf else high - _FAR[::-1]
-    drift, diffusion = own_terms(process, k, Chain(point, 1, 1, *blank, index=k).points(h))
+    drift, diffusion = own_terms(process, k, Chain(point, 1, 1, k).points(h))
     valid = diffusion > 0
     turns = np.flatnonzero(valid[:-1] & valid[1:] & (drift[:-1] >= 0) & (drift[1:] < 0))
     if not len(turns) and not np.isfinite([low, high]).any():
@@ -132,7 +132,7 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
         low = max(low, 0.0)
     ends = np.array([low, high])
     point = np.where(np.arange(len(point)) == k, anchor, point)
-    chain = Chain(point, 1.0, 1.0, *blank, index=k)
+    chain = Chain(point, 1, 1, k)
     probes = np.append(np.where(np.isfinite(ends), ends + _NEAR * (anchor - ends), anchor), anchor)
     near = own_terms(process, k, chain.points(np.append(probes, (anchor + max(low, -1e9)) / 2)))[1]
     walls = np.isfinite(ends) & (near[:2] > near[2] / 100)
@@ -140,7 +140,7 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
     if low > -np.inf and not walls[0]:
         scale, power = anchor - low, np.round(1 - np.log2(near[2] / near[3]) / 2, 3) or _LOGARITHM
         limits = np.expm1(power * np.log((ends - low) / scale)) / power
-    chain = Chain(point, scale, power, limits, walls, *blank[2:], index=k)
+    chain = Chain(point, scale, power, k, limits, walls)
     z = np.concatenate([-_FAR[::-1], _FAR])
     z, watched = z[(z > limits[0]) & (z < limits[1])], limits
     for _ in range(2):
@@ -148,10 +148,9 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
         z = watched[0] + np.ptp(watched) * _MESH
     if not np.isfinite(watched).all():
         return None
-    chain = Chain(point, scale, power, limits, walls, watched, *blank[3:], index=k)
-    pilot = chain.law(process)
-    chain = Chain(point, scale, power, limits, walls, watched, pilot, *blank[4:], index=k)
-    return jax.tree.map(np.asarray, chain) if np.isfinite(pilot).all() else None
+    chain = replace(chain, watched=watched)
+    chain = replace(chain, pilot=chain.law(process))
+    return jax.tree.map(np.asarray, chain) if np.isfinite(chain.pilot).all() else None
 
 
 def _extent(limits: np.ndarray, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.ndarray:
@@ -171,30 +170,49 @@ def _extent(limits: np.ndarray, z: np.ndarray, log_p: np.ndarray, fall: float) -
 
 @np.errstate(all="ignore")
 def with_nodes(
-    process: Process, chain: Chain, lags: np.ndarray, depth: float, spacing: float, size: int
+    process: Process,
+    chain: Chain,
+    lags: np.ndarray,
+    depth: float,
+    spacing: float,
+    sizes: tuple[int, int],
 ) -> Chain:
-    """So many nodes between which it hops; or, given a `spacing` in deviations of a step, as many
-    as resolve the kernel, if that is no more."""
-    (_, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * _MESH
-    log_p, variance = chain.density(process, z)
+    """The most of the `sizes`, if it is to hop between the nodes. Given a `spacing`, in deviations
+    of a step, as many within them as resolve the kernel. One size serves any parameters."""
+    (mean, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * _MESH
+    (log_p, variance), size = chain.density(process, z), sizes[1]
     # Over this range a few nodes have the binomial law, and so the right variance (Rouwenhorst).
     ends = _extent(chain.watched, z, log_p, min(depth, size / np.sqrt(size - 1)) ** 2 / 2)
     kept = np.exp(-((noise / sd) ** 2) * lags / 2)
-    step, refinement = sd * np.sqrt(1 - kept**2), 1
-    if spacing:
-        needed = np.ptp(ends) / spacing / min(step.min(), sd / 2)
-        refinement = REFINEMENT if needed <= size else 1
-        size = int(_COUNTS[np.searchsorted(_COUNTS, min(needed, size))])
+    step, refinement, borne = sd * np.sqrt(1 - kept**2), 1, _BORNE[0] * np.array([-3.0, 3.0])
+    if (spacing and (needed := np.ptp(ends) / spacing / min(step.min(), sd / 2)) <= size) or (
+        spacing and sizes[0] == size
+    ):
+        size = int(_COUNTS[np.searchsorted(_COUNTS, np.clip(needed, *sizes))])
+        refinement, borne = (
+            REFINEMENT,
+            np.array([np.log(min(needed / size, 1)), 0]) + _BORNE[0] * SIDES,
+        )
+        borne[0] += _BORNE[0] / 2
     cell, usual = np.ptp(ends) / size, variance[log_p > log_p.max() - depth].max()
     reach = depth * np.hypot(step.max() * usual**0.5 / noise, sd * (1 - kept.min())) / cell
-    band = _BANDS[np.searchsorted(_BANDS[:-1], reach + (refinement == 1))]
     counts = np.ceil(lags * max(3 * noise**2, 2 * usual) * (refinement / cell) ** 2)
     counts = np.clip(counts, _STEPS[0] if refinement == 1 else 1, _STEPS[1])
-    shape = size, refinement, int(min(band, size - 1)), power_of_two(counts.max(), 4 * _STEPS[0])
-    watched = np.clip(chain.pilot.mean + _WATCHED * (ends - chain.pilot.mean), *chain.watched)
-    known = chain.point, chain.scale, chain.power, chain.limits, chain.walls, watched
-    pilot = Chain(*known, chain.pilot, ends, counts, lags, chain.index).law(process)
-    return Chain(*known, pilot, ends, counts, lags, chain.index, *shape)
+    # What most parameters need is always given, so that they share their compiled code.
+    least = depth / (spacing or depth) * _COUNTS[2] / _COUNTS[1]
+    band = _BANDS[np.searchsorted(_BANDS[:-1], max(reach + (refinement == 1), least))]
+    steps = power_of_two(max(counts.max(), 3 * (REFINEMENT * least / depth) ** 2), 4 * _STEPS[0])
+    if sizes[0] == sizes[1]:
+        band, steps = _BANDS[2] if spacing else size, 4 * _STEPS[0]
+    chain = replace(chain, watched=np.clip(mean + _WATCHED * (ends - mean), *chain.watched))
+    shape = {
+        "size": size,
+        "refinement": refinement,
+        "band": int(min(band, size - 1)),
+        "steps": steps,
+    }
+    known = {"ends": ends, "counts": counts.clip(max=steps), "lags": lags, "borne": borne}
+    return replace(chain, pilot=chain.law(process), **known, **shape)
 
 
 class Moves(NamedTuple):

@@ -42,15 +42,16 @@ class _Level(NamedTuple):
     pair: tuple[int, int]  # nodes of the faster and of the slower of two
     rungs: int  # lags for which the volatility's moves are found
     points: int
+    pairs: int  # of kinds of jumps, times the nodes
     burn_in: float  # in times of the filter's memory
 
 
 _LEVELS = (
-    _Level(4.3, 1.6, 64, 2, 16, (5, 9), 4, 5, 3),
-    _Level(5.0, 1.25, 128, 3, 0, (5, 11), 8, 9, 5),
-    _Level(5.6, 0.9, 192, 4, 0, (7, 15), 16, 15, 8),
+    _Level(4.3, 1.25, 96, 2, 16, (5, 9), 4, 5, 0, 3),
+    _Level(5.0, 1.0, 128, 3, 0, (5, 11), 8, 9, 300, 5),
+    _Level(5.6, 0.8, 192, 4, 0, (7, 15), 16, 15, 3500, 8),
 )
-_ROUGH = _Level(3.6, 1.8, 24, 1, 9, (3, 6), 2, 3, 0)
+_ROUGH = _Level(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
 _SHORTEST = 0.05  # the share of the lags that the nodes need not resolve
 _LONGEST_BURN_IN = 512
 _INSTANT = 1e-12  # of a lag
@@ -302,7 +303,14 @@ class MixtureFilter(GaussianFilter):
             effort.pair[1],
         ]
         chains = tuple(
-            with_nodes(process, chart, lags, effort.depth, spacing * (axis == 0), size)
+            with_nodes(
+                process,
+                chart,
+                lags,
+                effort.depth,
+                spacing * (axis == 0),
+                (size * (level < 0), size),
+            )
             for axis, (chart, size) in enumerate(zip(charts, sizes, strict=False))
         )
         point = self._once("point", lambda: self._point(process)).copy()
@@ -317,32 +325,24 @@ class MixtureFilter(GaussianFilter):
             return design, 1.0
         if not (count := float(jump_count(process, design))) < MOST_JUMPS:
             raise Unserved(_NO_LAW)
-        count, times = max(count, 1 / len(steps.lag)), self._jump_times(process, design, level)
+        count, times = max(count, 1 / len(steps.lag)), self._jump_times(process, structure, level)
         own = own._replace(times=times, parts=parts_of(model.jumps.law, level))
         kinds = (
             own.parts * times * (1 + (model.averaged is not None and model.averaged.given != "1"))
         )
-        found = components(kinds, 1.0 if level < 0 else count, level, model.jumps.law != "normal")
+        pairs = effort.pairs // np.prod([chain.size for chain in chains])
+        found = components(kinds, 0.3 if level < 0 else count, level, own.parts > 1, pairs)
         return replace(design, components=found, effort=own), max(
             count, 0.1 if level >= 0 else MOST_JUMPS
         )
 
-    def _jump_times(self, process: Process, design: Design, level: int) -> int:
+    def _jump_times(self, process: Process, structure: Structure, level: int) -> int:
         """One, if it makes no difference when a jump comes."""
-        model, structure = process.model, design.structure
-        if level < 0 or not structure.linear:
-            return 1 + (level >= 0 and bool(model.time))
-        points = np.tile(design.point if model.time else np.delete(design.point, model.dim), (2, 1))
-        points[1, model.jumping] += design.size[0]
-        drift = coefficients(process, points if points.shape[1] > 1 else points[:, 0])[0].reshape(
-            2, -1
-        )
-        if not (np.diff(drift, axis=0).any() or model.averaged or model.time):
+        model, k = process.model, process.model.jumping
+        if level < 0 or not (structure.sloped or model.averaged or model.time):
             return 1
-        decay = (
-            abs(np.diff(drift[:, model.jumping])[0]) / design.size[0] * np.median(design.table[0])
-        )
-        return (2 + level + (len(structure.rest) > 1 or bool(model.averaged))) << int(decay > 1)
+        fast = self.sensitivity(process).transition.matrix[k, k] < 1 / np.e
+        return (2 + level + (len(structure.rest) > 1 or bool(model.averaged))) << int(fast)
 
     def _unshared(self, process: Process, charts: list[Chain]) -> float:
         """The share of a step of the first volatility that the rest leaves unknown."""
@@ -351,7 +351,7 @@ class MixtureFilter(GaussianFilter):
         diffusion, k = coefficients(process, charts[0].point[None])[1][0], charts[0].index
         with np.errstate(all="ignore"):
             squares = np.delete(diffusion[k] ** 2 / np.diag(diffusion) / diffusion[k, k], k)
-        return float(np.sqrt(np.clip(1 - np.nansum(squares), 1 / 16, 1)))
+        return float(np.sqrt(np.clip(3 / 2 * (1 - np.nansum(squares)), 1 / 16, 1)))
 
     def _burn_in(self, process: Process, design: Design, level: int) -> float:
         if level < 0:

@@ -78,6 +78,10 @@ class MixturePlan(FilterPlan):
     def loss(self, process: Process) -> jax.Array:
         return -self.log_p(process).sum() / self.count
 
+    @property
+    def effort(self) -> int:
+        return int(not (self.known and self.design.effort.fine))
+
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
         return FilterPlan.value_and_gradient(replace(self, place=None), process)
 

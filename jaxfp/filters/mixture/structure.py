@@ -22,6 +22,7 @@ class Structure(NamedTuple):
     rest: tuple[int, ...]
     leverage: bool  # whether the first of them shares its noise with the rest
     linear: bool  # whether the rest is, given them; if not, it is one variable that is seen
+    sloped: bool  # whether its drift depends on it
     rigid: bool  # whether they leave the slope of its drift alone
     scaling: tuple[int, ...]  # those that set the size of its noise
 
@@ -87,7 +88,7 @@ def structure_of(model: Model) -> Structure | None:
     shared = [k for k in nodes if coupled[k].sum() > 1]
     if len(nodes) > 2 or len(shared) > 1 or not coupled[rest, rest].any():
         return None
-    _, diffusion, sizes = depends(rest)
+    drift, diffusion, sizes = depends(rest)
     linear = not (bends(rest, []) or diffusion.any() or sizes.any())
     linear &= np.isinf(model.domain.walls[:, rest]).all() and not (
         model.jumps and model.jumps.relative
@@ -111,6 +112,7 @@ def structure_of(model: Model) -> Structure | None:
         if model.jumps and (not model.jumps.relative or _differ(*drifts) or _differ(*noises)):
             return None
     scaling = tuple(k for k in nodes if depends(k)[1][rest, rest].any())
+    sloped = bool(drift.any() if linear else not model.jumps)
     order = tuple(sorted(nodes, key=lambda k: k not in shared))
     rigid = not nodes or (linear and not bends(rest, nodes))
-    return Structure(order, tuple(rest), bool(shared), bool(linear), bool(rigid), scaling)
+    return Structure(order, tuple(rest), bool(shared), bool(linear), sloped, bool(rigid), scaling)

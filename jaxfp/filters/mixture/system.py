@@ -24,6 +24,7 @@ from jaxfp.model.terms import constants
 from jaxfp.numerics.arrays import Array, epsilon
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import stretched_lobatto
+from jaxfp.numerics.stacked import identity
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import Affine, Normal, pick
 
@@ -224,7 +225,10 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
     def solve(equation: Callable) -> Affine:
         if effort.substeps:
             return linear.magnus(equation, effort.substeps)
-        return linear.exponential(equation(0.0), linear.DOUBLINGS)
+        if structure.sloped or model.averaged:
+            return linear.exponential(equation(0.0), linear.DOUBLINGS)
+        matrix, *rest = equation(0.0)
+        return Affine(identity(matrix) + jnp.zeros_like(matrix), *rest)
 
     averaged = [structure.rest.index(k) for k in model.observed] if model.averaged else []
     lit = jnp.broadcast_to(jnp.minimum(process.exposure() / (left + RARE), 1), shape).ravel()
