@@ -142,12 +142,14 @@ class FittedProcess:
     ) -> Any:
         """What follows the record's last value; or, given x and x0, a transition density.
 
+        With random effects each path has values drawn from what the series' rows say of its own.
+
         Args:
             x, x0, t0: For the density of the whole state at x, a time t after it was x0 at t0.
             t: Times after the last value, or after x0.
             n: In place of t, a number of rows at the record's lag.
             inputs: By name, one number; or a value at the last row and one at each future time,
-                each of which holds until the next.
+                held or interpolated as the model says.
             series: Which series of an ensemble to continue.
             paths, key: The number of simulated paths, and their seed.
 

@@ -13,6 +13,7 @@ from jaxfp.checks.goodness import binned_distance, goodness_of_fit
 from jaxfp.checks.notes import with_notes
 from jaxfp.errors import ConvergenceWarning, DataError, InputError
 from jaxfp.fitted import FittedProcess
+from jaxfp.inference import effects
 from jaxfp.inference.bootstrap import Bootstrap, bootstrap
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.posterior import sample_posterior
@@ -34,6 +35,7 @@ from jaxfp.report.progress import progress_bar
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -226,6 +228,11 @@ class Fit(FittedProcess):
         return np.asarray(jump_probabilities(self._estimate.solver(), self._estimate.valid))
 
     @float64()
+    def effects(self) -> "DataFrame":
+        """A row for each series: its own value of each random effect, and the error of that."""
+        return effects.table(self._estimate)
+
+    @float64()
     def score(
         self,
         data: object,
@@ -239,7 +246,8 @@ class Fit(FittedProcess):
         """The log density of each row of any record given those before it, at the estimate.
 
         The arguments are those of `fit`. An ensemble lies end to end. The result is NaN where a
-        row is missing or is conditioned on. Of replicates, the first has the density of them all.
+        row is missing or is conditioned on. Unless the model is linear and normal, the last of the
+        replicates at one time has the density of them all, and the others zero.
         """
         unit = time_unit or self._estimate.sampling.time_unit
         return score(self._estimate, record_for(self.model, data, dt, times, unit, inputs, t0))

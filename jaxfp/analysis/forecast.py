@@ -6,7 +6,7 @@ import numpy as np
 from jaxfp.data.record import Origin, Record
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.replicas import draw_states, series_rows
+from jaxfp.inference.replicas import draw_own, series_rows
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import ROUNDING
 from jaxfp.simulate.exposure import measure
@@ -52,10 +52,11 @@ def forecast(
     lags, origin = _lags(usual, t, n), record.clock(own[-1:])[0]
     rows = as_rows(process.model, lags, len(lags), origin, inputs)
     keys = jax.random.split(jax.random.fold_in(as_key(key), 0xF07E), (len(lags) + 1, 3))
-    states = draw_states(estimate, own[-1:], keys[-1, 0], paths)[0]
+    vectors, states = draw_own(estimate, own[-1], keys[-1, 0], paths)
 
     def copies(lag: Lag) -> Lag:
-        return jax.tree.map(lambda a: np.broadcast_to(a, (paths, *np.shape(a))), lag)
+        lag = jax.tree.map(lambda a: np.broadcast_to(a, (paths, *np.shape(a))), lag)
+        return lag._replace(vector=vectors)
 
     draws = []
     for k, length in enumerate(lags):

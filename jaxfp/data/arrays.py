@@ -80,7 +80,8 @@ def _as_series(data: object, dim: int | None) -> np.ndarray:
         raise DataError(
             f"An array of shape {shape} is ambiguous here. Pass list(data) if each row is a "
             "series, or list(data.T) if each column is. For one series of several variables, "
-            "put time first and give the model as many states, or name as many in observe=."
+            "put time first and give the model as many states, or name as many in observe=. "
+            "For gauges of one variable, give measurement= a list with one law for each column."
         )
     if array.ndim == 3:
         raise DataError(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxfp.model.measurement import CENTRES
+from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.structure import generic
 from jaxfp.model.terms import names_in
@@ -35,21 +36,36 @@ def first_law(process: Process, initial: str) -> FirstLaw:
     # The index of observability, of a system with the drift's pattern and no special values.
     pattern = _drift_pattern(process)
     step = np.eye(len(seen)) + pattern * np.random.default_rng(0).normal(size=pattern.shape)
-    powers = [_gauges(process) @ np.linalg.matrix_power(step, k) for k in range(len(seen))]
+    held = _held(process.model.declared)
+    gauges = held * np.random.default_rng(1).uniform(1, 2, held.shape)
+    powers = [gauges @ np.linalg.matrix_power(step, k) for k in range(len(seen))]
     ranks = [np.linalg.matrix_rank(np.vstack(powers[: k + 1])) for k in range(len(seen))]
     # No number of rows would pin down a variable that moves no mean, such as a volatility.
     shown = powers[-1].any(axis=0) | started
     return FirstLaw(np.array([shown, shown]), int(np.argmax(ranks)) + 1)
 
 
-def _gauges(process: Process) -> np.ndarray:
-    """For each column, unremarkable weights on the variables that its mean holds."""
-    model, rng = process.model.declared, np.random.default_rng(1)
+def repeated(model: Model, present: np.ndarray) -> np.ndarray:
+    """Whether each value follows another of the same thing in its row, as a replicate does.
+
+    Such a value counts even in a row on which the likelihood is conditional.
+    """
+    return present & (np.tril(alike(model), -1) @ present > 0)
+
+
+def alike(model: Model) -> np.ndarray:
+    """One for each pair of columns that read the same variables, else zero."""
+    held = np.column_stack([_held(model), model.observed])
+    return (held == held[:, None]).all(axis=-1).astype(int)
+
+
+def _held(model: Model) -> np.ndarray:
+    """For each column, the variables that its mean holds."""
     held = np.eye(model.dim, dtype=bool)[list(model.observed)]
     for row, law in zip(held, model.measurement, strict=False):
         centres = (term for name, term in law.terms if name in CENTRES)
         row |= np.isin(model.state, list(names_in(*centres)))
-    return held * rng.uniform(1, 2, held.shape)
+    return held
 
 
 def _drift_pattern(process: Process) -> np.ndarray:

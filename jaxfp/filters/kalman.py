@@ -14,8 +14,10 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jaxfp.data.record import Record
+from jaxfp.filters.first_law import alike, repeated
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
 from jaxfp.filters.information import Innovations
+from jaxfp.filters.protocol import RowTerms, Traced
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -29,6 +31,7 @@ from jaxfp.transitions.linear import Affine, Normal, pick
 from jaxfp.transitions.protocol import NOT_MINE, Method, Stages, TabulatedPlan
 
 _DOUBLINGS = 16
+_LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
 class DiscreteModel(NamedTuple):
@@ -254,7 +257,7 @@ def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
     # Under a flat prior the first value of a variable has no density.
     used = chunks.scored & ~(chunks.fresh & (pick(system.flat, chunks.series) > 0))
     z, log_scale = found[0][:, 0] * found[1] ** -0.5 * used, jnp.log(found[1]) / 2 * used
-    log_p = -(z**2 / 2 + log_scale + used * (np.log(2 * np.pi) / 2)).sum(axis=0)
+    log_p = -(z**2 / 2 + log_scale + used * _LOG_ROOT_2PI).sum(axis=0)
     return Innovations(log_p, z, log_scale, jnp.where(used, ndtr(z), jnp.nan))
 
 
@@ -311,6 +314,20 @@ class KalmanFilter(GaussianFilter):
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         return steps_of(model, record, divide=_is_timed(model), ends=ends)
 
+    def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
+        terms: Any = super().row_terms(process, level, traced)
+        steps = self._steps(process)
+        again = repeated(process.model, steps.present).any(axis=0)
+        terms.rows[terms.plan.place[again]] = steps.row[again]
+        return terms
+
+    def cell_terms(self, process: Process, level: int) -> np.ndarray:
+        """log p of each value given all before it, in the record's shape; NaN if it has none."""
+        found, rows = self.plan(process, level).in_order(process), self._steps(process).row
+        log_p = np.full((len(self.record.values) + 1, self.record.dim), np.nan)
+        log_p[rows] = (0 * found.uniform - found.z**2 / 2 - found.log_scale - _LOG_ROOT_2PI).T
+        return log_p[:-1]
+
     def lay_out(self, process: Process, steps: Steps, level: int) -> KalmanPlan:
         model, n = process.model, len(steps.lag)
         # Steps that differ only in what the measurement depends on share a transition.
@@ -324,12 +341,11 @@ class KalmanFilter(GaussianFilter):
         index = np.minimum(np.arange(length * count), n).reshape(count, length).T
         inside, index = index < n, index % n  # the padding repeats the first step
         series = np.cumsum(steps.first) - 1
-        same = np.equal.outer(model.observed, model.observed).astype(int)  # columns of a variable
-        earlier = same @ steps.earlier(steps.present)
-        fresh = earlier + np.tril(same, -1) @ steps.present == 0
+        earlier = steps.earlier(alike(model) @ steps.present > 0)
+        again = repeated(model, steps.present)
         flat, given = self._first_law(process)
         scored = steps.present & (steps.counted | (given == 0))
-        scored &= steps.earlier(same @ steps.present > 0) >= given * (self.how.initial == "diffuse")
+        scored &= earlier >= given * (self.how.initial == "diffuse")
         varies = model.forcing and model.measurement
         design = Design(
             table,
@@ -346,8 +362,8 @@ class KalmanFilter(GaussianFilter):
             value=steps.value[:, index],
             present=steps.present[:, index],
             first=steps.first[index],
-            scored=scored[:, index] & inside,
-            fresh=fresh[:, index],
+            scored=(scored | again)[:, index] & inside,
+            fresh=((earlier == 0) & ~again)[:, index],
             step_place=step_place[index],
             series=series[index],
             index=index,

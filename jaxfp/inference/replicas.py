@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
+from jaxfp.filters.protocol import Observation
 from jaxfp.inference.estimate import Estimate
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
@@ -41,11 +42,46 @@ def _timed(record: Record, present: np.ndarray) -> np.ndarray:
 
 def draw_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int) -> np.ndarray:
     """The whole state at rows that have a value, given the data: (rows, size, d)."""
-    process = estimate.valid
-    seen = np.asarray(estimate.data.values[rows], dtype=float).reshape(len(rows), 1, -1)
+    solver = estimate.solver()
+    return _draw_states(getattr(solver, "inner", solver), estimate.valid, rows, key, size)
+
+
+def draw_own(estimate: Estimate, row: int, key: jax.Array, size: int) -> tuple[Any, np.ndarray]:
+    """Draws of a series' own parameters, or None if it has no effects, and of its state at a row.
+
+    The state follows the effects to first order, by differences with common random numbers.
+    """
+    process, rows = estimate.valid, np.array([row])
+    if not process.model.random:
+        return None, draw_states(estimate, rows, key, size)[0]
+    solver: Any = estimate.solver()
+    series, seed = int(estimate.data.series_of(row)), _seed(jax.random.fold_in(key, 1))
+    vectors = np.asarray(solver.draw_effects(process, series, seed, size))
+    centre = np.median(vectors, axis=0)
+    states = base = _draw_states(solver.inner, process.at(centre), rows, key, size)[0]
+    for k in np.flatnonzero(np.ptp(vectors, axis=0)):
+        step = vectors[:, k].std() * (np.arange(len(centre)) == k)
+        moved = _draw_states(solver.inner, process.at(centre + step), rows, key, size)[0]
+        states = states + (moved - base) * ((vectors[:, k] - centre[k]) / step[k])[:, None]
+    return vectors, _within(process, states)
+
+
+def _seed(key: jax.Array) -> int:
+    return int(jax.random.bits(key)) >> 1
+
+
+def _within(process: Process, states: np.ndarray) -> np.ndarray:
+    """A normal belief has tails beyond the walls."""
+    return np.where(process.periodic, states, np.clip(states, process.lower, process.upper))
+
+
+def _draw_states(
+    solver: Observation, process: Process, rows: np.ndarray, key: jax.Array, size: int
+) -> np.ndarray:
+    seen = np.asarray(solver.record.values[rows], dtype=float).reshape(len(rows), 1, -1)
     if process.model.is_markov and np.isfinite(seen).all():
         return seen.repeat(size, axis=1)
-    solver, seed = estimate.solver(), int(jax.random.bits(key)) >> 1
+    seed = _seed(key)
     if hasattr(solver, "draw_states"):
         states = solver.draw_states(process, rows, seed, size)
     else:
@@ -53,8 +89,7 @@ def draw_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int)
         ends = np.sort([end[rows] for p in _BANDS for end in solver.smooth(process, p)[1:]], 0)
         chances = np.sort((1 + np.append(_BANDS, -_BANDS)) / 2)
         states = np.array([np.interp(rng.random(size), chances, q) for q in ends.T])[..., None]
-    # A normal belief has tails beyond the walls.
-    return np.where(process.periodic, states, np.clip(states, process.lower, process.upper))
+    return _within(process, states)
 
 
 def first_states(estimate: Estimate, rows: np.ndarray, key: jax.Array, size: int) -> dict[str, Any]:

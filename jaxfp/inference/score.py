@@ -39,6 +39,10 @@ def score(estimate: Estimate, given: Record) -> np.ndarray:
     if record.origin is None:
         return log_p[:-1]
     result, cells = np.full(len(given.values) + 1, np.nan), record.origin.cells
-    result[cells] = np.where(np.isnan(log_p[:-1]), np.nan, 0)[:, None]
-    result[cells[:, 0]] = log_p[:-1]
+    if hasattr(solver, "cell_terms"):
+        parts = solver.cell_terms(process, level).reshape(*cells.shape, -1)
+        result[cells] = np.where(np.isnan(parts).all(axis=-1), np.nan, np.nansum(parts, axis=-1))
+    else:  # the last of the replicates at one time has the density of them all
+        result[cells] = np.where(np.isnan(log_p[:-1]), np.nan, 0)[:, None]
+        result[cells.max(axis=1)] = log_p[:-1]
     return result[:-1]

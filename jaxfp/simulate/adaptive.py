@@ -86,7 +86,7 @@ def attempt(
     elapsed = state.elapsed
     if process.model.inputs:
         state = state._replace(here=evaluate(lag.process(process, elapsed), state.here.x))
-    opening = lag.length * (1 - process.exposure().astype(elapsed.dtype))
+    opening = lag.length * (1 - lag.process(process).exposure().astype(elapsed.dtype))
     stop = jnp.where(elapsed < opening, opening, lag.length)
     if random.jump is not None:
         state = state._replace(interval=_interval(process, state, lag, stop, random.jump))

@@ -20,9 +20,11 @@ class Lag(NamedTuple):
     length: Any
     t0: Any = None  # None, like the inputs, if the model has no forcing
     inputs: Any = None  # the last axis follows the model's order
+    vector: Any = None  # of the parameters, if each path has its own
 
     def process(self, process: Process, elapsed: ArrayLike = 0) -> Process:
         """The process frozen at some time into the lag."""
+        process = process if self.vector is None else process.at(self.vector)
         return process if self.t0 is None else process.frozen(self.t0 + elapsed, self.inputs)
 
     def take(self, index: ArrayLike | slice) -> "Lag":

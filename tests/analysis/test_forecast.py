@@ -29,7 +29,7 @@ def known(model, params, data, dt=None, **options):
     with jax.enable_x64(True):
         process = Process(model, params)
     record, size = as_record(data, dt, dim=model.columns, **options), len(process.vector)
-    record = replace(record, partial=not model.is_markov)
+    record = replace(record, partial=not model.is_markov, anchored=bool(model.x0))
     information = Uncertainty(np.eye(size) / 100, None, *np.zeros((2, size), bool), size)
     sampling = Sampling(record.n_transitions, (record.extent.shortest, record.extent.longest))
     start = Starts(process.vector, None)
@@ -174,3 +174,28 @@ def test_the_command_prints_a_forecast(tmp_path, capsys, monkeypatch):
     assert main(["fit", str(tmp_path / "x.txt"), *model.split()]) == 0
     last = np.array(capsys.readouterr().out.split()[-6:], dtype=float)
     np.testing.assert_allclose(last, [1010, -1.96, -0.674, 0, 0.674, 1.96], atol=0.2)
+
+
+@slow
+def test_a_series_is_continued_with_its_own_effect_and_the_state_that_goes_with_it():
+    """A straight line from a known start: x = mu t, with mu normal and next to no diffusion."""
+    model = Model("mu", 1e-6, noise=1, x0=0, random={"mu": "normal"})
+    data, t = [np.array([0.0, 1.0, 1.5]), np.array([0.0, 3.0, 5.0])], np.arange(3)
+    fit = known(model, {"mu": 1.0, "mu_sd": 0.5}, data, 1.0)
+    variance = 1 / (4 + t @ t)
+    mean, later = variance * (4 + t @ data[1]), np.array([3, 12])
+    assert fit.effects().loc[1].tolist() == pytest.approx([mean, variance**0.5], rel=1e-3)
+    assert_normal(fit.forecast(t=[1, 10], series=1), mean * later, 1 + variance * later**2)
+
+
+@slow
+@pytest.mark.parametrize("x0", [None, "a"])
+def test_a_replica_draws_its_first_rows_anew_if_they_count(x0):
+    model = Model("-x/5", 0.2, noise=0.5, x0=x0)
+    data = [np.array([3.0, 3.5]) for _ in range(500)]
+    found = known(model, {"a": 2.0} if x0 else {}, data, 1.0)._estimate
+    found = replace(found, how=Method(initial="conditional" if x0 else "stationary"))
+    with jax.enable_x64(True):
+        replica = simulator(found, jax.random.split(jax.random.key(0), 2))(1)
+    law = (2, 0.5) if x0 else (0, 1.25**0.5)
+    assert stats.kstest(replica.values[::2], "norm", law).pvalue > 0.001

@@ -154,3 +154,12 @@ def test_lines_are_counted_as_in_an_editor(text):
     with pytest.raises(DataError, match="'oops' in line 6"):
         parse(text, "x")
     assert as_record(parse(text, "x", missing="oops"), dt=1).locate(2) == "line 7"
+
+
+def test_replicates_are_read_unless_they_may_be_a_slip():
+    twice = "t,x\n" + "".join(f"{k // 2},{k % 7}\n" for k in range(24))
+    assert "12 repeats" in said(table := parse(twice, "x", time="t")) and len(table) == 24
+    once = "t,x\n0,1\n1,3\n1,2\n2,5\n"
+    with pytest.raises(DataError, match=r"line 4.*replicates=True"):
+        parse(once, "x", time="t")
+    assert parse(once, "x", time="t", replicates=True).times.tolist() == [0, 1, 1, 2]

@@ -244,3 +244,45 @@ DRIVEN = Model("u + cos(t)", 1, time="t", inputs="u")
 def test_bad_input_names_its_cause(model, options, message):
     with pytest.raises(jaxfp.InputError, match=message):
         jaxfp.simulate(model, {}, 0, 1.0, 0.5, 100, **options)
+
+
+@slow
+def test_jumps_in_one_variable_at_a_rate_that_follows_another():
+    jumps = Jumps(rate="3*y^2", mean=1, sd=0, on="z")
+    model = Model(["-x", "-y", 0], [1, 1, 0], jumps=jumps)
+    x, y, z = path(model, {}, 0, [0.0, 0.0, 0.0], 0.5, N).T
+    # The mean of y² over a lag, given its start.
+    expected = 3 * (0.5 + (y[:-1] ** 2 - 1) * (1 - np.exp(-1)) / 2)
+    assert_mean(np.diff(z), expected)
+    assert_mean(np.diff(z) * (y[:-1] ** 2 > 1), expected * (y[:-1] ** 2 > 1))
+    assert_standard_normal((x[1:] - x[:-1] * np.exp(-0.5)) / np.sqrt(1 - np.exp(-1)))
+
+
+@slow
+def test_each_call_draws_a_series_own_values_and_starts_at_the_models_x0():
+    effects = {"a": "lognormal", "mu": "normal"}
+    model = Model("mu", 0, x0="a*u", inputs="u", random=effects, correlated=True)
+    params = {"a": 2.0, "mu": -1.0, "a_sd": 0.5, "mu_sd": 3.0, "a_mu_corr": -0.6}
+
+    def one(key):
+        return jaxfp.simulate(model, params, key, dt=1.0, n=1, inputs={"u": 10})
+
+    x = np.asarray(jax.vmap(one)(jax.random.split(jax.random.key(0), 2000)))
+    a, mu = np.log(x[:, 0] / 20) / 0.5, (x[:, 1] - x[:, 0] + 1) / 3
+    assert_standard_normal(a)
+    assert_standard_normal((mu + 0.6 * a) / 0.8)
+
+
+@slow
+def test_values_are_drawn_by_the_law_of_each_column():
+    laws = [jaxfp.Measurement("poisson", mean="u*exp(x)"), jaxfp.Measurement("student", df=3)]
+    u = np.linspace(1, 9, N + 1)
+    arguments = Model("-x", 1, measurement=laws, inputs="u", x0=0), {"s": 0.5}, 0, None, 0.5, N
+    y, x = (path(*arguments, inputs={"u": u}, whole_state=whole) for whole in (False, True))
+    assert_uniform(stats.t.cdf(y[:, 1], 3, x, 0.5))
+    counts = stats.poisson(u * np.exp(x))
+    assert_uniform(
+        counts.cdf(y[:, 0]) - np.random.default_rng(0).random(N + 1) * counts.pmf(y[:, 0])
+    )
+    with pytest.raises(jaxfp.ModelError, match="out of its range"):
+        path(arguments[0], {"s": 0.5}, 0, None, 0.5, N, inputs={"u": -u})
