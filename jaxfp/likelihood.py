@@ -35,7 +35,7 @@ from jaxfp.transitions.selection import TRANSITIONS, Row, first_to_serve
 from jaxfp.transitions.stationary import log_stationary, stationary_law
 from jaxfp.transitions.traced_pairs import TracedPairs, traced_pairs
 
-_EFFECTS_REACH = 3.0  # of a transition, which one layout lets serve the values of all series
+_EFFECTS_REACH = 1.5  # of a transition, which one layout lets serve the values of all series
 FILTERS = [
     Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.forward.filter:ForwardFilter", "fokker-planck"),

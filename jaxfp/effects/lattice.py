@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import numpy as np
 
 from jaxfp.effects.population import Population
@@ -79,7 +78,7 @@ def lay_out(layouts: Layouts, level: int, reach: float) -> tuple[Lattice, np.nda
         table = layouts.table(layouts.owners(values[: counts.prod()]))(process, values)
         if not curved.any() or not left:
             break
-        found, _, weights = jax.device_get(with_slopes(wider, table, lattice, rule_for(lattice, 0)))
+        found, _, weights = with_slopes(wider, table, lattice, rule_for(lattice, level))
         wanted, width = extent(found.mean, found.sd, depth), ends[1] - ends[0]
         if not np.isfinite(wanted).all():
             break

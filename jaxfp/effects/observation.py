@@ -21,7 +21,7 @@ from jaxfp.numerics.arrays import CERTAIN, on_device
 from jaxfp.transitions.protocol import Plan, Terms
 
 _LEVELS = 4
-_TOLERANCE = 0.01, 1e-4
+_TOLERANCE = 0.02, 1e-4
 _WATCHED = 256  # series
 _TRUSTED = 4.5  # a residual's normal score, beyond which its density tells more than its chance
 _NEGLIGIBLE = 1e-9  # the weight of a node in a series' posterior

@@ -61,8 +61,7 @@ class EffectsPlan(Plan):
 
     def solved(self, process: Process) -> tuple[Integrals, np.ndarray, np.ndarray]:
         """See `with_slopes`. For concrete parameters."""
-        given = Population.of(process), self.tabulated(process), self.lattice, self.rule
-        return jax.device_get(with_slopes(*given))
+        return with_slopes(Population.of(process), self.tabulated(process), self.lattice, self.rule)
 
     def tabulated(self, process: Process) -> np.ndarray:
         shared, (known, table) = process.vector[self.latest.shared], self.latest.kept
@@ -87,7 +86,7 @@ class EffectsPlan(Plan):
             return self.centre is not None and self.centre.outgrown(process)
         table = self.latest.kept[1][np.asarray(self.watched)]
         found = with_slopes(Population.of(process), table, self.lattice, self.rule)[0]
-        found, lattice = jax.device_get((found, self.lattice))
+        lattice = jax.device_get(self.lattice)
         return bool(self._escapes(found, lattice, _OUTGROWN)) or self.centre.outgrown(process)
 
     def _escapes(self, found: Integrals, lattice: Lattice, depth: float) -> Any:

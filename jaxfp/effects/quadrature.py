@@ -30,7 +30,7 @@ QUADRATIC = 3  # nodes
 _STEPS, _LONGEST = 60, 3.0  # of the search for a mode; a step, in the population's spreads
 _WIDEST = 4.0  # variance in z: a flatter top says nothing of the posterior's width
 _LEAST = 1e-30  # stands for a value that has no logarithm
-_ENTRIES = 1 << 21  # of the table, that are gathered at once
+_ENTRIES, _BUSY = 1 << 21, 1 << 17  # of the table: read at once, and that repay optimised code
 
 
 @pytree
@@ -105,30 +105,36 @@ class Integrals(NamedTuple):
     stderr: Any
 
 
-def _mode(height: Callable, guess: jax.Array) -> jax.Array:
+def _mode(height: Callable, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Newton's method from the higher of zero and the guess. A step that loses is cut."""
 
     def advance(state: tuple) -> tuple:
-        z, best, step, count = state
-        value, onward = height(z + step), _newton(height, z + step)[0]
+        z, best, step, root, count = state
+        value, onward, new = _newton(height, z + step)
         onward /= jnp.maximum(jnp.linalg.norm(onward) / _LONGEST, 1)
-        gains = value >= best
-        kept = z, best, step / 4
-        return *jax.tree.map(partial(jnp.where, gains), (z + step, value, onward), kept), count + 1
+        moved, kept = (z + step, value, onward, new), (z, best, step / 4, root)
+        return *jax.tree.map(partial(jnp.where, value >= best), moved, kept), count + 1
 
     def unfinished(state: tuple) -> jax.Array:
-        return (state[3] == 0) | (state[3] < _STEPS) & (jnp.abs(state[2]).max() > epsilon() ** 0.5)
+        return (state[4] == 0) | (state[4] < _STEPS) & (jnp.abs(state[2]).max() > epsilon() ** 0.5)
 
-    start = jnp.where(height(guess) > height(0 * guess), guess, 0)
-    return jax.lax.while_loop(unfinished, advance, (start, -jnp.inf, 0 * start, 0))[0]
+    starts = jnp.stack([0 * guess, guess])
+    start = starts[jnp.nanargmax(jax.vmap(height)(starts))]
+    state = start, -jnp.inf, 0 * start, jnp.eye(len(start)), 0
+    return jax.lax.while_loop(unfinished, advance, state)[::3]
 
 
-def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The step, and a triangular root of the inverse of the curvature."""
-    hessian, slope = jax.jacfwd(lambda z: (jax.jacfwd(height)(z),) * 2, has_aux=True)(z)
+def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The height, the step, and a triangular root of the inverse of the curvature."""
+
+    def slopes(z: jax.Array) -> tuple:
+        slope, value = jax.jacfwd(lambda z: (height(z),) * 2, has_aux=True)(z)
+        return slope, (value, slope)
+
+    hessian, (value, slope) = jax.jacfwd(slopes, has_aux=True)(z)
     regular = (factor(constant(-hessian))[1] ** 2).sum() < _WIDEST * len(z)
     root = factor(jnp.where(regular, -hessian, jnp.eye(len(z))))[1].T
-    return apply(root, apply(root.T, slope)), root
+    return value, apply(root, apply(root.T, slope)), root
 
 
 def _posterior(
@@ -148,10 +154,13 @@ def _posterior(
         return lattice.interpolate(table, place(mean, root, z)) - (z**2).sum() / 2
 
     held, own = constant(given), partial(height, *given)
-    z = _mode(partial(height, *held), _best_node(population, lattice, *held))
-    step = _newton(own, z)[0]
-    z += step - constant(step)  # by the implicit function theorem
-    scale = _newton(own, z)[1]
+    z, scale = _mode(partial(height, *held), _best_node(population, lattice, *held))
+    # The rule moves with the mode, by the implicit function theorem. Its scale matters to a
+    # derivative only where the rule has few points and is not exact.
+    slope = jax.jacfwd(own)(z)
+    z += apply(scale, apply(scale.T, slope - constant(slope)))
+    if len(z) > 1 and not all(lattice.quadratic):
+        scale = _newton(own, z)[2]
     points = z[None] + product(rule.nodes, scale.T)
     weights = rule.log_weights + (rule.nodes**2).sum(axis=1) / 2 + log_determinant(scale)
     return jax.vmap(partial(place, *given[:2]))(points), weights + jax.vmap(own)(points)
@@ -193,21 +202,27 @@ def integrals(population: Population, table: Array, lattice: Lattice, rule: Rule
     return _each(one, lattice, rule, table)
 
 
-@partial(quick_jit, effort=1)
 def with_slopes(
     population: Population, table: Array, lattice: Lattice, rule: Rule
-) -> tuple[Integrals, jax.Array, jax.Array]:
+) -> tuple[Integrals, np.ndarray, np.ndarray]:
     """Also the slopes of the summed log-likelihood, in the population and in the table.
 
     The latter are weights on the nodes that give the posterior mean of any smooth function.
     """
+    busy = len(table) * len(rule.nodes) * np.prod(lattice.widths) > _BUSY
+    return jax.device_get(_compiled[int(busy)](population, table, lattice, rule))
 
+
+def _with_slopes(population: Population, table: Array, lattice: Lattice, rule: Rule) -> tuple:
     def total(population: Population, table: Array) -> tuple[jax.Array, Integrals]:
         found = integrals(population, table, lattice, rule)
         return found.log_likelihood.sum(), found
 
     (slopes, weights), found = jax.grad(total, (0, 1), has_aux=True)(population, table)
     return found, slopes.vector, weights
+
+
+_compiled = [quick_jit(_with_slopes, effort=effort) for effort in (0, 1)]
 
 
 @cache

@@ -1,6 +1,7 @@
 """The log-likelihood of each series, at many values of the effects that all series share."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +13,7 @@ from jaxfp.errors import ModelError
 from jaxfp.filters.protocol import Observation, RowTerms, Traced
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, is_traced, namespace, on_device
-from jaxfp.numerics.compilation import quick_jit, side_by_side
+from jaxfp.numerics.compilation import inherited_settings, quick_jit, side_by_side
 from jaxfp.numerics.pytrees import batches, checkpointed, pytree, static
 from jaxfp.transitions.protocol import Plan
 
@@ -29,6 +30,7 @@ class Sums:
     owner: Any  # of each term; -1 for padding
     first: Any  # for each sum, whether it starts afresh
     running: bool = static()
+    effort: int = static()
 
     @property
     def batch(self) -> int:
@@ -50,7 +52,10 @@ def _add(total: jax.Array, row: tuple) -> tuple[jax.Array, jax.Array]:
     return (jnp.where(row[0], 0, total) + row[1],) * 2
 
 
-_sums, _slopes = (quick_jit(function, effort=2) for function in (Sums.__call__, Sums.slopes))
+_sums, _slopes = (
+    [quick_jit(function, effort=effort) for effort in range(3)]
+    for function in (Sums.__call__, Sums.slopes)
+)
 
 
 def with_effects(process: Process, values: Array) -> Any:
@@ -76,7 +81,9 @@ class Table:
                 for sums, own in self.parts
             ]
         else:
-            found = self._batched(values, lambda sums, own: _sums(sums, process, vectors[own]))
+            found = self._batched(
+                values, lambda sums, own: _sums[sums.effort](sums, process, vectors[own])
+            )
         order = xp.argsort(xp.concatenate([own for _, own in self.parts]))
         return xp.concatenate(found)[order[np.arange(len(values)).clip(max=len(order) - 1)]].T
 
@@ -85,7 +92,8 @@ class Table:
         vectors, needed = with_effects(process, values), np.abs(weights).max(axis=0) > _NEGLIGIBLE
         kept = [(sums, np.asarray(own)[needed[own]]) for sums, own in self.parts]
         found = Table(tuple(kept))._batched(
-            values, lambda sums, own: _slopes(sums, process, vectors[own], weights[:, own].T)
+            values,
+            lambda sums, own: _slopes[sums.effort](sums, process, vectors[own], weights[:, own].T),
         )
         return np.concatenate(found).sum(axis=0)
 
@@ -95,7 +103,8 @@ class Table:
         for sums, own in self.parts:
             if len(own):
                 first, *rest = np.asarray(own)[batches(len(own), _size(sums, values))]
-                parts = [function(sums, first), *side_by_side(lambda k: function(sums, k), rest)]  # noqa: B023
+                with inherited_settings()():  # alone, so that no two threads compile it
+                    parts = [function(sums, first), *side_by_side(partial(function, sums), rest)]
                 found.append(np.concatenate(parts)[: len(own)])
         return found
 
@@ -127,7 +136,12 @@ class Layouts:
         parts = []
         for k in np.unique(owners):
             at, _, sums = self.plans[k]
-            parts.append((self._sums(at, traced) if traced else sums, np.flatnonzero(owners == k)))
+            parts.append(
+                (
+                    self._sums(at, sums.effort, traced) if traced else sums,
+                    np.flatnonzero(owners == k),
+                )
+            )
         return Table(tuple(parts))
 
     @np.errstate(all="ignore")
@@ -144,17 +158,17 @@ class Layouts:
         plan = self.inner.plan(process, self.level)
         if self.plans and plan.outgrown(process):
             return 0
-        self.plans.append((process, plan, self._sums(process, None)))
+        self.plans.append((process, plan, self._sums(process, max(plan.effort, 1), None)))
         return len(self.plans) - 1
 
-    def _sums(self, process: Process, traced: Traced | None) -> Sums:
+    def _sums(self, process: Process, effort: int, traced: Traced | None) -> Sums:
         record = self.inner.record
-        terms = self.inner.row_terms(process, self.level, *filter(None, [traced]))
+        terms = self.inner.row_terms(process, self.level, traced)
         rows = np.asarray(terms.rows)
         owner, first = record.series_of(rows), np.ones(len(record.starts), dtype=bool)
         if self.running:
             counted = np.unique(rows[rows >= 0])
             owner = np.searchsorted(counted, rows)
             first = np.diff(record.series_of(counted), prepend=-1) > 0
-        sums = Sums(terms, np.where(rows < 0, -1, owner), first, self.running)
+        sums = Sums(terms, np.where(rows < 0, -1, owner), first, self.running, effort)
         return sums if traced else on_device(sums)

@@ -8,17 +8,20 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxfp.data.transitions import Pairs
 from jaxfp.errors import DataError, FitWarning, InputError
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array, bounds, epsilon, is_traced, namespace, padded
 from jaxfp.numerics.compilation import quick_jit
+from jaxfp.numerics.interpolation import Stencil
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.numerics.quadrature import running_sum
-from jaxfp.transitions.coefficients import Coefficients
+from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.domain import allowed, masked_density, period_of, wrap
 from jaxfp.transitions.grid.boundaries import Span, bulk_of, span_of
 from jaxfp.transitions.grid.grid import WIDE, Grid, LagGrid, design_grid, lag_grid_for, locate
 from jaxfp.transitions.grid.kernel import Kernel, solve
-from jaxfp.transitions.grid.kinks import coefficients_on
+from jaxfp.transitions.grid.kinks import Samples, coefficients_on, mollified, samples_for
 
 _CELLS = 256
 _TRACED_OCTAVES = 16
@@ -39,9 +42,16 @@ def nearest_turn(process: Process, x0: Array, x1: Array) -> tuple[Any, Any]:
 def interpolate(
     kernel: Kernel, grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array
 ) -> jax.Array:
-    start, end = (locate(grid.chart, grid.cells, grid.periodic, x) for x in (x0, x1))
-    when = lag_grid.locate(lag)
-    y = running_sum(kernel.steps)
+    return read(kernel, stencils(grid, lag_grid, x1, x0, lag), lag)
+
+
+def stencils(grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array) -> list[Stencil]:
+    ends = [locate(grid.chart, grid.cells, grid.periodic, x) for x in (x0, x1)]
+    return [*ends, lag_grid.locate(lag)]
+
+
+def read(kernel: Kernel, where: list[Stencil], lag: Array) -> jax.Array:
+    (start, end, when), y = where, running_sum(kernel.steps)
 
     def at_lag(k: jax.Array) -> jax.Array:
         block = kernel.table[k, start.indices[:, None], end.indices[None]]
@@ -51,7 +61,31 @@ def interpolate(
     return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-_solve, _interpolate = quick_jit(solve), quick_jit(interpolate)
+_solve, _interpolate, _read = map(quick_jit, (solve, interpolate, read))
+
+
+@pytree
+class GridTerms:
+    """log p of transitions whose places on one grid are found once."""
+
+    grid: Grid
+    lag_grid: LagGrid
+    samples: Samples | None
+    where: list[Stencil]  # padded, as is the next
+    padded_lag: Any
+    lag: Any
+
+    @staticmethod
+    def of(process: Process, grid: Grid, lag_grid: LagGrid, pairs: Pairs) -> "GridTerms":
+        x0, x1, lag = map(padded, (*nearest_turn(process, pairs.x0, pairs.x1), pairs.lag))
+        where = stencils(grid, lag_grid, x1, x0, lag)
+        return GridTerms(grid, lag_grid, samples_for(process, grid), where, lag, pairs.lag)
+
+    def __call__(self, process: Process) -> Any:
+        grid, samples = self.grid, self.samples
+        values = tabulate(process, grid.nodes) if samples is None else mollified(process, samples)
+        log_p = _read(_solve(values, grid, self.lag_grid), self.where, self.padded_lag)
+        return namespace(log_p).asarray(log_p)[: len(self.lag)]
 
 
 def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
@@ -59,18 +93,12 @@ def kernel_of(process: Process, grid: Grid, lag_grid: LagGrid) -> Kernel:
 
 
 def on_grid(
-    process: Process,
-    grid: Grid,
-    lag_grid: LagGrid,
-    x1: Array,
-    x0: Array,
-    lag: Array,
-    values: Coefficients | None = None,
+    process: Process, grid: Grid, lag_grid: LagGrid, x1: Array, x0: Array, lag: Array
 ) -> Any:
     """log p for states that the grid covers."""
     count = len(x1)
     x0, x1 = nearest_turn(process, x0, x1)
-    kernel = _solve(values or coefficients_on(process, grid), grid, lag_grid)
+    kernel = kernel_of(process, grid, lag_grid)
     if is_traced(kernel, x1, x0, lag):
         return _interpolate(kernel, grid, lag_grid, x1, x0, lag)
     return np.asarray(_interpolate(kernel, grid, lag_grid, *map(padded, (x1, x0, lag))))[:count]

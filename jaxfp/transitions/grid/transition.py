@@ -13,7 +13,6 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.settings import precision
-from jaxfp.transitions.coefficients import tabulate
 from jaxfp.transitions.grid.adaptive import TracedGridPlan, adapting
 from jaxfp.transitions.grid.binned import (
     BinnedPlan,
@@ -23,9 +22,9 @@ from jaxfp.transitions.grid.binned import (
 from jaxfp.transitions.grid.boundaries import find_ends, record_span
 from jaxfp.transitions.grid.chart import make_chart
 from jaxfp.transitions.grid.grid import Grid, LagGrid, design_grid, lag_grid_for
-from jaxfp.transitions.grid.kinks import Samples, mollified, samples_for
+from jaxfp.transitions.grid.kinks import samples_for
 from jaxfp.transitions.grid.moving_end import MovingEndPlan, following, moving_ends
-from jaxfp.transitions.grid.pointwise import kernel_of, log_density, on_grid
+from jaxfp.transitions.grid.pointwise import GridTerms, kernel_of, log_density
 from jaxfp.transitions.grid.reduction import GridPlan, Reduction, reduce
 from jaxfp.transitions.grid.residuals import uniforms
 from jaxfp.transitions.protocol import (
@@ -88,8 +87,9 @@ class GridTransition(Transition):
     def terms(self, process: Process, level: int) -> Terms:
         if opened := self._opened(process):
             return Partial(_on_line, opened[0].terms(opened[1], level), opened[1])
-        grid, pairs = self._grid(process, level), self.record.pairs()
-        return Partial(_terms, grid, self._lag_grid, samples_for(process, grid), pairs[:3])
+        return GridTerms.of(
+            process, self._grid(process, level), self._lag_grid, self.record.pairs()
+        )
 
     def distribution(self, process: Process) -> np.ndarray:
         if opened := self._opened(process):
@@ -129,13 +129,6 @@ class GridTransition(Transition):
 
 def _on_line(terms: Terms, line: Process, process: Process) -> Any:
     return terms(line.at(process.vector))
-
-
-def _terms(
-    grid: Grid, lags: LagGrid, samples: Samples | None, pairs: tuple, process: Process
-) -> Any:
-    values = tabulate(process, grid.nodes) if samples is None else mollified(process, samples)
-    return on_grid(process, grid, lags, pairs[1], pairs[0], pairs[2], values)
 
 
 class BinnedTransition(Transition):
