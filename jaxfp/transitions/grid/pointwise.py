@@ -84,7 +84,13 @@ class GridTerms:
     def __call__(self, process: Process) -> Any:
         grid, samples = self.grid, self.samples
         values = tabulate(process, grid.nodes) if samples is None else mollified(process, samples)
-        log_p = _read(_solve(values, grid, self.lag_grid), self.where, self.padded_lag)
+        given = values, grid, self.lag_grid
+        if is_traced(given):  # a branch keeps XLA from computing an entry again at each reading
+            nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(_solve, *given))
+            kernel = jax.lax.cond(self.lag[0] > 0, _solve, lambda *_: nothing, *given)
+        else:
+            kernel = _solve(*given)
+        log_p = _read(kernel, self.where, self.padded_lag)
         return namespace(log_p).asarray(log_p)[: len(self.lag)]
 
 
