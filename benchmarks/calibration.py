@@ -5,6 +5,7 @@ python -m benchmarks.calibration [coverage] [size] [power] [formula] [causes] [e
 
 import sys
 from collections import Counter
+from itertools import product
 
 import numpy as np
 
@@ -68,22 +69,19 @@ def formula():
     rejections("Random walk", 300, (judged_as_linear(x, relaxes=False) for x in walks))
 
 
-def ensembles(runs=1000):
+def ensembles(runs=1000, shapes=((2, 30), (2, 300), (15, 17), (100, 3), (200, 5))):
     """True models of several series, by the same closed forms."""
     print("| Case | Series | Points each | Together | Series alike |\n|---|---|---|---|---|")
-    rng = np.random.default_rng(0)
-    for relaxes, label in ((True, "Linear, lag 0.5"), (False, "Random walk")):
-        for count, n in ((2, 30), (2, 300), (15, 17), (100, 3), (200, 5)):
-            draws = (
-                [
-                    linear(rng, n, 0.6) if relaxes else rng.normal(size=n).cumsum()
-                    for _ in range(count)
-                ]
-                for _ in range(runs)
-            )
-            tests = (judged_as_linear(x, relaxes) for x in draws)
-            whole, own = np.mean([(not t.passed, t.series_p_value < 0.05) for t in tests], axis=0)
-            print(f"| {label} | {count} | {n} | {whole:.1%} | {own:.1%} |", flush=True)
+    cases = {
+        "Linear, lag 0.5": lambda rng, n: linear(rng, n, np.exp(-0.5)),
+        "Random walk": lambda rng, n: rng.normal(size=n).cumsum(),
+    }
+    for (label, draw), (count, n) in product(cases.items(), shapes):
+        rng = np.random.default_rng(1)
+        draws = ([draw(rng, n) for _ in range(count)] for _ in range(runs))
+        tests = (judged_as_linear(x, relaxes=label != "Random walk") for x in draws)
+        whole, own = np.mean([(not t.passed, t.series_p_value < 0.05) for t in tests], axis=0)
+        print(f"| {label} | {count} | {n} | {whole:.1%} | {own:.1%} |", flush=True)
 
 
 def effects(runs=20):

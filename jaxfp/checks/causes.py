@@ -26,7 +26,8 @@ def causes_of_misfit(
     model: Model, record: Record, u: np.ndarray, tested: Sequence[Difference]
 ) -> tuple[Cause, ...]:
     """Those of the process, and those that lie in the series, the inputs or the measurement."""
-    causes = list(causes_in_residuals(model, record, u, tested, input_changes(model, record)))
+    later = [difference for difference in tested if difference.acts_on != "start"]
+    causes = list(causes_in_residuals(model, record, u, later, input_changes(model, record)))
     z, table = normal_scores(u).reshape(len(u), -1), record.values.reshape(len(record.values), -1)
     for k in {cause.column for cause in causes} or {0}:
         own = [cause for cause in causes if cause.column == k]
@@ -44,9 +45,17 @@ def causes_of_misfit(
         replaced = [cause for cause in own if cause.name in imitated]
         causes = [cause for cause in causes if cause not in replaced]
         causes.append(Cause(name, sum(cause.strength for cause in replaced), column=k))
-    if not causes and tested and tested[0].p_value < _SUSPECT / len(tested):
+    clear = tested and tested[0].p_value < _SUSPECT / len(tested)
+    # Starts that differ bend the residuals against the state and time, in no way of their own.
+    if clear and (not causes or tested[0].acts_on == "start"):
         causes = [Cause("effects", 0, acts_on=tested[0].acts_on, parameter=tested[0].parameter)]
-    return tuple(sorted(causes, key=lambda cause: -cause.strength))
+    # Replicates have columns of their own, and a fault of the series shows in every column.
+    distinct: dict[tuple, Cause] = {}
+    for cause in sorted(causes, key=lambda cause: -cause.strength):
+        column = cause.column % model.declared.columns * (cause.name != "effects")
+        key = cause.name, column, cause.acts_on, cause.parameter, cause.period
+        distinct.setdefault(key, replace(cause, column=column))
+    return tuple(distinct.values())
 
 
 def _is_overdispersion(cause: Cause) -> bool:

@@ -47,7 +47,7 @@ class Cause:
         alternatives: Other names, which explain the evidence as well.
         column: Of the data.
         acts_on: Whether a season or a trend is in the "level", the "rate" or the "diffusion";
-            an effect in the "level", the "drift" or the "diffusion"; and whether tied values are
+            an effect in the "level", "drift", "diffusion" or "start"; and whether tied values are
             a "floor" or a "ceiling".
         period, harmonics: Of a season: in the record's units of time, and how many sines it takes.
         value: The correlation of successive residuals, or of their sizes for volatility; the share

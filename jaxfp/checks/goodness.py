@@ -13,14 +13,16 @@ from jaxfp.checks.causes import ROWS, causes_of_misfit, input_changes, periods_o
 from jaxfp.checks.diagnosis import Cause
 from jaxfp.checks.markov.scan import p_value_at_sampling_lag
 from jaxfp.checks.season import periodicity_p_value
-from jaxfp.checks.series import Difference, differences, series_starts
+from jaxfp.checks.series import Difference, differences, series_starts, spread_p_value
 from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs
+from jaxfp.filters.protocol import Observation
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.uncertainty import directions, require_computed, scores
+from jaxfp.inference.uncertainty import directions, require_computed, scores, slopes
 from jaxfp.likelihood import binned_counts
 from jaxfp.model.model import Model
 from jaxfp.model.spline import spline_kind
+from jaxfp.model.terms import names_in
 from jaxfp.numerics.arrays import ROUNDING, TINY
 from jaxfp.numerics.binning import bin_count, bin_levels
 
@@ -120,8 +122,28 @@ def goodness_of_fit(estimate: Estimate, tick: Callable[[], object] = lambda: Non
     whole = estimate.data if estimate.data.is_local else None
     named = _by_parameter(estimate, fitted, root)
     found = assess_residuals(process.model, solver.record, u, fitted, table, share, whole, named)
-    values = zip(process.layout.names, process.vector.tolist(), strict=True)
-    return replace(found, _values=dict(values))
+    values = dict(zip(process.layout.names, process.vector.tolist(), strict=True))
+    tested = _with_starts(found._differences, estimate, solver, root)
+    return replace(found, _values=values, _differences=tested)
+
+
+def _with_starts(
+    tested: list[Difference], estimate: Estimate, solver: Observation, root: np.ndarray
+) -> list[Difference]:
+    """Most of the score of a parameter of x0 is in the first value, which ends no transition."""
+    names = names_in(*estimate.valid.model.x0.values()) & {d.parameter for d in tested}
+    if not names:
+        return tested
+    terms = solver.row_terms(estimate.valid, 0)
+    order = np.argsort(terms.rows)[np.count_nonzero(terms.rows < 0) :]
+    each = np.nan_to_num(slopes(terms, estimate.valid, root)[order])
+    first = np.diff(solver.record.series_of(terms.rows[order]), prepend=-1) > 0
+    named, basis = _by_parameter(estimate, each, root) or {}, smooth.orthonormal(each)
+    found = [d for d in tested if d.parameter not in names]
+    found += [
+        Difference(n, "start", named[n], spread_p_value(named[n], first, basis)) for n in names
+    ]
+    return sorted(found, key=lambda difference: difference.p_value)
 
 
 def _by_parameter(
@@ -162,7 +184,7 @@ def assess_residuals(
     mean, p = _null_deviance(statistic, counts, expected, share * _absorbed(cells, fitted))
     place = smooth.legendre(u, 1)
     carriers = np.hstack([place, smooth.legendre(u, 2), place * (smooth.ranks(start) - 0.5)])
-    markov = model.is_markov and not model.forcing and not model.random
+    markov = model.is_markov and not model.features
     by_state = smooth.dependence_on_state(u, start, input_changes(model, record))
     return Goodness(
         kl=statistic / (2 * total),

@@ -32,7 +32,7 @@ _REVERSAL, _CLEAR = -0.04, -3.7  # a correlation worth a note, and its distance 
 
 def with_notes(estimate: Estimate) -> Estimate:
     process, record = estimate.process, estimate.data
-    found = [None if record.partial else _missing(record), _names(process)]
+    found = [None if record.partial else _missing(record.given), _names(process)]
     if not process.model.features & {"hidden", "forcing", "measurement"}:
         found.append(_angles(process, record))
     if not process.model.features - {"x0"} and not record.partial and record.is_local:

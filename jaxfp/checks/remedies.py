@@ -29,9 +29,9 @@ def remedy(model: Model, record: Record, cause: Cause, name: str | None = None) 
     A drift that is not a formula cannot be extended, so a linear one stands in for it.
     """
     with suppress(InputError):  # such as a formula's parameter among those of a function
-        for candidate in _candidates(model, record, cause, name or cause.name):
+        for candidate in _candidates(model.declared, record, cause, name or cause.name):
             with suppress(InputError):
-                solver_type(candidate, Method(), record)
+                solver_type(candidate.adapted(model.adaptation), Method(), record)
                 return candidate
     return None
 
@@ -73,24 +73,27 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
 
 def _with_effect(model: Model, cause: Cause) -> Model:
     """A positive rate or size differs by a factor, and a level by a sum."""
-    name, positive = cause.parameter, cause.acts_on != "level" and (cause.value or 1) > 0
+    name, positive = (
+        cause.parameter,
+        cause.acts_on not in ("level", "start") and (cause.value or 1) > 0,
+    )
     if name is None:
         model = _in_formulas(model)
         term = model.spread if positive else model.drift
         if not (names := [n for n in model.names if n in names_in(term) - {*model.fixed}]):
             raise InputError("No parameter can differ.")
         name = names[-1]
+    positive |= (model.natural_bounds | model.bounds).get(name, (-1, 1))[0] >= 0
     return model.replace(random=model.random | {name: "lognormal" if positive else "normal"})
 
 
 def _measured(model: Model, column: int, changes: dict[str, Any]) -> Model:
     """With other arguments in the law of a column, and of those that repeat it."""
-    own = Model(**model.arguments())  # without the columns that replicates add
     sizes = (_fresh(model, "s")[0] if k == column else 0 for k in range(model.columns))
     laws = model.measurement or [Measurement(sd=size) for size in sizes]
     old = model.observed[column], laws[column]
     new = Measurement(**({} if changes.get("law") == "poisson" else old[1].arguments()) | changes)
-    pairs = zip(own.observed, own.measurement or laws, strict=True)
+    pairs = zip(model.observed, laws, strict=True)
     laws = [new if pair == old else pair[1] for pair in pairs]
     return model.replace(measurement=laws[0] if len(laws) == 1 else laws)
 

@@ -20,12 +20,12 @@ _SMALL = 0.3  # a residual that tells next to nothing of the mean, and as much a
 _SIZE_SHARE = 0.6  # of the usual score: 0.2 at such residuals for a mean, and 1 for a size
 _ALIKE = 0.7  # the correlation with the residuals of the score of a level
 _PULL_WEIGHT = 0.3  # of a level's second test, whose tails are long in few series
-_FEW = 30  # transitions at which the statistic is halved; set by simulation
+_FEW = 15, 80  # the statistic is halved at 15 + 80/series transitions; set by simulation
 
 
 class Difference(NamedTuple):
     parameter: str | None  # None if the model has none that can be named
-    acts_on: str  # "level", "drift" or "diffusion"
+    acts_on: str  # "level", "drift", "diffusion" or "start"
     scores: np.ndarray
     p_value: float
 
@@ -70,7 +70,7 @@ def differences(
     for name, s in columns:
         s = s / np.linalg.norm(s)
         sized = np.abs(s) @ small > _SIZE_SHARE * np.abs(s).mean() * small.sum(axis=0)
-        acts_on, p = "diffusion" if sized.all() else "drift", _spread_p_value(s, first, basis)
+        acts_on, p = "diffusion" if sized.all() else "drift", spread_p_value(s, first, basis)
         if (alike := np.abs(s @ z) / (np.linalg.norm(z, axis=0) + TINY)).max() > _ALIKE:
             # Levels far apart pass for a slow relaxation, which leaves the summed scores small.
             x = start[:, alike.argmax()]
@@ -86,9 +86,9 @@ def running_mean(values: np.ndarray, first: np.ndarray) -> np.ndarray:
     return (earlier_sum(values, first) + values) / (earlier_sum(np.ones(len(values)), first) + 1)
 
 
-def _spread_p_value(s: np.ndarray, first: np.ndarray, basis: np.ndarray) -> float:
+def spread_p_value(s: np.ndarray, first: np.ndarray, basis: np.ndarray) -> float:
     """The form's matrix M holds the products of distinct rows. Fitting projects `basis` out."""
-    starts, series = np.flatnonzero(first), first.cumsum() - 1
+    s, starts, series = s / (np.linalg.norm(s) + TINY), np.flatnonzero(first), first.cumsum() - 1
 
     def times(vectors: np.ndarray) -> np.ndarray:
         weighted = s[:, None] * vectors
@@ -100,5 +100,5 @@ def _spread_p_value(s: np.ndarray, first: np.ndarray, basis: np.ndarray) -> floa
     second = np.sum(v**2 - fourth) + np.trace(a @ a - 2 * b)
     third = np.sum(v**3 - 3 * v * fourth + 2 * sixth) + np.trace(3 * a @ b - 3 * c - a @ a @ a)
     # Few rows give too small a variance, as they do in Student's test.
-    shrunk = 1 + _FEW / len(s)
+    shrunk = 1 + (_FEW[0] + _FEW[1] / len(starts)) / len(s)
     return three_moments((np.sum(rest * times(rest)) + np.trace(a)) / shrunk, second, third)

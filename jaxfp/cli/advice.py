@@ -12,7 +12,7 @@ _SAME = (
     "dt t0 time_unit inputs method initial solver max_steps domain state noise observe averaged "
     "sigma drift diffusion jumps law relative column sheet decimal separator missing date_order "
     "sort reverse drop_overlap measurement resolution floor ceiling x0 interpolation random "
-    "correlated on"
+    "correlated on replicates"
 )
 _FLAGS = {
     name: "--" + _RENAMED.get(name, name).replace("_", "-") for name in (*_SAME.split(), *_RENAMED)

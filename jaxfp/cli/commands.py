@@ -42,7 +42,7 @@ def fit(args: argparse.Namespace) -> int:
     _check_columns(model, table)
     names = "dt", "method", "initial", "solver", "max_steps"
     options = {name: getattr(args, name) for name in names}
-    options["t0"] = args.t0 or 0.0
+    options["t0"] = args.t0 if model.x0 else args.t0 or 0.0
     # The report says whether it converged.
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         result = jaxfp.fit(model, table, time_unit=args.time_unit, **options)

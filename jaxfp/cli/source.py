@@ -38,6 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--drop-overlap", action="store_true", help="where a run was restarted, keep the later rows"
     )
+    add("--replicates", action="store_true", help="rows at one time are replicates, however few")
     add("--unroll", action="store_true", help="a row's columns follow in time, as months of a year")
     add("--reverse", action="store_true", help="the last row is the earliest, as on an age scale")
     add("--missing", action="append", metavar="CODE", help="a code for no data, such as -999")

@@ -316,7 +316,7 @@ def _wanted(cause: Cause, here: Candidate) -> set[str]:
     """The names of the cause, and of the features that can stand in for it."""
     names = set(cause.names)
     names |= {_STAND_INS[name] for name in names & _STAND_INS.keys()}
-    if "jumps" in names and here.features:  # with which they do not combine
+    if "jumps" in names and here.features:  # beside which a volatility is the likelier cause
         names |= {"volatility"}
     if "memory" in names:
         names |= set(MEMORY) - ({"noise"} if (cause.value or 0) > _PERSISTENT else set())

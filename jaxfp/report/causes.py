@@ -46,15 +46,14 @@ def advice(
 ) -> list[str]:
     """Lines on the main causes. With no model, a linear one shows the remedies."""
     lines: list[str] = []
+    several = (model.declared.columns if model else record.dim) > 1
     main = [cause for cause in causes[:3] if cause.strength >= _MINOR * causes[0].strength]
     for k, cause in enumerate(main):
         limit = cause.name == "ties" and cause.acts_on
         named = f"a {limit}" if limit else enumerated([_NAMES[n] for n in cause.names], "or")
         found = _finding(cause)
         found = (
-            f"in column {cause.column}, {found}"
-            if record.dim > 1 and cause.name != "effects"
-            else found
+            f"in column {cause.column}, {found}" if several and cause.name != "effects" else found
         )
         found = f"Also, {found}" if k else found[0].upper() + found[1:]
         tie = "; these data do not tell which" if cause.alternatives else ""
@@ -112,7 +111,7 @@ def _remedy(
     better = remedy(model or Model(**NAMED["ou"]), record, cause, name)
     if better is None:
         return None
-    return as_options(better) if command else as_code(better, model)
+    return as_options(better) if command else as_code(better, model and model.declared)
 
 
 def _differences(model: Model, other: Model) -> dict[str, Any]:

@@ -19,6 +19,7 @@ Z95 = 1.96
 BULK = 0.001, 0.999  # quantiles between which curves are drawn, so that no outlier sets the axis
 TERMS = "Drift D1", "Diffusion D2 = σ²/2"
 _HEADROOM = 1.15
+_SPARSE = 200  # dots, up to which each should be seen
 
 
 def new_figure(rows: int, columns: int, panel: tuple[float, float] = PANEL) -> tuple["Figure", Any]:
@@ -56,8 +57,9 @@ def interval(mean: np.ndarray, stderr: np.ndarray) -> np.ndarray:
 def dots(
     axes: "Axes", x: np.ndarray, y: np.ndarray, color: str = DATA, label: str | None = None
 ) -> None:
+    size = 2 if len(x) > _SPARSE else 5
     axes.plot(
-        x, y, ".", color=color, markersize=2, alpha=0.5, label=label, zorder=0, rasterized=True
+        x, y, ".", color=color, markersize=size, alpha=0.5, label=label, zorder=0, rasterized=True
     )
 
 

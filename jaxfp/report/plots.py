@@ -141,7 +141,7 @@ def _line(panels: Sequence["Axes"], estimate: Estimate, path: Path | None) -> No
     )
     with np.errstate(over="ignore"):
         band(middle, x, np.exp(interval(np.log(diffusion), errors[1] / diffusion)))
-    if record.n_transitions >= 15 and path is None:
+    if record.n_transitions >= 15 and path is None and not process.model.random:
         direct = kramers_moyal(record, period=high - low if ring else None)
         for panel, mean, error in (
             (left, direct.drift, direct.drift_stderr),

@@ -153,7 +153,7 @@ def _conditional_errors(estimate: Estimate) -> np.ndarray:
 
 
 def equation(estimate: Estimate) -> list[str]:
-    process, model = estimate.process, estimate.process.model
+    process, model = estimate.process, estimate.process.model.declared
     texts = map(rounded, process.vector, _conditional_errors(estimate))
     fitted = dict(zip(process.layout.names, texts, strict=True))
 
@@ -183,9 +183,9 @@ def equation(estimate: Estimate) -> list[str]:
     if model.noise is not None:
         lines.append(f"measurement noise = {shown(model.noise)}")
     else:
-        laws = list(dict.fromkeys(zip(model.observed, model.measurement, strict=False)))
-        for k, law in laws:
-            column = f" in column {model.measurement.index(law)}" * (len(laws) > 1)
+        laws = list(zip(model.observed, model.measurement, strict=False))
+        for k, law in dict.fromkeys(laws):
+            column = f" in column {laws.index((k, law))}" * (len(set(laws)) > 1)
             about = f" about {model.state[k]}" * law.centred
             terms = "; ".join(f"{name} = {shown(term)}" for name, term in law.terms)
             lines.append(f"measurement{column}, {law.law}{about}{': ' * bool(terms)}{terms}")
@@ -277,7 +277,11 @@ def totals(estimate: Estimate) -> list[str]:
     even = math.isclose(shortest, longest, rel_tol=_SAME_LAG)
     lag = f"lag {shortest:.6g}" if even else f"lags {shortest:.4g} to {longest:.4g}"
     unit = f" (time unit: {sampling.time_unit})" if sampling.time_unit else ""
-    start = ", from x0" if estimate.process.model.x0 else _INITIAL.get(estimate.how.initial, "")
+    start = (
+        ", from x0"
+        if estimate.process.model.declared.x0
+        else _INITIAL.get(estimate.how.initial, "")
+    )
     error = f"; solver error {search.solver_error:.1g} standard errors"
     effective = f", {information.n_parameters:.1f} effective parameters"
     return [

@@ -83,6 +83,18 @@ def test_a_fit_is_advised_the_effect(name, law):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("spread", [0, 2])
+def test_starts_that_differ_are_named(spread):
+    def draw(rng, n):
+        return np.append(rng.normal(5, spread), rng.normal(size=n - 1)).cumsum() + rng.normal(
+            size=n
+        )
+
+    fit = jaxfp.fit(Model("mu", "D", noise="s", x0="a"), ensemble(draw, 100, 4), dt=1)
+    assert [cause.parameter for cause in fit.goodness_of_fit().causes] == ["a"] * bool(spread)
+
+
+@pytest.mark.slow
 def test_a_parameter_that_has_an_effect_is_not_tested():
     x = ensemble(lambda rng, n: rng.normal(rng.normal(), 1, n).cumsum(), 15, 17)
     verdict = jaxfp.fit(Model("mu", "D", random={"mu": "normal"}), x, dt=1).goodness_of_fit()
