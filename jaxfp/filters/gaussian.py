@@ -18,11 +18,13 @@ from jaxfp.filters.linearisation import TypicalRows, probes_of
 from jaxfp.filters.protocol import Filter, Guarded, RowTerms, Traced, require_probability
 from jaxfp.filters.smoothing import smoothed
 from jaxfp.filters.steps import Steps, steps_of, with_traced
+from jaxfp.filters.tilting import rough_states
+from jaxfp.model.laws import randomised, require_named
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import limits_of
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_singular
-from jaxfp.numerics.arrays import on_device
+from jaxfp.numerics.arrays import CERTAIN, is_traced, on_device
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
@@ -95,6 +97,10 @@ class SampledFilter(Filter):
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         return steps_of(model, record, divide=False, ends=ends)
 
+    def instead(self, process: Process) -> str | None:
+        """The name of another solver, if these parameters are beyond this one."""
+        return None
+
     def known(self, process: Process) -> tuple[int, ...]:
         """The variable in each row of the probes."""
         return process.model.observed
@@ -104,7 +110,9 @@ class SampledFilter(Filter):
 
     def linked(self, process: Process, steps: Steps) -> np.ndarray:
         """Rough states for the values, in the coordinates of `links`."""
-        return steps.value
+        if "measurement" not in process.model.features or is_traced(steps):
+            return steps.value
+        return rough_states(process, steps.value, np.median(steps.after, axis=1))
 
     @property
     def step_sizes(self) -> np.ndarray:
@@ -164,9 +172,24 @@ class GaussianFilter(SampledFilter):
 
     def residuals(self, process: Process) -> np.ndarray:
         """The chance of a lower value, given the rows and the columns before it."""
-        u = self.plan(process, 1).in_order(process).uniform
+        require_named(process.model.measurement, "residuals")
+        found = self._innovations(process)
+        u = found.uniform if found.above is None else randomised(found.uniform, found.above)
         u = u[:, self._steps(process).counted].T
         return u[:, 0] if u.shape[1] == 1 else u
+
+    def jump_probabilities(self, process: Process) -> np.ndarray:
+        """Across missing rows, it takes their steps to be independent."""
+        steps, jumped = self._jumped(process)
+        none = np.cumsum(np.log1p(-np.clip(jumped, 0, 1 - CERTAIN)))
+        read = np.flatnonzero(steps.present.any(axis=0))
+        return -np.expm1(np.diff(none[read], prepend=0))[steps.counted[read]]
+
+    def _innovations(self, process: Process) -> Innovations:
+        return self.lay_out(process, self._steps(process), 1).in_order(process)
+
+    def _jumped(self, process: Process) -> tuple[Steps, np.ndarray]:
+        return self._steps(process), self._innovations(process).jumped
 
     def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
         """Each has shape (rows,) or (rows, d), and is NaN in a series of fewer than two values."""

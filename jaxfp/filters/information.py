@@ -35,6 +35,8 @@ class Innovations(NamedTuple):
     z: Any  # the value, in standard deviations from its prediction; None if that is far from normal
     log_scale: Any  # the logarithm of that standard deviation
     uniform: Any  # the probability integral transform; NaN where there is no value
+    above: Any = None  # its upper end, if values can be tied
+    jumped: Any = None  # the chance of a jump, given the rows so far
 
 
 class Sensitivity(NamedTuple):

@@ -6,7 +6,7 @@ taken as normal with its true moments.
 """
 
 import itertools
-from functools import cache
+from functools import cache, partial
 from math import factorial, prod
 from typing import Any, NamedTuple
 
@@ -15,7 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
+from jaxfp.model.jumps import Jumps
+from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import matmul
 
 RARE = 1e-30  # stands for no jumps, so that the logarithm is finite
@@ -51,11 +54,30 @@ def components(kinds: int, count: float, level: int, skewed: bool, pairs: int) -
     return Components(*map(np.array, zip(*rows, strict=True)))
 
 
+def most_jumps(process: Process, states: Array, table: Array) -> Any:
+    """Expected in a lag, over rows of states and over columns of lags and their forcing."""
+    some = np.linspace(0, table.shape[1] - 1, 256).astype(int)
+    return _counts(process, states, table[:, some]).max()
+
+
+@staged()
+@partial(jax.vmap, in_axes=(None, 0, None))
+@partial(jax.vmap, in_axes=(None, None, 1))
+def _counts(process: Process, x: jax.Array, row: jax.Array) -> jax.Array:
+    return row[0] * process.frozen(row[1], row[2:]).jump_terms(x if len(x) > 1 else x[0])["rate"]
+
+
 def parts_of(law: str, level: int) -> int:
     """The normal laws that stand for the size of a jump."""
     return {"normal": 1, "exponential": 1, "double-exponential": 2}[law] * (
         1 if law == "normal" else 6 + 2 * level
     )
+
+
+def checked_rate(jumps: Jumps, terms: dict[str, jax.Array]) -> jax.Array:
+    """NaN unless every term is within its limits."""
+    within = [(v >= jumps.limits(n)[0]) & (v <= jumps.limits(n)[1]) for n, v in terms.items()]
+    return terms["rate"] + jnp.where(jnp.array(within).all(), 0, jnp.nan)
 
 
 def normal_parts(law: str, terms: dict[str, jax.Array], parts: int) -> tuple[Any, ...]:

@@ -14,15 +14,18 @@ import numpy as np
 from jax.scipy.special import ndtr
 
 from jaxfp.model.laws import chances, log_measured
-from jaxfp.model.measurement import LAWS
-from jaxfp.model.process import Process
+from jaxfp.model.measurement import CENTRES
+from jaxfp.model.model import Model
+from jaxfp.model.process import Process, first_process
+from jaxfp.model.structure import generic
 from jaxfp.model.terms import names_in
-from jaxfp.numerics.arrays import Array, smallest
-from jaxfp.numerics.stacked import apply
+from jaxfp.numerics.arrays import ROUNDING, Array, smallest
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.linear import Normal
 
 _PROBES, _ZOOMS, _SPACING = np.arange(-3, 4, dtype=np.int8), 10, 2.0
 _RESOLVED = 0.5  # the curvature of the logarithm over one spacing, below which zooming ends
+_STATES = np.sinh(np.linspace(-40, 40, 2048)) / 1e6
 _ACROSS = np.linspace(-5, 5, 41)
 
 
@@ -52,16 +55,24 @@ def _peak(log_p: Callable, like: Array) -> tuple[jax.Array, jax.Array]:
 
 
 def read_any(
-    law: Normal, direction: Array, terms: Callable, chances: Callable, points: int, groups: int
+    law: Normal,
+    direction: dict[int, Any],
+    terms: Callable,
+    chances: Callable,
+    points: int,
+    groups: int,
 ) -> tuple[jax.Array, Normal, Any]:
     """The density of the value and the law given it, for each of some groups of u along a new
     first batch axis; and the chances of a lower value, and of one no higher.
 
     `terms` and `chances` are the measurement's, as functions of u with one more first axis.
     """
-    direction = _first(direction, law.mean[0])
-    column = apply(law.covariance, direction)
-    mean, sd = (law.mean * direction).sum(axis=0), (column * direction).sum(axis=0)
+
+    def along(values: Array) -> Any:
+        return sum(weight * values[k] for k, weight in direction.items())
+
+    column = along(law.covariance)
+    mean, sd = along(law.mean), along(column)
     sd = jnp.sqrt(jnp.maximum(sd, smallest(sd) ** 0.25))
 
     def log_p(z: Array) -> jax.Array:
@@ -97,55 +108,83 @@ def read_any(
 
 
 def measured(
-    process: Process,
-    j: int,
-    state: list,
-    places: dict[int, int],
-    size: int,
-    values: Array,
-    forcing: Array,
-) -> tuple[jax.Array, Callable, Callable]:
-    """The `direction`, `terms` and `chances` of column j. `places` gives each variable's place in a
-    law of this `size`; the others are held at `state`. The rest have a last axis of rows."""
+    process: Process, j: int, state: Callable, places: dict[int, int], values: Array, forcing: Array
+) -> tuple[dict[int, Any], Callable, Callable]:
+    """The `direction`, `terms` and `chances` of column j, whose arguments end in an axis of rows.
+
+    `places` gives the place of each uncertain variable in the normal law. `state` gives a list of
+    the variables, from a dict with arrays for those.
+    """
     model, d = process.model, process.dim
-    law, own = model.measurement[j], model.observed[j]
-    inside = [k for k in places if model.state[k] in names_in(*(t for _, t in law.terms))]
-    pivot = own if own in inside or not inside or law.centred else inside[0]
+    law, pivot = model.measurement[j], model.observed[j]
+    held = [k for k in places if model.state[k] in names_in(*(term for _, term in law.terms))]
+    pivot = pivot if pivot in held or not held or law.centred else held[0]
 
     def at(function: Callable, u: Array) -> Any:
         def one(y: Array, forcing: Array, *x: Array) -> Any:
-            return function(
-                process.frozen(forcing[0], forcing[1:]), jnp.stack(x) if d > 1 else x[0], y
-            )
+            frozen = process.frozen(forcing[0], forcing[1:])
+            return function(frozen, jnp.stack(x) if d > 1 else x[0], y)
 
-        x = [
-            u if k == pivot else jnp.zeros_like(u) + (0 if k in places else state[k])
-            for k in range(d)
-        ]
         one = jax.vmap(one, -1, -1)
         for _ in range(u.ndim - 1):
             one = jax.vmap(one, (None, None, *[0] * d))
-        return one(values, forcing, *x)
+        return one(
+            values, forcing, *jnp.broadcast_arrays(*state({k: u * (k == pivot) for k in places}))
+        )
 
-    def location(x: Array) -> jax.Array:
+    direction = {places[pivot]: 1.0}
+    if set(held) - {pivot}:
         frozen = process.frozen(forcing[0, 0], forcing[1:, 0])
-        return frozen.law_terms(x if d > 1 else x[0])[j][
-            LAWS[law.law][0] if law.law != "binomial" else "p"
-        ]
-
-    slopes = jnp.eye(d, dtype=values.dtype)[pivot]
-    if set(inside) - {pivot}:
-        slopes = jax.grad(location)(jnp.full(d, 0.5, values.dtype))
-    direction = (
-        jnp.zeros(size, values.dtype)
-        .at[np.array([*places.values()])]
-        .set(slopes[np.array([*places])] / slopes[pivot])
-    )
+        slopes = jax.grad(partial(_centre, frozen, j))(jnp.full(d, 1 / 2, values.dtype))
+        direction = {place: slopes[k] / slopes[pivot] for k, place in places.items()}
     terms = partial(at, lambda *given: log_measured(*given)[j])
     if law.law == "function":
         return direction, terms, lambda u: (jnp.nan * u,) * 2
-    return (
-        direction,
-        terms,
-        lambda u: jnp.moveaxis(at(lambda *given: jnp.stack(chances(*given))[:, j], u), -2, 0),
-    )
+    both = partial(at, lambda *given: jnp.stack(chances(*given))[:, j])
+    return direction, terms, lambda u: jnp.moveaxis(both(u), -2, 0)
+
+
+def _centre(process: Process, j: int, x: Array) -> jax.Array:
+    """The mean or the median of column j; of a law that does not tell, its variable."""
+    terms = process.law_terms(x if len(x) > 1 else x[0])[j]
+    centres = [terms[name] * terms.get("n", 1) for name in CENTRES if name in terms]
+    return [*centres, x[process.model.observed[j]]][0]
+
+
+@partial(quick_jit, static=(1,))
+def _centres(process: Process, j: int, states: jax.Array) -> jax.Array:
+    return jax.vmap(partial(_centre, process, j))(states)
+
+
+def rough_states(process: Process, values: np.ndarray, forcing: np.ndarray) -> np.ndarray:
+    """For each column, the states of its variable at which the law is centred on its values."""
+    model, found = process.model, []
+    for j, (k, law) in enumerate(zip(model.observed, model.measurement, strict=True)):
+        x = _STATES.clip(process.lower[k], process.upper[k])
+        states = np.where(np.arange(model.dim) == k, x[:, None], 1 / 2)
+        centre = np.asarray(_centres(process.frozen(forcing[0], forcing[1:]), j, states))
+        order = np.argsort(centre)[: np.isfinite(centre).sum()]
+        # A count at an end of its range would lead to an endless state.
+        value = (
+            values[j].clip(1 / 2, max(values[j].max() - 1 / 2, 1)) if law.discrete else values[j]
+        )
+        found.append(np.interp(value, centre[order], x[order]) if np.ptp(centre[order]) else value)
+    return np.array(found)
+
+
+def sees_one_combination(model: Model) -> bool:
+    """Whether each law depends on the state through one linear combination at most."""
+    process = generic(first_process(model)).frozen(1 / 2, [1 / 2] * len(model.inputs))
+    states = np.random.default_rng(0).uniform(size=(4, model.dim))
+    for j, law in enumerate(model.measurement):
+        if len(
+            names_in(*(term for _, term in law.terms))
+            & {*model.state} - {model.state[model.observed[j]]}
+        ):
+            with jax.core.eval_context(), jax.enable_x64(True):
+                slopes = jax.vmap(jax.jacfwd(lambda x, j=j: [*process.law_terms(x)[j].values()]))(
+                    states
+                )
+            if np.linalg.matrix_rank(np.nan_to_num(np.vstack(slopes)), rtol=ROUNDING) > 1:
+                return False
+    return True

@@ -22,11 +22,13 @@ from jaxfp.filters.cubature.projection import (
     Resolution,
     StateMoments,
     cholesky,
+    read_laws,
     step,
 )
 from jaxfp.filters.cubature.resolution import LEVELS, burn_in, features_of, plan_for
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
-from jaxfp.filters.information import Innovations, terms_at
+from jaxfp.filters.information import terms_at
+from jaxfp.filters.jump_mixture import Components, components, most_jumps
 from jaxfp.filters.linearisation import (
     WIDEST_LOG,
     Linearisation,
@@ -36,8 +38,10 @@ from jaxfp.filters.linearisation import (
     probes_of,
 )
 from jaxfp.filters.steps import Steps, distinct, padded_range, steps_of, stretches
+from jaxfp.filters.tilting import sees_one_combination
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
+from jaxfp.model.terms import names_in
 from jaxfp.numerics.arrays import is_traced, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, static
@@ -65,6 +69,7 @@ class Beginnings(NamedTuple):
     present: Any
     forcing: Any
     flat: np.ndarray  # as in `FirstLaw`
+    first: Any  # whether it is a series' own
 
 
 def _first_moments(
@@ -80,16 +85,30 @@ def _first_moments(
     width = jnp.minimum(_FLAT_HIDDEN * spread, np.where(bounded, WIDEST_LOG, np.inf)[:, None])
     width = width.at[seen].set(_FLAT_SEEN * probes.size[:, None])
     law = linear.initial_law(limit, states, width * flat)
+    if model.x0:
+        start = jax.vmap(lambda f: process.frozen(f[0], f[1:]).start(), 1, 1)(begins.forcing)
+        given = np.isin(model.state, list(model.x0))
+        start = jnp.stack(
+            [link(x) if own else x for link, x, own in zip(links, start, given, strict=True)]
+        )
+        law = jax.tree.map(partial(jnp.where, begins.first), linear.started(law, given, start), law)
     if model.averaged:
         arguments = lambda _: equation, lambda f: linear.exponential(f(0), linear.DOUBLINGS)
         law = linear.push(linear.transition(*arguments, model.observed, process.exposure()), law)
     noise, log_p = terms_at(process, links, states, begins.forcing)[2], jnp.zeros(())
-    for j, k in enumerate(model.observed):
+    for j, k in enumerate(() if plan.points else model.observed):
         slope = links[k].derivatives(links[k].inverse(begins.value[j]))[0]
         error = jnp.minimum(noise[j] * slope, 1) if links[k].bounded else noise[j]
         error = jnp.where(begins.present[j], error, probes.seen[j].std())
         place = d + j if model.averaged else k
         law, miss, variance = linear.condition(law, place, begins.value[j], error**2, True)
+        if model.x0 and model.noise is not None and links[k].bounded:  # the error is normal in x
+            exact = begins.first & (model.state[k] in model.x0)
+            miss = jnp.where(
+                exact,
+                (links[k].inverse(begins.value[j]) - links[k].inverse(start[k])) * slope,
+                miss,
+            )
         log_p -= (
             begins.present[j] * (miss**2 / variance + jnp.log(2 * np.pi * variance / slope**2)) / 2
         )
@@ -123,6 +142,7 @@ class CubaturePlan(FilterPlan):
     probes: TypicalRows
     place: Any
     least: Any  # as in `Features`
+    components: Components | None
     plan: Resolution = static()
     # Reverse mode takes some twenty times as long as the filter to run, and ten times to compile.
     forward: bool = static()
@@ -144,7 +164,7 @@ class CubaturePlan(FilterPlan):
 
     def to_linearise(self, process: Process) -> tuple:
         """These are alike on all levels, which therefore share that compiled code."""
-        table, *_, flat = self.beginnings
+        table, flat = self.beginnings.table, self.beginnings.flat
         return process, self.plan.scheme.links, self.probes, table, flat
 
     def off_zero(self, process: Process) -> Process:
@@ -201,30 +221,40 @@ def _filter(self: CubaturePlan, process: Process, near: Linearisation, joint: bo
     starts, opening, box = _first_moments(process, self.plan, self.probes, self.beginnings, near)
     starts = jax.tree.map(lambda a: a[..., self.beginning], starts)
 
+    groups = self.plan.groups
+
+    def grouped(start: StateMoments) -> StateMoments:
+        even = None if self.components is None else 0 * start.mean[0] - np.log(groups)
+        return jax.tree.map(lambda a: jnp.tile(a, groups), start._replace(log_weight=even))
+
     def body(moments: StateMoments, inputs: tuple) -> tuple[StateMoments, Any]:
         row, first, start = inputs
-        moments, found, law = step(process, self.plan, box, moments, row)
-        moments = jax.tree.map(lambda new, old: jnp.where(first, new, old), start, moments)
-        if not joint:
-            return moments, found
+        read = row._replace(present=row.present & ~first & (not self.plan.points))
+        moments, found, law = step(process, self.plan, box, moments, read, self.components)
+        mean = jnp.where(first, start.mean, law.mean[: process.dim])
+        moments = jax.tree.map(partial(jnp.where, jnp.tile(first, groups)), grouped(start), moments)
         d, some = process.dim, np.array(self.plan.uncertain, dtype=int)
         own = product(start.root, transpose(start.root)) if len(some) else start.root
         own = jnp.zeros_like(law.covariance).at[np.ix_(some, some)].set(own)
-        return moments, linear.Normal(
-            law.mean.at[:d].set(moments.mean), jnp.where(first, own, law.covariance)
-        )
+        law = linear.Normal(law.mean.at[:d].set(mean), jnp.where(first, own, law.covariance))
+        if self.plan.points:
+            moments, found, law = read_laws(process, self.plan, law, row)
+        return moments, law if joint else found
 
     inputs = jax.tree.map(lambda a: jnp.moveaxis(a, -2, 0), (self.rows, self.first, starts))
-    carry = jax.tree.map(lambda a: a[0], inputs[2])
+    carry = grouped(jax.tree.map(lambda a: a[0], inputs[2]))
     found = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), carry, inputs)[1]
     found = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), found)
     if joint:
         return found
     used = self.rows.present & self.counted
     log_p = (found.log_p + self.log_jacobian) * self.counted
-    log_p += jnp.where(self.opening, opening[self.beginning], 0)
-    uniform = jnp.where(used, found.uniform, jnp.nan)
-    return Innovations(log_p, found.z * used, found.log_scale * used, uniform)
+    opening = found.log_p if self.plan.points else opening[self.beginning]
+    log_p += jnp.where(self.opening, opening, 0)
+    found = found._replace(log_p=log_p, uniform=jnp.where(used, found.uniform, jnp.nan))
+    if found.z is None or process.model.jumps:
+        return found._replace(z=None, log_scale=None)
+    return found._replace(z=found.z * used, log_scale=found.log_scale * used)
 
 
 _filtered = quick_jit(_filter, static=(3,), effort=1)
@@ -236,6 +266,7 @@ class CubatureFilter(GaussianFilter):
     name = "cubature filter"
     levels = LEVELS
     tolerance = (0.06, 1e-3)
+    features = GaussianFilter.features | {"jumps", "measurement", "x0"}
     sample = 1024
     needs_typical_values = True
     rounds = _ROUNDS
@@ -243,8 +274,25 @@ class CubatureFilter(GaussianFilter):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        if model.dim == 1 and model.is_markov and how.solver == "auto":
+        if (
+            model.dim == 1
+            and model.is_markov
+            and how.solver == "auto"
+            and not (model.x0 or (model.jumps and model.forcing))
+        ):
             return NOT_MINE
+        if model.jumps and names_in(*(term for _, term in model.jumps.terms)) & set(model.state):
+            return (
+                "Jumps that depend on the state need one variable that is not averaged, or a linear "
+                "system whose volatility they depend on. Make their rate and size constant."
+            )
+        if "measurement" in model.features and (
+            model.averaged or model.jumps or not sees_one_combination(model)
+        ):
+            return (
+                "With several variables, a measurement law must depend on one linear combination of "
+                "them; with averaging or jumps, the process must be linear too. Use noise= instead."
+            )
         rings = [model.state[k] for k in hidden_variables(model) if model.domain.periodic[k]]
         if rings:
             return (
@@ -264,14 +312,20 @@ class CubatureFilter(GaussianFilter):
 
     def links(self, process: Process) -> Links:
         steps = self._steps(process)
-        return self._once("links", lambda: links_of(process, steps.value, steps.after[:, 0]))
+        return self._once(
+            "links",
+            lambda: links_of(
+                process, GaussianFilter.linked(self, process, steps), steps.after[:, 0]
+            ),
+        )
 
     def linked(self, process: Process, steps: Steps) -> np.ndarray:
         model, links, columns = process.model, self.links(process), []
         xp = namespace(steps.value)
-        for value, k, size in zip(steps.value, model.observed, self.step_sizes, strict=True):
+        values = super().linked(process, steps)
+        for value, k, size in zip(values, model.observed, self.step_sizes, strict=True):
             low, high = links[k]
-            if model.noise is not None:  # only starts and scales are taken from these
+            if model.measurement:  # only starts and scales are taken from these
                 value = xp.clip(value, low + _INSET * size, high - _INSET * size)
             if xp is np and (outside := (value <= low) | (value >= high)).any():
                 raise DataError(
@@ -286,7 +340,9 @@ class CubatureFilter(GaussianFilter):
         with jax.core.eval_context(), jax.enable_x64(True):
             features = features_of(self, process, self._steps(process), rough=level < 0)
         model, links, seen = process.model, self.links(process), self.linked(process, steps)
-        index, owned = stretches(steps.first, steps.present.any(axis=0), burn_in(features, level))
+        index, owned = stretches(
+            steps.first, steps.present.any(axis=0) | steps.first, burn_in(features, level)
+        )
         first = steps.first[index] | (index == index[0])
         begins, beginning = np.unique(index[first], return_inverse=True)
         latest = np.zeros(index.shape, dtype=int)
@@ -295,10 +351,10 @@ class CubatureFilter(GaussianFilter):
         at, begun = steps.take(begins), seen[:, begins]
         flat, given = self._first_law(process)
         beginnings = Beginnings(
-            *distinct(model, at.lag, at.during), begun, at.present, at.after, flat
+            *distinct(model, at.lag, at.during), begun, at.present, at.after, flat, at.first
         )
         value, log_jacobian = steps.value, np.zeros(len(steps.lag))
-        if model.noise is None:
+        if not model.measurement:
             slopes = [
                 links[k].derivatives(x)[0] + 0 * x
                 for k, x in zip(model.observed, value, strict=True)
@@ -308,12 +364,28 @@ class CubatureFilter(GaussianFilter):
         laid = steps._replace(value=value).take(index)
         # The step to a first row is thrown away, so let nothing happen in it.
         lag = np.where(first, _INSTANT * laid.lag, laid.lag)
-        rows = Measured(laid.value, laid.present & ~first, lag, laid.during, laid.after)
+        rows = Measured(laid.value, laid.present, lag, laid.during, laid.after)
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
-        scored = (steps.counted & (steps.earlier(steps.present.any(axis=0)) >= given))[index]
+        read = steps.present.any(axis=0)
+        scored = (read & ~steps.first & (steps.earlier(read) >= given))[index]
         weights = scored & owned, laid.first & owned & (given == 0), steps.counted.sum()
         parts = rows, first, latest, *weights, log_jacobian[index], beginnings
         plan = plan_for(process, features, level)
         probes = probes_of(steps, seen) if is_traced(steps) else self.probes(process)
         forward = len(process.vector) <= _FEW and not is_traced(steps)
-        return CubaturePlan(*parts, probes, place, features.least, plan, forward)
+        table = None
+        if model.jumps:
+            x = np.array([link.inverse(0.0, np) for link in links])
+            count = (
+                0.3
+                if level < 0
+                else most_jumps(process, x[None], np.vstack([steps.lag, steps.during]))
+            )
+            table = components(
+                plan.parts * plan.phases * plan.scheme.substeps // 2,
+                count,
+                level,
+                plan.parts > 1,
+                0,
+            )
+        return CubaturePlan(*parts, probes, place, features.least, table, plan, forward)

@@ -22,8 +22,12 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxfp.filters.cubature.rules import normal_rule
 from jaxfp.filters.cubature.wong_zakai import State, WongZakai, advance, states_of, within
 from jaxfp.filters.information import Innovations
+from jaxfp.filters.jump_mixture import RARE, Components, checked_rate, compound, normal_parts
+from jaxfp.filters.tilting import measured, read_any
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.stacked import diagonal
+from jaxfp.transitions.jump_terms import jumps_of
 from jaxfp.transitions.linear import Normal
 
 FLOOR = 1000  # roundings, under a variance that should be zero
@@ -47,6 +51,9 @@ class Resolution(NamedTuple):
     degree: int
     iterations: int
     volatile: bool = False  # whether a hidden variable sets the size of a seen one's noise
+    groups: int = 1  # histories of jumps that are kept apart
+    parts: int = 0  # of the law of a jump's size
+    points: int = 0  # for a measurement law that is not normal
 
 
 class StateMoments(NamedTuple):
@@ -55,6 +62,7 @@ class StateMoments(NamedTuple):
     mean: Any
     root: Any  # Cholesky's factor of the covariance of the uncertain variables
     cubic: Any  # (2, shaped): the coefficients of the second and third Hermite polynomials
+    log_weight: Any = None  # with jumps, the batch holds each lane for several histories of them
 
 
 class Measured(NamedTuple):
@@ -63,6 +71,7 @@ class Measured(NamedTuple):
     lag: Any
     during: Any
     after: Any
+    jumps: Any = None  # their mean and deviation before each substep of each phase
 
 
 def cholesky(matrix: Array, floor: Array) -> Any:
@@ -101,9 +110,10 @@ def _outcome(
     z, forcing = _state_from(plan, moments, u), list(row.during)
     lit = _LEAST_SHARE + (1 - 2 * _LEAST_SHARE) * process.exposure()
 
-    for share in (1.0,) if plan.phases == 1 else (1 - lit, lit):
+    jumps = [None] * 2 if row.jumps is None else row.jumps[0] + row.jumps[1] * next(rest)
+    for share, jump in zip((1.0,) if plan.phases == 1 else (1 - lit, lit), jumps, strict=False):
         modes = [[next(rest) for _ in range(scheme.modes)] for _ in range(plan.sources)]
-        z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box)
+        z, means = advance(process, scheme, z, modes, share * row.lag, forcing, box, jump)
         forcing[0] += share * row.lag
     links = [scheme.links[k] for k in plan.observed]
     if not plan.noisy or model.noise is None:
@@ -148,13 +158,57 @@ def _solve(
     return found, [rows[k][k] for k in range(c)]
 
 
+def _with_jumps(
+    process: Process, plan: Resolution, table: Components, row: Measured, x: Array
+) -> tuple[jax.Array, jax.Array]:
+    """For each component and lane: its log chance, and `Measured.jumps`, from one normal number."""
+    lit, count, jumps = process.exposure(), plan.scheme.substeps // 2, jumps_of(process)
+    shares = jnp.ones(1) if plan.phases == 1 else jnp.stack([1 - lit, lit])
+    shares = jnp.repeat(shares, count) / count
+
+    def at(time: Array, inputs: Array) -> tuple[Any, ...]:
+        terms = process.frozen(time, inputs).jump_terms(x if len(x) > 1 else x[0])
+        return checked_rate(jumps, terms), *normal_parts(jumps.law, terms, plan.parts)
+
+    def lane(lag: Array, during: Array) -> tuple[jax.Array, jax.Array]:
+        times = during[0] + lag * (jnp.cumsum(shares) - shares / 2)
+        rate, weight, mean, variance = jax.vmap(at, (0, None))(times, during[1:])
+        rate, own = (rate + RARE) * shares * lag, np.eye(len(shares))[..., None]
+        kinds = rate[:, None] / rate.sum() * weight, own * mean, own * own[:, None] * variance
+        log_chance, mean, covariance = compound(
+            table, *(a.reshape(*a.shape[:-2], -1) for a in kinds)
+        )
+        spread = covariance.sum(axis=0) / jnp.sqrt(covariance.sum(axis=(0, 1)) + RARE)
+        # A jump comes between each odd substep and the next.
+        sizes = jnp.stack([mean, spread]).reshape(2, plan.phases, count, 1, -1)
+        sizes = jnp.concatenate([0 * sizes, sizes], axis=3).reshape(2, plan.phases, 2 * count, -1)
+        return log_chance + table.log_chances(rate.sum()[None]), sizes
+
+    return jax.vmap(lane, -1, -1)(row.lag, row.during)
+
+
 def step(
-    process: Process, plan: Resolution, box: Array, moments: StateMoments, row: Measured
+    process: Process,
+    plan: Resolution,
+    box: Array,
+    moments: StateMoments,
+    row: Measured,
+    table: Components | None = None,
 ) -> tuple[StateMoments, Innovations, Normal]:
     """The next moments, the innovations, and the joint law of the state after and before."""
+    earlier, ways, prior = moments.mean, 1, jnp.zeros((1, 1), moments.mean.dtype)
+    groups = earlier.shape[1] // len(row.lag)
+    if table is not None:  # each component of the jumps takes lanes of its own
+        x = jnp.stack(states_of(process, plan.scheme.links, list(earlier[:, 0])))
+        prior, jumps = _with_jumps(process, plan, table, row, x)
+        moments = jax.tree.map(lambda a: jnp.tile(a, len(prior)), moments)
+        prior = prior.repeat(groups, axis=0) + moments.log_weight.reshape(-1, len(row.lag))
+        ways, jumps = len(prior), jumps.repeat(groups, axis=-2).reshape(*jumps.shape[:3], 1, -1)
+        row = jax.tree.map(lambda a: jnp.tile(a, ways), row)
+        row = row._replace(jumps=jumps)
     c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
     size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
-    size += c * plan.noisy
+    size += c * plan.noisy + (table is not None)
     nodes, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
     points, log_weights = jnp.asarray(nodes, dtype)[..., None], np.log(weights)[:, None]
 
@@ -210,21 +264,35 @@ def step(
     blank = start, start, [start[0]] * process.dim, start
     _, a, z, pivots = jax.lax.scan(newton, blank, length=plan.iterations)[0]
 
-    uniform, log_scales = [], [jnp.log(pivot) for pivot in pivots]
+    before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
+    # From here on the components are further points.
+    a, z, pivots, before = jax.tree.map(
+        lambda v: v.reshape(-1, lanes // ways), (a, z, pivots, before)
+    )
+    log_weights = (log_weights[:, None] + prior).reshape(len(weights) * ways, -1)
+    points, weights = points.repeat(ways, axis=1), weights.repeat(ways) / ways
+    present, uniform = row.present[:, : lanes // ways], []
+    log_scales = [jnp.log(pivot) for pivot in pivots]
     for j in range(c):
         uniform.append((jax.nn.softmax(log_weights, axis=0) * ndtr(a[j])).sum(axis=0))
-        log_weights -= a[j] ** 2 / 2 + log_scales[j] + row.present[j] * (np.log(2 * np.pi) / 2)
+        log_weights -= a[j] ** 2 / 2 + log_scales[j] + present[j] * (np.log(2 * np.pi) / 2)
     log_p = logsumexp(log_weights, axis=0)
     shares = jnp.exp(log_weights - log_p)
 
     def mean_of(values: Array | State) -> Any:
         return (shares * jnp.asarray(values)).sum(axis=-2)
 
-    before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
     both = jnp.stack(z + before)
     away = both - mean_of(both)[:, None]
     joint = Normal(mean_of(both), mean_of(away[:, None] * away))
     found = Innovations(log_p, mean_of(a), mean_of(log_scales), jnp.stack(uniform))
+    if table is not None:
+        some = jnp.tile((table.total > 0).repeat(groups), len(nodes.T))[:, None]
+        found = found._replace(jumped=mean_of(some))
+        history = (2 * (np.arange(len(some)) % groups)[:, None] + some) % groups
+        own = [jnp.where(history == k, log_weights - log_p, -np.inf) for k in range(groups)]
+        log_weight = logsumexp(jnp.hstack(own), axis=0)
+        shares, z = jnp.exp(jnp.hstack(own) - log_weight), [jnp.tile(v, groups) for v in z]
 
     def excess_of(e: Array) -> Any:
         """The kurtosis beyond what this rule would find in a normal law along the same line."""
@@ -234,7 +302,32 @@ def step(
         spurious = (weights[:, None] * line**4).sum(axis=1) - 3 * (slopes**2).sum(axis=1) ** 2
         return mean_of(e**4) - 3 - spurious
 
-    return _moments(plan, mean_of, excess_of, jnp.stack(z), moments.mean), found, joint
+    moments = _moments(plan, mean_of, excess_of, jnp.stack(z), earlier)
+    return moments if table is None else moments._replace(log_weight=log_weight), found, joint
+
+
+def read_laws(
+    process: Process, plan: Resolution, joint: Normal, row: Measured
+) -> tuple[StateMoments, Innovations, Normal]:
+    """As `step`, from its prediction, under measurement laws that are not normal."""
+    d, links, logs, chances = process.dim, plan.scheme.links, [], []
+
+    def state(z: dict[int, Array]) -> State:
+        return states_of(process, links, [*z.values()])
+
+    for j, present in enumerate(row.present):
+        seen = measured(process, j, state, {k: k for k in range(d)}, row.value, row.after)
+        height, given, below = read_any(joint, *seen, plan.points, 1)
+        joint = jax.tree.map(
+            lambda new, old, there=present: jnp.where(there, new[..., 0, :], old), given, joint
+        )
+        logs.append(jnp.log(jnp.where(present, height[0], 1)))
+        chances.append(jnp.stack(below))
+    some = np.array(plan.uncertain)
+    covariance = joint.covariance[some][:, some]
+    root = cholesky(covariance, FLOOR * jnp.finfo(covariance.dtype).eps * diagonal(covariance))
+    moments = StateMoments(joint.mean[:d], root, jnp.zeros((2, plan.shaped, len(row.lag))))
+    return moments, Innovations(sum(logs), None, None, *jnp.stack(chances, axis=1)), joint
 
 
 def _moments(

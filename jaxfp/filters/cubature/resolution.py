@@ -17,6 +17,7 @@ from jaxfp.filters.cubature.wong_zakai import (
     truncation_drift,
 )
 from jaxfp.filters.gaussian import GaussianFilter, memory_of
+from jaxfp.filters.jump_mixture import parts_of
 from jaxfp.filters.linearisation import hidden_variables
 from jaxfp.filters.steps import Steps
 from jaxfp.model.process import Process
@@ -52,6 +53,7 @@ _MOST = 0.9  # the share of states whose fastest motion is resolved
 _USUAL = 0.99  # and of lags
 _BIAS = 0.02  # in standard errors, from which the modes that are left out are allowed for
 _NEGLIGIBLE = 1e-14  # of a step's variance; its root keeps half the digits
+_POINTS = 4  # more on each level, for a measurement law
 _SUBSTEPS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32])
 
 
@@ -73,13 +75,17 @@ def burn_in(found: Features, level: int) -> int:
 def plan_for(process: Process, found: Features, level: int) -> Resolution:
     model, effort = process.model, _ROUGH if level < 0 else _LEVELS[level]
     uncertain = hidden_variables(model)
-    leading = len(uncertain) or process.dim * bool(model.noise or model.averaged)
-    uncertain += model.observed if found.gaps or model.noise or model.averaged else ()
+    leading = len(uncertain) or process.dim * bool(model.measurement or model.averaged)
+    uncertain += (
+        dict.fromkeys(model.observed) if found.gaps or model.measurement or model.averaged else ()
+    )
     modes = effort.modes + int(np.log2(np.clip(found.stiffness / _STIFF, 1, 8)))
     # Under a slow volatility the steps only have to follow the modes of the noise.
     least = 1 if found.volatile and 0 < found.stiffness < _SLOW else effort.substeps
     wanted = max(least, modes - 1, found.stiffness / effort.turn)
     substeps = int(_SUBSTEPS[np.searchsorted(_SUBSTEPS[:-1], wanted)])
+    if model.jumps:  # pairs of substeps, with a jump between them
+        substeps = 2 * max(level + 2, -(-substeps // 2))
     nodes, degree = effort.nodes[found.volatile], effort.degree[found.volatile]
     tensor = min(leading, 2) if nodes else 0
     return Resolution(
@@ -95,6 +101,9 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
         degree,
         effort.iterations,
         found.volatile,
+        2 ** min(level + 1, 2) if model.jumps and len(uncertain) > found.volatile else 1,
+        parts_of(model.jumps.law, level) if model.jumps else 0,
+        _POINTS * max(level + 2, 1) * ("measurement" in model.features),
     )
 
 

@@ -157,10 +157,12 @@ def advance(
     lag: Array,
     forcing: Forcing,
     box: Array,
+    jumps: Array | None = None,
 ) -> tuple[State, State]:
     """The state after the lag, and the means over it of the variables that are averaged.
 
-    `modes[j][k]` is mode k of source j. `box` keeps a stray point from overflowing.
+    `modes[j][k]` is mode k of source j. `box` keeps a stray point from overflowing. `jumps`
+    has the size of the jump before each substep.
     """
     count, averaged = scheme.substeps, scheme.averaged
     shares = (np.arange(count)[:, None] + [0, 0.5, 1]) / count
@@ -169,7 +171,8 @@ def advance(
     tamed = (box - box[::-1]) * _LONGEST_MOVE
 
     def substep(carry: tuple[State, State], table: tuple) -> tuple[tuple[State, State], None]:
-        (z, means), (share, basis) = carry, table
+        (z, means), (share, basis, jump) = carry, table
+        z = z if jump is None else _jumped(process, scheme.links, box, z, jump)
         times = [[forcing[0] + lag * s, *forcing[1:]] for s in share]
         kicks = [
             [root * sum(u * b for u, b in zip(m, row, strict=True)) for m in modes] for row in basis
@@ -194,7 +197,14 @@ def advance(
 
     start = z, [jnp.zeros_like(z[0]) for _ in averaged]
     tables = (jnp.asarray(table, z[0].dtype) for table in (shares, legendre))
-    return jax.lax.scan(substep, start, tuple(tables))[0]
+    return jax.lax.scan(substep, start, (*tables, jumps))[0]
+
+
+def _jumped(process: Process, links: Links, box: Array, z: State, size: Array) -> State:
+    k, jumps = process.model.jumping, process.model.jumps
+    x = links[k].inverse(z[k])
+    x = x * jnp.exp(size) if jumps and jumps.relative else x + size
+    return [*z[:k], links[k](jnp.clip(x, *links[k].inverse(box[:, k]))), *z[k + 1 :]]
 
 
 def _piecewise_linear(modes: int, substeps: int) -> np.ndarray:

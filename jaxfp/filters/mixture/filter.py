@@ -18,10 +18,10 @@ from jaxfp.filters.linearisation import TypicalRows
 from jaxfp.filters.mixture.chain import Chain, chart_for, with_nodes
 from jaxfp.filters.mixture.plan import CHUNK, MixturePlan, Rows, filtered, jump_count
 from jaxfp.filters.mixture.structure import Structure, structure_of
-from jaxfp.filters.mixture.system import Design, Effort, nodes_of
+from jaxfp.filters.mixture.system import Design, Effort, curvatures, nodes_of
 from jaxfp.filters.protocol import Traced
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of, stretches
-from jaxfp.model.laws import randomised
+from jaxfp.filters.tilting import sees_one_combination
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import CERTAIN, namespace, on_device, power_of_two
@@ -54,6 +54,7 @@ _LEVELS = (
 _ROUGH = _Level(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
 _SHORTEST = 0.05  # the share of the lags that the nodes need not resolve
 _LONGEST_BURN_IN = 512
+_MOST_CURVED = 0.01  # the root mean square of what a straight drift leaves out of log p
 _INSTANT = 1e-12  # of a lag
 _RANGE = 6.0  # how much further than a fit's a traced layout is trusted
 _NO_LAW = (
@@ -89,7 +90,9 @@ class MixtureFilter(GaussianFilter):
 
     @classmethod
     def refusal(cls, model: Model, how: Method, record: Record | None) -> str | None:
-        if model.is_markov and not model.jumps:
+        if model.is_markov and (
+            not model.jumps or (model.dim == 1 and model.features == {"jumps"})
+        ):
             return NOT_MINE
         found = _structure(model)
         if found is None or not (
@@ -97,6 +100,8 @@ class MixtureFilter(GaussianFilter):
         ):
             return NOT_MINE
         if not found.linear and (how.initial == "stationary" or model.x0):
+            return NOT_MINE
+        if not sees_one_combination(model):
             return NOT_MINE
         if fixed := [model.state[k] for k in found.nodes if model.state[k] in model.x0]:
             return f"The volatility {fixed[0]} starts from its stationary law. Leave it out of x0."
@@ -140,6 +145,13 @@ class MixtureFilter(GaussianFilter):
             Confined(plan) if traced.values is None else replace(plan, inner=Confined(plan.inner))
         )
 
+    def instead(self, process: Process) -> str | None:
+        if self._of(process.model).linear or process.model.jumps or self.how.solver != "auto":
+            return None
+        design = self.lay_out(process, self._steps(process).excerpt(self.sample), 0).design
+        curved = np.sqrt(np.mean(np.square(curvatures(process, replace(design, chains=())))))
+        return None if curved < _MOST_CURVED else "cubature"
+
     def sampled(self, process: Process, size: int) -> Innovations:
         plan = self._kept.get(("sampled", size))
         if plan is None or plan[0].outgrown(process):
@@ -151,19 +163,16 @@ class MixtureFilter(GaussianFilter):
             plan = self._kept["sampled", size] = laid, on_device(laid)
         return plan[1].in_order(process)
 
-    def residuals(self, process: Process) -> np.ndarray:
-        steps = self._steps(process)
-        plan = self.lay_out(process, steps, 1)
+    def _innovations(self, process: Process) -> Innovations:
+        plan = self.lay_out(process, self._steps(process), 1)
         chances = np.asarray(_chances(replace(plan, place=None), process))
-        u = randomised(*chances.reshape(2, len(steps.value), -1)[..., plan.place[steps.counted]]).T
-        return u[:, 0] if u.shape[1] == 1 else u
+        return Innovations(
+            None, None, None, *chances.reshape(*chances.shape[:2], -1)[..., plan.place]
+        )
 
-    def jump_probabilities(self, process: Process) -> np.ndarray:
-        """Across missing rows, it takes their steps to be independent."""
+    def _jumped(self, process: Process) -> tuple[Steps, np.ndarray]:
         steps, found = self._posterior(process)
-        none = np.cumsum(np.log1p(-np.clip(found.jumped, 0, 1 - CERTAIN)))
-        read = np.flatnonzero(steps.present.any(axis=0))
-        return -np.expm1(np.diff(none[read], prepend=0))[steps.counted[read]]
+        return steps, found.jumped
 
     def _smoothed(self, process: Process) -> Normal:
         """A volatility is given by its normal score, which `_states` turns back."""
@@ -206,7 +215,9 @@ class MixtureFilter(GaussianFilter):
     def _point(self, process: Process) -> np.ndarray:
         """A typical state and its forcing."""
         steps, point = self._steps(process), np.full(process.dim, 0.5)
-        point[list(process.model.observed)] = np.quantile(steps.value, 0.5, axis=1, method="lower")
+        point[list(process.model.observed)] = np.quantile(
+            self.linked(process, steps), 0.5, axis=1, method="lower"
+        )
         return np.append(point, steps.after[:, len(steps.lag) // 2])
 
     def _charts(self, process: Process, steps: Steps) -> list[Chain]:
@@ -245,7 +256,9 @@ class MixtureFilter(GaussianFilter):
             design = replace(
                 design, segments=segments, begins=kinds[padded_range(len(kinds))], flat=flat
             )
-            burn = self._burn_in(process, design, level) if cut and not known else np.inf
+            burn = (
+                self._burn_in(process, design, level) if cut and not (known or model.x0) else np.inf
+            )
         if burn <= _LONGEST_BURN_IN:
             index, owned = stretches(steps.first, steps.present.any(axis=0), int(burn))
         else:
@@ -270,7 +283,14 @@ class MixtureFilter(GaussianFilter):
         rows = Rows(*parts, earlier[:, index] == 0, kind[index], latest, steps.after[:, index])
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
         return MixturePlan(
-            design, rows, value[:, starts], places, steps.counted.sum(), jumps, place, known
+            design,
+            rows,
+            (self.linked(process, steps) if structure.linear else value)[:, starts],
+            places,
+            steps.counted.sum(),
+            jumps,
+            place,
+            known,
         )
 
     def _design(
@@ -317,9 +337,23 @@ class MixtureFilter(GaussianFilter):
         point[list(structure.nodes)] = [charts[0].point[k] for k in structure.nodes]
         spread = paired * (effort.spread if alone else min(effort.spread, 2))
         substeps = 1 << max(level, 0) if model.time else 0
-        own = Effort(spread, 0, 0, substeps, effort.points, level > 0)
+        groups = 1 + 2 * max(level, 0) if "measurement" in model.features else 1
+        if model.jumps and "measurement" not in model.features and not model.is_markov:
+            unsure = len(structure.rest) > 1 or model.measurement or model.averaged
+            groups = 2 ** max(level + (not chains), 0) if unsure else 1
+        own = Effort(spread, 0, 0, substeps, effort.points, groups, level)
         design = Design(
-            chains, point, table, None, rung, None, None, self.step_sizes, None, structure, own
+            chains,
+            point,
+            table,
+            None,
+            rung,
+            None,
+            None,
+            super().probes(process).size,
+            None,
+            structure,
+            own,
         )
         if model.jumps is None:
             return design, 1.0

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfp.filters.gaussian import FilterPlan
 from jaxfp.filters.information import Innovations
+from jaxfp.filters.jump_mixture import most_jumps
 from jaxfp.filters.mixture.recursion import (
     FIRST,
     GROUP,
@@ -33,14 +34,13 @@ from jaxfp.filters.mixture.recursion import (
 from jaxfp.filters.mixture.system import Design, System, discretise, first_laws, nodes_of
 from jaxfp.filters.tilting import measured, read_any
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.transitions.linear import Normal, pick
 
 CHUNK = 64  # rows whose densities are held at once
-_GROUPS = 3  # of the values of a variable that is seen through another law than the normal
 _MORE_JUMPS = 2.0  # the factor on their rate that a layout bears
 
 
@@ -80,7 +80,7 @@ class MixturePlan(FilterPlan):
 
     @property
     def effort(self) -> int:
-        return int(not (self.known and self.design.effort.fine))
+        return int(not (self.known and self.design.effort.level > 0))
 
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
         return FilterPlan.value_and_gradient(replace(self, place=None), process)
@@ -107,28 +107,13 @@ class MixturePlan(FilterPlan):
 
 def jump_count(process: Process, design: Design) -> Any:
     """Roughly the most that are expected in a lag."""
-    return (
-        0.0
-        if process.model.jumps is None
-        else _most_jumps(process, design.point, design.table, design.chains)
-    )
-
-
-@quick_jit
-def _most_jumps(process: Process, point: jax.Array, table: jax.Array, chains: tuple) -> jax.Array:
-    states, forcing = point[None, : process.dim], table[: 2 + len(process.model.inputs)]
-    for chain in chains:
-        beside = chain.state(
-            jnp.clip(chain.pilot.mean + chain.pilot.sd * np.array([-2, 2]), *chain.limits)
-        )[0]
-        states = jnp.vstack([states, chain.points(beside)[:, : process.dim]])
-
-    def count(x: jax.Array, row: jax.Array) -> jax.Array:
-        return (
-            row[0] * process.frozen(row[1], row[2:]).jump_terms(x if len(x) > 1 else x[0])["rate"]
-        )
-
-    return jax.vmap(jax.vmap(count, (None, 1)), (0, None))(states, forcing).max()
+    if process.model.jumps is None:
+        return 0.0
+    xp, states = namespace(design), [design.point[None, : process.dim]]
+    for chain in design.chains:
+        beside = xp.clip(chain.pilot.mean + 2 * chain.pilot.sd * SIDES, *chain.limits)
+        states.append(chain.points(chain.state(beside)[0])[:, : process.dim])
+    return most_jumps(process, xp.vstack(states), design.table[: 2 + len(process.model.inputs)])
 
 
 def _spread(design: Design, system: System) -> tuple[System | None, Callable]:
@@ -184,20 +169,13 @@ def _between_known(plan: MixturePlan, process: Process) -> jax.Array:
     return jnp.log(jnp.where(rows.scored[0], totals.reshape(-1, 1), 1))
 
 
-def groups_of(process: Process, design: Design) -> tuple[int, Any]:
-    """How many normal laws each node keeps, and the share of each count of jumps in each."""
-    if not design.effort.fine or process.model.is_markov:
-        return 1, None
-    if "measurement" in process.model.features:
-        return _GROUPS, None
-    if design.components is None or (
-        len(design.structure.rest) == 1
-        and not process.model.measurement
-        and not process.model.averaged
-    ):
-        return 1, None
-    some = design.components.total > 0
-    return 2, jnp.stack([~some, some]).reshape(2, -1, 1, 1, 1, 1, 1, 1)
+def _shares(process: Process, design: Design) -> jax.Array | None:
+    """Whether a way leads to each group, which stands for the latest lags that held a jump."""
+    groups = design.effort.groups
+    if groups == 1 or "measurement" in process.model.features or design.components is None:
+        return None
+    latest = (2 * np.arange(groups) + (design.components.total > 0)[:, None]) % groups
+    return jnp.expand_dims(np.arange(groups)[:, None, None] == latest, (SPREAD, *range(SECOND, 0)))
 
 
 def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
@@ -206,7 +184,7 @@ def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
     (moves, states), rest = nodes_of(process, design), design.structure.rest
     system, spread = _spread(design, discretise(process, design, moves, states))
     starts, flat = first_laws(process, design, moves, states, plan.first_values, plan.first_places)
-    groups, shares = groups_of(process, design)
+    groups, shares = design.effort.groups, _shares(process, design)
     law, d = (moves[1].law[:, None] * moves[0].law)[..., None] / groups, len(rest)
     seen = [rest.index(k) for k in model.observed]
     read = range(d, d + len(seen)) if model.averaged else seen
@@ -275,13 +253,9 @@ def _read_law(
     own = process.model.observed[j]
     places = {v: k if v == own else place for place, v in enumerate(rest)}
     law = jax.tree.map(lambda a: a + 0 * weight, law)
-    state = list(lifted(states[..., None]))
-    height, given, below = read_any(
-        law,
-        *measured(process, j, state, places, len(law.mean), row.value, row.after),
-        design.effort.points,
-        groups,
-    )
+    nodes = dict(enumerate(lifted(states[..., None])))
+    seen = measured(process, j, lambda z: [*(nodes | z).values()], places, row.value, row.after)
+    height, given, below = read_any(law, *seen, design.effort.points, groups)
     law = jax.tree.map(
         lambda new, old: jnp.where(row.present[j], new, jnp.expand_dims(old, -8)), given, law
     )

@@ -16,12 +16,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.filters.jump_mixture import RARE, Components, compound, normal_parts
+from jaxfp.filters.jump_mixture import RARE, Components, checked_rate, compound, normal_parts
 from jaxfp.filters.mixture.chain import Chain, Moves, moves_of, own_terms
 from jaxfp.filters.mixture.structure import Structure
 from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
 from jaxfp.numerics.arrays import Array, epsilon
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import stretched_lobatto
 from jaxfp.numerics.stacked import identity
@@ -39,7 +40,8 @@ class Effort(NamedTuple):
     parts: int  # of the law of its size
     substeps: int  # zero if time is in no formula
     points: int  # along a step of a nonlinear variable, or for a measurement law
-    fine: bool  # whether more than one normal law is kept for each node, and `_curvature` counts
+    groups: int  # normal laws that are kept for each node
+    level: int
 
 
 @pytree
@@ -178,6 +180,13 @@ def _curvature(process: Process, design: Design, x: Any, row: Array, ends: Array
     return -lag * (along / rate + 2 / 3 * across) / 2
 
 
+@quick_jit
+def curvatures(process: Process, design: Design) -> jax.Array:
+    """Those of the steps, at the typical state of the volatilities."""
+    at = partial(_curvature, process, design, design.point[: process.dim])
+    return jax.vmap(at, 1)(design.table[: 2 + len(process.model.inputs)], design.segments)
+
+
 def _jump_times(process: Process, count: int) -> tuple[jax.Array, jax.Array]:
     """The shares of the lag that are left, and their weights. An exposure has a rule of its own."""
     shares, weights = np.polynomial.legendre.leggauss(count)
@@ -193,12 +202,10 @@ def _jumps_at(process: Process, design: Design, x: Any, forcing: Array) -> tuple
     """The rate, and the parts of the law."""
     jumps: Any = process.model.jumps
     terms = Process.jump_terms(*_at(process, forcing, x))
-    within = [(v >= jumps.limits(n)[0]) & (v <= jumps.limits(n)[1]) for n, v in terms.items()]
     weight, mean, variance = normal_parts(jumps.law, terms, design.effort.parts)
     value = x[process.model.jumping]
     unit = value / _unit(process, design, value) if jumps.relative else 1
-    rate = terms["rate"] + jnp.where(jnp.array(within).all(), 0, jnp.nan)
-    return rate, weight, mean * unit, variance * unit**2
+    return checked_rate(jumps, terms), weight, mean * unit, variance * unit**2
 
 
 def discretise(process: Process, design: Design, moves: list[Moves], states: Array) -> System:
@@ -267,7 +274,7 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
         log_factor = -jnp.log(jax.vmap(partial(_unit, process, design))(design.segments[1]))[
             None, None
         ]
-        if effort.fine and not model.jumps:
+        if effort.level >= 0 and not model.jumps:
             log_factor += _everywhere(
                 partial(_curvature, process, design), states, table, design.segments
             )
