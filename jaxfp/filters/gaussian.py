@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from jaxfp.data.record import Record
 from jaxfp.filters.coordinates import Link, Links
-from jaxfp.filters.first_law import FirstLaw, first_law
+from jaxfp.filters.first_law import FirstLaw, first_law, repeated
 from jaxfp.filters.information import Innovations, Sensitivity, error_rows, sensitivity
 from jaxfp.filters.linearisation import TypicalRows, probes_of
 from jaxfp.filters.protocol import Filter, Guarded, RowTerms, Traced, require_probability
@@ -162,6 +162,7 @@ class GaussianFilter(SampledFilter):
         laid = steps if values is None else with_traced(process.model, steps, values)
         plan = self.lay_out(process, laid, level)
         counts = read & (steps.earlier(read) >= self._first_law(process).given)
+        counts |= repeated(process.model, steps.present).any(axis=0)
         rows = np.full(jax.eval_shape(lambda: plan.run(process, False).log_p).size, -1)
         rows[plan.place] = np.where(counts, steps.row, -1)
         return PlanTerms(plan, rows)

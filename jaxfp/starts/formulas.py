@@ -40,12 +40,16 @@ def nonlinear_names(model: Model, formulas: list[Formula], variables: Collection
     return inner_names(formulas) | (places if len(places) > model.dim else set())
 
 
+def correlations(model: Model) -> list[str]:
+    return [name for name, limits in model.natural_bounds.items() if limits == (-1, 1)]
+
+
 def is_nonlinear(model: Model, known: Collection[str]) -> bool:
     """Whether D1 and D2 are formulas, with such a name that is not known."""
     if not (formulas_of(model.drift) and formulas_of(model.spread)):
         return False
     names = nonlinear_names(model, formulas_of(model.drift, model.spread), model.state)
-    return bool(names.intersection(model.names).difference(known))
+    return bool(names.intersection(model.names).difference(known, correlations(model)))
 
 
 def amplitudes(model: Model, held: Collection[str]) -> tuple[list[str], list[str]]:

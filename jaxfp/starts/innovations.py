@@ -22,7 +22,14 @@ from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import Array
 from jaxfp.starts.dimensions import located, sizes_of
 from jaxfp.starts.euler import EulerSurrogate, given_values
-from jaxfp.starts.formulas import arguments_of, formulas_of, inner_names, names_in, terms_of
+from jaxfp.starts.formulas import (
+    arguments_of,
+    correlations,
+    formulas_of,
+    inner_names,
+    names_in,
+    terms_of,
+)
 from jaxfp.starts.periodogram import peak_rates, waves
 from jaxfp.starts.scoring import Evaluation, Linearisation, by_scoring
 from jaxfp.starts.surrogate import NoJumps, Proposal, Surrogate
@@ -32,6 +39,7 @@ _FACTORS = (-1, 0.02, 0.3, 3, 20)  # by which one parameter at a time is varied
 _GROWTH = 0.75  # of a step with its lag, as a power: between a diffusion's and a smooth path's
 _QUANTILES = 0.5, 0.2, 0.8  # of a seen variable, for a parameter that is a level of it
 _PLAIN = 0.1, 1  # for a level of a hidden variable that has no unit
+_CORRELATIONS = -0.1, -0.6, 0.6
 _GAIN, _SAME = 1e-4, 5e-4  # of the loss: within which scoring ends, and two maxima are one
 _APPROACH = 0.9  # of the way to a bound, on which the model is often degenerate
 _RIDGE = 0.1 * FLOOR  # keeps steps finite along what the sample hardly shows
@@ -73,7 +81,9 @@ class FilterSurrogate(Surrogate):
         return Proposal(found[:1], given, None if naive is None else naive.vector)
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
-        return search(self, self.process, limits, seed=1) if wide else []
+        found = search(self, self.process, limits, seed=1) if wide else []
+        here = self.fit(process, limits)[0] if found else np.inf
+        return [other for other in found if abs(self.loss(other) - here) > _GAIN]
 
     def admits(self, process: Process) -> bool:
         return self.loss(process) < np.inf
@@ -161,7 +171,9 @@ def search(
     bases = [_inside(v, limits) for v in _bases(process, surrogate.record, special, naive)]
     kept = np.isin(process.layout.names, list(special))
     drawn = []
-    for turn in range(8 * free.sum()):
+    # Only hidden variables that act through the drift make many maxima.
+    simple = len(set(surrogate.filter.known(process))) == process.dim > 1 and not seed
+    for turn in range((1 if simple else 8) * free.sum()):
         factors = 10 ** rng.normal(0, 0.5, len(free)) * rng.choice([1, 1, 1, -1], len(free))
         vector = bases[turn % len(bases)] * np.where(free & ~kept, factors, 1)
         for name, values in special.items():
@@ -174,7 +186,7 @@ def search(
         trials = (_inside(np.where(np.arange(len(free)) == k, v, here), limits) for v in values)
         leaders[0] = min(trials, key=loss)
     found: list[tuple[float, Process]] = []
-    for vector in leaders:
+    for vector in leaders[: 1 if simple else None]:
         value, option = surrogate.fit(process.at(vector), limits)
         if found and abs(value - min(v for v, _ in found)) < _SAME:
             break  # the best has been reached twice
@@ -273,6 +285,7 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
             special[term.given] = [
                 np.median(x[pairs.first | (not pairs.first.any()), model.observed.index(k)])
             ]
+    special |= {n: list(_CORRELATIONS) for n in correlations(model)}
     if periodic := [wave for wave in waves(model) if wave.rates]:
         seen = [f"_{j}" for j in range(model.columns)]
         plain = Process(Model(_zero, _zero, state=seen, time=model.time, inputs=model.inputs), {})

@@ -11,6 +11,7 @@ from scipy import special
 
 from jaxfp.data.record import Record
 from jaxfp.errors import ModelError
+from jaxfp.filters.first_law import alike, repeated
 from jaxfp.filters.gaussian import GaussianFilter, memory_of
 from jaxfp.filters.information import Innovations
 from jaxfp.filters.jump_mixture import MOST_JUMPS, components, parts_of
@@ -269,9 +270,10 @@ class MixtureFilter(GaussianFilter):
             (0, 0),
         )
         index, owned = np.pad(index, spare), np.pad(owned, spare)
-        earlier = steps.earlier(steps.present)
+        earlier = steps.earlier(alike(model) @ steps.present > 0) + repeated(model, steps.present)
         scored = steps.present & (steps.counted | (given == 0))
         scored &= earlier >= given * (self.how.initial == "diffuse")
+        scored |= repeated(model, steps.present)
         first = steps.first[index] | (index == index[0])
         # A stretch begins as a series would, from its own first values.
         starts, series = np.unique(index[first], return_inverse=True)
