@@ -100,6 +100,10 @@ class Effects(Observation):
         below, above = (np.sqrt(np.maximum(side + more, 0)) for side in (below, above))
         return centre + mean, centre + mean - below, centre + mean + above
 
+    def instead(self, process: Process) -> str | None:
+        """The solver that the inner one hands over to, once the start is known."""
+        return getattr(self.inner, "instead", lambda _: None)(process)
+
     def averaged(
         self, process: Process, function: Callable[[Process], np.ndarray], rows: np.ndarray
     ) -> np.ndarray:

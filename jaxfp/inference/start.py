@@ -66,6 +66,8 @@ def set_up(
         loss = Loss(process, with_nodes(moments, padded(moments.nodes)))
         options = [process.at(descend_large(loss, loss(options[0].vector), limits, 40)[0].vector)]
     best = options[0] if rough else _most_likely(problem, options)
+    if other := getattr(observation, "instead", lambda _: None)(best):
+        return set_up(model, record, replace(how, solver=other), evaluator, least, rough)
     return Start(replace(problem, process=best), given, naive, nested)
 
 
