@@ -153,7 +153,10 @@ class Effects(Observation):
             limits,
             _outermost(table, lattice.index),
         )
-        return EffectsPlan(*parts, count, centre, latest)
+        plan = EffectsPlan(*parts, count, centre, latest)
+        # A posterior with several modes may defy every lattice. The next level shows that error.
+        lost = not running and plan.outgrown(process)
+        return replace(plan, limits=np.stack([lattice.low, lattice.high])) if lost else plan
 
     def _scores(self, process: Process, plan: EffectsPlan, log_p: np.ndarray) -> np.ndarray:
         """The inner residuals as normal scores: shape (columns, transitions, nodes)."""

@@ -8,7 +8,7 @@ import scipy
 from jaxfp.effects.population import Population, places
 from jaxfp.errors import ModelError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.maximise import Optimum
+from jaxfp.inference.maximise import Optimum, converge
 from jaxfp.inference.problem import Problem
 from jaxfp.starts.surrogate import Nested
 
@@ -38,13 +38,30 @@ def table(estimate: Estimate) -> "DataFrame":
     return pd.DataFrame(columns).rename_axis("series")
 
 
+def _correlations(problem: Problem, k: int) -> np.ndarray:
+    """The places of those of one effect."""
+    count = len(problem.process.model.random)
+    pairs, where = np.triu_indices(count, 1), places(problem.process)[2 * count :]
+    return where[np.any(np.equal(pairs, k), axis=0)[: len(where)]]
+
+
+def past_zero_spreads(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
+    """A spread that stops at zero would go on to negative values: to the opposite correlations."""
+    where, count = places(problem.process), len(problem.process.model.random)
+    for k in range(count):
+        if (vector := optimum.point.vector.copy())[where[count + k]] == 0:
+            vector[_correlations(problem, k)] *= -1
+            other = converge(problem, problem.limits.clip(vector), 0, max_steps).after(optimum)
+            optimum = other if other.point.value < optimum.point.value else optimum
+    return optimum
+
+
 def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) -> Nested | None:
     """The simpler model, with each spread at zero that may as well be, and its correlations."""
     model, point = problem.process.model, optimum.point
     if not np.isfinite(point.value):
         return simpler
     where, count = places(problem.process), len(model.random)
-    pairs = np.transpose(np.triu_indices(count, 1))[: len(model.effect_correlations)]
     pinned, names, loss = np.zeros(len(point.vector), dtype=bool), [], None
     known = None if optimum.failure else optimum.curvature
     for k, name in enumerate(model.random):
@@ -52,7 +69,7 @@ def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) 
         small = known is None or not point.vector[place] ** 2 > known.covariance()[place, place]
         if small and problem.limits.free[place] and problem.limits.lower[place] == 0:
             trial, loss = pinned.copy(), loss or problem.loss(point.vector, 0)
-            trial[[place, *where[2 * count :][(pairs == k).any(axis=1)]]] = True
+            trial[[place, *_correlations(problem, k)]] = True
             trial &= problem.limits.free
             lower = problem.limits.clip(point.vector * ~trial)
             if problem.gain(loss(lower), loss(point.vector)) < _TRIFLE:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -53,9 +54,10 @@ def other_maxima(problem: Problem, first: Optimum) -> list[Optimum]:
 def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
     """The surrogate's own starts, and those that the formulas suggest whatever the solver."""
     surrogate, limits, model = problem.surrogate, problem.limits, near.model
+    if model.random:
+        return _pooled_rivals(problem, near, wide)
     starts = surrogate.rivals(near, limits, wide)
-    own = isinstance(surrogate, EulerSurrogate) or model.random
-    if not own and is_nonlinear(model, held_values(near)):
+    if not isinstance(surrogate, EulerSurrogate) and is_nonlinear(model, held_values(near)):
         if "hidden" not in model.features and not is_singular(model):
             starts += EulerSurrogate(near, surrogate.signal).rivals(near, limits, wide)
         elif not wide:  # no regression on the data tells where the other maxima lie
@@ -67,6 +69,16 @@ def _rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
             pinned = replace(problem, limits=limits.pin(rates, vector[rates]))
             starts.append(near.at(converge(pinned, vector, 0, _STEPS).point.vector))
     return starts
+
+
+def _pooled_rivals(problem: Problem, near: Process, wide: bool) -> list[Process]:
+    """The maxima without effects, whose spreads would stand in for parameters that are far off."""
+    own: Any = problem.surrogate
+    start, limits = own.pooled(near), own.pooled_limits(problem.limits)
+    plain = Problem(start, own.filter.pooled, own.plain, limits, problem.evaluator)
+    found = [converge(plain, p.vector, 0, _STEPS).point for p in _rivals(plain, start, wide)[:4]]
+    valid = (start.at(point.vector) for point in found if np.isfinite(point.value))
+    return [own.with_spreads(rival, problem.limits) for rival in valid]
 
 
 def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:

@@ -41,19 +41,19 @@ class EffectsSurrogate(Surrogate):
         """The places of the pooled model's parameters."""
         return np.array([*map(self.process.layout.names.index, self.plain.process.layout.names)])
 
-    def _pooled(self, process: Process) -> Process:
+    def pooled(self, process: Process) -> Process:
         return self.plain.process.at(process.vector[self._own])
 
-    def _limits(self, limits: Limits) -> Limits:
+    def pooled_limits(self, limits: Limits) -> Limits:
         return Limits(limits.lower[self._own], limits.upper[self._own])
 
     def propose(self, process: Process, limits: Limits) -> Proposal:
-        options = self.plain.propose(self._pooled(process), self._limits(limits)).candidates
+        options = self.plain.propose(self.pooled(process), self.pooled_limits(limits)).candidates
         given = self.given(process)
         if len(options) > 1:
             options.sort(key=self._pooled_loss)
         return Proposal(
-            [self._spread(process, options[0], limits)] + [process] * (given is not None),
+            [self.with_spreads(options[0], limits)] + [process] * (given is not None),
             given,
             None,
         )
@@ -64,11 +64,12 @@ class EffectsSurrogate(Surrogate):
             return np.nan_to_num(-float(np.sum(terms(process))), nan=np.inf)
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
-        found = self.plain.rivals(self._pooled(process), self._limits(limits), wide)
-        return [self._spread(self.process, start, limits) for start in found[:2]]
+        found = self.plain.rivals(self.pooled(process), self.pooled_limits(limits), wide)
+        return [self.with_spreads(start, limits) for start in found[:2]]
 
-    def _spread(self, process: Process, start: Process, limits: Limits) -> Process:
+    def with_spreads(self, start: Process, limits: Limits) -> Process:
         """The pooled start, with values for the spreads and correlations that were given none."""
+        process = self.process
         model, vector, where = process.model, np.array(process.vector), places(process)
         count, lognormal = len(model.random), np.array(Population.of(process).lognormal)
         vector[self._own] = start.vector
@@ -78,7 +79,7 @@ class EffectsSurrogate(Surrogate):
         for k, place in enumerate(medians):
             flipped = np.where(np.arange(len(vector)) == place, np.abs(vector), vector)
             if np.array_equal(
-                *(self.plain.coefficients(self._pooled(process.at(v))) for v in (vector, flipped))
+                *(self.plain.coefficients(self.pooled(process.at(v))) for v in (vector, flipped))
             ):
                 vector = flipped
             if lognormal[k] and not vector[place] > 0:
@@ -100,7 +101,7 @@ class EffectsSurrogate(Surrogate):
         return process.at(limits.clip(vector))
 
     def _root(self, process: Process) -> np.ndarray:
-        own = self.plain.metric(self._pooled(process))
+        own = self.plain.metric(self.pooled(process))
         root = np.zeros((min(own.shape), len(process.vector)))
         root[:, self._own] = np.linalg.qr(np.nan_to_num(own), mode="r")
         return root
@@ -146,13 +147,13 @@ class EffectsSurrogate(Surrogate):
         return (rows - 1) * self.record.n_transitions / np.sum(self.record.lengths - 1)
 
     def admits(self, process: Process) -> bool:
-        return Population.of(process).is_valid and self.plain.admits(self._pooled(process))
+        return Population.of(process).is_valid and self.plain.admits(self.pooled(process))
 
     def diverges(self, process: Process) -> bool:
-        return not Population.of(process).is_valid or self.plain.diverges(self._pooled(process))
+        return not Population.of(process).is_valid or self.plain.diverges(self.pooled(process))
 
     def coefficients(self, process: Process) -> np.ndarray:
-        own = self.plain.coefficients(self._pooled(process))
+        own = self.plain.coefficients(self.pooled(process))
         return np.append(own, Population.of(process).vector)
 
     def null(self, process: Process, limits: Limits) -> None:
