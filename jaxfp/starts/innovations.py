@@ -14,6 +14,7 @@ from jaxfp.data.record import Record
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.gaussian import SampledFilter, free_of
 from jaxfp.filters.information import FLOOR, FisherInformation, Innovations, information
+from jaxfp.model.formula import Formula
 from jaxfp.model.model import Model
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
@@ -174,7 +175,9 @@ def search(
     # Only hidden variables that act through the drift make many maxima.
     simple = len(set(surrogate.filter.known(process))) == process.dim > 1 and not seed
     for turn in range((1 if simple else 8) * free.sum()):
-        factors = 10 ** rng.normal(0, 0.5, len(free)) * rng.choice([1, 1, 1, -1], len(free))
+        factors = 10 ** rng.normal(0, 0.5, len(free)) * rng.choice(
+            [1, 1, 1, 1 if simple else -1], len(free)
+        )
         vector = bases[turn % len(bases)] * np.where(free & ~kept, factors, 1)
         for name, values in special.items():
             vector[process.layout.names.index(name)] = rng.choice(values)
@@ -226,6 +229,7 @@ def _bases(
     known |= {name: float(np.std(u) or np.mean(u)) for name, u in record.inputs.items()}
     known |= {model.time: float(np.nanstd(record.clock()) or lag)} if model.time else {}
     known |= {name: process.params[name] for name in model.names if name in model.fixed}
+    known |= dict.fromkeys(correlations(model), _CORRELATIONS[-1])
     columns = np.sqrt(np.nanmean(values**2, axis=0)), steps
     # A variable that is seen through a formula has a size of its own.
     indirect = {
@@ -245,6 +249,7 @@ def _bases(
         )
         found = sizes_of(model, known | given, far, near, columns, span * lag, lag)
         found |= {name: options[0] for name, options in special.items() if name not in given}
+        found |= given
         vector = np.array([found.get(n, v) for n, v in zip(names, process.vector, strict=True)])
         yield vector
         if naive is not None and turn == 0:
@@ -271,6 +276,10 @@ def _special_values(process: Process, record: Record) -> dict[str, list[float]]:
             elif state in inner_names(model.formulas):
                 # A volatility or a variance, or its logarithm.
                 levels = np.array([np.log(rate), np.log(rate) / 2, rate, rate**0.5, *_PLAIN])
+                inside = (a for f in model.formulas for a in arguments_of(f.tree, ["exp"]))
+                levels = (
+                    levels if any(state in Formula("", a).names for a in inside) else levels[2:]
+                )
             else:
                 continue
             special |= {name: list(sign * levels) for name, sign in formula.places(state).items()}

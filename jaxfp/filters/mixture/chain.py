@@ -124,8 +124,6 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
     drift, diffusion = own_terms(process, k, Chain(point, 1, 1, k).points(h))
     valid = diffusion > 0
     turns = np.flatnonzero(valid[:-1] & valid[1:] & (drift[:-1] >= 0) & (drift[1:] < 0))
-    if not len(turns) and not np.isfinite([low, high]).any():
-        return None
     centre = turns[len(turns) // 2] if len(turns) else len(h) // 2
     anchor = h[centre]
     if anchor > 0 and not valid[np.abs(h).argmin()]:  # as under a square root
@@ -136,6 +134,8 @@ def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
     probes = np.append(np.where(np.isfinite(ends), ends + _NEAR * (anchor - ends), anchor), anchor)
     near = own_terms(process, k, chain.points(np.append(probes, (anchor + max(low, -1e9)) / 2)))[1]
     walls = np.isfinite(ends) & (near[:2] > near[2] / 100)
+    if not len(turns) and not walls.any():
+        return None
     scale, power, limits = 1.0, 1.0, ends - anchor
     if low > -np.inf and not walls[0]:
         scale, power = anchor - low, np.round(1 - np.log2(near[2] / near[3]) / 2, 3) or _LOGARITHM
@@ -244,6 +244,10 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
     drift, diffusion = coefficients(process, chain.points(h))
     up, down = _rates(
         h, drift[:, k], diffusion[:, k, k], chain.walls & (chain.ends == chain.limits)
+    )
+    # A drift out through an end where the noise vanishes would leave no law.
+    up += jnp.where(
+        (chain.ends[0] == chain.limits[0]) & ~chain.walls[0] & (drift[0, k] < 0), jnp.nan, 0
     )
     f = jnp.exp(share)
     if scaled:
