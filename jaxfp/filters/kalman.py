@@ -17,7 +17,6 @@ from jaxfp.data.record import Record
 from jaxfp.filters.first_law import alike, repeated
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
 from jaxfp.filters.information import Innovations
-from jaxfp.filters.protocol import RowTerms, Traced
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -313,13 +312,6 @@ class KalmanFilter(GaussianFilter):
 
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         return steps_of(model, record, divide=_is_timed(model), ends=ends)
-
-    def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
-        terms: Any = super().row_terms(process, level, traced)
-        steps = self._steps(process)
-        again = repeated(process.model, steps.present).any(axis=0)
-        terms.rows[terms.plan.place[again]] = steps.row[again]
-        return terms
 
     def cell_terms(self, process: Process, level: int) -> np.ndarray:
         """log p of each value given all before it, in the record's shape; NaN if it has none."""

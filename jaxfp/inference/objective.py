@@ -89,7 +89,10 @@ def objective(
         if chosen.needs_typical_values or not traced:
             # The layout of a plain diffusion follows the parameters, wherever it began.
             rough = not model.features and (method, initial) == ("likelihood", "conditional")
-            process = set_up(model, record, how, rough=rough).problem.process
+            problem = set_up(model, record, how, rough=rough).problem
+            process = problem.process
+            if problem.how.solver != how.solver:  # the start has shown that another is needed
+                chosen = choose(model, record, problem.how, REACH)
     if traced:
         values = as_values(data, record)
         return Objective(model, lambda k: chosen.plan(process, k, Traced(values)), level, chosen)

@@ -12,7 +12,8 @@ from jaxfp.inference.validation import check_domain
 from jaxfp.likelihood import choose
 from jaxfp.transitions.protocol import without_bins
 
-_DOUBTFUL = 0.01  # the mean change of a row's log p at the last level that is worth a warning
+# Mean changes of a row's log p from one level to the next: small enough, and worth a warning.
+_SETTLED, _DOUBTFUL = 3e-4, 0.01
 
 
 def score(estimate: Estimate, given: Record) -> np.ndarray:
@@ -27,7 +28,7 @@ def score(estimate: Estimate, given: Record) -> np.ndarray:
         log_p[rows := np.asarray(terms.rows)] = terms(process)
         with np.errstate(invalid="ignore"):
             moves = np.where(log_p == before, 0, np.abs(log_p - before))[rows[rows >= 0]]
-        if (change := moves.sum() / max(len(moves), 1)) <= solver.tolerance[1]:
+        if (change := moves.sum() / max(len(moves), 1)) <= max(solver.tolerance[1], _SETTLED):
             break
     if not change < _DOUBTFUL:
         warnings.warn(
