@@ -88,7 +88,7 @@ def started(model: Model) -> list[int]:
 def _other_weights(process: Process, values: Array, probes: TypicalRows, spread: Array) -> Any:
     """A term changes by one when it moves by its spread over the states, or else by its size."""
     model, varying = process.model, values.std(axis=1)
-    size = jnp.where(
+    size: Any = jnp.where(
         varying > ROUNDING * abs(values.mean(axis=1)), varying, abs(values).max(axis=1)
     )
     if model.jumps is not None:
@@ -115,6 +115,12 @@ def _sensitivity(
     )
     step = jnp.diagonal(transition.covariance)
     scales = jnp.sqrt(step + _LEAST * near.spread[:, 0] ** 2).at[observed].set(probes.size)
+
+    others = other_terms(process, links, states, probes.forcing)
+    for k, start in zip(started(model)[::-1], others[::-1], strict=False):
+        if k in hidden:  # it passes through the states between x0 and its long run
+            states = states.at[k].add((start - near.centre[k]) * np.linspace(0, 1, count))
+            scales = scales.at[k].max(states[k].std())
 
     def terms(vector: Array) -> Any:
         at = process.at(vector)

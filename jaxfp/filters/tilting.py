@@ -33,7 +33,7 @@ def _first(values: Array, like: Array) -> jax.Array:
     return jnp.asarray(values, like.dtype).reshape(-1, *[1] * like.ndim)
 
 
-def _peak(log_p: Callable, like: Array) -> tuple[jax.Array, jax.Array]:
+def _peak(log_p: Callable, like: Array) -> tuple[Any, Any]:
     """Its place and its width. No derivative is needed, since it only places the nodes."""
 
     def zoom(found: tuple, _: None) -> tuple[tuple, None]:

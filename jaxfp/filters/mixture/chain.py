@@ -8,7 +8,6 @@ kernel. By the Feynman-Kac formula the same steps give the mean and the variance
 average of a function f, given both ends; a lognormal law with those moments gives its few values.
 """
 
-from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import SIDES, Array, namespace, power_of_two, smallest
+from jaxfp.numerics.arrays import SIDES, Array, namespace, smallest
 from jaxfp.numerics.interpolation import POINTS, even_stencil
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import pytree, static
@@ -25,16 +24,9 @@ from jaxfp.numerics.quadrature import outward_sum, running_sum
 from jaxfp.transitions.coefficients import coefficients
 
 REFINEMENT = 5
-_MESH = (np.arange(512) + 0.5) / 512
-_COUNTS = np.array([24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
-_BANDS = np.array([2, 3, 4, 6, 8, 12, 16, 24])
-_STEPS = 32, 2048
-_FAR = np.geomspace(1e-9, 1e9, 255)
-_DEEPEST = 60.0  # fall of the log density within which the law is looked for
-_WATCHED = 3.0  # the widths of the law over which it is followed
-_BORNE = 0.25, 2.5  # changes: in the logarithm of a step beside the law, and of its place in widths
-_LOGARITHM = 1e-6  # a power that stands for zero
-_NEAR = 1e-12  # of the way from an end
+MESH = (np.arange(512) + 0.5) / 512
+_MOVED, _WIDENED = 2.5, 0.5  # what is borne of the law: in its widths, and in their logarithm
+NEAR = 1e-12  # of the way from an end
 _NO_RATE = 1e-9  # of the total, for a hop that the drift forbids
 
 
@@ -89,7 +81,7 @@ class Chain:
 
     def law(self, process: Process) -> Law:
         xp = namespace(self, process)
-        z = self.watched[0] + (self.watched[1] - self.watched[0]) * _MESH[2::4].copy()
+        z = self.watched[0] + (self.watched[1] - self.watched[0]) * MESH[2::4].copy()
         log_p, variance = self.density(process, z)
         mass = xp.exp(log_p - log_p.max())
         mass /= mass.sum()
@@ -104,115 +96,13 @@ class Chain:
             changes = xp.log(now.sd / pilot.sd), xp.log(now.noise / pilot.noise)
         ratio = (changes[1] - changes[0]) / margin
         resolved = (ratio > self.borne[0]) & (ratio < self.borne[1])
-        near = abs(now.mean - pilot.mean) < _BORNE[1] * margin * pilot.sd
-        return resolved & near & (abs(changes[0]) < 2 * _BORNE[0] * margin)
+        near = abs(now.mean - pilot.mean) < _MOVED * margin * pilot.sd
+        return resolved & near & (abs(changes[0]) < _WIDENED * margin)
 
 
 def own_terms(process: Process, k: int, points: Array) -> tuple[Any, Any]:
     drift, diffusion = coefficients(process, points)
     return drift[:, k], diffusion[:, k, k]
-
-
-@np.errstate(all="ignore")
-def chart_for(process: Process, k: int, point: np.ndarray) -> Chain | None:
-    """With its coordinate and its law, but no nodes yet; None if there is no stationary law."""
-    low, high = process.lower[k], process.upper[k]
-    h = np.concatenate([-_FAR[::-1], [0], _FAR])
-    if np.isfinite([low, high]).any():
-        h = low + (high - low) * _MESH if high - low < np.inf else h[256:] + low
-        h = h if low > -np.inf else high - _FAR[::-1]
-    drift, diffusion = own_terms(process, k, Chain(point, 1, 1, k).points(h))
-    valid = diffusion > 0
-    turns = np.flatnonzero(valid[:-1] & valid[1:] & (drift[:-1] >= 0) & (drift[1:] < 0))
-    centre = turns[len(turns) // 2] if len(turns) else len(h) // 2
-    anchor = h[centre]
-    if anchor > 0 and not valid[np.abs(h).argmin()]:  # as under a square root
-        low = max(low, 0.0)
-    ends = np.array([low, high])
-    point = np.where(np.arange(len(point)) == k, anchor, point)
-    chain = Chain(point, 1, 1, k)
-    probes = np.append(np.where(np.isfinite(ends), ends + _NEAR * (anchor - ends), anchor), anchor)
-    near = own_terms(process, k, chain.points(np.append(probes, (anchor + max(low, -1e9)) / 2)))[1]
-    walls = np.isfinite(ends) & (near[:2] > near[2] / 100)
-    if not len(turns) and not walls.any():
-        return None
-    scale, power, limits = 1.0, 1.0, ends - anchor
-    if low > -np.inf and not walls[0]:
-        scale, power = anchor - low, np.round(1 - np.log2(near[2] / near[3]) / 2, 3) or _LOGARITHM
-        limits = np.expm1(power * np.log((ends - low) / scale)) / power
-    chain = Chain(point, scale, power, k, limits, walls)
-    z = np.concatenate([-_FAR[::-1], _FAR])
-    z, watched = z[(z > limits[0]) & (z < limits[1])], limits
-    for _ in range(2):
-        watched = _extent(watched, z, chain.density(process, z)[0], _DEEPEST)
-        z = watched[0] + np.ptp(watched) * _MESH
-    if not np.isfinite(watched).all():
-        return None
-    chain = replace(chain, watched=watched)
-    chain = replace(chain, pilot=chain.law(process))
-    return jax.tree.map(np.asarray, chain) if np.isfinite(chain.pilot).all() else None
-
-
-def _extent(limits: np.ndarray, z: np.ndarray, log_p: np.ndarray, fall: float) -> np.ndarray:
-    """Where the density has fallen so far below its peak, or else the limits."""
-    log_p = np.where(np.isfinite(log_p), log_p, -np.inf)
-    depth = log_p.max() - log_p
-    found = []
-    for side, limit in zip((1, -1), limits, strict=True):
-        at, deep = z[::side], depth[::side]
-        first = np.argmax(deep < fall)
-        pair = [first, first - 1]
-        found.append(
-            np.interp(fall, np.minimum(deep[pair], 2 * fall), at[pair]) if first else limit
-        )
-    return np.array(found)
-
-
-@np.errstate(all="ignore")
-def with_nodes(
-    process: Process,
-    chain: Chain,
-    lags: np.ndarray,
-    depth: float,
-    spacing: float,
-    sizes: tuple[int, int],
-) -> Chain:
-    """The most of the `sizes`, if it is to hop between the nodes. Given a `spacing`, in deviations
-    of a step, as many within them as resolve the kernel. One size serves any parameters."""
-    (mean, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * _MESH
-    (log_p, variance), size = chain.density(process, z), sizes[1]
-    # Over this range a few nodes have the binomial law, and so the right variance (Rouwenhorst).
-    ends = _extent(chain.watched, z, log_p, min(depth, size / np.sqrt(size - 1)) ** 2 / 2)
-    kept = np.exp(-((noise / sd) ** 2) * lags / 2)
-    step, refinement, borne = sd * np.sqrt(1 - kept**2), 1, _BORNE[0] * np.array([-3.0, 3.0])
-    if (spacing and (needed := np.ptp(ends) / spacing / min(step.min(), sd / 2)) <= size) or (
-        spacing and sizes[0] == size
-    ):
-        size = int(_COUNTS[np.searchsorted(_COUNTS, np.clip(needed, *sizes))])
-        refinement, borne = (
-            REFINEMENT,
-            np.array([np.log(min(needed / size, 1)), 0]) + _BORNE[0] * SIDES,
-        )
-        borne[0] += _BORNE[0] / 2
-    cell, usual = np.ptp(ends) / size, variance[log_p > log_p.max() - depth].max()
-    reach = depth * np.hypot(step.max() * usual**0.5 / noise, sd * (1 - kept.min())) / cell
-    counts = np.ceil(lags * max(3 * noise**2, 2 * usual) * (refinement / cell) ** 2)
-    counts = np.clip(counts, _STEPS[0] if refinement == 1 else 1, _STEPS[1])
-    # What most parameters need is always given, so that they share their compiled code.
-    least = depth / (spacing or depth) * _COUNTS[2] / _COUNTS[1]
-    band = _BANDS[np.searchsorted(_BANDS[:-1], max(reach + (refinement == 1), least))]
-    steps = power_of_two(max(counts.max(), 3 * (REFINEMENT * least / depth) ** 2), 4 * _STEPS[0])
-    if sizes[0] == sizes[1]:
-        band, steps = _BANDS[2] if spacing else size, 4 * _STEPS[0]
-    chain = replace(chain, watched=np.clip(mean + _WATCHED * (ends - mean), *chain.watched))
-    shape = {
-        "size": size,
-        "refinement": refinement,
-        "band": int(min(band, size - 1)),
-        "steps": steps,
-    }
-    known = {"ends": ends, "counts": counts.clip(max=steps), "lags": lags, "borne": borne}
-    return replace(chain, pilot=chain.law(process), **known, **shape)
 
 
 class Moves(NamedTuple):
@@ -232,7 +122,7 @@ def shifted(values: Array, band: int) -> jax.Array:
     return jnp.stack([wide[..., k : k + size, :] for k in range(2 * band + 1)], axis=-3)
 
 
-def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Array) -> Moves:
+def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: tuple) -> Moves:
     """f is the variance of the `scaled` variables, if there are any. `spread` holds normal scores
     for its average, and their weights."""
     r, band, size, k = chain.refinement, chain.band, chain.size, chain.index
@@ -283,7 +173,7 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
         return jnp.where(count < chain.counts, integrate(m) if len(m) > 1 else m, moments), None
 
     start = jnp.zeros((3 if len(spread[0]) else 1, *hop.shape), h.dtype).at[0, len(hop) // 2].set(1)
-    moments = jax.lax.scan(step, start, np.arange(chain.steps))[0][:, own]
+    moments = jax.lax.scan(step, start, jnp.arange(chain.steps))[0][:, own]
     # From the targets of each node to the sources of each.
     source = np.arange(size) + np.arange(-band, band + 1)[:, None]
     inside = ((source >= 0) & (source < size))[..., None]
@@ -296,7 +186,7 @@ def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: Ar
         mean, square = moments[1:] / (moments[0] + smallest(h) ** 0.25)
         variance, mean = jnp.maximum(square - mean**2, 0), mean + before
         factors = jnp.exp(
-            spread[0][:, None, None, None] * jnp.sqrt(jnp.log1p(variance / mean**2) + _NEAR)
+            spread[0][:, None, None, None] * jnp.sqrt(jnp.log1p(variance / mean**2) + NEAR)
         )
         factors /= (factors * spread[1][:, None, None, None]).sum(axis=0)
         excess = mean * factors - (before + f) / 2

@@ -10,16 +10,21 @@ import numpy as np
 from scipy import special
 
 from jaxfp.data.record import Record
-from jaxfp.errors import ModelError
-from jaxfp.filters.first_law import alike, repeated
+from jaxfp.filters.first_law import FirstLaw, alike, repeated
 from jaxfp.filters.gaussian import GaussianFilter, memory_of
 from jaxfp.filters.information import Innovations
-from jaxfp.filters.jump_mixture import MOST_JUMPS, components, parts_of
 from jaxfp.filters.linearisation import TypicalRows
-from jaxfp.filters.mixture.chain import Chain, chart_for, with_nodes
-from jaxfp.filters.mixture.plan import CHUNK, MixturePlan, Rows, filtered, jump_count
+from jaxfp.filters.mixture.layout import (
+    LEVELS,
+    Unserved,
+    charts_for,
+    effort_for,
+    with_chains,
+    with_jumps,
+)
+from jaxfp.filters.mixture.plan import CHUNK, MixturePlan, Rows, filtered
 from jaxfp.filters.mixture.structure import Structure, structure_of
-from jaxfp.filters.mixture.system import Design, Effort, curvatures, nodes_of
+from jaxfp.filters.mixture.system import Design, curvatures, nodes_of
 from jaxfp.filters.protocol import Traced
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of, stretches
 from jaxfp.filters.tilting import sees_one_combination
@@ -28,40 +33,14 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import CERTAIN, namespace, on_device, power_of_two
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree
-from jaxfp.transitions.coefficients import coefficients
 from jaxfp.transitions.jumps.plan import NoPlan
 from jaxfp.transitions.linear import Normal
 from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
 
-
-class _Level(NamedTuple):
-    depth: float  # the standard deviations that the nodes cover
-    spacing: float  # of the nodes, in deviations of a step
-    most: int  # nodes
-    spread: int
-    alone: int  # nodes of a volatility that is frozen
-    pair: tuple[int, int]  # nodes of the faster and of the slower of two
-    rungs: int  # lags for which the volatility's moves are found
-    points: int
-    pairs: int  # of kinds of jumps, times the nodes
-    burn_in: float  # in times of the filter's memory
-
-
-_LEVELS = (
-    _Level(4.3, 1.25, 96, 2, 16, (5, 9), 4, 5, 0, 3),
-    _Level(5.0, 1.0, 128, 3, 0, (5, 11), 8, 9, 300, 5),
-    _Level(5.6, 0.8, 192, 4, 0, (7, 15), 16, 15, 3500, 8),
-)
-_ROUGH = _Level(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
-_SHORTEST = 0.05  # the share of the lags that the nodes need not resolve
 _LONGEST_BURN_IN = 512
 _MOST_CURVED = 0.01  # the root mean square of what a straight drift leaves out of log p
 _INSTANT = 1e-12  # of a lag
 _RANGE = 6.0  # how much further than a fit's a traced layout is trusted
-_NO_LAW = (
-    "A hidden volatility has no stationary law at these parameters, or a lag holds more than "
-    f"{MOST_JUMPS} jumps. Check the parameters."
-)
 
 _structure = lru_cache(16)(structure_of)
 
@@ -73,17 +52,13 @@ class Confined(Plan):
     plan: MixturePlan
 
     def loss(self, process: Process) -> jax.Array:
-        suits = self.plan.suits(jax.lax.stop_gradient(process), _RANGE)
+        suits = self.plan.design.suits(jax.lax.stop_gradient(process), _RANGE)
         return self.plan.loss(process) * jnp.where(suits, 1, jnp.nan)
-
-
-class Unserved(ModelError):
-    """No nodes can be laid out for these parameters."""
 
 
 class MixtureFilter(GaussianFilter):
     name = "mixture filter"
-    levels = len(_LEVELS)
+    levels = len(LEVELS)
     tolerance = (0.03, 1e-4)
     features = GaussianFilter.features | {"jumps", "measurement", "x0"}
     sample = 1024
@@ -118,9 +93,16 @@ class MixtureFilter(GaussianFilter):
 
     def probes(self, process: Process) -> TypicalRows:
         """With the volatilities spread as their laws are."""
-        found, steps = super().probes(process), self._steps(process)
+        found, structure = super().probes(process), self._of(process.model)
         scores = np.random.default_rng(0).uniform(-1, 1, (2, len(found.forcing.T))) * 3**0.5
-        for chain, score in zip(self._charts(process, steps), scores, strict=False):
+        for chain, score in zip(
+            sorted(
+                charts_for(process, structure, self._point(process)),
+                key=lambda c: structure.nodes.index(c.index),
+            ),
+            scores,
+            strict=False,
+        ):
             mean, sd, noise = chain.pilot
             h, slope = chain.state(
                 np.clip(mean + sd * score, *(mean + (chain.watched - mean) * 3 / 4))
@@ -213,26 +195,16 @@ class MixtureFilter(GaussianFilter):
         assert found is not None
         return found
 
+    def _first_law(self, process: Process) -> FirstLaw:
+        """A volatility never starts flat, and so takes no rows to pin down."""
+        flat, given = super()._first_law(process)
+        return FirstLaw(flat, min(given, len(self._of(process.model).rest)))
+
     def _point(self, process: Process) -> np.ndarray:
         """A typical state and its forcing."""
         steps, point = self._steps(process), np.full(process.dim, 0.5)
-        point[list(process.model.observed)] = np.quantile(
-            self.linked(process, steps), 0.5, axis=1, method="lower"
-        )
+        point[list(process.model.observed)] = np.median(super().probes(process).seen, axis=1)
         return np.append(point, steps.after[:, len(steps.lag) // 2])
-
-    def _charts(self, process: Process, steps: Steps) -> list[Chain]:
-        """The one that is paired first: that with leverage, or else the faster."""
-        structure, d = self._of(process.model), process.dim
-        point = self._once("point", lambda: self._point(process))
-        point = np.delete(point, d) if not process.model.time else point
-        for _ in structure.nodes:  # each must be tried where the other is defined
-            charts = [chart_for(process, k, point) for k in structure.nodes]
-            for chart in filter(None, charts):
-                point = np.where(np.arange(len(point)) == chart.index, chart.point, point)
-        if structure.nodes and None in charts:
-            raise Unserved(_NO_LAW)
-        return [replace(chart, point=point) for chart in charts if chart] if structure.nodes else []
 
     def lay_out(self, process: Process, steps: Steps, level: int, cut: bool = True) -> MixturePlan:
         model, structure = process.model, self._of(process.model)
@@ -253,10 +225,19 @@ class MixtureFilter(GaussianFilter):
         kinds, places = np.unique(kind[begins], return_inverse=True)
         flat, given = self._first_law(process)
         with jax.core.eval_context(), jax.enable_x64(True):
-            design, jumps = self._design(process, steps, level, table, known)
-            design = replace(
-                design, segments=segments, begins=kinds[padded_range(len(kinds))], flat=flat
-            )
+            sizes = segments, kinds[padded_range(len(kinds))], flat, super().probes(process).size
+            effort, like = effort_for(process, level, known), self._kept.get(("design", level))
+            design = Design(self._point(process), table, *sizes, structure, effort)
+            if structure.nodes:
+                design = with_chains(process, design, steps.lag, like)
+            if model.jumps:
+                decay = (
+                    1
+                    if level < 0
+                    else self.sensitivity(process).transition.matrix.diagonal()[model.jumping]
+                )
+                design = with_jumps(process, design, bool(decay < 1 / np.e), like)
+            self._kept["design", level] = replace(design, segments=None)
             burn = (
                 self._burn_in(process, design, level) if cut and not (known or model.x0) else np.inf
             )
@@ -290,104 +271,8 @@ class MixtureFilter(GaussianFilter):
             (self.linked(process, steps) if structure.linear else value)[:, starts],
             places,
             steps.counted.sum(),
-            jumps,
             place,
-            known,
         )
-
-    def _design(
-        self, process: Process, steps: Steps, level: int, table: np.ndarray, known: bool
-    ) -> tuple[Design, float]:
-        model, structure = process.model, self._of(process.model)
-        effort, charts = _ROUGH if level < 0 else _LEVELS[level], self._charts(process, steps)
-        if not structure.leverage:
-            charts.sort(key=lambda chart: -chart.pilot.noise / chart.pilot.sd)
-        lags = np.unique(steps.lag.astype(np.float32)).astype(float)
-        lags = steps.lag[:1] if len(lags) == 1 else lags
-        if len(lags) > effort.rungs or lags[-1] > effort.rungs * lags[0]:
-            shortest = max(
-                np.quantile(steps.lag, _SHORTEST / 2**level), lags[-1] / 4 / effort.rungs
-            )
-            lags = np.geomspace(shortest, lags[-1], effort.rungs)
-        rung = np.abs(np.log(table[0] / lags[:, None])).argmin(axis=0)
-        rung = rung if len(lags) > 1 else rung[:1]
-        alone = len(charts) == 1
-        paired = bool(charts) and (
-            structure.leverage or level > 0 or (alone and known and level == 0)
-        )
-        spacing = (
-            effort.spacing
-            * self._unshared(process, charts)
-            * (paired and (alone or structure.leverage))
-        )
-        sizes = [
-            effort.most if spacing else effort.alone if alone else effort.pair[0],
-            effort.pair[1],
-        ]
-        chains = tuple(
-            with_nodes(
-                process,
-                chart,
-                lags,
-                effort.depth,
-                spacing * (axis == 0),
-                (size * (level < 0), size),
-            )
-            for axis, (chart, size) in enumerate(zip(charts, sizes, strict=False))
-        )
-        point = self._once("point", lambda: self._point(process)).copy()
-        point[list(structure.nodes)] = [charts[0].point[k] for k in structure.nodes]
-        spread = paired * (effort.spread if alone else min(effort.spread, 2))
-        substeps = 1 << max(level, 0) if model.time else 0
-        groups = 1 + 2 * max(level, 0) if "measurement" in model.features else 1
-        if model.jumps and "measurement" not in model.features and not model.is_markov:
-            unsure = len(structure.rest) > 1 or model.measurement or model.averaged
-            groups = 2 ** max(level + (not chains), 0) if unsure else 1
-        own = Effort(spread, 0, 0, substeps, effort.points, groups, level)
-        design = Design(
-            chains,
-            point,
-            table,
-            None,
-            rung,
-            None,
-            None,
-            super().probes(process).size,
-            None,
-            structure,
-            own,
-        )
-        if model.jumps is None:
-            return design, 1.0
-        if not (count := float(jump_count(process, design))) < MOST_JUMPS:
-            raise Unserved(_NO_LAW)
-        count, times = max(count, 1 / len(steps.lag)), self._jump_times(process, structure, level)
-        own = own._replace(times=times, parts=parts_of(model.jumps.law, level))
-        kinds = (
-            own.parts * times * (1 + (model.averaged is not None and model.averaged.given != "1"))
-        )
-        pairs = effort.pairs // np.prod([chain.size for chain in chains])
-        found = components(kinds, 0.3 if level < 0 else count, level, own.parts > 1, pairs)
-        return replace(design, components=found, effort=own), max(
-            count, 0.1 if level >= 0 else MOST_JUMPS
-        )
-
-    def _jump_times(self, process: Process, structure: Structure, level: int) -> int:
-        """One, if it makes no difference when a jump comes."""
-        model, k = process.model, process.model.jumping
-        if level < 0 or not (structure.sloped or model.averaged or model.time):
-            return 1
-        fast = self.sensitivity(process).transition.matrix[k, k] < 1 / np.e
-        return (2 + level + (len(structure.rest) > 1 or bool(model.averaged))) << int(fast)
-
-    def _unshared(self, process: Process, charts: list[Chain]) -> float:
-        """The share of a step of the first volatility that the rest leaves unknown."""
-        if not self._of(process.model).leverage:
-            return 1.0
-        diffusion, k = coefficients(process, charts[0].point[None])[1][0], charts[0].index
-        with np.errstate(all="ignore"):
-            squares = np.delete(diffusion[k] ** 2 / np.diag(diffusion) / diffusion[k, k], k)
-        return float(np.sqrt(np.clip(3 / 2 * (1 - np.nansum(squares)), 1 / 16, 1)))
 
     def _burn_in(self, process: Process, design: Design, level: int) -> float:
         if level < 0:
@@ -396,7 +281,7 @@ class MixtureFilter(GaussianFilter):
         memory = memory_of(process, self.sensitivity(process), steps, design.structure.rest)
         for _, sd, noise in (chain.pilot for chain in design.chains):
             memory = max(memory, 2 * (sd / noise) ** 2 / np.median(steps.lag))
-        return power_of_two(min(_LEVELS[level].burn_in * memory, 2 * _LONGEST_BURN_IN) + 1, 16)
+        return power_of_two(int(min(LEVELS[level].burn_in * memory, 2 * _LONGEST_BURN_IN)) + 1, 16)
 
 
 class _Posterior(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 
 from jaxfp.filters.gaussian import FilterPlan
 from jaxfp.filters.information import Innovations
-from jaxfp.filters.jump_mixture import most_jumps
 from jaxfp.filters.mixture.recursion import (
     FIRST,
     GROUP,
@@ -34,14 +33,13 @@ from jaxfp.filters.mixture.recursion import (
 from jaxfp.filters.mixture.system import Design, System, discretise, first_laws, nodes_of
 from jaxfp.filters.tilting import measured, read_any
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import SIDES, Array, namespace
+from jaxfp.numerics.arrays import Array
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
-from jaxfp.numerics.pytrees import pytree, static
+from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.linear import Normal, pick
 
 CHUNK = 64  # rows whose densities are held at once
-_MORE_JUMPS = 2.0  # the factor on their rate that a layout bears
 
 
 class Rows(NamedTuple):
@@ -71,16 +69,10 @@ class MixturePlan(FilterPlan):
     first_values: Any  # for each series, with its place among `Design.begins`
     first_places: Any
     count: Any  # of transitions
-    jumps: Any  # in a lag, as it was laid out for
     place: Any
-    known: bool = static()  # whether each row shows the whole rest
 
     def loss(self, process: Process) -> jax.Array:
         return -self.log_p(process).sum() / self.count
-
-    @property
-    def effort(self) -> int:
-        return int(not (self.known and self.design.effort.level > 0))
 
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
         return FilterPlan.value_and_gradient(replace(self, place=None), process)
@@ -89,31 +81,15 @@ class MixturePlan(FilterPlan):
         return Innovations(_log_p(replace(self, place=None), process), None, None, None)
 
     def outgrown(self, process: Process) -> bool:
-        return not self.suits(process, 1.0)
-
-    def suits(self, process: Process, margin: float) -> Any:
-        design = (
-            self.design if isinstance(process.vector, jax.Array) else jax.device_get(self.design)
-        )
-        fine = jump_count(process, design) <= _MORE_JUMPS * margin * self.jumps
-        for chain in design.chains:
-            fine &= chain.suits(process, margin)
-        return fine
+        return not jax.device_get(self.design).suits(process)
 
     def log_p(self, process: Process) -> jax.Array:
         plan = jax.tree.map(jnp.asarray, self)
-        return _between_known(plan, process) if self.known else filtered(plan, process).log_p
-
-
-def jump_count(process: Process, design: Design) -> Any:
-    """Roughly the most that are expected in a lag."""
-    if process.model.jumps is None:
-        return 0.0
-    xp, states = namespace(design), [design.point[None, : process.dim]]
-    for chain in design.chains:
-        beside = xp.clip(chain.pilot.mean + 2 * chain.pilot.sd * SIDES, *chain.limits)
-        states.append(chain.points(chain.state(beside)[0])[:, : process.dim])
-    return most_jumps(process, xp.vstack(states), design.table[: 2 + len(process.model.inputs)])
+        return (
+            _between_known(plan, process)
+            if self.design.effort.known
+            else filtered(plan, process).log_p
+        )
 
 
 def _spread(design: Design, system: System) -> tuple[System | None, Callable]:

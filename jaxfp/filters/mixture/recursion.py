@@ -140,7 +140,7 @@ def density(miss: Array, variance: Array, factor: Array | float = 1) -> tuple[An
 
 
 def read_normal(
-    belief: Belief, k: int, value: Array, error: Array, present: Array
+    belief: Belief, k: int, value: Array, error: Array | float, present: Array
 ) -> tuple[Belief, Any]:
     """Given that variable k reads this value; and the chance of a lower one."""
     weight, (mean, covariance) = belief

@@ -1,6 +1,6 @@
 """Which variables of a model can live on nodes, so that the rest is simple given them."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxfp.model.spline import spline_kind
 from jaxfp.numerics.arrays import ROUNDING, Array
 from jaxfp.numerics.compilation import staged
 
-_TRIED, _SCALES = 256, (1e-3, 1e3)  # states at which the model is tried, and their sizes
+_TRIED, _SCALES = 256, (-7, 7)  # states at which the model is tried, and the logs of their sizes
 _PLAIN = 0.3, 0.7  # values at which a parameter is seldom special or out of its range
 _SHRUNK = 0.9, 0.99  # factors that take a given value off a special one, and keep it in range
 
@@ -55,7 +55,7 @@ def structure_of(model: Model) -> Structure | None:
     draws = (rng.uniform(*ends, len(unset)) for ends in (_PLAIN, _SHRUNK))
     process = process.at(np.where(unset, next(draws), process.vector * next(draws)))
     shape = 2, _TRIED, d + 1 + len(model.inputs)
-    points = np.exp(rng.uniform(*np.log(_SCALES), shape))
+    points = np.exp(rng.uniform(*_SCALES, shape))
     points[:, ::2] *= rng.choice([-1, 1], (_TRIED // 2, shape[2]))
 
     def moved(among: object, share: float = 1.0) -> tuple[np.ndarray, ...]:
@@ -79,7 +79,7 @@ def structure_of(model: Model) -> Structure | None:
     for k in (k for k in range(d) if k not in model.observed):
         others, own = [j for j in range(d) if j != k], depends(k)
         drift, diffusion, _ = depends([j for j in range(shape[2]) if j != k])
-        alone = not (drift[k] or diffusion[k, k]) and (here[1][:, k, k] > 0).any()
+        alone: Any = not (drift[k] or diffusion[k, k]) and (here[1][:, k, k] > 0).any()
         alone &= not (model.jumps and model.jumping == k)
         curved = own[1].any() or own[2].any() or bends([k], []) or bends([k], others)
         nodes += [k] * bool(alone and (curved or np.isfinite(model.domain.walls[:, k]).any()))

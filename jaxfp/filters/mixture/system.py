@@ -16,12 +16,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfp.filters.jump_mixture import RARE, Components, checked_rate, compound, normal_parts
+from jaxfp.filters.jump_mixture import (
+    RARE,
+    checked_rate,
+    compound,
+    most_jumps,
+    normal_parts,
+)
 from jaxfp.filters.mixture.chain import Chain, Moves, moves_of, own_terms
 from jaxfp.filters.mixture.structure import Structure
 from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
-from jaxfp.numerics.arrays import Array, epsilon
+from jaxfp.numerics.arrays import SIDES, Array, epsilon, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import stretched_lobatto
@@ -29,34 +35,54 @@ from jaxfp.numerics.stacked import identity
 from jaxfp.transitions import linear
 from jaxfp.transitions.linear import Affine, Normal, pick
 
+_MORE_JUMPS = 2.0  # the factor on their rate that a layout bears
 _FLAT = 273  # typical steps
 
 
 class Effort(NamedTuple):
     """What is fixed at compilation, beside the chains."""
 
-    spread: int  # values of the lag's average of the first volatility; zero if it is frozen
-    times: int  # at which a jump may come
-    parts: int  # of the law of its size
+    level: int
+    known: bool  # whether each row shows the whole rest
     substeps: int  # zero if time is in no formula
     points: int  # along a step of a nonlinear variable, or for a measurement law
     groups: int  # normal laws that are kept for each node
-    level: int
+    spread: int = 0  # values of the lag's average of the first volatility; zero if it is frozen
+    times: int = 0  # at which a jump may come
+    parts: int = 0  # of the law of its size
 
 
 @pytree
 class Design:
-    chains: tuple[Chain, ...]
     point: Any  # a typical state, and its forcing
     table: Any  # for each kind of step: the lag, the forcing during it, the inputs after it
     segments: Any  # and the values at its ends, if the variable is nonlinear
-    rung: Any  # and its place among the chains' lags
     begins: Any  # the kinds at which a series begins
     flat: Any  # as in `FirstLaw`
     size: Any  # of a typical step in each column
-    components: Components | None
     structure: Structure = static()
     effort: Effort = static()
+    chains: tuple[Chain, ...] = ()
+    rung: Any = None  # for each kind of step, its place among the chains' lags
+    components: Any = None  # of the jumps
+    jumps: Any = 0.0  # in a lag, as it was laid out for
+
+    def suits(self, process: Process, margin: float = 1.0) -> Any:
+        fine = jump_count(process, self) <= _MORE_JUMPS * margin * self.jumps
+        for chain in self.chains:
+            fine &= chain.suits(process, margin)
+        return fine
+
+
+def jump_count(process: Process, design: Design) -> Any:
+    """Roughly the most that are expected in a lag."""
+    if process.model.jumps is None:
+        return 0.0
+    xp, states = namespace(design), [design.point[None, : process.dim]]
+    for chain in design.chains:
+        beside = xp.clip(chain.pilot.mean + 2 * chain.pilot.sd * SIDES, *chain.limits)
+        states.append(chain.points(chain.state(beside)[0])[:, : process.dim])
+    return most_jumps(process, xp.vstack(states), design.table[: 2 + len(process.model.inputs)])
 
 
 class System(NamedTuple):
@@ -68,9 +94,9 @@ class System(NamedTuple):
     jumps: Any  # as `compound` gives them
     shift: Any  # G
     log_factor: Any
-    chances: Any  # and `excess`, of the first volatility
+    f: Any  # and the next two, as in the first volatility's `Moves`
+    chances: Any
     excess: Any
-    f: Any
     second: Any  # the chances of the other
 
 
@@ -158,7 +184,7 @@ def _equation(process: Process, design: Design, x: Any, forcing: Array, ends: Ar
     return Affine(jnp.pad(matrix, (0, more)), jnp.pad(offset, (0, more)), valid * diffusion)
 
 
-def _curvature(process: Process, design: Design, x: Any, row: Array, ends: Array) -> jax.Array:
+def _curvature(process: Process, design: Design, x: Any, row: Any, ends: Array) -> jax.Array:
     """What the line leaves out of log p: the potential along the step, and across its bridge."""
     (k,), lag = design.structure.rest, row[0]
     terms = partial(_in_unit_noise, process, design, x, row[1:].at[0].add(lag / 2))
@@ -244,7 +270,8 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
     kept = np.flatnonzero((np.arange(len(whole.offset)) != d) | (not structure.leverage))
     step = Affine(whole.matrix[kept, :d], whole.offset[kept], whole.covariance[kept][:, kept])
     step = jax.tree.map(lambda a: a[..., 0], step)
-    count = jumps = shift = log_factor = None
+    count = shift = log_factor = None
+    jumps: Any = None
     if structure.leverage:
         shared = whole.covariance[kept, d, ..., 0]
         step, shift = _leveraged(
@@ -284,9 +311,7 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
 
     noise = model.noise and _everywhere(errors, states, jnp.vstack([table[1] + lag, after]))
     chances = pick((moves[0].chances, moves[0].excess, moves[1].chances), design.rung)
-    return System(
-        step, noise, count, jumps, shift, log_factor, *chances[:2], moves[0].f, chances[2]
-    )
+    return System(step, noise, count, jumps, shift, log_factor, moves[0].f, *chances)
 
 
 def _leveraged(
@@ -300,7 +325,7 @@ def _leveraged(
     # If the chain's lag is only near the step's, the shift keeps the step's variance.
     lag = chain.lags[design.rung]
     scaled, gap = slope * jnp.sqrt(design.table[0] / lag), jnp.diff(h, axis=0)
-    bend = jnp.gradient(scaled, axis=-2) / jnp.gradient(h, axis=0)
+    bend = jnp.asarray(jnp.gradient(scaled, axis=-2)) / jnp.asarray(jnp.gradient(h, axis=0))
     links = gap * (
         (scaled[..., 1:, :] + scaled[..., :-1, :]) / 2 - gap * jnp.diff(bend, axis=-2) / 12
     )
