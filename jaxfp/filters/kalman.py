@@ -142,7 +142,8 @@ def _state_space(process: Process, design: Design) -> DiscreteModel:
     limit, flat = linear.long_run(equation, design.flat)
     # Flat is as wide beside an innovation as rounding allows, and lies about the first values.
     spread, values = diagonal(steps.covariance)[: process.dim].mean(axis=1), design.first_values
-    reads, moved = model.observed, spread[seen]
+    reads: Any = model.observed
+    moved = spread[seen]
     if gauges is not None:
         reads = jnp.sqrt((gauges**2).mean(axis=-1, keepdims=True))
         moved = (reads[..., 0] ** 2 * spread[None]).sum(axis=1)

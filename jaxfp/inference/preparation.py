@@ -147,7 +147,9 @@ def _started(model: Model, record: Record, real: bool) -> tuple[Record, bool]:
         times = np.asarray(record.times)[rows] - wait[wait > 0]
         record = record.with_empty_rows(rows, times, {n: u[rows] for n, u in record.inputs.items()})
     record = replace(record, anchored=True)
-    known = {name: known_values(model, t, record, record.starts) for name, t in model.x0.items()}
+    known: dict[str, Any] = {
+        name: known_values(model, term, record, record.starts) for name, term in model.x0.items()
+    }
     for name, values in known.items():
         for value in () if values is None else (values.min(), values.max()):
             model.check_start(name, value)

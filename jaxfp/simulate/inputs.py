@@ -124,7 +124,7 @@ def as_start(process: Process, x0: object) -> Any:
     if isinstance(x0, Mapping | None):
         given = dict(x0 or {})
         if model.x0:
-            own = process.start()
+            own: Any = process.start()
             own = own if is_traced(own) else np.asarray(own)
             given = {name: own[model.state.index(name)] for name in model.x0} | given
         if wrong := given.keys() ^ set(model.state):

@@ -74,7 +74,7 @@ def next_interval(
     shares = (0, 0.5, 1) if process.model.time else (0, 1)
     offsets = np.multiply.outer(_OFFSETS, _directions(process)).reshape(-1, process.dim)
     pairs = offsets.repeat(len(shares), axis=0), np.tile(shares, len(offsets))
-    rates = jax.vmap(rate)(*(a.astype(length.dtype) for a in pairs))
+    rates = jax.vmap(rate)(*jax.tree.map(lambda a: a.astype(length.dtype), pairs))
     rates = jnp.where(jnp.isfinite(rates) & (rates > 0), rates, 0)
     bound = rates.max() + (rates.max() - rates.min()) / 4
     wait = -jnp.log(uniforms[0]) / bound

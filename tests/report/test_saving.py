@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from scipy import integrate, stats
 
 import jaxfp
 from jaxfp import Model, models
@@ -120,6 +121,28 @@ def test_version_2_files_open():
     assert np.isnan(fit.goodness_of_fit().residuals).sum() == np.isnan(values).sum() == 5
     jumps = jaxfp.load(FIXTURES / "jumps-v2.json")
     assert jumps.model.jumps.law == "normal" and jumps.jump_probabilities().shape == (150,)
+
+
+@pytest.mark.slow
+def test_a_version_3_file_opens():
+    """Two gauges, replicates with error bars, an interpolated input, and an early start."""
+    fit = jaxfp.load(FIXTURES / "gauges-v3.json")
+    saved, p = json.loads((FIXTURES / "gauges-v3.json").read_text())["data"], fit.params
+    y, t, inputs = np.array(saved["values"], dtype=float), np.array(saved["times"]), saved["inputs"]
+
+    def drift(s, x):
+        return p["k"] * (np.interp(s, t, inputs["u"]) - x)
+
+    path = integrate.solve_ivp(drift, (0, t[-1]), [p["a"]], dense_output=True, rtol=1e-9, atol=1e-9)
+    shared = np.exp(-p["k"] * np.abs(t - t[:, None])) - np.exp(-p["k"] * (t + t[:, None]))
+    errors = np.append(inputs["e"], np.full(len(t), 0.3))
+    covariance = np.kron([[1, 2], [2, 4]], p["D"] / p["k"] * shared) + np.diag(errors**2)
+    misses = (y - path.sol(t).T * [1, 2] - [0, p["c"]]).T.ravel()
+    seen = np.isfinite(misses)
+    expected = stats.multivariate_normal.logpdf(misses[seen], cov=covariance[np.ix_(seen, seen)])
+    assert fit.log_likelihood == pytest.approx(expected, abs=1e-3)
+    assert fit.score(y, times=t, inputs=inputs, t0=0).sum() == pytest.approx(expected, abs=1e-3)
+    assert fit.smooth().mean.shape == t.shape and fit.model.columns == 2
 
 
 def test_saving_keeps_the_mode_and_replaces_only_regular_files(path):
