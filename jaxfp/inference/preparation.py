@@ -6,6 +6,7 @@ an x0, each series begins with a row at its time. `Record.origin` leads back to 
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
