@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxfp.checks.residual_tests import normal_scores
+from jaxfp.checks.residual_tests import before, normal_scores
 from jaxfp.data.record import Record
 from jaxfp.errors import InputError
 from jaxfp.inference.effects import table
@@ -286,7 +286,7 @@ def _mark_jumps(
 def _residuals(
     left: "Axes", right: "Axes", goodness: GoodnessOfFit, names: tuple[str, ...]
 ) -> None:
-    count = len(goodness.residuals)
+    count, first = len(goodness.residuals), goodness._record.pairs().first
     bins, lags = int(np.clip(count**_BIN_GROWTH, 5, 25)), range(1, min(21, count))
     names = tuple(f"{n}, column {k}" if names.count(n) > 1 else n for k, n in enumerate(names))
     for name, u in zip(names, goodness.residuals.reshape(count, -1).T, strict=True):
@@ -294,7 +294,7 @@ def _residuals(
         left.stairs(
             *np.histogram(u[np.isfinite(u)], bins, (0, 1), density=True), baseline=None, label=name
         )
-        right.plot(lags, [z[lag:] @ z[:-lag] / count for lag in lags], ".-", linewidth=THIN)
+        right.plot(lags, [z @ before(z, first, lag) / count for lag in lags], ".-", linewidth=THIN)
     for panel, centre, variance in ((left, 1, bins - 1), (right, 0, 1)):
         width = Z95 * np.sqrt(variance / count)
         panel.axhspan(centre - width, centre + width, color="0.9", zorder=0)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy
 
-from jaxfp.report.figures import DATA, MODEL, THIN, Z95, legend
+from jaxfp.report.figures import DATA, MODEL, THIN, Z95, legend, remark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,12 +20,16 @@ def draw_effect(
 
     `own` holds each series' value and its error. Short series are drawn in toward the median.
     """
+    axes.set(title=f"Each series' own {name}", xlabel=name, ylabel="share of series below")
+    if not sd:
+        remark(axes, f"The spread is zero: all have {name} = {median:.4g}")
+        return
     values, errors = own[np.argsort(own[:, 0])].T
     kept = np.unique(np.linspace(0, len(values) - 1, _SHOWN).round().astype(int))
     values, errors, shares = values[kept], errors[kept], (kept + 1 / 2) / len(values)
     z = np.linspace(-2.6, 2.6, 200)
     if law == "lognormal":
-        axes.set_xscale("log")
+        axes.set_xscale("log" if sd > 1 / 2 else "linear")
         curve, reach = (
             median * np.exp(sd * z),
             values * np.expm1(np.outer([-Z95, Z95], errors / values)),
@@ -35,5 +39,4 @@ def draw_effect(
     axes.plot(curve, scipy.special.ndtr(z), color=MODEL, label=f"population ({law})")
     label = "a series, with 95% interval"
     axes.errorbar(values, shares, xerr=np.abs(reach), fmt=".", color=DATA, lw=THIN / 2, label=label)
-    axes.set(title=f"Each series' own {name}", xlabel=name, ylabel="share of series below")
     legend(axes)
