@@ -45,15 +45,16 @@ def causes_of_misfit(
         replaced = [cause for cause in own if cause.name in imitated]
         causes = [cause for cause in causes if cause not in replaced]
         causes.append(Cause(name, sum(cause.strength for cause in replaced), column=k))
-    clear = tested and tested[0].p_value < _SUSPECT / len(tested)
-    # Starts that differ bend the residuals against the state and time, in no way of their own.
-    if clear and (not causes or tested[0].acts_on == "start"):
+    # Earlier rows tell little of a start, or of a rate in a short series, but their test may.
+    least = tested[0].p_value * len(tested) if tested else 1.0
+    bent = all(cause.name == "drift" and least < np.exp(-cause.strength) for cause in causes)
+    if least < _SUSPECT and (bent or tested[0].acts_on == "start"):
         causes = [Cause("effects", 0, acts_on=tested[0].acts_on, parameter=tested[0].parameter)]
     # Replicates have columns of their own, and a fault of the series shows in every column.
     distinct: dict[tuple, Cause] = {}
     for cause in sorted(causes, key=lambda cause: -cause.strength):
         column = cause.column % model.declared.columns * (cause.name != "effects")
-        key = cause.name, column, cause.acts_on, cause.parameter, cause.period
+        key = cause.name, column, cause.parameter or cause.acts_on, cause.period
         distinct.setdefault(key, replace(cause, column=column))
     return tuple(distinct.values())
 

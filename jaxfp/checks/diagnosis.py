@@ -31,6 +31,7 @@ _SIZE_FLOOR = 0.05  # of the mean size, so that the logarithm of a residual near
 _TIED = 0.02  # the least share of all values at which one value counts as tied
 _COARSE, _VERY_COARSE = 0.1, 0.35  # shares of zero steps at which rounding matters, and dominates
 _SHRINKAGE = 0.25, 1, 4, 16, 64, 256  # rows at which a series' own mean weighs as much as zero
+_ODD_SHARE = 0.1  # of a score's variance: with less, it acts on the size of the steps alone
 _NEAR_ZERO = 0.01  # a squared residual below which its score tells little of the parameter's reach
 _ONE_TICK = 1.5  # spacings: a shorter step goes to the next rounded value
 
@@ -141,8 +142,11 @@ def _select(
             break
         close = [k for k in net if net[k] > max(top - max(_TIE, _CLOSE * top), 0)]
         close.sort(key=lambda k: -net[k])
-        # What does not change within a series is neither a trend nor a volatility.
-        close = [k for k in close if found[k].cause.name == "effects"][:1] or close
+        # What does not change within a series is neither a trend nor a volatility. Series that
+        # differ also bend the pooled drift, while a bent drift hardly sets them apart.
+        bent = found[close[0]].cause.name == "drift"
+        rivals = sorted((k for k in net if net[k] > top / 2), key=lambda k: -net[k]) if bent else close
+        close = [k for k in rivals if found[k].cause.name == "effects"][:1] or close
         rest = found[close[0]].rest
         later = candidates(rest)
         # A rival is as good, and has nothing left to explain once the best is taken out.
@@ -211,6 +215,15 @@ def _in_time(
     return [trend, best._replace(cost=best.cost * level)]
 
 
+def _moving_the_mean(data: Column) -> list[Difference]:
+    """Without the part of each score that is in the size, as some of a rate's is at a long lag."""
+    return [
+        d if d.acts_on == "level" else d._replace(acts_on="drift", scores=rest)
+        for d in data.differences
+        if (rest := _without(d.scores, data.z**2)).var() > _ODD_SHARE * d.scores.var()
+    ]
+
+
 def _in_series(
     y: np.ndarray, data: Column, suspects: list[Difference], state: list[np.ndarray]
 ) -> list[_Candidate]:
@@ -244,7 +257,7 @@ def _in_mean(y: np.ndarray, data: Column, markov: bool) -> list[_Candidate]:
         drift._replace(cause=Cause("drift", wanted), cost=_cost(y, 2)),
         *_in_time(y, data, "level", np.ones(len(y)), [x]),
         *_in_time(y, data, "rate", x, [x]),
-        *_in_series(y, data, [d for d in data.differences if d.acts_on != "diffusion"][:3], [x]),
+        *_in_series(y, data, _moving_the_mean(data)[:3], [x]),
     ]
     if data.changes:
         found.append(_regression(Cause("interpolation", 0), y, [*data.changes], []))

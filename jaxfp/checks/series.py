@@ -17,7 +17,7 @@ from jaxfp.data.record import Record
 from jaxfp.numerics.arrays import TINY
 
 _SMALL = 0.3  # a residual that tells next to nothing of the mean, and as much as any of the size
-_SIZE_SHARE = 0.6  # of the usual score: 0.2 at such residuals for a mean, and 1 for a size
+_SIZE_SHARE = 0.35  # of the usual score: 0.2 at such residuals for a mean, and 1 for a size
 _ALIKE = 0.7  # the correlation with the residuals of the score of a level
 _PULL_WEIGHT = 0.3  # of a level's second test, whose tails are long in few series
 _FEW = 15, 80  # the statistic is halved at 15 + 80/series transitions; set by simulation
