@@ -4,7 +4,7 @@ The law sees the state through one linear combination u. Its normal law times th
 integrated by Gauss-Hermite nodes about the peak, and the rest follows by regression on u.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -172,19 +172,16 @@ def rough_states(process: Process, values: np.ndarray, forcing: np.ndarray) -> n
     return np.array(found)
 
 
-def sees_one_combination(model: Model) -> bool:
-    """Whether each law depends on the state through one linear combination at most."""
+def sees_one_combination(model: Model, among: Sequence[int]) -> bool:
+    """Whether each law depends on these variables through one linear combination at most."""
     process = generic(first_process(model)).frozen(1 / 2, [1 / 2] * len(model.inputs))
     states = np.random.default_rng(0).uniform(size=(4, model.dim))
     for j, law in enumerate(model.measurement):
-        if len(
-            names_in(*(term for _, term in law.terms))
-            & {*model.state} - {model.state[model.observed[j]]}
-        ):
+        others = {model.state[k] for k in among if k != model.observed[j]}
+        if others & names_in(*(term for _, term in law.terms)):
+            terms = jax.vmap(jax.jacfwd(lambda x, j=j: [*process.law_terms(x)[j].values()]))
             with jax.core.eval_context(), jax.enable_x64(True):
-                slopes = jax.vmap(jax.jacfwd(lambda x, j=j: [*process.law_terms(x)[j].values()]))(
-                    states
-                )
-            if np.linalg.matrix_rank(np.nan_to_num(np.vstack(slopes)), rtol=ROUNDING) > 1:
+                slopes = np.nan_to_num(np.vstack(terms(states)))[:, list(among)]
+            if np.linalg.matrix_rank(slopes, rtol=ROUNDING) > 1:
                 return False
     return True

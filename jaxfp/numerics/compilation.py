@@ -27,26 +27,29 @@ _OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
 }
 
+_NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
 
 @cache
-def compiler_options() -> dict[str, Any]:
+def compiler_options(libraries: bool = True) -> dict[str, Any]:
     """Those of the options that this version of XLA knows."""
     if jax.default_backend() != "cpu":
         return {}
-    for count in range(len(_OPTIONS), 0, -1):
-        options = dict(list(_OPTIONS.items())[:count])
+    for count in range(len(_OPTIONS), 0, -1) if libraries else [0]:
+        options = dict(list(_OPTIONS.items())[:count]) or compiler_options() | _NO_LIBRARIES
         try:
             jax.jit(lambda: (), compiler_options=options).lower().compile()
             return options
         except jax.errors.JaxRuntimeError:
             continue
-    return {}
+    return {} if libraries else compiler_options()
 
 
 class quick_jit:
     """Concrete arguments give concrete results, even inside a caller's `jit`.
 
-    An `effort` of 1 compiles three times as long, and speeds up elementwise work.
+    An `effort` of 1 compiles three times as long, and speeds up elementwise work. XLA's
+    `libraries` are slow on sums over many short axes.
     """
 
     # Like JAX's own cache, a store of compiled programs serves the whole process. It changes no
@@ -54,15 +57,20 @@ class quick_jit:
     store: ClassVar[Callable[[Any, tuple[int, ...], tuple[Any, ...]], Any] | None] = None
 
     def __init__(
-        self, function: Callable[..., Any], static: tuple[int, ...] = (), effort: int = 0
+        self,
+        function: Callable[..., Any],
+        static: tuple[int, ...] = (),
+        effort: int = 0,
+        libraries: bool = True,
     ) -> None:
         update_wrapper(self, function)
         self._function, self._static, self._effort = function, static, effort
+        self._libraries = libraries
         self._nested = jax.jit(function, static_argnums=static)
 
     @cached_property
     def outermost(self) -> Any:  # JAX takes options only at the top of a program
-        known = compiler_options().items()
+        known = compiler_options(self._libraries).items()
         options = {k: self._effort if k.endswith("level") else v for k, v in known}
         return jax.jit(self._function, static_argnums=self._static, compiler_options=options)
 

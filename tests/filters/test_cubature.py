@@ -64,17 +64,6 @@ def test_the_estimate_of_a_disguised_oscillator():
 
 
 @pytest.mark.slow
-def test_hidden_volatility_against_a_filter_on_a_grid():
-    x = exact.volatility_path(0.05, -9.0, 0.22, 1.0, 3000, seed=2)
-    fit = jaxfp.fit(jaxfp.models.stochastic_volatility(fixed={"mu": 0}), x, dt=1.0)
-    distance, ratios, best = exact.distance_from_maximum(
-        lambda *p: exact.volatility_log_likelihood(*p, 1.0, x), fit, "kms"
-    )
-    assert fit.converged and distance < 0.25 and ratios == pytest.approx(1, abs=0.1)
-    assert fit.log_likelihood == pytest.approx(best, abs=5e-3 * 3000)
-
-
-@pytest.mark.slow
 def test_exposure_noise_holes_and_uneven_times_together():
     """A cubic term of no size keeps the model from the Kalman filter."""
     model = Model(

@@ -287,7 +287,7 @@ class CubatureFilter(GaussianFilter):
                 "system whose volatility they depend on. Make their rate and size constant."
             )
         if "measurement" in model.features and (
-            model.averaged or model.jumps or not sees_one_combination(model)
+            model.averaged or model.jumps or not sees_one_combination(model, range(model.dim))
         ):
             return (
                 "With several variables, a measurement law must depend on one linear combination of "

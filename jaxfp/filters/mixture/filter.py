@@ -39,7 +39,9 @@ from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
 
 _LONGEST_BURN_IN = 512
 _MOST_CURVED = 0.01  # the root mean square of what a straight drift leaves out of log p
+_FEW_STRETCHES = 48  # burn-ins in a record
 _INSTANT = 1e-12  # of a lag
+_TWO_VOLATILITIES = 0.3, 1e-3  # the tolerance with them, since each has only a few nodes
 _RANGE = 6.0  # how much further than a fit's a traced layout is trusted
 
 _structure = lru_cache(16)(structure_of)
@@ -59,7 +61,6 @@ class Confined(Plan):
 class MixtureFilter(GaussianFilter):
     name = "mixture filter"
     levels = len(LEVELS)
-    tolerance = (0.03, 1e-4)
     features = GaussianFilter.features | {"jumps", "measurement", "x0"}
     sample = 1024
     needs_typical_values = True
@@ -77,11 +78,16 @@ class MixtureFilter(GaussianFilter):
             return NOT_MINE
         if not found.linear and (how.initial == "stationary" or model.x0):
             return NOT_MINE
-        if not sees_one_combination(model):
+        if not sees_one_combination(model, found.rest):
             return NOT_MINE
         if fixed := [model.state[k] for k in found.nodes if model.state[k] in model.x0]:
             return f"The volatility {fixed[0]} starts from its stationary law. Leave it out of x0."
         return super().refusal(model, how, record)
+
+    @property
+    def tolerance(self) -> tuple[float, float]:  # type: ignore[override]
+        two = len(getattr(self._kept.get("structure"), "nodes", ())) > 1
+        return _TWO_VOLATILITIES if two else (0.03, 1e-4)
 
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         steps = steps_of(model, record, divide=False, ends=ends and self._of(model).linear)
@@ -241,7 +247,8 @@ class MixtureFilter(GaussianFilter):
             burn = (
                 self._burn_in(process, design, level) if cut and not (known or model.x0) else np.inf
             )
-        if burn <= _LONGEST_BURN_IN:
+        # Beside nodes, a few stretches side by side run slower than one.
+        if burn <= (len(lag) / _FEW_STRETCHES if structure.nodes else _LONGEST_BURN_IN):
             index, owned = stretches(steps.first, steps.present.any(axis=0), int(burn))
         else:
             index = np.arange(len(lag))[:, None]

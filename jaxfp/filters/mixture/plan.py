@@ -38,6 +38,7 @@ from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.matrices import matmul
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.linear import Normal, pick
+from jaxfp.transitions.protocol import loss_and_gradient
 
 CHUNK = 64  # rows whose densities are held at once
 
@@ -75,10 +76,12 @@ class MixturePlan(FilterPlan):
         return -self.log_p(process).sum() / self.count
 
     def value_and_gradient(self, process: Process) -> tuple[jax.Array, jax.Array]:
-        return FilterPlan.value_and_gradient(replace(self, place=None), process)
+        return _differentiated[self.design.effort.known](replace(self, place=None), process)
 
     def run(self, process: Process, joint: bool) -> Innovations:
-        return Innovations(_log_p(replace(self, place=None), process), None, None, None)
+        return Innovations(
+            _log_p[self.design.effort.known](replace(self, place=None), process), None, None, None
+        )
 
     def outgrown(self, process: Process) -> bool:
         return not jax.device_get(self.design).suits(process)
@@ -238,4 +241,7 @@ def _read_law(
     return Belief(weight * jnp.where(row.present[j], height, 1 / groups), law), below
 
 
-_log_p = quick_jit(MixturePlan.log_p, effort=1)
+_log_p, _differentiated = (
+    [quick_jit(function, effort=1, libraries=known) for known in (False, True)]
+    for function in (MixturePlan.log_p, loss_and_gradient)
+)

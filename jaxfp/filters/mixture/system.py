@@ -63,7 +63,7 @@ class Design:
     structure: Structure = static()
     effort: Effort = static()
     chains: tuple[Chain, ...] = ()
-    rung: Any = None  # for each kind of step, its place among the chains' lags
+    rung: Any = 0  # for each kind of step, its place among the chains' lags
     components: Any = None  # of the jumps
     jumps: Any = 0.0  # in a lag, as it was laid out for
 
@@ -310,7 +310,9 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
         return Process.noise(*_at(process, forcing, x)).reshape(-1) ** 2
 
     noise = model.noise and _everywhere(errors, states, jnp.vstack([table[1] + lag, after]))
-    chances = pick((moves[0].chances, moves[0].excess, moves[1].chances), design.rung)
+    chances = pick(
+        (moves[0].chances, moves[0].excess, moves[1].chances), jnp.atleast_1d(design.rung)
+    )
     return System(step, noise, count, jumps, shift, log_factor, moves[0].f, *chances)
 
 
