@@ -145,7 +145,9 @@ def _select(
         # What does not change within a series is neither a trend nor a volatility. Series that
         # differ also bend the pooled drift, while a bent drift hardly sets them apart.
         bent = found[close[0]].cause.name == "drift"
-        rivals = sorted((k for k in net if net[k] > top / 2), key=lambda k: -net[k]) if bent else close
+        rivals = (
+            sorted((k for k in net if net[k] > top / 2), key=lambda k: -net[k]) if bent else close
+        )
         close = [k for k in rivals if found[k].cause.name == "effects"][:1] or close
         rest = found[close[0]].rest
         later = candidates(rest)

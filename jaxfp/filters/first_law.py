@@ -36,7 +36,7 @@ def first_law(process: Process, initial: str) -> FirstLaw:
     # The index of observability, of a system with the drift's pattern and no special values.
     pattern = _drift_pattern(process)
     step = np.eye(len(seen)) + pattern * np.random.default_rng(0).normal(size=pattern.shape)
-    held = _held(process.model.declared)
+    held = variables_read(process.model.declared)
     gauges = held * np.random.default_rng(1).uniform(1, 2, held.shape)
     powers = [gauges @ np.linalg.matrix_power(step, k) for k in range(len(seen))]
     ranks = [np.linalg.matrix_rank(np.vstack(powers[: k + 1])) for k in range(len(seen))]
@@ -55,11 +55,11 @@ def repeated(model: Model, present: np.ndarray) -> np.ndarray:
 
 def alike(model: Model) -> np.ndarray:
     """One for each pair of columns that read the same variables, else zero."""
-    held = np.column_stack([_held(model), model.observed])
+    held = np.column_stack([variables_read(model), model.observed])
     return (held == held[:, None]).all(axis=-1).astype(int)
 
 
-def _held(model: Model) -> np.ndarray:
+def variables_read(model: Model) -> np.ndarray:
     """For each column, the variables that its mean holds."""
     held = np.eye(model.dim, dtype=bool)[list(model.observed)]
     for row, law in zip(held, model.measurement, strict=False):

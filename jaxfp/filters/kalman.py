@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
+from scipy.linalg import null_space
 
 from jaxfp.data.record import Record
-from jaxfp.filters.first_law import alike, repeated
+from jaxfp.filters.first_law import alike, repeated, variables_read
 from jaxfp.filters.gaussian import FilterPlan, GaussianFilter
 from jaxfp.filters.information import Innovations
+from jaxfp.filters.linearisation import TypicalRows
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
@@ -261,6 +263,13 @@ def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
     return Innovations(log_p, z, log_scale, jnp.where(used, ndtr(z), jnp.nan))
 
 
+@quick_jit
+def _on_average(process: Process, forcing: Array) -> list[jax.Array]:
+    """The drift's matrix and offset, and the measurement's offsets and gauges, over these rows."""
+    parts = *equation_at(process, forcing[0], forcing[1:])[:2], *_readings(process, forcing)[1:]
+    return [part.mean(axis=-1) for part in parts]
+
+
 _discretised = quick_jit(_state_space, effort=1)
 _filtered = quick_jit(_filter, static=(2,), effort=1)
 
@@ -313,6 +322,33 @@ class KalmanFilter(GaussianFilter):
 
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         return steps_of(model, record, divide=_is_timed(model), ends=ends)
+
+    def known(self, process: Process) -> tuple[int, ...]:
+        """Also the variables that a mean holds beside its column's own."""
+        read, seen = variables_read(process.model).any(axis=0), process.model.observed
+        return *seen, *(k for k in range(process.dim) if read[k] and k not in seen)
+
+    def probes(self, process: Process) -> TypicalRows:
+        """States that give the values on average, and otherwise lie where the drift vanishes.
+
+        Each variable is spread like a column that reads it, independently of the others.
+        """
+        found, model = super().probes(process), process.model
+        if model.noise or all(law.centred for law in model.measurement):
+            return found
+        parts = jax.device_get(_on_average(process, found.forcing))
+        slopes, drift, offsets, gauges = map(np.nan_to_num, parts)
+        means, unread = found.seen.mean(axis=1), null_space(gauges)
+        centre = np.linalg.lstsq(gauges, means - offsets)[0]
+        centre -= unread @ np.linalg.lstsq(slopes @ unread, slopes @ centre + drift)[0]
+        known = np.array(self.known(process))
+        columns = variables_read(model).argmax(axis=0)[known]
+        columns[: model.columns] = range(model.columns)
+        gains = np.where(gauges == 0, 1, gauges)[columns, known]
+        spread = (found.seen - means[:, None])[columns] / gains[:, None]
+        spread[model.columns :] = np.random.default_rng(0).permuted(spread[model.columns :], axis=1)
+        trend, size = found.trend[columns] / gains, found.size[columns] / abs(gains)
+        return found._replace(seen=centre[known, None] + spread, trend=trend, size=size)
 
     def cell_terms(self, process: Process, level: int) -> np.ndarray:
         """log p of each value given all before it, in the record's shape; NaN if it has none."""

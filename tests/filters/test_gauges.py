@@ -119,6 +119,31 @@ def test_a_random_walk_in_other_units_is_conditional_on_its_first_value():
 
 
 @slow
+def test_a_level_that_wanders_is_told_from_what_is_added_to_it():
+    t, model = (
+        np.arange(200.0),
+        Model(["-g*x", 0], ["D", "E"], measurement=Measurement(mean="x + y", sd=0.2)),
+    )
+
+    def covariance(D, E, g):
+        return ou_law(t, g, 0, D)[1] + 2 * E * np.minimum(t, t[:, None]) + 0.04 * np.eye(200)
+
+    def given_two(D, E, g):
+        """The density of what neither start moves."""
+        moves = np.column_stack([np.ones(200), np.exp(-g * t)])
+        rest = np.column_stack([-moves[2:] @ np.linalg.inv(moves[:2]), np.eye(198)])
+        return terms_of(rest @ y, 0, rest @ covariance(D, E, g) @ rest.T).sum()
+
+    y = 100 + np.linalg.cholesky(covariance(0.5, 0.1, 1.0)) @ np.random.default_rng(2).normal(
+        size=200
+    )
+    fit = jaxfp.fit(model, y, dt=1.0)
+    distance, ratios, best = exact.distance_from_maximum(given_two, fit, "DEg")
+    assert fit.converged and distance < 0.02 and ratios == pytest.approx(1, abs=0.03)
+    assert fit.log_likelihood == pytest.approx(best, abs=1e-3) and "undetermined" not in fit.message
+
+
+@slow
 def test_a_start_of_one_variable_leaves_the_other_stationary():
     """x is seen exactly, and its drift is a stationary velocity."""
     t = np.append(0, TIMES[:12])
