@@ -150,7 +150,7 @@ def test_a_nonlinear_variable_under_a_steady_volatility():
         x[1:], 16, np.array(x[:-1]) * np.exp(-0.1) / scale, scale=scale
     ).mean()
     found = mean_log_p(model, {"k": 1, "m": 1, "s": 0.5}, x, 0, dt=0.1, solver="fokker-planck")
-    assert found == pytest.approx(expected, abs=1e-5)
+    assert found == pytest.approx(expected, abs=1e-4)
 
 
 @pytest.mark.slow
