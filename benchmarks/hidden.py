@@ -1,10 +1,9 @@
-"""Hidden variables beside other packages: python -m benchmarks.hidden [linear] [well] [volatility]
+"""Hidden variables beside other packages: python -m benchmarks.hidden [linear] [well]
 
 Each method fits 10,000 values from no start of its own, or from the true values if it needs one.
 A time is that of the second fit in the process.
 """
 
-import resource
 import sys
 import time
 import warnings
@@ -115,19 +114,9 @@ def well(dt=0.6):
     beside(problem, fit, true, peer)
 
 
-def volatility():
-    x = exact.volatility_path(0.05, -9.0, 0.22, 1.0, ROWS, 0)
-    fit, seconds = timed(lambda: ours(jaxfp.models.stochastic_volatility(fixed={"mu": 0}), x, 1.0))
-    print(f"Peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.1f} GB")
-    distance = exact.distance_from_maximum(
-        lambda *p: exact.volatility_log_likelihood(*p, 1.0, x), fit, "kms"
-    )[0]
-    row("Stochastic volatility", "jaxfp", distance, seconds)
-
-
 if __name__ == "__main__":
     print("| Problem | Method | From the exact estimate, in errors | Warm fit (s) |")
     print("|---|---|---|---|")
-    for part in (volatility, linear, well):
+    for part in (linear, well):
         if part.__name__ in (sys.argv[1:] or [part.__name__]):
             part()

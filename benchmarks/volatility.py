@@ -44,8 +44,18 @@ def speed():
     noisy = {"k": 1, "m": 0, "D": 0.15, "s": 0.15, "lam": 0.5, "w": 0.9}
     print("| Fit | Rows | First (s) | Warm (s) | In warm double wells |\n|---|---|---|---|---|")
     for name, model, x, dt in (
-        ("Log volatility", models.stochastic_volatility(), exact.volatility_path(0.05, -9, 0.22, 1, 2000, 0), 1),
-        ("Heston", models.heston(), exact.heston_path(**HESTON, dt=cases.DAY, n=2000, seed=0)[0], cases.DAY),
+        (
+            "Log volatility",
+            models.stochastic_volatility(),
+            exact.volatility_path(0.05, -9, 0.22, 1, 2000, 0),
+            1,
+        ),
+        (
+            "Heston",
+            models.heston(),
+            exact.heston_path(**HESTON, dt=cases.DAY, n=2000, seed=0)[0],
+            cases.DAY,
+        ),
         ("Jumps with noise", jumpy, jaxfp.simulate(jumpy, noisy, 0, 0.0, 0.2, 5000), 0.2),
         ("Jumps with a season", cases.SEASONAL, cases.seasonal_path(5000), 0.4),
     ):
@@ -55,7 +65,9 @@ def speed():
 
 
 def accuracy():
-    print("| Model | Distance, in errors | Ratio of the errors | Mean log p is off by |\n|---|---|---|---|")
+    print(
+        "| Model | Distance, in errors | Ratio of the errors | Mean log p is off by |\n|---|---|---|---|"
+    )
     for name, truth in (("heston", cases.HESTON), ("bates", cases.BATES)):
         x = exact.heston_path(**truth, dt=cases.DAY, n=2000, seed=0)[0]
         fit = jaxfp.fit(getattr(models, name)(), x, dt=cases.DAY)
@@ -87,10 +99,17 @@ def particles(substeps=8):
 
     def dmeas(Y_, X_, theta_, covars, t):
         mean = theta_["mu"] * cases.DAY - X_["area"] / 2 + theta_["rho"] * X_["shared"]
-        return jax.scipy.stats.norm.logpdf(Y_["y"], mean, jnp.sqrt((1 - theta_["rho"] ** 2) * X_["area"]))
+        return jax.scipy.stats.norm.logpdf(
+            Y_["y"], mean, jnp.sqrt((1 - theta_["rho"] ** 2) * X_["area"])
+        )
 
     steps = pd.DataFrame({"y": np.diff(x)}, index=np.arange(1.0, len(x)))
-    functions = {"rinit": rinit, "rproc": rproc, "dmeas": dmeas, "statenames": ["v", "area", "shared"]}
+    functions = {
+        "rinit": rinit,
+        "rproc": rproc,
+        "dmeas": dmeas,
+        "statenames": ["v", "area", "shared"],
+    }
     peer = pypomp.Pomp(ys=steps, theta=pypomp.PompParameters(HESTON), t0=0.0, nstep=1, **functions)
 
     def peers(count, seed):
@@ -99,7 +118,9 @@ def particles(substeps=8):
 
     loss = jaxfp.objective(models.heston(), x, dt=cases.DAY, level=0)
     methods = {"jaxfp": lambda seed: -2000 * float(loss(HESTON))}
-    methods |= {f"pypomp, {n:,} particles": lambda seed, n=n: peers(n, seed) for n in (1000, 10_000)}
+    methods |= {
+        f"pypomp, {n:,} particles": lambda seed, n=n: peers(n, seed) for n in (1000, 10_000)
+    }
     print(f"Exact: {exact.heston_log_likelihood(**HESTON, dt=cases.DAY, x=x, size=140):.2f}")
     print("| Method | Log-likelihood | Its spread | One evaluation (s) |\n|---|---|---|---|")
     for name, evaluate in methods.items():
@@ -111,23 +132,51 @@ def particles(substeps=8):
 
 def two():
     """Three linear variables with noise, and two volatilities."""
-    truth = {"a": 0.5, "b": 0.1, "c": 0.1, "k": 0.01, "l": 0.3, "s": 0.5, "w": 0.05, "q": 0.08, "r": 0.3, "e": 0.3}
+    truth = {
+        "a": 0.5,
+        "b": 0.1,
+        "c": 0.1,
+        "k": 0.01,
+        "l": 0.3,
+        "s": 0.5,
+        "w": 0.05,
+        "q": 0.08,
+        "r": 0.3,
+        "e": 0.3,
+    }
     fit, first, warm = timed(TWO, jaxfp.simulate(TWO, truth, 0, [0.0] * 5, 1, 5000), 1)
     print(fit, f"First {first:.0f} s, warm {warm:.0f} s. Planted: {truth}", sep="\n")
 
 
 def pairs(rows=600):
     """Jumps beside each other feature: the largest distance from the planted values."""
-    planted = {"g": 1, "s": 0.4, "a": 0.5, "b": 0.5, "c": 0.7, "k": 0.3, "q": 0.3, "e": 0.1, "lam": 0.4, "j": 0.3, "w": 1.2}
+    planted = {
+        "g": 1,
+        "s": 0.4,
+        "a": 0.5,
+        "b": 0.5,
+        "c": 0.7,
+        "k": 0.3,
+        "q": 0.3,
+        "e": 0.1,
+        "lam": 0.4,
+        "j": 0.3,
+        "w": 1.2,
+    }
     for drift, feature in itertools.product(("-g*x", "g*x - x^3"), cases.FEATURES[1:]):
         model = cases.combined(("jumps", feature), drift)
-        truth, inputs = {n: planted[n] for n in model.names}, {u: np.sin(np.arange(rows + 1) / 5) for u in model.inputs}
+        truth, inputs = (
+            {n: planted[n] for n in model.names},
+            {u: np.sin(np.arange(rows + 1) / 5) for u in model.inputs},
+        )
         x = jaxfp.simulate(model, truth, 0, [0.0] * model.dim, 0.25, rows, inputs=inputs)
         began = time.process_time()
         with warnings.catch_warnings(action="ignore"):
             fit = jaxfp.fit(model, x, dt=0.25, inputs=inputs, progress=False)
         far = max(abs(fit.params[n] - truth[n]) / fit.stderr[n] for n in truth)
-        print(f"{drift}, {feature}: {far:.1f} errors, {time.process_time() - began:.0f} s. {fit.message}")
+        print(
+            f"{drift}, {feature}: {far:.1f} errors, {time.process_time() - began:.0f} s. {fit.message}"
+        )
         print(" ", str(fit).partition("log-likelihood")[2].splitlines()[1].strip(), flush=True)
 
 

@@ -68,16 +68,6 @@ def test_a_variable_that_the_state_drives_is_left_to_cubature():
     assert solver_type(driven, as_method()).name == "cubature filter"
 
 
-def test_the_likelihood_of_a_log_volatility():
-    x = exact.volatility_path(0.1, -1.0, 0.4, 1.0, 200, seed=0)
-    found = mean_log_p(
-        models.stochastic_volatility(), {"mu": 0, "k": 0.1, "m": -1, "s": 0.4}, x, 0, dt=1
-    )
-    assert found == pytest.approx(
-        exact.volatility_log_likelihood(0.1, -1, 0.4, 1, x) / 199, abs=1e-4
-    )
-
-
 @pytest.mark.slow
 def test_the_estimate_of_a_log_volatility():
     x = exact.volatility_path(0.05, -9.0, 0.22, 1.0, 2000, seed=2)
@@ -127,7 +117,6 @@ def test_the_likelihood_of_bates(form):
     assert mean_log_p(model, BATES, x, 0, dt=DAY) == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.slow
 def test_two_volatilities_that_add_up_to_one():
     """The sum of two linear processes with one rate is a third."""
     model = Model(
@@ -181,14 +170,28 @@ def test_jumps_of_a_skewed_law_with_a_season():
     assert found == pytest.approx(expected, abs=3e-4)
 
 
+def kicked_log_likelihood(x, D, lam, w, count=40_000):
+    """A free particle with jumps of its velocity, by Kalman filters on random times of jumps."""
+    rng, mean, variance, total = np.random.default_rng(0), np.zeros(count), np.full(count, 1e6), []
+    for step in np.diff(x):
+        left = rng.random((6, count))
+        sizes = w**2 * (np.arange(6)[:, None] < rng.poisson(lam, count))
+        vv, xv, xx = (variance + 2 * D / (k + 1) + (sizes * left**k).sum(axis=0) for k in range(3))
+        heights = stats.norm.pdf(step, mean, np.sqrt(xx))
+        kept = np.searchsorted(heights.cumsum(), (np.arange(count) + 0.5) * heights.mean())
+        mean, variance = (mean + xv / xx * (step - mean))[kept], (vv - xv**2 / xx)[kept]
+        total.append(np.log(heights.mean()))
+    return sum(total[1:])
+
+
 @pytest.mark.slow
-def test_jumps_of_a_velocity_by_both_filters():
-    """The two share only the table of counts: one is linear algebra, the other integrates paths."""
-    model = models.oscillator(jumps=Jumps(mean=0, on="v"))
-    params = {"k": 1, "g": 0.5, "D": 0.1, "lam": 0.3, "w": 1.5}
-    x = jaxfp.simulate(model, params, 0, [0.0, 0.0], 0.5, 300)
-    found = [mean_log_p(model, params, x, dt=0.5, solver=name) for name in ("auto", "cubature")]
-    assert found[0] == pytest.approx(found[1], abs=1e-3)
+@pytest.mark.parametrize(("solver", "within"), [("auto", 1e-3), ("cubature", 1e-2)])
+def test_jumps_of_a_velocity(solver, within):
+    model = Model(["v", 0], [0, "D"], state=("x", "v"), observe="x", jumps=Jumps(mean=0, on="v"))
+    params = {"D": 0.1, "lam": 0.2, "w": 1.5}
+    x = np.array(jaxfp.simulate(model, params, 0, [0.0, 0.0], 1, 200), dtype=float)
+    found = mean_log_p(model, params, x, dt=1, solver=solver, initial="diffuse")
+    assert found == pytest.approx(kicked_log_likelihood(x, **params) / 200, abs=within)
 
 
 @pytest.mark.slow

@@ -206,7 +206,7 @@ def with_jumps(process: Process, design: Design, fast: bool, like: Design | None
     unseen = len(structure.rest) > 1 or model.averaged is not None
     times = 1
     if number >= 0 and (structure.sloped or model.averaged or model.time):
-        times = (2 + number + unseen) << fast
+        times = (2 + number) << (fast or unseen)
     effort = design.effort._replace(times=times, parts=parts_of(model.jumps.law, number))
     if "measurement" not in model.features and (unseen or model.noise):
         effort = effort._replace(groups=2 ** max(number + (not design.chains), 0))
