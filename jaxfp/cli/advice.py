@@ -29,6 +29,8 @@ _ASIDE = rf"\s\((?:Model\()?({_NAME})=(?:[^()]|\))*?\)+(?<!\(\))"
 
 def in_flags(text: str, args: argparse.Namespace) -> str:
     """A message, with advice that can be added to the command that `args` came from."""
+    if code := re.search(r"(?m)^    model = .*", text):  # which is meant for Python
+        return in_flags(text[: code.start()], args) + code[0] + in_flags(text[code.end() :], args)
     text = re.sub(rf"{_ARGUMENT}\s\((--[^()]*)\)", r"\3", text)
     text = re.sub(_ASIDE, _aside, text)
     text = re.sub(r"Model\((?:\.\.\.,\s)?(\w+=\.\.\.)\)", r"\1", text)
