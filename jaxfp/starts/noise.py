@@ -29,6 +29,7 @@ from jaxfp.transitions.coefficients import coefficients, in_blocks, tabulate_noi
 
 _ENOUGH, _STRETCH = 20_000, 1000  # transitions that are fitted, and that stay together
 _TRIM = 0.1
+_SKEWED = 10  # the ratio of the largest value to the least
 _EVIDENCE = 1.35  # the gain in log-likelihood that a record without noise exceeds one time in 20
 _BULK = 0.01, 0.99  # quantiles of a path that leave out its outliers
 # Starts for the logarithms of the rate, the shock and the error.
@@ -152,6 +153,26 @@ def without_noise(model: Model, record: Record, trim: float) -> tuple[Record, fl
     margin = min(level / 4, (high - low) / 10)
     values = np.clip(signal.values, *np.nanquantile(signal.values, [trim, 1 - trim]))
     return replace(signal, values=np.clip(values, low + margin, high - margin)), level
+
+
+def drawn_path(model: Model, record: Record, error: float) -> Record:
+    """Like `without_noise`, for states that single rows point to. Their `error` may be known.
+
+    The path differs from them even if they show no noise, and is drawn in the logarithm if they
+    are positive and skewed.
+    """
+    (low,), (high,), (ring,) = model.domain.lower, model.domain.upper, model.domain.periodic
+    values, period = record.values, high - low if ring else None
+    skewed = not ring and not error and np.nanmax(values) > _SKEWED * np.nanmin(values) > 0
+    record = replace(record, values=np.log(values)) if skewed else record
+    steps = np.abs(record.extent.sample.x1 - record.extent.sample.x0)
+    level = max(noise_level(record, period), _LEAST[0] * steps.mean(), min(error, steps.mean()))
+    path = likely_path(record, level, period).values
+    path, margin = (
+        np.exp(path) if skewed else path,
+        min(level / 20, (high - low) / 100) * (not skewed),
+    )
+    return replace(record, values=path if ring else np.clip(path, low + margin, high - margin))
 
 
 def with_noise(process: Process, naive: EulerFit, level: float) -> Process:

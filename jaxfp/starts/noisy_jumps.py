@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from jaxfp.data.record import Record
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process
 from jaxfp.starts.formulas import formulas_of, names_in
@@ -14,15 +15,21 @@ from jaxfp.starts.noise import NoisySurrogate, with_noise
 from jaxfp.starts.surrogate import Proposal, Surrogate
 
 
+def cut_at_jumps(record: Record) -> Record:
+    """Into series that hold no evident jump, across which a linear model would smooth."""
+    pairs = record.pairs()
+    starts = np.union1d(record.starts, pairs.row1[~split_steps(pairs, False).ordinary])
+    origins = np.broadcast_to(record.t0, record.starts.shape)[record.series_of(starts)]
+    return replace(
+        record, starts=starts, t0=record.clock(starts) if record.times is None else origins
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class NoisyJumpSurrogate(Surrogate):
     @cached_property
     def noisy(self) -> NoisySurrogate:
-        """Of the record cut at its evident jumps, across which a linear model would smooth."""
-        pairs = self.record.pairs()
-        cuts = pairs.row1[~split_steps(pairs, False).ordinary]
-        cut = replace(self.record, starts=np.union1d(self.record.starts, cuts))
-        return NoisySurrogate(self.process, cut, self.how)
+        return NoisySurrogate(self.process, cut_at_jumps(self.record), self.how)
 
     @cached_property
     def jumps(self) -> JumpSurrogate:

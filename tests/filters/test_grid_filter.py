@@ -9,8 +9,7 @@ from jaxfp import Model
 from jaxfp.data.convert import as_record
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.forward.filter import ForwardFilter
-from jaxfp.filters.forward.fixed import FixedNodesPlan, on_fixed_nodes
-from jaxfp.filters.forward.observations import rows_of
+from jaxfp.filters.forward.fixed import FixedNodesPlan
 from jaxfp.filters.protocol import Traced
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
@@ -81,7 +80,7 @@ def test_stretches_on_fixed_nodes(monkeypatch, lag, s, gaps):
     x = exact.ou_path(3, 4000, lag, 1.0, 1.0) + s * np.random.default_rng(8).normal(size=4001)
     x[[7, 500, 501, 3000] if gaps else []] = np.nan
     likelihood = ForwardFilter(as_record(x, lag)).plan(linear(s=s), 1)
-    assert isinstance(likelihood, FixedNodesPlan) and len(likelihood.rows.value) > 1
+    assert isinstance(likelihood, FixedNodesPlan) and len(likelihood.rows.sign) > 1
     assert likelihood.outgrown(linear(s=s / 50)) and not likelihood.outgrown(linear(s=s))
 
     def wanted(D):
@@ -95,10 +94,10 @@ def test_stretches_on_fixed_nodes(monkeypatch, lag, s, gaps):
 
 def test_fixed_nodes_give_way_to_windows_for_a_small_error_or_a_wild_value():
     x = exact.ou_path(1, N, 0.1, 1.0, 1.0) + 0.4 * ERRORS
-    rows, wild = (rows_of(as_record(v, 0.1))[0] for v in (x, np.append(x, [25.0, 0.0])))
-    assert on_fixed_nodes(linear(s=0.4), rows, 0) is not None
-    assert on_fixed_nodes(linear(s=0.01), rows, 0) is None
-    assert on_fixed_nodes(linear(s=0.4), wild, 0) is None
+    tame, wild = (ForwardFilter(as_record(v, 0.1)) for v in (x, np.append(x, [25.0, 0.0])))
+    assert isinstance(tame.plan(linear(s=0.4), 0), FixedNodesPlan)
+    assert not isinstance(tame.plan(linear(s=0.01), 0), FixedNodesPlan)
+    assert not isinstance(wild.plan(linear(s=0.4), 0), FixedNodesPlan)
 
 
 @pytest.mark.parametrize("g", [1.0, 0.0])

@@ -16,6 +16,8 @@ from jaxfp.transitions.coefficients import Coefficients
 from jaxfp.transitions.grid.grid import Grid, LagGrid, overhang
 from jaxfp.transitions.grid.kernel import Chain, make_chain, solve
 
+_PROBES = 33
+
 
 class FilterMesh(NamedTuple):
     """On a ring positions are free, and count whole turns too."""
@@ -37,6 +39,11 @@ class FilterMesh(NamedTuple):
     def margin(self) -> int:
         """The index of position zero in a table."""
         return overhang(self.cells, self.ring)
+
+    @property
+    def probes(self) -> Any:
+        """The states at 33 vertices, from end to end."""
+        return self.grid.nodes[3 * np.linspace(0, self.cells, _PROBES).astype(int)]
 
     def turns(self, position: Array) -> Any:
         return namespace(position).floor(position / self.cells) if self.ring else 0
@@ -115,6 +122,10 @@ class Tables(NamedTuple):
         y = read(self.y, self.mesh.in_table(position))
         return y + self.mesh.turns(position) * self.length if self.mesh.ring else y
 
+    def speed_at(self, position: Array) -> Any:
+        """dy per cell."""
+        return namespace(self, position).exp(read(self.log_speed, self.mesh.in_table(position)))
+
     def force_at(self, position: Array) -> tuple[Any, Any]:
         """y and its drift near a position; they lie on the true curve if that is straight."""
         xp, last = namespace(self, position), len(self.force) - 1
@@ -124,14 +135,17 @@ class Tables(NamedTuple):
         y, force = both[:, cell] + (index - cell) * xp.diff(both)[:, cell]
         return y + self.mesh.turns(position) * self.length, force
 
-    def window(self, y: Array) -> Any:
-        """The positions of pairs of y, cut to the grid or to one turn."""
+    def locate(self, y: Array) -> Any:
+        """The position of the nearest y on the grid."""
         xp, mesh = namespace(self, y), self.mesh
         if not mesh.ring:
             return mesh.hold(invert(self.y, xp.clip(y, *self.ends)))
         turns = xp.floor((y - self.ends[0]) / self.length)
-        index = invert(self.y, y - turns * self.length)
-        return mesh.fit(index - mesh.margin + turns * mesh.cells)
+        return invert(self.y, y - turns * self.length) - mesh.margin + turns * mesh.cells
+
+    def window(self, y: Array) -> Any:
+        """The positions of pairs of y, cut to the grid or to one turn."""
+        return self.mesh.fit(self.locate(y))
 
 
 def make_tables(values: Coefficients, mesh: FilterMesh) -> Tables:

@@ -1,6 +1,8 @@
 """A Kalman smoother for the process linearised about a nominal path, in the coordinate y.
 
-y has unit noise. The smoother only tells the filter where to put its nodes, and so lets them follow
+y has unit noise. Each row's likelihood is replaced by the normal one that has its slope and
+curvature at the path, as in Durbin and Koopman (1997), Biometrika 84, 669, and that one moves with
+the row's peak. The smoother only tells the filter where to put its nodes, and so lets them follow
 the parameters.
 """
 
@@ -8,17 +10,69 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxfp.filters.forward.discretisation import Tables
-from jaxfp.filters.forward.observations import Rows, error_size, previous
+from jaxfp.filters.forward.discretisation import FilterMesh, Tables
+from jaxfp.filters.measured import (
+    Rows,
+    error_size,
+    is_plain,
+    least_error,
+    log_values,
+    previous,
+    starts,
+)
+from jaxfp.filters.peaks import peaks_on
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import SIDES, Array, constant, namespace
-from jaxfp.numerics.interpolation import read
+from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.polynomials import exprel
 
-_SECANT = 0.05  # cells on each side, so that a secant has a width
-_SHORTEST = 1e-12  # of the grid, likewise
+_SHORTEST = 1e-12  # of the grid, so that a secant has a width
 _GROWTH = 0.3  # the most by which the guide lets a state be repelled in one lag, as a logarithm
+_AT_END = 1e-3  # of the middle of a grid: a start so near an end lies on it
+_STENCIL = np.arange(-1, 2, dtype=np.int8)
+_FAINTEST = 1e-6  # precision of a row, beside that of a law as wide as the grid
+
+
+class PlacedPeaks(NamedTuple):
+    """The peak of each row's likelihood on a grid; with x0, that start for a series' first row."""
+
+    y: Any
+    spread: Any
+    focus: Any  # (rows, 2): the same two as a position, and in cells
+    centre: Any  # and in x
+    width: Any
+
+    def within(self, mesh: FilterMesh, widths: float) -> Any:
+        """The positions at so many widths from the peak."""
+        return mesh.locate(self.centre[:, None] + widths * self.width[:, None] * SIDES)
+
+
+def placed_peaks(
+    process: Process, tables: Tables, rows: Rows, state: Array, finest: Array
+) -> PlacedPeaks:
+    """The size of a plain error is taken at `state`."""
+    xp, mesh, plain = namespace(process, tables, rows), tables.mesh, is_plain(process.model)
+    if plain:
+        centre = rows.values.value[:, 0]
+        width = error_size(process, state[:, None], rows.values, finest)[:, 0]
+    else:
+        centre, width, _ = peaks_on(process, rows.values, mesh.probes)
+    pinned = rows.first & bool(process.model.x0)
+    if process.model.x0:
+        centre = xp.where(pinned, starts(process, rows.values), centre)
+    position = mesh.locate(centre)
+    if process.model.x0:  # a start beyond the grid has no likelihood
+        slack = _AT_END * (mesh.probes[-len(mesh.probes) // 4] - mesh.probes[len(mesh.probes) // 4])
+        width = width + xp.where(
+            pinned & (xp.abs(mesh.state(position)[0] - centre) > slack), np.nan, 0
+        )
+    at = xp.where(pinned, position, mesh.locate(state)) if plain else position
+    speed = tables.speed_at(at)
+    least = least_error(xp.minimum(xp.sqrt(rows.lag) / speed, 1))
+    cells = xp.where(pinned, least + 0 * width, xp.minimum(width / mesh.state(at)[1], mesh.cells))
+    focus = xp.column_stack([position, cells])
+    return PlacedPeaks(tables.y_at(position), cells * speed, focus, centre, width)
 
 
 class NominalPath(NamedTuple):
@@ -26,34 +80,40 @@ class NominalPath(NamedTuple):
 
     state: Any  # a likely one
     finest: Any  # the least scale of x that matters there
-    inflation: Any  # a factor on the error there
-    # The value is turned into a y along a secant, which is exact as the error vanishes.
-    secant: Any  # three positions: one near the value, and two that enclose it and the state
-    width: Any  # of x between those two
-    beyond: Any  # the value, less x at the first
+    offset: Any  # of the normal likelihood from the peak, in the peak's widths
+    inflation: Any  # its deviation, likewise
     crossed: Any  # two positions that enclose the step to this row
 
-    def error(self, process: Process) -> Any:
-        return self.inflation * error_size(process, self.state, self.finest)
 
-
-def nominal_path(process: Process, tables: Tables, rows: Rows, likely: Array) -> NominalPath:
+def nominal_path(
+    process: Process, tables: Tables, rows: Rows, likely: Array, peaks: PlacedPeaks | None = None
+) -> tuple[NominalPath, PlacedPeaks]:
     """`likely` holds two positions for each row, about a standard deviation from its state."""
-    xp, mesh, middle = namespace(tables, rows), tables.mesh, likely.mean(axis=1)
+    xp, mesh, middle = namespace(tables, rows, likely), tables.mesh, likely.mean(axis=1)
     state, cell = mesh.state(middle)
-    speed = xp.exp(read(tables.log_speed, mesh.in_table(middle)))
-    finest = cell * xp.minimum(xp.sqrt(rows.lag) / speed, 1)
-    nearest = mesh.locate(value := constant(rows.value))
-    error, there = (error_size(process, x, finest) for x in (state, mesh.state(nearest)[0]))
-    # A value that lies where the error is far smaller would draw the guide in for ever.
-    inflation = xp.where(there < error / 2, xp.maximum(xp.abs(value - state) / error, 1), 1)
-    near = xp.clip(nearest, *(likely + 2 * xp.diff(likely) * SIDES).T)
-    secant = xp.vstack([near, mesh.hold(hull(likely, near[:, None]) + _SECANT * SIDES).T])
-    x = mesh.state(secant)[0]
+    finest = cell * xp.minimum(xp.sqrt(rows.lag) / tables.speed_at(middle), 1)
+    if peaks is None or is_plain(process.model):
+        peaks = placed_peaks(process, tables, rows, state, finest)
+    ends, width = tables.y_at(likely), peaks.spread
+    half = xp.maximum(ends[:, 1] - ends[:, 0], xp.minimum(width, xp.sqrt(rows.lag))) / 2
+    y, half = ends.mean(axis=1), xp.minimum(half, tables.length / 4)
+    y = y if mesh.ring else xp.clip(y, tables.ends[0] + half, tables.ends[1] - half)
+    x = mesh.state(tables.locate(y[:, None] + half[:, None] * _STENCIL))[0]
+    below, here, above = log_values(process, x, rows.values, finest).T
+    slope, miss = (above - below) / (2 * half), tables.fold(y - peaks.y)
+    # In a heavy tail, or beside a sharp edge, the curvature is no guide. The other two bounds keep
+    # the normal likelihood from lying far beyond the peak, and from ignoring a peak that is near.
+    precision = xp.clip((2 * here - above - below) / half**2, 0, 4 / width**2)
+    precision = xp.maximum(precision, xp.abs(slope) / (xp.abs(miss) + width))
+    near = xp.exp(-((miss / width) ** 2) / 2) / (2 * width**2) * rows.values.present.any(axis=1)
+    precision = xp.maximum(precision, near + _FAINTEST / tables.length**2)
+    pinned = rows.first & bool(process.model.x0)
+    offset = xp.where(pinned, 0, (miss + slope / precision) / width)
+    inflation = xp.where(pinned, 1, precision**-0.5 / width)
     before = xp.where(rows.first[:, None], likely, previous(likely))
     before += mesh.cells * mesh.turns((middle[:, None] - before[:, :1]) + mesh.cells / 2)
     crossed = (hull(likely, before) + 0.5 * SIDES).T
-    return NominalPath(state, finest, inflation, secant, x[2] - x[1], rows.value - x[0], crossed)
+    return NominalPath(state, finest, offset, inflation, crossed), peaks
 
 
 def hull(first: Array, second: Array) -> Any:
@@ -94,11 +154,8 @@ class LinearGuide(NamedTuple):
         return self.centre[:, None] + self.spread[:, None] * reach
 
 
-def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, error: jax.Array) -> LinearGuide:
-    """`error` is the standard deviation of each value."""
-    nearest, low, high = tables.y_at(nominal.secant)
-    slope = (high - low) / nominal.width
-    seen = nearest + slope * nominal.beyond
+def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, peaks: PlacedPeaks) -> LinearGuide:
+    seen = peaks.y + nominal.offset * peaks.spread
 
     def update(last: jax.Array, row: jax.Array) -> tuple[jax.Array, jax.Array]:
         origin, target, decay, variance, seen, error = row
@@ -108,7 +165,7 @@ def make_guide(tables: Tables, rows: Rows, nominal: NominalPath, error: jax.Arra
         return (jnp.stack([seen + kept * miss, kept * total]),) * 2
 
     move = _dynamics(tables, rows, nominal)
-    columns = jnp.stack([*move, seen, (slope * error) ** 2], axis=1)
+    columns = jnp.stack([*move, seen, (nominal.inflation * peaks.spread) ** 2], axis=1)
     filtered, variance = jax.lax.scan(update, jnp.ones(2, seen.dtype), columns)[1].T
     predicted = move.target + move.gain * tables.fold(previous(filtered) - move.origin)
     predicted = seen + tables.fold(predicted - seen)

@@ -15,25 +15,22 @@ from scipy import interpolate, special
 
 from jaxfp.data.record import Record
 from jaxfp.filters.forward.discretisation import Tables
-from jaxfp.filters.forward.guide import Conditional, LinearGuide, NominalPath
-from jaxfp.filters.forward.observations import (
-    BATCH,
-    Rows,
-    chance_between,
-    error_size,
-    log_errors,
-    previous,
-)
+from jaxfp.filters.forward.guide import Conditional, LinearGuide, NominalPath, PlacedPeaks
 from jaxfp.filters.forward.windows import (
     Nodes,
     advance,
+    focus_in,
     log_excess,
+    log_seen,
     log_steps,
     log_transitions,
     place,
+    spread_out,
 )
+from jaxfp.filters.measured import BATCH, Rows, predicted_chances, previous, ring_cuts
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import ROUNDING, SIDES, Array, PyTree
+from jaxfp.numerics.arrays import ROUNDING, SIDES, Array
+from jaxfp.numerics.pytrees import take
 from jaxfp.numerics.quadrature import log_sum, stretched_lobatto
 
 TOUCHING = 1e-5  # of the grid: a window that ends this near its end has no more room
@@ -46,6 +43,11 @@ _PIECE_NODES = 40
 class Marginals(NamedTuple):
     window: np.ndarray  # (rows, 2), as positions
     log_mass: np.ndarray  # (rows, nodes); the masses of a row sum to one
+    focus: np.ndarray | None = None  # see `spread_out`
+
+    def nodes(self, tables: Tables, index: np.ndarray) -> Nodes:
+        window, log_mass, focus = take(self, index)
+        return place(tables, window, log_mass.shape[1], focus)
 
     @property
     def positions(self) -> np.ndarray:
@@ -94,7 +96,7 @@ class Marginals(NamedTuple):
         return self._at(fine[after] - (high - chances) / (high - low) * np.diff(fine)[after - 1])
 
     def _at(self, shares: np.ndarray) -> np.ndarray:
-        return self.window[:, :1] + np.diff(self.window) * shares
+        return spread_out(self.window, self.focus, shares)[0]
 
 
 class Linearised(NamedTuple):
@@ -105,6 +107,7 @@ class Linearised(NamedTuple):
     rows: Rows
     nominal: NominalPath
     guide: LinearGuide
+    peaks: PlacedPeaks
 
 
 class StateLaws(NamedTuple):
@@ -117,36 +120,31 @@ def batches(count: int) -> np.ndarray:
     return np.arange(count).reshape(-1, BATCH)
 
 
-def pick(tree: PyTree, index: np.ndarray) -> Any:
-    return jax.tree.map(lambda column: column[index], tree)
-
-
-def forward_backward(system: Linearised, window: np.ndarray) -> StateLaws:
-    process, tables, rows, nominal, guide = system
+def forward_backward(system: Linearised, window: np.ndarray, count: int = NODES) -> StateLaws:
+    process, tables, rows, nominal, guide, peaks = system
     fixed, onward = jax.device_put(tables), guide.onward()
-    filtered, seen, coming = (np.empty((len(window), NODES)) for _ in range(3))
-    mass = np.zeros(NODES)
-
-    def nodes_from_before(index: np.ndarray) -> Nodes:
-        return place(tables, window[np.append(index[0] - 1, index)], NODES)
+    filtered, seen, coming = (np.empty((len(window), count)) for _ in range(3))
+    focus, mass = focus_in(process, tables.mesh, window, peaks.focus), np.zeros(count)
+    law, bare = Marginals(window, filtered, focus), rows._replace(values=None)
 
     for index in batches(len(window)):
-        nodes = nodes_from_before(index)
-        seen[index] = log_errors(process, nodes.x[1:], rows.value[index], nominal.finest[index])
-        masses = _forward(fixed, *pick((rows, guide.back, seen), index), nodes, mass)
+        nodes = law.nodes(tables, np.append(index[0] - 1, index))
+        own = nodes.take(np.s_[1:]), nominal.finest[index], peaks.focus[index]
+        seen[index] = log_seen(process, take(rows, index), *own)
+        masses = _forward(fixed, *take((bare, guide.back, seen), index), nodes, mass)
         filtered[index] = special.log_softmax(np.asarray(masses), axis=1)
         mass = filtered[index[-1]]
         seen[index] += nodes.log_weight[1:]
-    mass = coming[-1] = np.zeros(NODES)
+    mass = coming[-1] = np.zeros(count)
     for index in batches(len(window))[::-1]:
-        nodes = nodes_from_before(index)
-        masses = np.asarray(_backward(fixed, *pick((rows, onward, seen), index), nodes, mass))
+        nodes = law.nodes(tables, np.append(index[0] - 1, index))
+        masses = np.asarray(_backward(fixed, *take((bare, onward, seen), index), nodes, mass))
         coming[index - 1] = masses - masses.max(axis=1, keepdims=True)
         mass = coming[index[0] - 1]
     for index in batches(len(window)):  # in place, since these are the largest arrays of a fit
         seen[index] += coming[index]
         coming[index] = special.log_softmax(filtered[index] + coming[index], axis=1)
-    return StateLaws(Marginals(window, filtered), Marginals(window, coming), seen)
+    return StateLaws(law, law._replace(log_mass=coming), seen)
 
 
 @jax.jit
@@ -182,7 +180,7 @@ class MissingRows(NamedTuple):
 
 def find_gaps(record: Record, present: np.ndarray) -> MissingRows:
     """`present` holds the index in the record of each row that the filter reads."""
-    index = np.flatnonzero(np.isnan(record.values))
+    index = np.setdiff1d(np.flatnonzero(np.isnan(record.values.T)) % len(record.values), present)
     after = np.searchsorted(present, index)
     sides: Any = np.clip(np.column_stack([after - 1, after]), 0, len(present) - 1)
     clock = np.arange(len(record.values)) if record.times is None else record.times
@@ -197,13 +195,13 @@ def find_gaps(record: Record, present: np.ndarray) -> MissingRows:
 def fill_gaps(tables: Tables, laws: StateLaws, gaps: MissingRows) -> Marginals:
     count, extent, parts = len(gaps.index), laws.smoothed.extent(6), []
     for index in batches(count + -count % BATCH):
-        some = pick(gaps, index % count)
+        some = take(gaps, index % count)
         rough = _bridge(tables, laws, some, _reachable(tables, extent, some))
         window = rough.extent(6)
         if tables.mesh.ring:
             window = rough.centred(window, tables.mesh.cells)
         parts.append(_bridge(tables, laws, some, window))
-    return Marginals(*(np.concatenate(column)[:count] for column in zip(*parts, strict=True)))
+    return jax.tree.map(lambda *columns: np.concatenate(columns)[:count], *parts)
 
 
 def _reachable(tables: Tables, extent: np.ndarray, gaps: MissingRows) -> np.ndarray:
@@ -218,7 +216,7 @@ def _reachable(tables: Tables, extent: np.ndarray, gaps: MissingRows) -> np.ndar
 
 def _bridge(tables: Tables, laws: StateLaws, gaps: MissingRows, window: np.ndarray) -> Marginals:
     here, lag_grid = place(tables, window, _GAP_NODES), tables.mesh.lag_grid
-    start, end = (place(tables, laws.filtered.window[k], NODES) for k in (gaps.before, gaps.after))
+    start, end = (laws.filtered.nodes(tables, k) for k in (gaps.before, gaps.after))
     # A kernel narrower than the spacing of the nodes would leave a comb.
     spacing = np.column_stack([np.diff(nodes.y).max(axis=1) for nodes in (start, end)])
     lags = np.minimum(np.maximum(gaps.lags, spacing**2 / 8), lag_grid.lag * lag_grid.factors[-1])
@@ -239,26 +237,23 @@ def _both_sides(
 
 
 def chances_below(system: Linearised, filtered: Marginals) -> np.ndarray:
-    """Where each value falls in the filter's prediction; meaningless where a series begins."""
-    process, tables, rows, nominal, guide = system
-    bounds = np.column_stack([np.full(len(rows.value), -np.inf), rows.value])
-    if process.periodic[0]:
-        period = process.upper[0] - process.lower[0]
-        bounds[:, 0] = rows.value - (rows.value - previous(rows.value) + period / 2) % period
-    edges = _pieces(system, previous(filtered.window), bounds[:, 0])
+    """The `predicted_chances` of each row; meaningless where a series begins."""
+    process, tables, rows, nominal, guide, peaks = system
+    cut = ring_cuts(process, rows.values)
+    edges = _pieces(system, previous(filtered.window), cut)
     # The mass hidden behind an end belongs to the outer piece alone.
     sides = [tables._replace(tails=tables.tails * share) for share in ([1, 0], 0, [0, 1])]
-    chances = []
+    chances, bare = [], rows._replace(values=None)
     for index in batches(len(edges)):
-        start = place(tables, filtered.window[index - 1], NODES)
-        pieces = zip(sides, pairwise(edges[index].T), strict=True)
-        ends = [place(side, np.column_stack(piece), _PIECE_NODES) for side, piece in pieces]
-        given = (tables, *pick((rows, guide.back), index), filtered.log_mass[index - 1], start)
+        start, ends = filtered.nodes(tables, index - 1), []
+        for side, piece in zip(sides, map(np.column_stack, pairwise(edges[index].T)), strict=True):
+            focus = focus_in(process, tables.mesh, piece, peaks.focus[index])
+            ends.append(place(side, piece, _PIECE_NODES, focus))
+        given = (tables, *take((bare, guide.back), index), filtered.log_mass[index - 1], start)
         predicted = special.softmax(np.hstack([_predict(*given, end) for end in ends]), axis=1)
-        x = np.hstack([end.x for end in ends])
-        below = chance_between(process, x, bounds[index], nominal.finest[index])
-        chances.append((predicted * below).sum(axis=1))
-    return np.clip(np.concatenate(chances), 0, 1)
+        x, own = np.hstack([end.x for end in ends]), take((rows.values, nominal.finest, cut), index)
+        chances.append(predicted_chances(process, x, predicted, *own))
+    return np.concatenate(chances)
 
 
 @jax.jit
@@ -270,7 +265,7 @@ def _predict(
 
 def _pieces(system: Linearised, source: np.ndarray, cut: np.ndarray) -> np.ndarray:
     """Four positions that span the prediction. The middle piece holds the error's sharp rise."""
-    process, tables, rows, nominal, guide = system
+    _, tables, rows, _, guide, peaks = system
     mesh, back, source = tables.mesh, guide.back, tables.y_at(source)
     middle = source.mean(axis=1)
     half = (source[:, 1] - middle + 6 * np.sqrt(2 * rows.lag))[:, None]
@@ -283,6 +278,5 @@ def _pieces(system: Linearised, source: np.ndarray, cut: np.ndarray) -> np.ndarr
         turn = mesh.locate(cut)[:, None] + np.array([0, mesh.cells])
         ends -= mesh.turns(ends[:, :1] - turn[:, :1]) * mesh.cells
         ends = np.where(ends[:, 1:] <= turn[:, 1:], ends, turn)
-    error = error_size(process, mesh.state(mesh.locate(rows.value))[0], nominal.finest)
-    near = mesh.locate(rows.value[:, None] + 6 * error[:, None] * SIDES)
+    near = peaks.within(mesh, 6)
     return np.column_stack([ends[:, 0], np.clip(near, ends[:, :1], ends[:, 1:]), ends[:, 1]])

@@ -4,7 +4,8 @@ With nodes x_j and weights w_j in the window of row k, and the measured value v_
 
     a_k(x_j) = w_j p(v_k | x_j) Σ_i a_{k-1}(x_i) p(x_j | x_i).
 
-The likelihood is the sum of the last a. Everything is kept as a logarithm.
+The likelihood is the sum of the last a. Everything is kept as a logarithm. Under a law other than
+the normal, a narrow peak may stand on a wide base, and the nodes then crowd about the peak.
 """
 
 from typing import Any, NamedTuple
@@ -15,8 +16,15 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxfp.filters.forward.discretisation import FilterMesh, Tables, make_tables
-from jaxfp.filters.forward.guide import Conditional, NominalPath, make_guide
-from jaxfp.filters.forward.observations import Rows, log_errors, previous
+from jaxfp.filters.forward.guide import Conditional, NominalPath, make_guide, placed_peaks
+from jaxfp.filters.measured import (
+    Rows,
+    at_rest,
+    effort_for,
+    is_plain,
+    log_values,
+    previous,
+)
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import SIDES, Array, namespace
 from jaxfp.numerics.interpolation import blocks, read
@@ -28,6 +36,8 @@ from jaxfp.transitions.protocol import Plan
 
 MASSES = "masses"
 _CHUNK = 32
+_CORE, _BASE = 1.5, 6  # the scales of the spacing: in a peak's widths, and as a part of the window
+_CLEAR = 2.0  # standard deviations that must lie between a state and an end that is none
 
 
 class Nodes(NamedTuple):
@@ -44,12 +54,42 @@ class Nodes(NamedTuple):
         return Nodes(*(field[index] for field in self))
 
 
-def place(tables: Tables, window: Array, count: int) -> Nodes:
+def crowding(window: Array, focus: Array) -> tuple[Any, Any]:
+    """The scale of the nodes' spacing at the peak, and far from it."""
+    core = _CORE * focus[:, 1:]
+    return core, namespace(window, focus).maximum((window[:, 1:] - window[:, :1]) / _BASE, core)
+
+
+def spread_out(window: Array, focus: Array | None, shares: Array) -> tuple[Any, Any]:
+    """The positions at shares of the way through each window, and their derivative in the share.
+
+    From the `focus` outwards the spacing is constant, then grows, and then is constant again.
+    """
+    xp, width = namespace(window, focus), window[:, 1:] - window[:, :1]
+    if focus is None:
+        return window[:, :1] + width * shares, width
+    core, base = crowding(window, focus)
+    centre = xp.clip(focus[:, :1], window[:, :1] - 2 * base, window[:, 1:] + 2 * base)
+    ends = xp.arcsinh(base / core * xp.sinh((window - centre) / base))
+    width = ends[:, 1:] - ends[:, :1]
+    rise = core / base * xp.sinh(ends[:, :1] + width * shares)
+    slope = base * xp.sqrt((rise**2 + (core / base) ** 2) / (1 + rise**2))
+    return centre + base * xp.arcsinh(rise), width * slope
+
+
+def focus_in(process: Process, mesh: FilterMesh, window: Array, focus: Array) -> Any:
+    """None for a plain error, which needs none. On a ring it lies on the window's turn."""
+    if is_plain(process.model):
+        return None
+    turns = mesh.turns(window.mean(axis=1) - focus[:, 0] + mesh.cells / 2)
+    return namespace(window, focus).column_stack([focus[:, 0] + turns * mesh.cells, focus[:, 1]])
+
+
+def place(tables: Tables, window: Array, count: int, focus: Array | None = None) -> Nodes:
     """`window` holds the two ends of each, as positions."""
     xp, mesh = namespace(tables, window), tables.mesh
     points, weights = (part.astype(window.dtype) for part in stretched_lobatto(count))
-    width = window[:, 1:] - window[:, :1]
-    position = window[:, :1] + width * points
+    position, width = spread_out(window, focus, points)
     weight = xp.maximum(width, float(np.finfo(width.dtype).eps) ** 2) * weights
     x, stretch = mesh.state(position)
     columns = tables.y, tables.log_speed, tables.initial
@@ -62,6 +102,19 @@ def place(tables: Tables, window: Array, count: int) -> Nodes:
         hidden = hidden[:, :1] * (points == points[0]) + hidden[:, 1:] * (points == points[-1])
     log_weights = xp.log((weight + hidden) * stretch), xp.log(weight) + log_speed
     return Nodes(position, x, y, *log_weights, initial)
+
+
+def log_seen(process: Process, rows: Rows, nodes: Nodes, finest: Array, focus: Array) -> Any:
+    """log p of each row at its nodes. With x0, a first row's also holds the law of that start."""
+    seen = log_values(process, nodes.x, rows.values, finest)
+    if not process.model.x0:
+        return seen
+    miss = nodes.position - focus[:, :1]
+    if process.periodic[0]:  # a window lies about the start, on some turn
+        miss -= miss.mean(axis=1, keepdims=True)
+    pin = -((miss / focus[:, 1:]) ** 2) / 2
+    pin -= log_sum(pin + nodes.log_weight, axis=1)[:, None]
+    return seen + namespace(seen).where(rows.first[:, None], pin, 0)
 
 
 def log_transitions(tables: Tables, start: Nodes, end: Nodes, lag: jax.Array) -> jax.Array:
@@ -150,36 +203,51 @@ class WindowPlan(Plan):
     rows: Rows
     nominal: NominalPath
     reach: Any  # (rows, 2): the ends of each window, in the guide's standard deviations
+    artificial: Any  # whether each end of the grid is one that the process does not have
     count: int = static()  # of nodes in a window
 
+    @property
+    def effort(self) -> int:
+        return effort_for(self.rows.sign)
+
     def loss(self, process: Process) -> jax.Array:
-        return -jnp.sum(self.rows.sign * self.terms(process)) / jnp.sum(~self.rows.first)
+        return -jnp.sum(self.rows.sign * self.terms(process))
 
     def terms(self, process: Process) -> jax.Array:
         """log p of each row given those before, if its window holds the filtered law too.
 
-        Their sum over a series is right in any case.
+        Their sum over a series is right in any case. They are NaN if states leave the grid.
         """
         mesh, rows, nominal, reach = jax.tree.map(
             jnp.asarray, (self.mesh, self.rows, self.nominal, self.reach)
         )
+        process = at_rest(process)
         tables = make_tables(tabulate(process, mesh.grid.nodes), mesh)
-        guide = make_guide(tables, rows, nominal, nominal.error(process))
+        peaks = placed_peaks(process, tables, rows, nominal.state, nominal.finest)
+        guide = make_guide(tables, rows, nominal, peaks)
         windows = tables.window(guide.y_at(reach))
+        frames = windows, focus_in(process, mesh, windows, peaks.focus)
 
         def chunk(mass: jax.Array, columns: tuple) -> tuple[jax.Array, jax.Array]:
-            rows, back, sources, windows, finest = columns
-            nodes = place(tables, jnp.concatenate([sources[:1], windows]), self.count)
+            rows, back, sources, frames, finest, focus = columns
+            frames = jax.tree.map(lambda a, b: jnp.concatenate([a[:1], b]), sources, frames)
+            nodes = place(tables, frames[0], self.count, frames[1])
             start, end = nodes.take(np.s_[:-1]), nodes.take(np.s_[1:])
-            seen = log_errors(process, end.x, rows.value, finest)
-            masses = advance(mass, log_steps(tables, rows, back, start, end) + seen[:, None])
-            totals = log_sum(masses, axis=1)
-            return masses[-1] - totals[-1], jnp.diff(totals, prepend=0)
+            seen = log_seen(process, rows, end, finest, focus)
+            top = jax.lax.stop_gradient(seen).max(axis=1)
+            steps = log_steps(tables, rows, back, start, end) + (seen - top[:, None])[:, None]
+            totals = log_sum(masses := advance(mass, steps), axis=1)
+            return masses[-1] - totals[-1], jnp.diff(totals, prepend=0) + top
 
-        columns = (rows, guide.back, previous(windows), windows, nominal.finest)
+        sources = jax.tree.map(previous, frames)
+        columns = (rows, guide.back, sources, frames, nominal.finest, peaks.focus)
         chunks = jax.tree.map(lambda a: a.reshape(-1, _CHUNK, *a.shape[1:]), columns)
         # The gradient computes each chunk again, so that its memory is a few numbers for each row.
         kept = jax.checkpoint_policies.save_only_these_names(MASSES)
         start = jnp.full(self.count, -np.log(self.count), windows.dtype)
         body = jax.checkpoint(chunk, prevent_cse=False, policy=kept)
-        return jax.lax.scan(body, start, chunks)[1].ravel()
+        room = SIDES * (jnp.stack(tables.ends) - guide.smoothed[:, None])
+        astray = (
+            (room < _CLEAR * guide.spread[:, None]) & self.artificial & (rows.sign > 0)[:, None]
+        )
+        return jax.lax.scan(body, start, chunks)[1].ravel() * jnp.where(astray.any(), jnp.nan, 1)

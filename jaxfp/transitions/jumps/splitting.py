@@ -80,25 +80,32 @@ def _matrices(window: JumpWindow, terms: jax.Array, times: jax.Array) -> list[ja
         terms[:, 1], _LEAST_NOISE * window.pilot
     )  # it may vanish beyond the data
     y, cells, pull, slope, bend = _unit_noise(terms[:, 0], jnp.sqrt(2 * diffusion), window.widths)
-    shift, sd = _linearised(pull, slope, bend, times[:, None])
+    shift, sd = linearised_step(pull, slope, bend, times[:, None])
     laws = [jnp.stack([y, y]), jnp.stack([cells, cells])]
     laws += [jnp.hstack([v, matmul(v, window.starts.T)]) for v in (y + shift, sd)]
     nodes, widths, sizes = window.nodes, window.widths, terms[:, 3:].T
-    if window.relative:
-        nodes, widths = jnp.log(nodes), widths / nodes
     if window.law == "normal":  # one call for all compiles in a third of the time
+        nodes, widths = (jnp.log(nodes), widths / nodes) if window.relative else (nodes, widths)
         jump = (jnp.pad(v, (0, count), "edge") for v in (nodes + sizes[0], jnp.abs(sizes[1])))
         laws = [jnp.vstack(pair) for pair in zip(laws, (nodes, widths, *jump), strict=True)]
     rows = jax.vmap(normal_rows)(*laws)
     diffuse = rows[:2] / jnp.maximum(rows[:2].sum(axis=-1, keepdims=True), _LEAST_KEPT)
     if window.law == "normal":
         return [*diffuse, rows[2, :size]]
+    return [*diffuse, landing_rows(nodes, widths, sizes, window.law, window.relative)]
+
+
+def landing_rows(x: Array, widths: Array, sizes: Array, law: str, relative: bool) -> jax.Array:
+    """Where a jump from each node leads. The law's arguments run along the first axis."""
+    nodes, widths = (jnp.log(x), widths / x) if relative else (x, widths)
+    if law == "normal":
+        return normal_rows(nodes, widths, nodes + sizes[0], jnp.abs(sizes[1]))
     sizes = jnp.maximum(sizes, 0)
-    if window.law == "exponential":
-        return [*diffuse, exponential_rows(nodes, widths, sizes[0], 1)]
+    if law == "exponential":
+        return exponential_rows(nodes, widths, sizes[0], 1)
     upward = jnp.minimum(sizes[0], 1)[:, None]
     up, down = (exponential_rows(nodes, widths, sizes[k], sign) for k, sign in ((1, 1), (2, -1)))
-    return [*diffuse, upward * up + (1 - upward) * down]
+    return upward * up + (1 - upward) * down
 
 
 def _propagate(rows: jax.Array, landing: jax.Array, expected: jax.Array, steps: int) -> jax.Array:
@@ -136,7 +143,9 @@ def _unit_noise(drift: jax.Array, sigma: jax.Array, widths: jax.Array) -> tuple[
     return y, cells, pull, slope(pull), slope(slope(pull))
 
 
-def _linearised(pull: Array, slope: Array, bend: Array, time: Array) -> tuple[jax.Array, jax.Array]:
+def linearised_step(
+    pull: Array, slope: Array, bend: Array, time: Array
+) -> tuple[jax.Array, jax.Array]:
     """The mean and deviation of a step of y: of second order, and exact for a linear drift."""
     growth = jnp.minimum(slope * time, 1.0)
     span = time * exprel(growth)

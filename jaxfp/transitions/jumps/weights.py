@@ -44,7 +44,7 @@ def normal_rows(nodes: jax.Array, widths: jax.Array, mean: jax.Array, sd: jax.Ar
     points = jnp.where(inner[:, None], points / cell[:, None], 0)
     index = _inverse(stencil, points)
     shares = _WEIGHTS / _WEIGHTS.sum()
-    band = (_cardinal(index[..., None] - _BAND) * shares[:, None]).sum(axis=1)
+    band = (cardinal(index[..., None] - _BAND) * shares[:, None]).sum(axis=1)
     return _add_band(sampled, centre[:, None] + _BAND, band * narrow[:, None])
 
 
@@ -86,7 +86,7 @@ def _inverse(stencil: jax.Array, points: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def _cardinal(u: jax.Array) -> jax.Array:
+def cardinal(u: jax.Array) -> jax.Array:
     """Hermite's distributed approximating functional: a smooth delta with 15 vanishing moments.
 
     The weights of a Lagrange stencil have kinks, which a drift across cells would leave as ripples.
@@ -94,10 +94,10 @@ def _cardinal(u: jax.Array) -> jax.Array:
     return _gaussian_times(_DELTA, u)
 
 
-@_cardinal.defjvp
+@cardinal.defjvp
 def _cardinal_slope(primals: tuple, tangents: tuple) -> Any:
     (u,), slope = primals, 2 * (_DELTA.deriv() - _DELTA) * _SHARPNESS
-    return _cardinal(u), u * _gaussian_times(slope, u) * tangents[0]
+    return cardinal(u), u * _gaussian_times(slope, u) * tangents[0]
 
 
 _SHARPNESS = 0.5 / 1.25**2
