@@ -29,7 +29,7 @@ from jaxfp.numerics.stacked import apply, factor, log_determinant, product
 QUADRATIC = 3  # nodes
 _STEPS, _LONGEST = 60, 3.0  # of the search for a mode; a step, in the population's spreads
 _WIDEST = 4.0  # variance in z: a flatter top says nothing of the posterior's width
-_LEAST = 1e-30  # stands for a value that has no logarithm
+_LEAST = 1e-4  # of the median: stands for a value that has no logarithm
 _ENTRIES, _BUSY = 1 << 21, 1 << 17  # of the table: read at once, and that repay optimised code
 
 
@@ -64,7 +64,11 @@ class Lattice:
     def coordinates(self, population: Population, effects: Array) -> Any:
         """They differ from the effects where a positive parameter has a normal law."""
         xp, extra = namespace(effects), np.greater(self.logged, population.lognormal)
-        return xp.where(extra, xp.log(xp.maximum(effects, _LEAST)), effects)
+        if not extra.any():
+            return effects
+        extra = np.broadcast_to(extra, effects.shape)
+        unit = xp.where(extra, xp.broadcast_to(constant(population.mean), effects.shape), 1)
+        return xp.where(extra, xp.log(xp.maximum(effects / unit, _LEAST)) + xp.log(unit), effects)
 
     def interpolate(self, table: Array, coordinates: Array) -> jax.Array:
         """At one point. Beyond the ends a quadratic axis goes on, and any other is held."""
