@@ -8,13 +8,12 @@ from jaxfp.effects.population import Population
 from jaxfp.effects.quadrature import QUADRATIC, Lattice, Rule, gauss_hermite, with_slopes
 from jaxfp.effects.tables import Layouts
 from jaxfp.numerics.arrays import SIDES, TINY, namespace, power_of_two
-from jaxfp.numerics.interpolation import POINTS
 
 DEPTH = 4.5  # standard deviations of each posterior that the first level holds
 _GROWTH = 1.2  # of the spreads, that a lattice allows for
 _FINER = 2**0.5  # each level's nodes are so much closer
 _ERROR = 0.05  # of interpolation on the first level, in standard errors of the estimate
-_REMAINDER = 0.005  # the error of six-point interpolation, as a share of the sixth difference
+_REMAINDER = {6: 0.005, 8: 0.0012}  # of each stencil, as a share of its highest difference
 # On the first level, for one to four effects: the points of the rule, and the most nodes, by axis.
 _POINTS, _NODES = (24, 11, 6, 4), (64, 26, 13, 8)
 _EXACT = 1e-6  # a third difference, beside the second, that is rounding
@@ -70,8 +69,8 @@ def lay_out(layouts: Layouts, level: int, reach: float) -> tuple[Lattice, np.nda
     ends = mean + np.outer(SIDES, np.where(curved, 3, 1) * wider.sd)
     ends = np.clip(blank.coordinates(population, ends), *limits)
     most = int(_NODES[curved.sum() - 1] * _FINER**level)
-    tolerance = _ERROR / np.sqrt(len(layouts.inner.record.starts)) / _FINER ** (POINTS * level)
-    counts, depth = np.where(curved, POINTS + 1, QUADRATIC), DEPTH + level / 2
+    counts, order, depth = np.array(blank.widths), max(blank.widths) - 1, DEPTH + level / 2
+    tolerance = _ERROR / np.sqrt(len(layouts.inner.record.starts)) / _FINER ** (order * level)
     for left in reversed(range(_ROUNDS)):
         lattice = _between(blank, ends, counts)
         values = lattice.points
@@ -86,14 +85,14 @@ def lay_out(layouts: Layouts, level: int, reach: float) -> tuple[Lattice, np.nda
         pressed = SIDES[:, None] * (extent(found.mean, found.sd, 1) - ends) > 0
         wanted = np.where(pressed, ends + np.outer(SIDES, width / 2), wanted)
         wanted = np.clip(np.clip(wanted, ends[0] - width, ends[1] + width), *limits)
-        excess = _errors(table, weights, counts) / tolerance
+        excess = _errors(table, weights, counts, order) / tolerance
         holds = (wanted[0] >= ends[0]) & (wanted[1] <= ends[1])
         fine = (excess <= 1) | (counts == most) & (np.ptp(wanted, axis=0) > width / _FINER)
         if (settled := ~curved | holds & fine).all():
             break
         wanted = np.clip(wanted + np.outer(SIDES, _MARGIN * np.ptp(wanted, axis=0)), *limits)
-        step = lattice.step * np.clip((2 * excess) ** (-1 / POINTS), 1 / 3, 2)
-        needed = np.clip(np.ceil(np.ptp(wanted, axis=0) / step) + 1, POINTS + 1, most)
+        step = lattice.step * np.clip((2 * excess) ** (-1 / order), 1 / 3, 2)
+        needed = np.clip(np.ceil(np.ptp(wanted, axis=0) / step) + 1, order + 1, most)
         ends, counts = (
             np.where(settled, ends, wanted),
             np.where(settled, counts, needed).astype(int),
@@ -114,13 +113,13 @@ def _between(blank: Lattice, ends: np.ndarray, counts: np.ndarray) -> Lattice:
     return replace(blank, low=ends[0], step=step, counts=counts, index=index)
 
 
-def _errors(table: np.ndarray, weights: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def _errors(table: np.ndarray, weights: np.ndarray, counts: np.ndarray, order: int) -> np.ndarray:
     """Of interpolation along each axis: its posterior mean, as a root mean square over series."""
     table, weights = (a[:, : counts.prod()].reshape(-1, *counts) for a in (table, weights))
     errors = np.zeros(len(counts))
-    for k in np.flatnonzero(counts > POINTS):
-        nearest = (np.arange(counts[k]) - POINTS // 2).clip(0, counts[k] - POINTS - 1)
-        sixth = np.abs(np.diff(table, POINTS, axis=k + 1)).take(nearest, axis=k + 1)
-        each = np.nansum((sixth * np.abs(weights)).reshape(len(table), -1), axis=1)
-        errors[k] = _REMAINDER * np.sqrt(np.mean(each**2))
+    for k in np.flatnonzero(counts > order):
+        nearest = (np.arange(counts[k]) - order // 2).clip(0, counts[k] - order - 1)
+        highest = np.abs(np.diff(table, order, axis=k + 1)).take(nearest, axis=k + 1)
+        each = np.nansum((highest * np.abs(weights)).reshape(len(table), -1), axis=1)
+        errors[k] = _REMAINDER[order + 1] * np.sqrt(np.mean(each**2))
     return errors

@@ -3,7 +3,7 @@
     L = ∫ exp l(mean + root z) φ(z) dz
 
 The log-likelihood l is known on a lattice that all series share, and is interpolated from the
-nearest six nodes of each axis, or from the only three of one along which it is quadratic. So a
+nearest few nodes of each axis, or from the only three of one along which it is quadratic. So a
 value far from a series' posterior, however poor, does not touch its integral. The rule is centred
 at the mode in z and scaled by the curvature there; in z, a spread of zero is a regular point.
 
@@ -11,7 +11,7 @@ Liu and Pierce (1994), Biometrika 81, 624.
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +22,6 @@ from jax.scipy.special import logsumexp, ndtr
 from jaxfp.effects.population import Population
 from jaxfp.numerics.arrays import Array, constant, epsilon, namespace, power_of_two
 from jaxfp.numerics.compilation import quick_jit
-from jaxfp.numerics.interpolation import POINTS, lagrange_weights
 from jaxfp.numerics.pytrees import checkpointed, pytree, static
 from jaxfp.numerics.stacked import apply, factor, log_determinant, product
 
@@ -55,7 +54,9 @@ class Lattice:
 
     @property
     def widths(self) -> list[int]:
-        return [QUADRATIC if exact else POINTS for exact in self.quadratic]
+        """Of the stencils, whose sizes multiply."""
+        width = 8 if self.quadratic.count(False) <= 2 else 6
+        return [QUADRATIC if exact else width for exact in self.quadratic]
 
     def values(self, coordinates: Array) -> Any:
         xp, logged = namespace(coordinates), np.broadcast_to(self.logged, coordinates.shape)
@@ -78,11 +79,39 @@ class Lattice:
             at = at if width == QUADRATIC else jnp.clip(at, 0, count - 1)
             first = jnp.clip(jnp.floor(at) - (width // 2 - 1), 0, count - width)
             place = (place * count + first.astype(int))[..., None] + jnp.arange(width)
-            stencils.append(lagrange_weights(at - first, range(width)))
+            stencils.append(_weights(at - first, width))
         block = jnp.take(table, place, mode="clip")
         for weights in reversed(stencils):
             block = (block * weights.reshape((1,) * (block.ndim - 1) + (-1,))).sum(axis=-1)
         return block
+
+
+def _weights(at: jax.Array, width: int) -> jax.Array:
+    """Across the middle cell, the polynomial through all nodes but the last gives way to that
+    through all but the first. So two derivatives are continuous, as standard errors need.
+    """
+    if width == QUADRATIC:
+        return _lagrange(at - 1, width, 0)
+    t, middle = jnp.clip(at - (width // 2 - 1), 0, 1), at - width / 2
+    before, after = (_lagrange(middle + k, width - 1, 0) for k in (1, 0))
+    share = t**2 * (3 - 2 * t)
+    return jnp.pad((1 - share) * before, (0, 1)) + jnp.pad(share * after, (1, 0))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _lagrange(at: jax.Array, width: int, order: int) -> jax.Array:
+    """The weights, or a derivative, from the middle of a stencil. The rule keeps the code small."""
+    powers = np.linalg.inv(np.vander(np.arange(width) - (width - 1) / 2, increasing=True))
+    rows = np.polynomial.polynomial.polyder(powers, order).astype(at.dtype)
+    return reduce(lambda total, row: total * at + row, rows[-2::-1], jnp.asarray(rows[-1]))
+
+
+_lagrange.defjvp(
+    lambda width, order, at, change: (
+        _lagrange(*at, width, order),
+        _lagrange(*at, width, order + 1) * change[0],
+    )
+)
 
 
 class Rule(NamedTuple):

@@ -8,7 +8,7 @@ import scipy
 from jaxfp.effects.population import Population, places
 from jaxfp.errors import ModelError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.inference.maximise import Optimum, converge
+from jaxfp.inference.maximise import SAME_HEIGHT, Optimum, converge
 from jaxfp.inference.problem import Problem
 from jaxfp.starts.surrogate import Nested
 
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _TRIFLE = 0.002  # of log-likelihood, which a move of 0.06 standard errors gains
+_EVIDENT = 3.0  # standard errors of a spread
+_STEPS = 60
 _LOST = 1e-3  # a share of the population that matters
 
 
@@ -45,35 +47,53 @@ def _correlations(problem: Problem, k: int) -> np.ndarray:
     return where[np.any(np.equal(pairs, k), axis=0)[: len(where)]]
 
 
-def past_zero_spreads(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
-    """A spread that stops at zero would go on to negative values: to the opposite correlations."""
-    where, count = places(problem.process), len(problem.process.model.random)
-    for k in range(count):
-        if (vector := optimum.point.vector.copy())[where[count + k]] == 0:
+def past_small_spreads(problem: Problem, optimum: Optimum, max_steps: int) -> Optimum:
+    """Look for a higher maximum, if a spread may be zero and other parameters may stand in for it.
+
+    A slow drift mimics levels that differ, so the search starts again from fits to single series.
+    And a spread that stops at zero would go on to negative values: to opposite correlations.
+    """
+    surrogate: Any = problem.surrogate
+    model, limits = problem.process.model, problem.limits
+    if not _may_be_zero(problem, optimum, _EVIDENT).any() or limits.free.sum() == 2:
+        return optimum
+
+    def higher(vector: np.ndarray) -> Optimum:
+        other = converge(problem, limits.clip(vector), 0, min(max_steps, _STEPS))
+        gain = problem.gain(optimum.point, other.point)
+        better = gain > (-SAME_HEIGHT if optimum.failure else _TRIFLE) and not other.failure
+        return other.after(optimum) if better else optimum
+
+    if (start := surrogate.from_single_series(limits)) is not None:
+        optimum = higher(start.vector)
+    for k, name in enumerate(model.effect_sds * model.correlated):
+        if (vector := optimum.point.vector.copy())[problem.process.layout.select(name)] == 0:
             vector[_correlations(problem, k)] *= -1
-            other = converge(problem, problem.limits.clip(vector), 0, max_steps).after(optimum)
-            optimum = other if other.point.value < optimum.point.value else optimum
+            optimum = higher(vector)
     return optimum
+
+
+def _may_be_zero(problem: Problem, optimum: Optimum, errors: float) -> np.ndarray:
+    """Whether each spread is free, and within so many standard errors of zero."""
+    count, known = len(problem.process.model.random), optimum.curvature
+    spreads, vector = places(problem.process)[count : 2 * count], optimum.point.vector
+    small = problem.limits.free & (problem.limits.lower == 0) & np.isfinite(optimum.point.value)
+    if known is not None and not optimum.failure:
+        small &= (vector == 0) | ~(vector**2 > errors**2 * np.diag(known.covariance()))
+    return small[spreads]
 
 
 def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) -> Nested | None:
     """The simpler model, with each spread at zero that may as well be, and its correlations."""
-    model, point = problem.process.model, optimum.point
-    if not np.isfinite(point.value):
-        return simpler
-    where, count = places(problem.process), len(model.random)
+    effects, point = list(problem.process.model.random), optimum.point
     pinned, names, loss = np.zeros(len(point.vector), dtype=bool), [], None
-    known = None if optimum.failure else optimum.curvature
-    for k, name in enumerate(model.random):
-        place = where[count + k]
-        small = known is None or not point.vector[place] ** 2 > known.covariance()[place, place]
-        if small and problem.limits.free[place] and problem.limits.lower[place] == 0:
-            trial, loss = pinned.copy(), loss or problem.loss(point.vector, 0)
-            trial[[place, *_correlations(problem, k)]] = True
-            trial &= problem.limits.free
-            lower = problem.limits.clip(point.vector * ~trial)
-            if problem.gain(loss(lower), loss(point.vector)) < _TRIFLE:
-                pinned, names = trial, [*names, name]
+    for k in np.flatnonzero(_may_be_zero(problem, optimum, 1)):
+        trial, loss = pinned.copy(), loss or problem.loss(point.vector, 0)
+        trial[[places(problem.process)[len(effects) + k], *_correlations(problem, k)]] = True
+        trial &= problem.limits.free
+        lower = problem.limits.clip(point.vector * ~trial)
+        if problem.gain(loss(lower), loss(point.vector)) < _TRIFLE:
+            pinned, names = trial, [*names, effects[k]]
     if not names:
         return simpler
     spreads = ", ".join(f"{name}_sd" for name in names)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxfp.data.record import Record
-from jaxfp.inference.effects import invalid_tails, past_zero_spreads, without_spreads
+from jaxfp.inference.effects import invalid_tails, past_small_spreads, without_spreads
 from jaxfp.inference.estimate import Convergence, Estimate, Sampling, Starts, Uncertainty
 from jaxfp.inference.high_dimensional import maximise_large
 from jaxfp.inference.loss import Evaluator
@@ -135,8 +135,8 @@ def _maximise(problem: Problem, vector: np.ndarray, budget: int) -> tuple[Proble
     if not problem.dense:
         return problem, maximise_large(problem, vector, budget)
     optimum = converge(problem, vector, 0, budget)
-    if problem.process.model.correlated:
-        optimum = past_zero_spreads(problem, optimum, budget)
+    if problem.process.model.random:
+        optimum = past_small_spreads(problem, optimum, budget)
     return problem, optimum
 
 

@@ -6,6 +6,7 @@ this covariance, and the spreads start from the moments of the series' scores.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -14,6 +15,8 @@ import numpy as np
 from jaxfp.effects.observation import Effects
 from jaxfp.effects.population import Population, places, pooled
 from jaxfp.effects.tables import Layouts
+from jaxfp.errors import DataError, ModelError
+from jaxfp.likelihood import choose
 from jaxfp.model.parameters import Limits
 from jaxfp.model.process import Process, first_process
 from jaxfp.numerics.arrays import TINY
@@ -22,6 +25,7 @@ from jaxfp.starts.surrogate import Proposal, Surrogate
 
 _WIDEST = 1.0  # spread of a logarithm, to start from
 _PROBE = 0.3  # a step for a series' score, in its standard errors or in a logarithm
+_SINGLE = 3  # series that are fitted alone
 _LENGTHS = 16  # quantiles that stand for the lengths of the series
 
 
@@ -66,6 +70,24 @@ class EffectsSurrogate(Surrogate):
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
         found = self.plain.rivals(self.pooled(process), self.pooled_limits(limits), wide)
         return [self.with_spreads(start, limits) for start in found[:2]]
+
+    def from_single_series(self, limits: Limits) -> Process | None:
+        """The median of the starts for the longest ones, which no spread has biased."""
+        record, blank, found = self.record, self.plain.process, []
+        own = self.pooled_limits(limits)
+        for k in np.argsort(-record.lengths, kind="stable")[:_SINGLE]:
+            alone = record.stretch(slice(record.starts[k], record.starts[k] + record.lengths[k]))
+            if np.isfinite(alone.values).sum() > 2 * own.free.sum():
+                with suppress(ModelError, DataError):
+                    surrogate = surrogate_for(
+                        choose(blank.model, alone, self.how), blank, self.tick
+                    )
+                    start = surrogate.propose(blank.at(own.clip(blank.vector)), own).candidates[0]
+                    found.append(start.vector)
+        if not found:
+            return None
+        start = blank.at(np.quantile(found, 0.5, axis=0, method="lower"))
+        return self.with_spreads(start, limits) if self.plain.admits(start) else None
 
     def with_spreads(self, start: Process, limits: Limits) -> Process:
         """The pooled start, with values for the spreads and correlations that were given none."""
