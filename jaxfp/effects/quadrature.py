@@ -103,7 +103,7 @@ def _lagrange(at: jax.Array, width: int, order: int) -> jax.Array:
     """The weights, or a derivative, from the middle of a stencil. The rule keeps the code small."""
     powers = np.linalg.inv(np.vander(np.arange(width) - (width - 1) / 2, increasing=True))
     rows = np.polynomial.polynomial.polyder(powers, order).astype(at.dtype)
-    return reduce(lambda total, row: total * at + row, rows[-2::-1], jnp.asarray(rows[-1]))
+    return reduce(lambda total, row: total * at + row, rows[::-1], jnp.zeros(width, at.dtype))
 
 
 _lagrange.defjvp(

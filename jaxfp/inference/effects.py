@@ -10,6 +10,7 @@ from jaxfp.errors import ModelError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.maximise import SAME_HEIGHT, Optimum, converge
 from jaxfp.inference.problem import Problem
+from jaxfp.model.terms import names_in
 from jaxfp.starts.surrogate import Nested
 
 if TYPE_CHECKING:
@@ -38,6 +39,18 @@ def table(estimate: Estimate) -> "DataFrame":
     for k, name in enumerate(estimate.process.model.random):
         columns |= {name: values[:, k], f"{name}_stderr": errors[:, k]}
     return pd.DataFrame(columns).rename_axis("series")
+
+
+def first_value_effects(problem: Problem) -> list[str]:
+    """Those that may set a series' level, of which a conditional likelihood ignores the first sign.
+
+    It can then have a second maximum, with a slow drift and no spread.
+    """
+    model = problem.process.model
+    drift = names_in(model.drift) if model.symbolic else {*model.random, *model.state}
+    if problem.how.initial == "stationary" or model.x0 or drift.isdisjoint(model.state):
+        return []
+    return [name for name in model.random if name in drift]
 
 
 def _correlations(problem: Problem, k: int) -> np.ndarray:
@@ -98,6 +111,10 @@ def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) 
         return simpler
     spreads = ", ".join(f"{name}_sd" for name in names)
     note = f"The spread {spreads} is at zero: the series do not differ in {', '.join(names)}."
+    if set(names) & set(first_value_effects(problem)):
+        note += (
+            " If they begin in a steady state, initial='stationary' counts their first values too."
+        )
     simpler = simpler or Nested(problem.process.at(point.vector), pinned, "")
     process = simpler.process.at(problem.limits.clip(simpler.process.vector * ~pinned))
     return Nested(process, pinned | simpler.pinned, f"{simpler.note} {note}".strip(), simpler.lacks)

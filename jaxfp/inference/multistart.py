@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxfp.inference.effects import first_value_effects
 from jaxfp.inference.loss import Point
 from jaxfp.inference.maximise import MOVING_END, SAME_HEIGHT, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
@@ -78,7 +79,11 @@ def _pooled_rivals(problem: Problem, near: Process, wide: bool) -> list[Process]
     plain = Problem(start, own.filter.pooled, own.plain, limits, problem.evaluator)
     found = [converge(plain, p.vector, 0, _STEPS).point for p in _rivals(plain, start, wide)[:4]]
     valid = (start.at(point.vector) for point in found if np.isfinite(point.value))
-    return [own.with_spreads(rival, problem.limits) for rival in valid]
+    starts = [own.with_spreads(rival, problem.limits) for rival in valid]
+    for name in () if wide else first_value_effects(problem):
+        vector = problem.process.vector * (np.array(near.layout.names) != f"{name}_sd")
+        starts.append(near.at(problem.limits.clip(vector)))
+    return starts
 
 
 def regular_maximum(problem: Problem, failed: Optimum) -> tuple[Optimum, tuple[str, ...]]:
