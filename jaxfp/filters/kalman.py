@@ -328,6 +328,10 @@ class KalmanFilter(GaussianFilter):
         read, seen = variables_read(process.model).any(axis=0), process.model.observed
         return *seen, *(k for k in range(process.dim) if read[k] and k not in seen)
 
+    def linked(self, process: Process, steps: Steps) -> np.ndarray:
+        """The values as they are: `probes` finds their states anew for each process."""
+        return steps.value
+
     def probes(self, process: Process) -> TypicalRows:
         """States that give the values on average, and otherwise lie where the drift vanishes.
 
