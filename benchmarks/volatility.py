@@ -1,5 +1,6 @@
-"""Volatility and jumps: python -m benchmarks.volatility [speed] [accuracy] [particles] [two] [pairs]
+"""Volatility and jumps: python -m benchmarks.volatility [PART ...]
 
+The parts are speed, accuracy, particles, two and pairs.
 Every fit begins with no starting values. A warm time is that of a second fit of the same record.
 """
 

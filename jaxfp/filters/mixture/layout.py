@@ -10,6 +10,7 @@ import numpy as np
 from jaxfp.errors import ModelError
 from jaxfp.filters.jump_mixture import MOST_JUMPS, components, parts_of
 from jaxfp.filters.mixture.chain import MESH, NEAR, REFINEMENT, Chain, own_terms
+from jaxfp.filters.mixture.recursion import SECOND, SPREAD
 from jaxfp.filters.mixture.structure import Structure
 from jaxfp.filters.mixture.system import Design, Effort, jump_count
 from jaxfp.model.process import Process
@@ -208,16 +209,22 @@ def with_jumps(process: Process, design: Design, fast: bool, like: Design | None
     if number >= 0 and (structure.sloped or model.averaged or model.time):
         times = (2 + number) << (fast or unseen)
     effort = design.effort._replace(times=times, parts=parts_of(model.jumps.law, number))
-    if "measurement" not in model.features and (unseen or model.noise):
-        effort = effort._replace(groups=2 ** max(number + (not design.chains), 0))
     kinds = effort.parts * times * (1 + (bool(model.averaged) and constants(model.averaged) != [1]))
     pairs = _level(number).pairs // prod(chain.size for chain in design.chains)
     found = components(
         kinds, _ROUGH_JUMPS if number < 0 else count, number, effort.parts > 1, pairs
     )
-    return replace(
-        design, components=found, effort=effort, jumps=MOST_JUMPS if number < 0 else count
-    )
+    design = replace(design, components=found, jumps=MOST_JUMPS if number < 0 else count)
+    depth = number - bool(design.chains)
+    if "measurement" in model.features or not (unseen or model.noise) or depth < 0:
+        return replace(design, effort=effort)
+    # Laws are kept apart by how late the last jump came, and by which lags before held one.
+    bins, before = (min(2 + 2 * depth, times), 1 + (depth > 0)) if unseen else (1, 2**depth)
+    latest = np.where(found.kinds.any(axis=1), (found.kinds > 0).argmax(axis=1), kinds // 2)
+    own, source = (found.total > 0) * (1 + latest * bins // kinds), np.arange((1 + bins) * before)
+    target = own[:, None] * before + (2 * source + (source >= before)) % before
+    shares = np.expand_dims(source[:, None, None] == target, (SPREAD, *range(SECOND, 0)))
+    return replace(design, shares=shares, effort=effort._replace(groups=len(source)))
 
 
 def effort_for(process: Process, number: int, known: bool) -> Effort:

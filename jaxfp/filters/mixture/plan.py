@@ -148,22 +148,13 @@ def _between_known(plan: MixturePlan, process: Process) -> jax.Array:
     return jnp.log(jnp.where(rows.scored[0], totals.reshape(-1, 1), 1))
 
 
-def _shares(process: Process, design: Design) -> jax.Array | None:
-    """Whether a way leads to each group, which stands for the latest lags that held a jump."""
-    groups = design.effort.groups
-    if groups == 1 or "measurement" in process.model.features or design.components is None:
-        return None
-    latest = (2 * np.arange(groups) + (design.components.total > 0)[:, None]) % groups
-    return jnp.expand_dims(np.arange(groups)[:, None, None] == latest, (SPREAD, *range(SECOND, 0)))
-
-
 def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
     """`tilts` has those of `tilted` for each row, and then one on the chance of a jump."""
     design, rows, model = plan.design, plan.rows, process.model
     (moves, states), rest = nodes_of(process, design), design.structure.rest
     system, spread = _spread(design, discretise(process, design, moves, states))
     starts, flat = first_laws(process, design, moves, states, plan.first_values, plan.first_places)
-    groups, shares = design.effort.groups, _shares(process, design)
+    groups, shares = design.effort.groups, design.shares
     law, d = (moves[1].law[:, None] * moves[0].law)[..., None] / groups, len(rest)
     seen = [rest.index(k) for k in model.observed]
     read = range(d, d + len(seen)) if model.averaged else seen

@@ -65,6 +65,7 @@ class Design:
     chains: tuple[Chain, ...] = ()
     rung: Any = 0  # for each kind of step, its place among the chains' lags
     components: Any = None  # of the jumps
+    shares: Any = None  # whether each way leads to each group
     jumps: Any = 0.0  # in a lag, as it was laid out for
 
     def suits(self, process: Process, margin: float = 1.0) -> Any:
