@@ -66,9 +66,7 @@ def speed():
 
 
 def accuracy():
-    print(
-        "| Model | Distance, in errors | Ratio of the errors | Mean log p is off by |\n|---|---|---|---|"
-    )
+    print("| Model | Distance | Ratio of the errors | Error of mean log p |\n|---|---|---|---|")
     for name, truth in (("heston", cases.HESTON), ("bates", cases.BATES)):
         x = exact.heston_path(**truth, dt=cases.DAY, n=2000, seed=0)[0]
         fit = jaxfp.fit(getattr(models, name)(), x, dt=cases.DAY)
@@ -149,7 +147,7 @@ def two():
     print(fit, f"First {first:.0f} s, warm {warm:.0f} s. Planted: {truth}", sep="\n")
 
 
-def pairs(rows=600):
+def pairs(rows=500, drifts=("-g*x", "g*x - x^3"), features=cases.FEATURES[1:]):
     """Jumps beside each other feature: the largest distance from the planted values."""
     planted = {
         "g": 1,
@@ -164,7 +162,7 @@ def pairs(rows=600):
         "j": 0.3,
         "w": 1.2,
     }
-    for drift, feature in itertools.product(("-g*x", "g*x - x^3"), cases.FEATURES[1:]):
+    for drift, feature in itertools.product(drifts, features):
         model = cases.combined(("jumps", feature), drift)
         truth, inputs = (
             {n: planted[n] for n in model.names},
@@ -174,10 +172,9 @@ def pairs(rows=600):
         began = time.process_time()
         with warnings.catch_warnings(action="ignore"):
             fit = jaxfp.fit(model, x, dt=0.25, inputs=inputs, progress=False)
+        seconds = time.process_time() - began
         far = max(abs(fit.params[n] - truth[n]) / fit.stderr[n] for n in truth)
-        print(
-            f"{drift}, {feature}: {far:.1f} errors, {time.process_time() - began:.0f} s. {fit.message}"
-        )
+        print(f"{drift}, {feature}: {far:.1f} errors, {seconds:.0f} s. {fit.message}")
         print(" ", str(fit).partition("log-likelihood")[2].splitlines()[1].strip(), flush=True)
 
 

@@ -55,7 +55,7 @@ def free_of(process: Process) -> np.ndarray:
 
 
 def memory_of(process: Process, known: Sensitivity, steps: Steps, among: Sequence[int]) -> float:
-    """The rows over which the Kalman filter of these variables, linearised, forgets by a factor e."""
+    """The rows over which the linearised Kalman filter of these variables forgets by e."""
     seen, own = [among.index(k) for k in process.model.observed], np.ix_(among, among)
     scales, unit = known.scales[list(among)], np.eye(len(among))
     matrix = known.transition.matrix[own] * scales / scales[:, None]

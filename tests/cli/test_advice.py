@@ -38,7 +38,10 @@ PLAIN = argparse.Namespace()
             "Fit measurement=jaxfp.Measurement('student', sd='e').",
             "Fit --measurement student --sd e.",
         ),
-        ("Give params=:\n    model = M(a, sigma='s')", "Give --start:\n    model = M(a, sigma='s')"),
+        (
+            "Give params=:\n    model = M(a, sigma='s')",
+            "Give --start:\n    model = M(a, sigma='s')",
+        ),
         ("such as jaxfp.models.ou().", "such as --model ou."),
         *((same, same) for same in ["--fix noise=1 --missing=-9 --inputs=time=3", "k = 1, p=2"]),
     ],

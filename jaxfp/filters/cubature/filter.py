@@ -53,6 +53,7 @@ from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
 _ROUNDS = 16
 # How wide flat is, in typical steps. A hidden variable's points pass through the drift.
 _FLAT_SEEN, _FLAT_HIDDEN = 273, 10
+_WITH_JUMPS = 0.3, 1e-2  # the tolerance with them, since a level then costs tens of times more
 _FEW = 24  # parameters, up to which the forward mode is the quicker
 _INSET = 0.2  # of a typical step: how far a noisy value is moved into the domain
 _INSTANT = 1e-4  # of a lag
@@ -265,7 +266,6 @@ _linearised_with_slopes = quick_jit(_linearise_with_slopes, static=(1,), effort=
 class CubatureFilter(GaussianFilter):
     name = "cubature filter"
     levels = LEVELS
-    tolerance = (0.06, 1e-3)
     features = GaussianFilter.features | {"jumps", "measurement", "x0"}
     sample = 1024
     needs_typical_values = True
@@ -283,15 +283,15 @@ class CubatureFilter(GaussianFilter):
             return NOT_MINE
         if model.jumps and names_in(*(term for _, term in model.jumps.terms)) & set(model.state):
             return (
-                "Jumps that depend on the state need one variable that is not averaged, or a linear "
-                "system whose volatility they depend on. Make their rate and size constant."
+                "Jumps that depend on the state need one variable that is not averaged, or a "
+                "linear system whose volatility they depend on. Make their terms constant."
             )
         if "measurement" in model.features and (
             model.averaged or model.jumps or not sees_one_combination(model, range(model.dim))
         ):
             return (
-                "With several variables, a measurement law must depend on one linear combination of "
-                "them; with averaging or jumps, the process must be linear too. Use noise= instead."
+                "With several variables, a measurement law must depend on one linear combination "
+                "of them; with averaging or jumps, the process must be linear too. Use noise=."
             )
         rings = [model.state[k] for k in hidden_variables(model) if model.domain.periodic[k]]
         if rings:
@@ -302,6 +302,10 @@ class CubatureFilter(GaussianFilter):
             return "The cubature filter has no stationary law on a ring. Use initial='conditional'."
         return super().refusal(model, how, record)
 
+    @property
+    def tolerance(self) -> tuple[float, float]:  # type: ignore[override]
+        return _WITH_JUMPS if self._kept.get("jumps") else (0.06, 1e-3)
+
     def steps(self, model: Model, record: Record, ends: bool = False) -> Steps:
         """It cannot begin without a value, nor be trusted long after the last."""
         steps = steps_of(model, record, divide=True, ends=False)
@@ -311,7 +315,7 @@ class CubatureFilter(GaussianFilter):
         return steps
 
     def links(self, process: Process) -> Links:
-        steps = self._steps(process)
+        steps, self._kept["jumps"] = self._steps(process), process.model.jumps
         return self._once(
             "links",
             lambda: links_of(

@@ -101,7 +101,9 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
         degree,
         effort.iterations,
         found.volatile,
-        2 ** min(level + 1, 2) if model.jumps and len(uncertain) > found.volatile else 1,
+        2 ** min(level + 1, 1 + (level > 1))
+        if model.jumps and len(uncertain) > found.volatile
+        else 1,
         parts_of(model.jumps.law, level) if model.jumps else 0,
         _POINTS * max(level + 2, 1) * ("measurement" in model.features),
     )

@@ -165,7 +165,7 @@ def _with_nodes(
 
 
 def with_chains(process: Process, design: Design, lags: np.ndarray, like: Design | None) -> Design:
-    """`lags` are the record's. Of many distinct ones, the volatilities take the nearest of a few."""
+    """`lags` are the record's. Of many distinct ones, a volatility takes the nearest of a few."""
     structure, number = design.structure, design.effort.level
     level, charts = _level(number), charts_for(process, structure, design.point)
     rungs = lags[np.unique(lags.astype(np.float32), return_index=True)[1]]
