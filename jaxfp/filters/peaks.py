@@ -184,7 +184,8 @@ def plausible_states(
     if not valid.any():
         raise ModelError(
             "No value lies in the domain where the diffusion is positive, and its law is defined "
-            "and depends on the state. Check the domain, the measurement and the starting values."
+            "and depends on the state. Check the domain and the starting values. Beside a "
+            "resolution, a floor or a ceiling, sd must be positive: fit it with sd='s'."
         )
     bulk = np.quantile(states[valid], _BULK, method="nearest")
     with np.errstate(all="ignore"):

@@ -55,7 +55,7 @@ _NEAR = 0.2  # a move in the metric over which it is kept
 def surrogate_of(process: Process, record: Record, *how: Any, **own: Any) -> Surrogate:
     """A plain error has surrogates that need no run of the filter."""
     plain = {"noise": NoisySurrogate, "jumps noise": NoisyJumpSurrogate}
-    if kind := plain.get(" ".join(sorted(process.model.features))):
+    if kind := plain.get(" ".join(sorted(process.model.features & own["filter"].features))):
         return kind(process, record, *how)
     return MeasuredSurrogate(process, record, *how, **own)
 

@@ -13,18 +13,9 @@ def surrogate_for(
     observation: Observation, process: Process, tick: Callable[[], object] = lambda: None
 ) -> Surrogate:
     arguments = process, observation.record, observation.how
-    features = observation.features & process.model.features
     if own := getattr(observation, "surrogate", None):
         return resolve_name(f"jaxfp.{own}")(*arguments, filter=observation, tick=tick)
-    if features == {"noise", "jumps"}:
-        from jaxfp.starts.noisy_jumps import NoisyJumpSurrogate
-
-        return NoisyJumpSurrogate(*arguments)
-    if "noise" in features:
-        from jaxfp.starts.noise import NoisySurrogate
-
-        return NoisySurrogate(*arguments)
-    if "jumps" in features:
+    if "jumps" in observation.features & process.model.features:
         from jaxfp.starts.jump_surrogate import JumpSurrogate
 
         return JumpSurrogate(*arguments)

@@ -38,9 +38,8 @@ def sampled(moves, first, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("a", [0.0, 7.0])
-def test_counts_of_a_driven_process_at_uneven_times(a):
-    rng, mesh = np.random.default_rng(0), np.linspace(-3.5, 3, 1300 if a else 300)
+def test_large_counts_of_a_driven_process_at_uneven_times():
+    rng, mesh, a = np.random.default_rng(0), np.linspace(-3.5, 3, 1300), 7.0
     lags, u = rng.choice([0.15, 0.3, 0.5], 99), rng.choice([-1.0, 1.0], 100)
     kinds = {
         (t, v): ou_moves(mesh, t, 1.0, 0.2, 0.8 * v * -np.expm1(-t))

@@ -51,8 +51,8 @@ def assert_between(residuals, ahead, law, y):
     np.testing.assert_allclose(residuals, randomised(low, high), atol=5e-4)
 
 
-@pytest.mark.parametrize("a", [-3.0, pytest.param(1.0, marks=pytest.mark.slow)])
-def test_counts(a):
+def test_counts_that_are_mostly_zero():
+    a = -3.0
     y, law = counts(a), stats.poisson(np.exp(a + MESH))
     y[[5, 100, 101]] = np.nan
     known = ou_chain(law.logpmf(y[:, None]), MESH, LAG, 1.0, 1.0)

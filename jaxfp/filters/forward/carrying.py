@@ -92,7 +92,8 @@ class EvenNodes:
 
     def _diffuse(self, mass: jax.Array, terms: jax.Array, time: jax.Array) -> jax.Array:
         size, band = len(mass), self.band
-        padded = self.fold(np.arange(-band - 2, size + band + 2))
+        # A product pads and folds far faster than a gather and a scatter would.
+        images = np.eye(size, dtype=mass.dtype)[self.fold(np.arange(-band - 2, size + band + 2))]
         sigma = jnp.sqrt(2 * jnp.maximum(terms[:, 1], _LEAST_NOISE * self.pilot))
         cells, log_sigma = self.widths / sigma, jnp.log(sigma)
         rise: Any = jnp.gradient(log_sigma)
@@ -102,15 +103,17 @@ class EvenNodes:
         shift, sd = linearised_step(pull, slope, jnp.gradient(slope) / cells, time)
         room = jnp.maximum(band * cells - _CLEAR * sd, cells)
 
-        wide = cells[padded]
+        wide, count = matmul(images, cells), 2 * band + 1
         y = jnp.cumsum(13 * (wide[1:-2] + wide[2:-1]) - wide[:-3] - wide[3:])[:-1] / 24
-        near = [np.s_[k : k + size] for k in range(2 * band + 1)]
-        miss = jnp.stack([y[k] for k in near]) - (y[near[band]] + jnp.clip(shift, -room, room))
-        weights = _normal(miss, sd, cells) * jnp.stack([wide[2:][k] for k in near])
-        moved = weights * (mass / weights.sum(axis=0))
-        # Each row is shifted by one more than the last.
-        moved = jnp.pad(moved, ((0, 0), (0, 2 * band + 1))).ravel()[: -len(near)]
-        return jnp.zeros_like(mass).at[padded[2:-2]].add(moved.reshape(len(near), -1).sum(axis=0))
+
+        def reached(padded: jax.Array) -> jax.Array:
+            """Row k holds the entries from the kth on."""
+            return jnp.tile(padded, count + 1)[: count * (len(y) + 1)].reshape(count, -1)[:, :size]
+
+        miss = reached(y) - (y[band:-band] + jnp.clip(shift, -room, room))
+        weights = _normal(miss, sd, cells) * reached(wide[2:-2])
+        moved = jnp.pad(weights * (mass / weights.sum(axis=0)), ((0, 0), (0, count)))
+        return matmul(moved.ravel()[:-count].reshape(count, -1).sum(axis=0), images[2:-2])
 
 
 def _normal(miss: jax.Array, sd: jax.Array, cell: jax.Array) -> jax.Array:

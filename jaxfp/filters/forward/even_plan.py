@@ -170,7 +170,7 @@ class EvenPlan(Plan):
                 shares = ((near * around.weights)[..., None] * around.cardinals).sum(axis=1)
                 seen = (seen * around.left).at[own, around.touched].add(shares)
         seen = jnp.where(values.present.any(axis=1, keepdims=True), seen, 1)
-        begun = seen * laws[opening]
+        begun = seen * laws[opening % len(laws)]
         if process.model.x0:
             start = starts(process, values)
             u = jnp.where(first, invert(x, start), 0)
