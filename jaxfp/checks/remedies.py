@@ -89,8 +89,7 @@ def _with_effect(model: Model, cause: Cause) -> Model:
 
 def _measured(model: Model, column: int, changes: dict[str, Any]) -> Model:
     """With other arguments in the law of a column, and of those that repeat it."""
-    sizes = (_fresh(model, "s")[0] if k == column else 0 for k in range(model.columns))
-    laws = model.measurement or [Measurement(sd=size) for size in sizes]
+    laws = model.measurement or [Measurement(sd=s) for s in _fresh(model, *"s" * model.columns)]
     old = model.observed[column], laws[column]
     new = Measurement(**({} if changes.get("law") == "poisson" else old[1].arguments()) | changes)
     pairs = zip(model.observed, laws, strict=True)
