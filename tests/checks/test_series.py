@@ -92,10 +92,3 @@ def test_starts_that_differ_are_named(spread):
 
     fit = jaxfp.fit(Model("mu", "D", noise="s", x0="a"), ensemble(draw, 100, 4), dt=1)
     assert [cause.parameter for cause in fit.goodness_of_fit().causes] == ["a"] * bool(spread)
-
-
-@pytest.mark.slow
-def test_a_parameter_that_has_an_effect_is_not_tested():
-    x = ensemble(lambda rng, n: rng.normal(rng.normal(), 1, n).cumsum(), 15, 17)
-    verdict = jaxfp.fit(Model("mu", "D", random={"mu": "normal"}), x, dt=1).goodness_of_fit()
-    assert verdict.passed and [d.parameter for d in verdict._differences] == ["D"]

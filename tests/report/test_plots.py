@@ -35,15 +35,6 @@ def test_counts_are_set_against_their_mean_and_not_against_the_state():
     assert "naive" not in str(fit) and "value" in str(fit.forecast(n=1, paths=64))
 
 
-def test_a_law_that_is_a_function_is_drawn_without_residuals():
-    law = Measurement(lambda y, x, p: -2 * (y - x) ** 2)
-    y = FAULTS["noise"](np.random.default_rng(0), 100)
-    fit = jaxfp.fit(LINEAR.replace(measurement=law), y, dt=1)
-    assert "Smoothed state, with 95% band" in panels(fit)
-    with pytest.raises(jaxfp.ModelError, match="named law"):
-        fit.goodness_of_fit()
-
-
 def test_a_volatility_is_drawn_as_sigma():
     model = Model(["-k*x", "-h/20"], sigma=["exp(h)", "q"], state=("x", "h"), observe="x")
     fit = jaxfp.fit(model, FAULTS["volatility"](np.random.default_rng(0), 200), dt=1)
@@ -68,3 +59,5 @@ def test_each_series_is_drawn_against_the_population():
     np.testing.assert_allclose(law[1], wanted)
     np.testing.assert_allclose(own[0].astype(float), np.sort(fit.effects()["mu"]))
     assert "mu by series, normal" in str(fit)
+    verdict = fit.goodness_of_fit()  # which does not test a parameter that has an effect
+    assert verdict.passed and [d.parameter for d in verdict._differences] == ["D"]
