@@ -20,6 +20,7 @@ _EXACT = 1e-6  # a third difference, beside the second, that is rounding
 _SHOWN = 0.01  # a second difference of a series' log-likelihood that is well above rounding
 _LOG_STEP = 0.3  # in a logarithm: a probe's step, and the largest allowance for a spread of zero
 _SMALLEST = 1e-3  # of a positive parameter with a normal law, as a share of its median
+_ROOM = 1 << 19  # entries of a table
 _MARGIN, _ROUNDS = 0.06, 12
 
 
@@ -72,7 +73,7 @@ def lay_out(layouts: Layouts, level: int, reach: float) -> tuple[Lattice, np.nda
     counts, order, depth = np.array(blank.widths), max(blank.widths) - 1, DEPTH + level / 2
     tolerance = _ERROR / np.sqrt(len(layouts.inner.record.starts)) / _FINER ** (order * level)
     for left in reversed(range(_ROUNDS)):
-        lattice = _between(blank, ends, counts)
+        lattice = _between(blank, ends, counts, len(layouts.plans[0][2].first))
         values = lattice.points
         table = layouts.table(layouts.owners(values[: counts.prod()]))(process, values)
         if not curved.any() or not left:
@@ -105,9 +106,11 @@ def extent(mean: np.ndarray, sd: np.ndarray, depth: float) -> np.ndarray:
     return namespace(mean).stack([(mean - depth * sd).min(axis=0), (mean + depth * sd).max(axis=0)])
 
 
-def _between(blank: Lattice, ends: np.ndarray, counts: np.ndarray) -> Lattice:
+def _between(blank: Lattice, ends: np.ndarray, counts: np.ndarray, series: int) -> Lattice:
+    """With few series, so much room that one compiled quadrature serves every lattice."""
+    least = min(_ROOM // power_of_two(series, 1), 16 << 3 * len(counts))
     size = counts.prod()
-    room = size if all(blank.quadratic) else power_of_two(size, 32 << 4 * (len(counts) > 1))
+    room = size if all(blank.quadratic) else power_of_two(size, max(least, 32))
     index = np.column_stack(np.unravel_index(np.arange(room).clip(max=size - 1), counts))
     step = (ends[1] - ends[0]) / (counts - 1)
     return replace(blank, low=ends[0], step=step, counts=counts, index=index)

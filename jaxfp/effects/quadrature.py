@@ -29,7 +29,8 @@ QUADRATIC = 3  # nodes
 _STEPS, _LONGEST = 60, 3.0  # of the search for a mode; a step, in the population's spreads
 _WIDEST = 4.0  # variance in z: a flatter top says nothing of the posterior's width
 _LEAST = 1e-4  # of the median: stands for a value that has no logarithm
-_ENTRIES, _BUSY = 1 << 21, 1 << 17  # of the table: read at once, and that repay optimised code
+_ENTRIES = 1 << 21  # of the table, that are read at once
+_BUSY = 1 << 17, 1 << 23  # readings that repay optimised code: with one effect, and with several
 
 
 @pytree
@@ -242,7 +243,7 @@ def with_slopes(
 
     The latter are weights on the nodes that give the posterior mean of any smooth function.
     """
-    busy = len(table) * len(rule.nodes) * np.prod(lattice.widths) > _BUSY
+    busy = len(table) * len(rule.nodes) * np.prod(lattice.widths) > _BUSY[len(lattice.low) > 1]
     return jax.device_get(_compiled[int(busy)](population, table, lattice, rule))
 
 

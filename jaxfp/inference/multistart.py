@@ -80,9 +80,11 @@ def _pooled_rivals(problem: Problem, near: Process, wide: bool) -> list[Process]
     found = [converge(plain, p.vector, 0, _STEPS).point for p in _rivals(plain, start, wide)[:4]]
     valid = (start.at(point.vector) for point in found if np.isfinite(point.value))
     starts = [own.with_spreads(rival, problem.limits) for rival in valid]
-    for name in () if wide else first_value_effects(problem):
-        vector = problem.process.vector * (np.array(near.layout.names) != f"{name}_sd")
-        starts.append(near.at(problem.limits.clip(vector)))
+    if not wide and (names := first_value_effects(problem)):
+        top = converge(plain, own.pooled(problem.process).vector, 0, _STEPS).point.vector
+        vector = own.with_spreads(start.at(top), problem.limits).vector
+        kept = [np.array(near.layout.names) != f"{name}_sd" for name in names]
+        starts += [near.at(problem.limits.clip(vector * others)) for others in kept]
     return starts
 
 
