@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxfp.inference.effects import first_value_effects
-from jaxfp.inference.loss import Point
+from jaxfp.inference.loss import Point, within
 from jaxfp.inference.maximise import MOVING_END, SAME_HEIGHT, Optimum, converge, refine
 from jaxfp.inference.problem import Problem
 from jaxfp.model.process import Process
@@ -20,6 +20,7 @@ from jaxfp.starts.rates import exchanges
 # In units of the log-likelihood:
 _NEARLY = 2.0  # a likelihood-ratio test at 5% could not prefer one maximum to the other
 _PROMISING = 12.0  # how far below the best a start may lie, to be climbed from
+_EACH = 1.0  # and further for each series, if the law of its effects is only a guess
 _STEPS = 150
 _EXCHANGES = 6  # all those of four rates
 # Relative changes: of a parameter at another maximum, and of the curves of the same model.
@@ -80,11 +81,13 @@ def _pooled_rivals(problem: Problem, near: Process, wide: bool) -> list[Process]
     found = [converge(plain, p.vector, 0, _STEPS).point for p in _rivals(plain, start, wide)[:4]]
     valid = (start.at(point.vector) for point in found if np.isfinite(point.value))
     starts = [own.with_spreads(rival, problem.limits) for rival in valid]
-    if not wide and (names := first_value_effects(problem)):
-        top = converge(plain, own.pooled(problem.process).vector, 0, _STEPS).point.vector
-        vector = own.with_spreads(start.at(top), problem.limits).vector
-        kept = [np.array(near.layout.names) != f"{name}_sd" for name in names]
-        starts += [near.at(problem.limits.clip(vector * others)) for others in kept]
+    for name in () if wide else first_value_effects(problem):
+        pinned = replace(problem, limits=problem.limits.pin(near.layout.select(f"{name}_sd"), 0.0))
+        vector = pinned.limits.clip(problem.process.vector)
+        if within(problem.limits, vector):
+            behind = problem.gain(problem.point(vector, 0), problem.point(near.vector, 0))
+            if behind < _PROMISING + _EACH * len(problem.record.starts):
+                starts.append(near.at(converge(pinned, vector, 0, _STEPS).point.vector))
     return starts
 
 
