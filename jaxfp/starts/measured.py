@@ -213,11 +213,12 @@ class MeasuredSurrogate(Surrogate):
         home = _home(self._frozen(process))
         least, there = self._fit_law(here, home, own, True)
         other = _home(self._frozen(process.at(limits.clip(generic(process).vector))))
-        if least < self._standing(there, self._pooled(there)) + _GAIN and abs(other - home) < _GAIN:
+        least -= _GAIN * (1 + abs(least))  # large counts make the loss itself huge
+        if least < self._standing(there, self._pooled(there)) and abs(other - home) < _GAIN:
             return [(there, home)]
         for _ in range(2):
             loss, here = self._fit_law(here, self._pooled(here), own, True)
-        if not least < loss + _GAIN:
+        if not least < loss:
             return [(here, None)]
         return [(there, home), (here, None)][: 1 + (abs(other - home) > _GAIN)]
 
