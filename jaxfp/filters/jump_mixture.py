@@ -67,11 +67,11 @@ def _counts(process: Process, x: jax.Array, row: jax.Array) -> jax.Array:
     return row[0] * process.frozen(row[1], row[2:]).jump_terms(x if len(x) > 1 else x[0])["rate"]
 
 
-def parts_of(law: str, level: int) -> int:
-    """The normal laws that stand for the size of a jump."""
-    return {"normal": 1, "exponential": 1, "double-exponential": 2}[law] * (
-        1 if law == "normal" else 6 + 2 * level
-    )
+def parts_of(law: str, level: int, straight: bool = True) -> int:
+    """The normal laws that stand for the size of a jump. Unless `straight`, each must be narrow."""
+    if law == "normal":
+        return 1 if straight else 5 + 2 * level
+    return (6 + 2 * level) * (1 if law == "exponential" else 2)
 
 
 def checked_rate(jumps: Jumps, terms: dict[str, jax.Array]) -> jax.Array:
@@ -83,7 +83,9 @@ def checked_rate(jumps: Jumps, terms: dict[str, jax.Array]) -> jax.Array:
 def normal_parts(law: str, terms: dict[str, jax.Array], parts: int) -> tuple[Any, ...]:
     """The weights, means and variances of those laws, for scalar terms."""
     if law == "normal":
-        return jnp.ones(1), terms["mean"][None], terms["sd"][None] ** 2
+        scores, weights = np.polynomial.hermite_e.hermegauss(parts)
+        mean = terms["mean"] + terms["sd"] * scores * (1 - 1 / parts) ** 0.5
+        return weights / weights.sum(), mean, jnp.full(parts, terms["sd"] ** 2 / parts)
     sides = (
         [(1.0, terms["mean"])]
         if law == "exponential"

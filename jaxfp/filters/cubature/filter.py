@@ -389,7 +389,7 @@ class CubatureFilter(GaussianFilter):
                 plan.parts * plan.phases * plan.scheme.substeps // 2,
                 count,
                 level,
-                plan.parts > 1,
+                model.jumps.law != "normal",
                 0,
             )
         return CubaturePlan(*parts, probes, place, features.least, table, plan, forward)

@@ -12,6 +12,7 @@ as a cubic of a normal number (Cornish and Fisher).
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -187,31 +188,16 @@ def _with_jumps(
     return jax.vmap(lane, -1, -1)(row.lag, row.during)
 
 
-def step(
+def _projected(
     process: Process,
     plan: Resolution,
     box: Array,
     moments: StateMoments,
     row: Measured,
-    table: Components | None = None,
-) -> tuple[StateMoments, Innovations, Normal]:
-    """The next moments, the innovations, and the joint law of the state after and before."""
-    earlier, ways, prior = moments.mean, 1, jnp.zeros((1, 1), moments.mean.dtype)
-    groups = earlier.shape[1] // len(row.lag)
-    if table is not None:  # each component of the jumps takes lanes of its own
-        x = jnp.stack(states_of(process, plan.scheme.links, list(earlier[:, 0])))
-        prior, jumps = _with_jumps(process, plan, table, row, x)
-        moments = jax.tree.map(lambda a: jnp.tile(a, len(prior)), moments)
-        prior = prior.repeat(groups, axis=0) + moments.log_weight.reshape(-1, len(row.lag))
-        ways, jumps = len(prior), jumps.repeat(groups, axis=-2).reshape(*jumps.shape[:3], 1, -1)
-        row = jax.tree.map(lambda a: jnp.tile(a, ways), row)
-        row = row._replace(jumps=jumps)
-    c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
-    size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
-    size += c * plan.noisy + (table is not None)
-    nodes, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
-    points, log_weights = jnp.asarray(nodes, dtype)[..., None], np.log(weights)[:, None]
-
+    points: Array,
+) -> tuple[State, State, State, State]:
+    """For each point: a, the state after the step, the Jacobian's pivots, and the state before."""
+    c, size, lanes, dtype = len(row.value), len(points), len(row.lag), points.dtype
     plain = plan._replace(scheme=plan.scheme._replace(curved=()))
     axes = jnp.broadcast_to(jnp.eye(size, dtype=dtype)[..., None], (size, size, lanes))
 
@@ -265,6 +251,70 @@ def step(
     _, a, z, pivots = jax.lax.scan(newton, blank, length=plan.iterations)[0]
 
     before = _state_from(plan, moments, u_at([_limited(value, 40) for value in a]))
+    return a, z, pivots, before
+
+
+def _regressed(
+    process: Process,
+    plan: Resolution,
+    box: Array,
+    moments: StateMoments,
+    row: Measured,
+    points: Array,
+    weights: Array,
+) -> tuple[State, State, State, State]:
+    """The same by Kalman's update, at each node of a volatility.
+
+    A restoring drift folds the paths of long jumps together, where a projection meets caustics.
+    """
+    u, d = list(jnp.broadcast_to(points, (*points.shape[:2], len(row.lag)))), process.dim
+    y, z = _outcome(process, plan, box, moments, row, u)
+    nodes = max(plan.nodes**plan.tensor * plan.volatile, 1)
+    shares = weights.reshape(nodes, -1, 1) / weights.reshape(nodes, -1, 1).sum(
+        axis=1, keepdims=True
+    )
+    both = jnp.stack([*z, *_state_from(plan, moments, u), *y])
+    both, a, pivots = both.reshape(len(both), nodes, -1, len(row.lag)), [], []
+    for k, (value, present) in enumerate(zip(row.value, row.present, strict=True), 2 * d):
+        mean = (shares * both[k]).sum(axis=1, keepdims=True)
+        covariance = (shares * both * (both[k] - mean)).sum(axis=2, keepdims=True)
+        variance = jnp.where(
+            present, (shares * (both[k] - mean) ** 2).sum(axis=1, keepdims=True), 1
+        )
+        pivots.append(jnp.sqrt(variance) + 0 * both[k])
+        a.append((value - mean) * present / pivots[-1])
+        both += covariance / variance * present * (value - both[k])
+    a, z, pivots = ([v.reshape(-1, len(row.lag)) for v in part] for part in (a, both, pivots))
+    return a, z[:d], pivots, z[d : 2 * d]
+
+
+def step(
+    process: Process,
+    plan: Resolution,
+    box: Array,
+    moments: StateMoments,
+    row: Measured,
+    table: Components | None = None,
+) -> tuple[StateMoments, Innovations, Normal]:
+    """The next moments, the innovations, and the joint law of the state after and before."""
+    earlier, ways, prior = moments.mean, 1, jnp.zeros((1, 1), moments.mean.dtype)
+    groups = earlier.shape[1] // len(row.lag)
+    if table is not None:  # each component of the jumps takes lanes of its own
+        x = jnp.stack(states_of(process, plan.scheme.links, list(earlier[:, 0])))
+        prior, jumps = _with_jumps(process, plan, table, row, x)
+        moments = jax.tree.map(lambda a: jnp.tile(a, len(prior)), moments)
+        prior = prior.repeat(groups, axis=0) + moments.log_weight.reshape(-1, len(row.lag))
+        ways, jumps = len(prior), jumps.repeat(groups, axis=-2).reshape(*jumps.shape[:3], 1, -1)
+        row = jax.tree.map(lambda a: jnp.tile(a, ways), row)
+        row = row._replace(jumps=jumps)
+    c, lanes, dtype = len(row.value), len(row.lag), moments.mean.dtype
+    size = len(plan.uncertain) + plan.phases * plan.sources * plan.scheme.modes
+    size += c * plan.noisy + (table is not None)
+    nodes, weights = normal_rule(plan.tensor, plan.nodes, size - plan.tensor, plan.degree)
+    points, log_weights = jnp.asarray(nodes, dtype)[..., None], np.log(weights)[:, None]
+
+    onto = _projected if table is None else partial(_regressed, weights=weights)
+    a, z, pivots, before = onto(process, plan, box, moments, row, points)
     # From here on the components are further points.
     a, z, pivots, before = jax.tree.map(
         lambda v: v.reshape(-1, lanes // ways), (a, z, pivots, before)

@@ -87,6 +87,7 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
     if model.jumps:  # pairs of substeps, with a jump between them
         substeps = 2 * max(level + 2, -(-substeps // 2))
     nodes, degree = effort.nodes[found.volatile], effort.degree[found.volatile]
+    degree = 3 if model.jumps else degree
     tensor = min(leading, 2) if nodes else 0
     return Resolution(
         found.scheme._replace(modes=modes, substeps=substeps),
@@ -101,10 +102,8 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
         degree,
         effort.iterations,
         found.volatile,
-        2 ** min(level + 1, 1 + (level > 1))
-        if model.jumps and len(uncertain) > found.volatile
-        else 1,
-        parts_of(model.jumps.law, level) if model.jumps else 0,
+        2 if model.jumps and len(uncertain) > found.volatile else 1,
+        parts_of(model.jumps.law, level, straight=False) if model.jumps else 0,
         _POINTS * max(level + 2, 1) * ("measurement" in model.features),
     )
 
