@@ -20,6 +20,7 @@ from jaxfp.model.spline import spline, spline_kind
 from jaxfp.model.terms import names_in
 from jaxfp.transitions.protocol import Method
 
+_LEAST_ERROR = 0.1  # of a step, which takes 2% from its variance
 _HIDDEN = {"inertia": "v", "coloured": "y", "volatility": "h"}
 
 
@@ -47,7 +48,12 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
     elif name == "rounding":
         yield _measured(model, cause.column, {"resolution": float(f"{cause.value:.6g}")})
     elif name == "ties" and cause.acts_on:
-        yield _measured(model, cause.column, {cause.acts_on: cause.value})
+        better = _measured(model, cause.column, {cause.acts_on: cause.value})
+        # Exact values would send a new error toward zero, where no grid resolves it.
+        steps = np.diff(np.reshape(record.values, (len(record.values), -1))[:, cause.column])
+        least = float(f"{_LEAST_ERROR * np.nanstd(steps):.1g}")
+        new = {name: (least, None) for name in better.names if name not in model.names}
+        yield better.replace(bounds=model.bounds | new)
     elif name == "outliers":
         yield _measured(model, cause.column, {"law": "student", "df": _fresh(model, "df")[0]})
     elif name == "counts":

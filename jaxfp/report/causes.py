@@ -111,7 +111,10 @@ def _remedy(
     better = remedy(model or Model(**NAMED["ou"]), record, cause, name)
     if better is None:
         return None
-    return as_options(better) if command else as_code(better, model and model.declared)
+    bounds = (f" --bound {name}={low:g}:{high:g}" for name, (low, high) in better.bounds.items())
+    if command:
+        return as_options(better) + "".join(bounds)
+    return as_code(better, model and model.declared)
 
 
 def _differences(model: Model, other: Model) -> dict[str, Any]:
@@ -133,9 +136,13 @@ def _stated(model: Model) -> dict[str, Any]:
             seen = "noise", "measurement", "averaged"
             return {"inertia": True} | {key: given[key] for key in seen if key in given}
     if "domain" in given:
-        ends = [tuple(v if np.isfinite(v) else None for v in pair) for pair in given["domain"]]
+        ends = list(map(_open, given["domain"]))
         given["domain"] = ends[0] if model.dim == 1 else ends
     return given
+
+
+def _open(ends: Sequence[float]) -> tuple[float | None, ...]:
+    return tuple(end if np.isfinite(end) else None for end in ends)
 
 
 def as_code(model: Model, old: Model | None) -> str:
@@ -144,6 +151,8 @@ def as_code(model: Model, old: Model | None) -> str:
         call, given = "jaxfp.models.spline", _stated(model)
     elif old and (old.dim, old.symbolic) == (model.dim, model.symbolic):
         call, given = "model.replace", _differences(model, old)
+        if model.bounds != old.bounds:
+            given["bounds"] = {name: _open(ends) for name, ends in model.bounds.items()}
     else:
         fixed = {name: float(value) for name, value in model.fixed.items()}
         call, given = "jaxfp.Model", _stated(model) | ({"fixed": fixed} if fixed else {})
