@@ -151,7 +151,7 @@ def test_no_convergence_is_status_3_and_said_once(run):
 def test_flags_build_the_model(run, monkeypatch, flags, model):
     def fit(built, table, **options):
         assert built.arguments() == model.arguments()
-        assert options["t0"] == (-3 if "--t0" in words else 0)
+        assert options["t0"] == (-3 if "--t0" in words else None if model.x0 else 0)
         assert not model.inputs or table.inputs["u"].tolist() == [5, 0, 7]
         raise jaxfp.InputError("reached the fit")
 
