@@ -77,7 +77,7 @@ class Table:
         vectors, xp = with_effects(process, values), namespace(self, process, values)
         if is_traced(self, vectors):
             found = [
-                checkpointed(lambda at, s=sums: s(process, at), vectors[own], _size(sums, values))
+                checkpointed(partial(sums, process), vectors[own], _size(sums, values))
                 for sums, own in self.parts
             ]
         else:
@@ -147,12 +147,20 @@ class Layouts:
     @np.errstate(all="ignore")
     def _owner(self, process: Process) -> int:
         for k, (_, plan, _) in enumerate(self.plans):
-            if not plan.outgrown(process):
+            if not plan.outgrown(process) and self._is_finite(k, process):
                 return k
         try:
             return self._add(process) if len(self.plans) < _LAYOUTS else len(self.plans) - 1
         except ModelError:  # the model is invalid there, on any layout
             return 0
+
+    def _is_finite(self, k: int, process: Process) -> bool:
+        """A filter on nodes can lose a series without knowing that it is outgrown."""
+        sums, count = self.plans[k][2], len(process.model.random)
+        if not self.inner.features & {"noise", "measurement"}:
+            return True
+        values = process.vector[places(process)[None, :count]]
+        return bool(np.isfinite(Table(((sums, np.zeros(1, dtype=int)),))(process, values)).all())
 
     def _add(self, process: Process) -> int:
         plan = self.inner.plan(process, self.level)

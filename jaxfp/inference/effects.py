@@ -35,7 +35,7 @@ def table(estimate: Estimate) -> "DataFrame":
     import pandas as pd
 
     values, errors = own_values(estimate)
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for k, name in enumerate(estimate.process.model.random):
         columns |= {name: values[:, k], f"{name}_stderr": errors[:, k]}
     return pd.DataFrame(columns).rename_axis("series")
@@ -99,8 +99,9 @@ def _may_be_zero(problem: Problem, optimum: Optimum, errors: float) -> np.ndarra
 def without_spreads(problem: Problem, optimum: Optimum, simpler: Nested | None) -> Nested | None:
     """The simpler model, with each spread at zero that may as well be, and its correlations."""
     effects, point = list(problem.process.model.random), optimum.point
-    pinned, names, loss = np.zeros(len(point.vector), dtype=bool), [], None
-    for k in np.flatnonzero(_may_be_zero(problem, optimum, 1)):
+    pinned, loss = np.zeros(len(point.vector), dtype=bool), None
+    names: list[str] = []
+    for k in np.flatnonzero(_may_be_zero(problem, optimum, 1)).tolist():
         trial, loss = pinned.copy(), loss or problem.loss(point.vector, 0)
         trial[[places(problem.process)[len(effects) + k], *_correlations(problem, k)]] = True
         trial &= problem.limits.free

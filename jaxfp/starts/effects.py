@@ -100,9 +100,10 @@ class EffectsSurrogate(Surrogate):
         errors = 1 / np.where(lengths > 0, lengths * np.sqrt(self.record.n_transitions / series), 1)
         for k, place in enumerate(medians):
             flipped = np.where(np.arange(len(vector)) == place, np.abs(vector), vector)
-            if np.array_equal(
-                *(self.plain.coefficients(self.pooled(process.at(v))) for v in (vector, flipped))
-            ):
+            one, other = (
+                self.plain.coefficients(self.pooled(process.at(v))) for v in (vector, flipped)
+            )
+            if np.array_equal(one, other):  # its sign does not matter
                 vector = flipped
             if lognormal[k] and not vector[place] > 0:
                 vector[place] = errors[k] / np.sqrt(series)
