@@ -86,8 +86,8 @@ class MeasuredSurrogate(Surrogate):
             assert failure is not None
             raise failure
         losses = [self._loss(option) for option, _ in found] if len(found) > 1 else [0.0]
-        best, path = found[np.argmin(losses)]
-        return Proposal([best], given, None, replace(self, process=best, path=path))
+        best, drawn = found[np.argmin(losses)]
+        return Proposal([best], given, None, replace(self, process=best, path=drawn))
 
     def rivals(self, process: Process, limits: Limits, wide: bool) -> list[Process]:
         if process.model.jumps:

@@ -16,7 +16,6 @@ from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.transitions.protocol import Method
 from tests import exact
-from tests.exact_filters import distance_from_maximum
 from tests.exact_measured import band, chain, ou_chain, ou_moves
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -155,12 +154,13 @@ def test_traced_counts():
 def test_a_fit_from_no_starting_values():
     y, mesh = counts(-0.5), MESH[::4]
 
-    def exact_value(g, D, a):
+    def exact_terms(g, D, a):
         log_seen = stats.poisson.logpmf(y[:, None], np.exp(a + mesh))
-        return ou_chain(log_seen, mesh, LAG, g, D).terms[1:].sum()
+        return ou_chain(log_seen, mesh, LAG, g, D).terms[1:]
 
     fit = jaxfp.fit(COUNTS, y, dt=LAG)
-    distance, ratios, value = distance_from_maximum(exact_value, fit, ["g", "D", "a"])
-    assert fit.converged and distance < 0.02
-    np.testing.assert_allclose(ratios, 1, atol=0.02)
-    assert fit.log_likelihood == pytest.approx(value, abs=0.01)
+    best, errors, top = exact.maximise(exact_terms, {"g": 2.0, "D": 0.5, "a": -0.5})
+    assert fit.converged and fit.log_likelihood == pytest.approx(top, abs=0.01)
+    for name in best:
+        assert fit.params[name] == pytest.approx(best[name], abs=0.02 * errors[name])
+        assert fit.stderr[name] == pytest.approx(errors[name], rel=0.02)

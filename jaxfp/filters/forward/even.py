@@ -135,8 +135,9 @@ class EvenFilter(NodesFilter):
     def _plan(self, process: Process, level: int, traced: Traced | None) -> tuple[EvenPlan, Any]:
         """With the record's row at each place in its stretches."""
         with jax.core.eval_context(), jax.enable_x64(True):
+            rows, during = self._rows(process)
             options = level, max(self.reach, 1 + (traced is not None)), False
-            laid_out = partial(lay_out, process, *self._rows(process), self.how, *options)
+            laid_out = partial(lay_out, process, rows, during, self.how, *options)
             plan, index = self._at(process, "plan", options, laid_out)
         if traced is None or traced.values is None:
             return plan, index

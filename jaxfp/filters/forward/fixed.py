@@ -182,10 +182,10 @@ def on_fixed_nodes(
         errors = error_size(process, states[:, None], rows.values, 0 * states)[:, 0]
         misses = np.abs(rows.values.value[:, 0] - states)
     else:
-        span, _, edges, (_, tables, _, nominal, _, peaks) = surveyed()
+        span, _, edges, (_, tables, _, nominal, _, placed) = surveyed()
         span, stationary = span._replace(edges=edges), tables.mesh.stationary
         states, misses = nominal.state, 0.0
-        errors = nominal.inflation * peaks.spread * np.sqrt(coefficients(process, states)[1])
+        errors = nominal.inflation * placed.spread * np.sqrt(coefficients(process, states)[1])
     memory = memory_of(process, rows, states, errors, misses)
     if not np.isfinite(memory):
         return None
