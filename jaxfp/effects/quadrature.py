@@ -158,7 +158,7 @@ def _mode(height: Callable, guess: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.lax.while_loop(unfinished, advance, state)[::3]
 
 
-def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array, Array]:
+def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
     """The height, the step, and a triangular root of the inverse of the curvature."""
 
     def slopes(z: jax.Array) -> tuple:

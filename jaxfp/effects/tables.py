@@ -76,7 +76,7 @@ class Table:
         """Shape (sums, nodes). Any nodes beyond those that are served repeat the last."""
         vectors, xp = with_effects(process, values), namespace(self, process, values)
         if is_traced(self, vectors):
-            found = [
+            found: list[Any] = [
                 checkpointed(partial(sums, process), vectors[own], _size(sums, values))
                 for sums, own in self.parts
             ]
