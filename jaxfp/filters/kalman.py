@@ -325,8 +325,8 @@ class KalmanFilter(GaussianFilter):
 
     def known(self, process: Process) -> tuple[int, ...]:
         """Also the variables that a mean holds beside its column's own."""
-        read, seen = variables_read(process.model).any(axis=0), process.model.observed
-        return *seen, *(k for k in range(process.dim) if read[k] and k not in seen)
+        read, seen = variables_read(process.model), process.model.observed
+        return *seen, *(k for k in range(process.dim) if read[:, k].any() and k not in seen)
 
     def linked(self, process: Process, steps: Steps) -> np.ndarray:
         """The values as they are: `probes` finds their states anew for each process."""

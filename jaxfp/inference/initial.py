@@ -81,10 +81,15 @@ def _start_may_matter(found: Estimate) -> bool:
         return True
     if known.covariance is None:
         return False
-    flat = choose(process.model, found.data, replace(found.how, initial="diffuse"))
-    loss = Loss(process, flat.plan(process, 0))
-    score = found.sampling.n_transitions * loss(process.vector).gradient
-    return not score @ known.covariance @ score < _SHIFT**2
+    score = np.zeros_like(process.vector)
+    # The usual likelihood's score on this level is the level's own error, which is no reason.
+    for initial, sign in (("diffuse", 1), ("conditional", -1)):
+        solver = choose(process.model, found.data, replace(found.how, initial=initial))
+        gradient = Loss(process, solver.plan(process, 0))(process.vector).gradient
+        score += sign * found.sampling.n_transitions * gradient
+        if score @ known.covariance @ score < _SHIFT**2:
+            return False
+    return True
 
 
 def _log_ratio(flat: Estimate, usual: Estimate) -> float:
