@@ -24,6 +24,7 @@ from jaxfp.starts.selection import surrogate_for
 from jaxfp.starts.surrogate import Proposal, Surrogate
 
 _WIDEST = 1.0  # spread of a logarithm, to start from
+_FURTHEST = 100  # likewise of any effect, in the standard errors of one series
 _PROBE = 0.3  # a step for a series' score, in its standard errors or in a logarithm
 _SINGLE = 3  # series that are fitted alone
 _LENGTHS = 16  # quantiles that stand for the lengths of the series
@@ -89,6 +90,7 @@ class EffectsSurrogate(Surrogate):
         start = blank.at(np.quantile(found, 0.5, axis=0, method="lower"))
         return self.with_spreads(start, limits) if self.plain.admits(start) else None
 
+    @np.errstate(all="ignore")
     def with_spreads(self, start: Process, limits: Limits) -> Process:
         """The pooled start, with values for the spreads and correlations that were given none."""
         process = self.process
@@ -116,7 +118,7 @@ class EffectsSurrogate(Surrogate):
             scores = (table[:, 2] - table[:, 0]) / (2 * _PROBE)
             information = np.maximum(-np.diff(table, 2)[:, 0] / _PROBE**2, 0)
             excess = (series * scores.var() - information.sum()) / (np.sum(information**2) + TINY)
-            spreads.append(error * np.sqrt(np.fmax(excess, series**-0.5)))
+            spreads.append(error * np.sqrt(min(np.fmax(excess, series**-0.5), _FURTHEST**2)))
         guesses = np.zeros(len(where))
         guesses[count : 2 * count] = np.where(lognormal, np.minimum(spreads, _WIDEST), spreads)
         unknown = np.isin(np.take(process.layout.names, where), model.unknown)
