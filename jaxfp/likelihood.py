@@ -39,7 +39,7 @@ _EFFECTS_REACH = 1.5  # of a transition, which one layout lets serve the values 
 FILTERS = [
     Row("filters.kalman:KalmanFilter", "kalman"),
     Row("filters.forward.filter:ForwardFilter", "fokker-planck"),
-    Row("filters.forward.jumps:JumpFilter", "fokker-planck"),
+    Row("filters.forward.even:EvenFilter", "fokker-planck"),
     Row("filters.mixture.filter:MixtureFilter", "fokker-planck"),
     Row("filters.cubature.filter:CubatureFilter", "cubature"),
 ]
@@ -93,7 +93,7 @@ def without(feature: str, observation: Observation, model: Model) -> Observation
     left = (model.features & observation.features) - {feature, "effects"}
     # The forward filter needs the measurement's error, and else serves best.
     measured = bool(left & {"noise", "measurement"})
-    filters = FILTERS[1:2] * measured + [
+    filters = FILTERS[1:3] * measured + [
         row for row in FILTERS if ".forward." not in str(row.solver)
     ]
     rows = FILTERS[:1] * bool(model.random) + TRANSITIONS + filters
@@ -147,7 +147,7 @@ class Exact(Observation):
     def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
         pairs = self.record.pairs()
         if traced is None or traced.values is None:
-            terms, firsts = self.terms(process, level), pairs.x0[pairs.first]
+            terms, firsts = self.transition.terms(process, level), pairs.x0[pairs.first]
         else:
             terms = self._pointwise(process.model, traced.values)
             firsts = traced.values[pairs.row0[pairs.first]]
@@ -157,9 +157,6 @@ class Exact(Observation):
         law = stationary_law(process, level, firsts) if fixed else None
         first = FirstValues(firsts, None, law)
         return ExactTerms(np.append(pairs.row1, pairs.row0[pairs.first]), terms, first)
-
-    def terms(self, process: Process, level: int) -> Terms:
-        return self.transition.terms(process, level)
 
     def residuals(self, process: Process) -> np.ndarray:
         return self.transition.distribution(process)
@@ -202,6 +199,16 @@ def _first_values(record: Record, pairs: TracedPairs | None) -> tuple[Any, Any]:
         return states, (np.arange(len(states)) < len(firsts)) / record.n_transitions
     (index,) = jnp.nonzero(pairs.first, size=len(record.starts), fill_value=jnp.argmax(pairs.first))
     return pairs.x0[index], pairs.weights[index] * (np.arange(len(index)) < pairs.first.sum())
+
+
+def transition_terms(observation: Observation, process: Process, level: int) -> Terms:
+    """log p of each row but a series' first, or zero if the likelihood is conditional on it."""
+    if isinstance(observation, Exact):
+        return observation.transition.terms(process, level)
+    terms, record = observation.row_terms(process, level), observation.record
+    place = np.full(len(record.values) + 1, len(terms.rows))
+    place[terms.rows] = np.arange(len(terms.rows))
+    return lambda at: namespace(at).append(terms(at), 0)[place[record.pairs().row1]]
 
 
 def binned_counts(process: Process, record: Record) -> tuple[np.ndarray, np.ndarray] | None:

@@ -11,7 +11,7 @@ from jaxfp.data.record import Record
 from jaxfp.data.transitions import Pairs, Transitions, join
 from jaxfp.errors import InputError
 from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood import choose
+from jaxfp.likelihood import choose, transition_terms
 from jaxfp.model.process import Process
 from jaxfp.model.terms import names_in
 from jaxfp.numerics.arrays import ROUNDING, TINY
@@ -153,7 +153,7 @@ def _surprisal(process: Process, pairs: Pairs, variance: np.ndarray) -> np.ndarr
         return np.full(len(pairs.lag), np.nan)
     try:
         record = as_record(Transitions(*pairs[:3]), dim=1)
-        log_p = choose(process.model, record, Method()).terms(process, 0)(process)
+        log_p = transition_terms(choose(process.model, record, Method()), process, 0)(process)
     except InputError:
         return np.full(len(pairs.lag), np.nan)
     return -log_p - np.log(variance[:, 0] * pairs.lag + TINY) / 2

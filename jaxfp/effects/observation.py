@@ -18,7 +18,7 @@ from jaxfp.filters.kalman import KalmanFilter
 from jaxfp.filters.protocol import Guarded, Observation, Traced
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import CERTAIN, on_device
-from jaxfp.transitions.protocol import Plan, Terms
+from jaxfp.transitions.protocol import Plan
 
 _LEVELS = 4
 _TOLERANCE = 0.02, 1e-4
@@ -56,10 +56,6 @@ class Effects(Observation):
         sums = plan.table.parts[0][0]
         rows = np.asarray(sums.terms.rows)
         return EffectsTerms(np.unique(rows[rows >= 0]), plan, np.asarray(sums.first))
-
-    def terms(self, process: Process, level: int) -> Terms:
-        terms, wanted = self.row_terms(process, level), self.record.pairs().row1
-        return lambda at: _at_rows(terms(at), terms.rows, wanted)
 
     def residuals(self, process: Process) -> np.ndarray:
         """The inner chance of a lower value, mixed over the effects' law given the earlier rows.

@@ -27,7 +27,7 @@ from jaxfp.model.structure import is_singular
 from jaxfp.numerics.arrays import CERTAIN, is_traced, on_device
 from jaxfp.numerics.pytrees import pytree
 from jaxfp.transitions.linear import Normal
-from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Terms
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan
 
 _RIDGE = 1e-9  # keeps the Riccati equation regular for exact values and singular noise
 _KEPT = 0.4, 0.9999  # the least and the most of an error that is taken to outlast a row
@@ -166,10 +166,6 @@ class GaussianFilter(SampledFilter):
         rows = np.full(jax.eval_shape(lambda: plan.run(process, False).log_p).size, -1)
         rows[plan.place] = np.where(counts, steps.row, -1)
         return PlanTerms(plan, rows)
-
-    def terms(self, process: Process, level: int) -> Terms:
-        likelihood, counted = self.plan(process, level), self._steps(process).counted
-        return lambda at: likelihood.in_order(at).log_p[counted]
 
     def residuals(self, process: Process) -> np.ndarray:
         """The chance of a lower value, given the rows and the columns before it."""

@@ -85,7 +85,7 @@ def started(model: Model) -> list[int]:
     return [k for k, name in enumerate(model.state) if name in model.x0]
 
 
-def _other_weights(process: Process, values: Array, probes: TypicalRows, spread: Array) -> Any:
+def _other_weights(process: Process, values: Any, probes: TypicalRows, spread: Array) -> Any:
     """A term changes by one when it moves by its spread over the states, or else by its size."""
     model, varying = process.model, values.std(axis=1)
     size: Any = jnp.where(

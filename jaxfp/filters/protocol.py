@@ -13,7 +13,7 @@ from jaxfp.errors import DataError, InputError, ModelError
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.numerics.pytrees import pytree
-from jaxfp.transitions.protocol import Method, Plan, Solver, Terms
+from jaxfp.transitions.protocol import Method, Plan, Solver
 from jaxfp.transitions.stationary import NO_LAW_IF_FORCED, log_stationary
 
 
@@ -43,17 +43,13 @@ class Observation(Solver, ABC):
     def plan(self, process: Process, level: int, traced: Traced | None = None) -> Plan:
         """The whole loss."""
 
+    @abstractmethod
     def row_terms(self, process: Process, level: int, traced: Traced | None = None) -> RowTerms:
         """Laid out for parameters within `reach` of these."""
-        raise NotImplementedError
-
-    @abstractmethod
-    def terms(self, process: Process, level: int) -> Terms:
-        """log p of each row but a series' first, given the rows before it."""
 
     @abstractmethod
     def residuals(self, process: Process) -> np.ndarray:
-        """The probability integral transform of the same rows: shape (n,) or (n, columns)."""
+        """The probability integral transform of each transition: shape (n,) or (n, columns)."""
 
     def smooth(self, process: Process, level: float = 0.95) -> tuple[np.ndarray, ...]:
         """The mean of the state at each row given all the data, and the ends of its band."""

@@ -14,7 +14,7 @@ from jaxfp.errors import ModelError
 from jaxfp.inference.estimate import Estimate
 from jaxfp.inference.loss import Evaluator, Loss
 from jaxfp.inference.run import estimate
-from jaxfp.likelihood import choose
+from jaxfp.likelihood import choose, transition_terms
 from jaxfp.model.model import Model
 from jaxfp.transitions.protocol import Method
 
@@ -99,6 +99,6 @@ def _log_ratio(flat: Estimate, usual: Estimate) -> float:
     terms, omitted = [], []
     for found in (flat, usual):
         solver, process = found.solver(), found.process
-        terms.append(solver.terms(process, 1)(process))
+        terms.append(transition_terms(solver, process, 1)(process))
         omitted.append(np.isnan(solver.residuals(process)).reshape(len(terms[0]), -1))
     return np.subtract(*terms)[np.equal(*omitted).all(axis=1)].sum()

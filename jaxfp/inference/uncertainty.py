@@ -12,7 +12,7 @@ import scipy
 from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.protocol import Observation
 from jaxfp.inference.estimate import Estimate
-from jaxfp.likelihood import choose
+from jaxfp.likelihood import choose, transition_terms
 from jaxfp.model.process import Process
 
 _STEP = 1e-3  # in standard errors
@@ -59,7 +59,7 @@ def stderr_of(function: Callable[[Process], Any], estimate: Estimate) -> np.ndar
 
 def scores(solver: Observation, process: Process, root: np.ndarray) -> np.ndarray:
     """The slope of log p of each transition in each direction."""
-    terms = solver.terms(process, 0)
+    terms = transition_terms(solver, process, 0)
     each = slopes(terms, process, root)
     if (lost := ~np.isfinite(each).all(axis=0)).any():  # one side may lie beyond a bound
         each[:, lost] = -slopes(terms, process, -root[:, lost])

@@ -11,6 +11,7 @@ from jaxfp.errors import InputError, ModelError
 from jaxfp.filters.forward.filter import ForwardFilter
 from jaxfp.filters.forward.fixed import FixedNodesPlan
 from jaxfp.filters.protocol import Traced
+from jaxfp.likelihood import transition_terms
 from jaxfp.model.process import Process
 from jaxfp.numerics.compilation import quick_jit
 from tests import exact
@@ -130,7 +131,7 @@ def test_single_precision():
 
 def test_terms_one_by_one():
     members = [exact.ou_path(k, 199, 0.1, 1.0, 1.0) + ERRORS[k : k + 200] for k in (1, 201)]
-    terms = ForwardFilter(as_record(members, 0.1)).terms(linear(s=1.0), 0)
+    terms = transition_terms(ForwardFilter(as_record(members, 0.1)), linear(s=1.0), 0)
     known = np.concatenate([kalman(x, 0.1, 1.2, 0.9, 1.1).terms for x in members])
     np.testing.assert_allclose(quick_jit(terms)(linear(1.2, 0.9, 1.1)), known, atol=1e-3)
 

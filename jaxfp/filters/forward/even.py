@@ -32,6 +32,7 @@ from jaxfp.model.model import Model
 from jaxfp.model.process import Process
 from jaxfp.model.structure import is_linear
 from jaxfp.numerics.arrays import SIDES
+from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import in_batches, pytree, take
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.jumps.plan import NoPlan
@@ -44,13 +45,16 @@ _MOST_LAGS = 4  # that have a matrix each
 _EDGE = 1e-12  # keeps a chance from 0 and 1
 
 
+_terms = quick_jit(EvenPlan.terms)
+
+
 @pytree
 class EvenTerms(RowTerms):
     plan: EvenPlan
     rows: Any
 
     def __call__(self, process: Process) -> jax.Array:
-        return jnp.where(self.rows >= 0, self.plan.terms(process).ravel(), 0)
+        return jnp.where(self.rows >= 0, _terms(self.plan, process).ravel(), 0)
 
 
 class EvenFilter(NodesFilter):

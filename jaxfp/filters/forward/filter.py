@@ -36,13 +36,13 @@ from jaxfp.model.laws import randomised
 from jaxfp.model.model import Model
 from jaxfp.model.process import Process, first_process
 from jaxfp.model.structure import generic
-from jaxfp.numerics.arrays import ROUNDING, SIDES, namespace
+from jaxfp.numerics.arrays import ROUNDING, SIDES
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, take
 from jaxfp.transitions.domain import wrap
 from jaxfp.transitions.grid.boundaries import Span, domain_of
 from jaxfp.transitions.grid.grid import design_grid
-from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Sum, Terms
+from jaxfp.transitions.protocol import NOT_MINE, Method, Plan, Sum
 from jaxfp.transitions.stationary import stationary_at
 
 # Cells of the grid, nodes in a window, and its half-width in standard deviations.
@@ -55,8 +55,6 @@ _CROWDED = (
 _MOST_NODES = 96
 _ROOM = 4.0  # standard deviations between the states and an end, for it to be watched
 
-_evaluate = quick_jit(lambda terms, process: terms(process))
-
 
 class NodesFilter(Filter):
     """What the filters that hold the law of one variable on nodes have in common."""
@@ -65,14 +63,6 @@ class NodesFilter(Filter):
     tolerance = (0.02, 2e-4)
     needs_typical_values = True
     surrogate = "starts.measured:surrogate_of"
-
-    def terms(self, process: Process, level: int) -> Terms:
-        each = self.row_terms(process, level)
-        # A row that is conditioned on has no term, and takes the zero at the end.
-        place = np.full(len(self.record.values) + 1, len(each.rows))
-        place[each.rows] = np.arange(len(each.rows))
-        place = place[self.record.pairs().row1]
-        return lambda at: namespace(at).append(_evaluate(each, at), 0)[place]
 
     def _randomised(self, chances: np.ndarray, index: np.ndarray) -> np.ndarray:
         """A residual for each transition, from the `predicted_chances` of these rows."""
@@ -107,11 +97,17 @@ class WindowTerms(RowTerms):
     original: Any  # the place of each term, or of the one that it repeats
 
     def __call__(self, process: Process) -> jax.Array:
+        return _window_terms(self, process)
+
+    def evaluate(self, process: Process) -> jax.Array:
         terms = self.plan.terms(process)
         terms = jnp.zeros_like(terms).at[self.original].add(jnp.sign(self.plan.rows.sign) * terms)
         if self.first is not None:
             terms -= self.plan.rows.first * self.first.loss(process)
         return jnp.where(self.rows >= 0, terms, 0)
+
+
+_window_terms = quick_jit(WindowTerms.evaluate)
 
 
 class ForwardFilter(NodesFilter):

@@ -197,6 +197,7 @@ def _unshared(process: Process, chart: Chain) -> float:
     return float(np.sqrt(np.clip(3 / 2 * (1 - np.nansum(squares)), 1 / 16, 1)))
 
 
+@np.errstate(all="ignore")
 def with_jumps(process: Process, design: Design, fast: bool, like: Design | None) -> Design:
     """If `fast`, most of a jump decays within a lag."""
     model, structure, number = process.model, design.structure, design.effort.level

@@ -27,7 +27,7 @@ from jaxfp.filters.mixture.chain import Chain, Moves, moves_of, own_terms
 from jaxfp.filters.mixture.structure import Structure
 from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
-from jaxfp.numerics.arrays import SIDES, Array, epsilon, namespace
+from jaxfp.numerics.arrays import Array, epsilon, namespace
 from jaxfp.numerics.compilation import quick_jit
 from jaxfp.numerics.pytrees import pytree, static
 from jaxfp.numerics.quadrature import stretched_lobatto
@@ -68,6 +68,7 @@ class Design:
     shares: Any = None  # whether each way leads to each group
     jumps: Any = 0.0  # in a lag, as it was laid out for
 
+    @np.errstate(all="ignore")
     def suits(self, process: Process, margin: float = 1.0) -> Any:
         fine = jump_count(process, self) <= _MORE_JUMPS * margin * self.jumps
         for chain in self.chains:
@@ -81,7 +82,7 @@ def jump_count(process: Process, design: Design) -> Any:
         return 0.0
     xp, states = namespace(design), [design.point[None, : process.dim]]
     for chain in design.chains:
-        beside = xp.clip(chain.pilot.mean + 2 * chain.pilot.sd * SIDES, *chain.limits)
+        beside = xp.minimum(chain.pilot.mean + chain.pilot.sd * np.arange(3), chain.ends[1])
         states.append(chain.points(chain.state(beside)[0])[:, : process.dim])
     return most_jumps(process, xp.vstack(states), design.table[: 2 + len(process.model.inputs)])
 

@@ -61,7 +61,7 @@ def read(kernel: Kernel, where: list[Stencil], lag: Array) -> jax.Array:
     return smooth - (end.apply(y) - start.apply(y)) ** 2 / (4 * lag) - jnp.log(4 * np.pi * lag) / 2
 
 
-_solve, _interpolate, _read = map(quick_jit, (solve, interpolate, read))
+_solve, _interpolate, _read = quick_jit(solve), quick_jit(interpolate), quick_jit(read)
 
 
 @pytree

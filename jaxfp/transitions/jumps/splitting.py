@@ -95,7 +95,7 @@ def _matrices(window: JumpWindow, terms: jax.Array, times: jax.Array) -> list[ja
     return [*diffuse, landing_rows(nodes, widths, sizes, window.law, window.relative)]
 
 
-def landing_rows(x: Array, widths: Array, sizes: Array, law: str, relative: bool) -> jax.Array:
+def landing_rows(x: Any, widths: Any, sizes: Any, law: str, relative: bool) -> jax.Array:
     """Where a jump from each node leads. The law's arguments run along the first axis."""
     nodes, widths = (jnp.log(x), widths / x) if relative else (x, widths)
     if law == "normal":

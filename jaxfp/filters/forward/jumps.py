@@ -1,1 +1,0 @@
-from jaxfp.filters.forward.even import EvenFilter as JumpFilter  # noqa: F401
