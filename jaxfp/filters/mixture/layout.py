@@ -24,7 +24,7 @@ class Level(NamedTuple):
     spacing: float  # of the nodes, in deviations of a step
     most: int  # nodes
     spread: int
-    alone: int  # nodes of a volatility that is frozen
+    alone: int  # nodes of a single volatility that hops
     pair: tuple[int, int]  # nodes of the faster and of the slower of two
     rungs: int  # lags for which the volatility's moves are found
     points: int
@@ -34,8 +34,8 @@ class Level(NamedTuple):
 
 LEVELS = (
     Level(4.3, 1.25, 96, 2, 16, (3, 8), 4, 5, 0, 3),
-    Level(5.0, 1.0, 128, 3, 0, (4, 11), 8, 9, 300, 5),
-    Level(5.6, 0.8, 192, 4, 0, (6, 15), 16, 15, 3500, 8),
+    Level(5.0, 1.0, 128, 3, 24, (4, 11), 8, 9, 300, 5),
+    Level(5.6, 0.8, 192, 4, 40, (6, 15), 16, 15, 3500, 8),
 )
 _ROUGH = Level(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
 _COUNTS = np.array([24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
@@ -46,6 +46,7 @@ _DEEPEST = 60.0  # fall of the log density within which the law is looked for
 _WATCHED = 3.0  # the widths of the law over which it is followed
 _LOGARITHM = 1e-6  # a power that stands for zero
 _SHORTEST = 0.05  # the share of the lags that the nodes need not resolve
+_SPANNED = 4.1, 5  # the ratio of the lags that nodes resolve: by choice, and at most on level 0
 # Changes in the logarithm of a step that are borne: by nodes that resolve it, and by hops.
 _RESOLVED, _HOPPING = (-0.12, 0.25), (-0.75, 0.75)
 _ROUGH_JUMPS, _FEW_JUMPS = 0.3, 0.1  # in a lag: that a search allows for, and that any layout does
@@ -169,14 +170,17 @@ def with_chains(process: Process, design: Design, lags: np.ndarray, like: Design
     structure, number = design.structure, design.effort.level
     level, charts = _level(number), charts_for(process, structure, design.point)
     rungs = lags[np.unique(lags.astype(np.float32), return_index=True)[1]]
-    if len(rungs) > level.rungs or rungs[-1] > level.rungs * rungs[0]:
-        shortest = max(np.quantile(lags, _SHORTEST / 2**number), rungs[-1] / 4 / level.rungs)
-        rungs = np.geomspace(shortest, rungs[-1], level.rungs)
+    shortest = max(np.quantile(lags, _SHORTEST / 2**number), rungs[-1] / _SPANNED[1] / 2**number)
+    # The kernel of a short lag would need many nodes, and a long one would cross them all.
+    resolved = structure.leverage or rungs[-1] <= _SPANNED[0] * rungs[0]
+    shortest = shortest if structure.leverage else np.quantile(lags, _SHORTEST / 2**number)
+    if len(rungs) > level.rungs or (structure.leverage and rungs[0] < shortest):
+        rungs = np.geomspace(shortest, rungs[-1], level.rungs // (1 + structure.leverage))
     rung = np.abs(np.log(design.table[0] / rungs[:, None])).argmin(axis=0)
     alone, chains = len(charts) == 1, []
     paired = structure.leverage or number > 0 or (alone and design.effort.known and number == 0)
     for axis, chart in enumerate(charts):
-        smooth = axis == 0 and paired and (alone or structure.leverage)
+        smooth = axis == 0 and paired and resolved and (alone or structure.leverage)
         spacing = level.spacing * _unshared(process, chart) if smooth else 0
         size = level.most if smooth else level.alone if alone else level.pair[axis]
         chart = replace(chart, lags=rungs)
