@@ -8,7 +8,6 @@ from scipy import stats
 
 import jaxfp
 from jaxfp.inference import run
-from jaxfp.likelihood import Exact
 from jaxfp.transitions.grid.transition import GridTransition
 from tests import exact
 
@@ -35,15 +34,15 @@ def test_residuals_where_the_noise_grows_faster_than_the_state(s):
 @pytest.mark.parametrize(
     ("method", "broken", "words"),
     [
-        ("residuals", lambda *_: np.zeros(400), "residuals are all equal"),
-        ("residuals", lambda *_: np.append(np.nan, np.linspace(0, 1, 399)), "residuals are not"),
+        ("distribution", lambda *_: np.zeros(400), "residuals are all equal"),
+        ("distribution", lambda *_: np.append(np.nan, np.linspace(0, 1, 399)), "residuals are not"),
         ("terms", lambda *_: lambda at: np.full(400, -np.inf), "scores are not finite"),
         ("terms", lambda *_: lambda at: np.zeros(400), "scores are all equal"),
     ],
 )
 def test_broken_residuals_or_scores_give_no_verdict(monkeypatch, method, broken, words):
     fit = jaxfp.fit(jaxfp.Model("-g*x", "D"), exact.ou_path(0, 400, 0.5, 1.0, 1.0), dt=0.5)
-    monkeypatch.setattr(Exact, method, broken)
+    monkeypatch.setattr(GridTransition, method, broken)
     with pytest.raises(jaxfp.ModelError, match=f"{words}.*failure of jaxfp"):
         fit.goodness_of_fit()
 

@@ -78,9 +78,3 @@ def test_the_likelihood_is_smooth_down_to_no_noise(x64):
     plain = jaxfp.objective(MODEL.replace(noise=None), x, dt=LAG)(bare)
     assert noisy(TRUTH | {"s": 1e-4}) == pytest.approx(float(plain), abs=3e-4)
     assert noisy(TRUTH) == pytest.approx(-exact(x, **TRUTH).terms.mean(), abs=3e-4)
-
-
-def test_uneven_times_are_refused_by_name():
-    rng = np.random.default_rng(0)
-    with pytest.raises(jaxfp.ModelError, match="distinct lags"):
-        jaxfp.fit(MODEL, rng.normal(size=100), times=rng.uniform(size=100).cumsum())

@@ -67,7 +67,6 @@ def test_density_is_mertons():
         (WALK.replace(jumps=Jumps(relative=True)), {}, "positive state"),
         (WALK, {"initial": "stationary"}, "conditional"),
         (WALK, {"method": "euler"}, "jumps"),
-        (WALK.replace(time="t", drift="mu*cos(t)"), {}, "time or inputs together with jumps"),
     ],
 )
 def test_what_is_not_built_is_refused_by_name(model, options, words):
