@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxfp.effects.population import Population
-from jaxfp.effects.quadrature import QUADRATIC, Lattice, Rule, gauss_hermite, with_slopes
+from jaxfp.effects.quadrature import QUADRATIC, Lattice, Quadrature, gauss_hermite, with_slopes
 from jaxfp.effects.tables import Layouts
 from jaxfp.numerics.arrays import SIDES, TINY, namespace, power_of_two
 
@@ -24,7 +24,7 @@ _ROOM = 1 << 19  # entries of a table
 _MARGIN, _ROUNDS = 0.06, 12
 
 
-def rule_for(lattice: Lattice, level: int) -> Rule:
+def rule_for(lattice: Lattice, level: int) -> Quadrature:
     """Three points are exact for a normal posterior, up to the second derivatives."""
     count = len(lattice.quadratic)
     points = QUADRATIC if all(lattice.quadratic) else int(_POINTS[count - 1] * _FINER**level)

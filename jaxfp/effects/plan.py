@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxfp.effects.lattice import DEPTH, extent
 from jaxfp.effects.population import Population, places
-from jaxfp.effects.quadrature import Integrals, Lattice, Rule, integrals, with_slopes
-from jaxfp.effects.tables import Table
+from jaxfp.effects.quadrature import Integrals, Lattice, Quadrature, integrals, with_slopes
+from jaxfp.effects.tables import SeriesTable
 from jaxfp.filters.protocol import RowTerms
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import SIDES, constant, is_traced, namespace
@@ -38,9 +38,9 @@ class Latest:
 
 @pytree
 class EffectsPlan(Plan):
-    table: Table
+    table: SeriesTable
     lattice: Lattice
-    rule: Rule
+    rule: Quadrature
     limits: Any  # beyond which the lattice cannot grow
     watched: Any  # the series whose posteriors lie furthest out
     count: Any  # of transitions

@@ -115,7 +115,7 @@ _lagrange.defjvp(
 )
 
 
-class Rule(NamedTuple):
+class Quadrature(NamedTuple):
     """For the standard normal law."""
 
     nodes: Any  # (points, effects)
@@ -123,10 +123,10 @@ class Rule(NamedTuple):
 
 
 @cache
-def gauss_hermite(count: int, effects: int) -> Rule:
+def gauss_hermite(count: int, effects: int) -> Quadrature:
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     index = np.indices((count,) * effects).reshape(effects, -1).T
-    return Rule(nodes[index], np.log(weights / weights.sum())[index].sum(axis=1))
+    return Quadrature(nodes[index], np.log(weights / weights.sum())[index].sum(axis=1))
 
 
 class Integrals(NamedTuple):
@@ -172,7 +172,7 @@ def _newton(height: Callable, z: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
 
 
 def _posterior(
-    population: Population, lattice: Lattice, rule: Rule, table: jax.Array
+    population: Population, lattice: Lattice, rule: Quadrature, table: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """Points of one series, and the logarithms of weights whose sum is its likelihood."""
     root = population.sd[:, None] * factor(population.correlation)[0]
@@ -212,7 +212,7 @@ def _best_node(
     return z[jnp.argmax(table - (z**2).sum(axis=1) / 2)]
 
 
-def _each(function: Callable, lattice: Lattice, rule: Rule, *tables: Array) -> Any:
+def _each(function: Callable, lattice: Lattice, rule: Quadrature, *tables: Array) -> Any:
     """Over the series, with bounded memory."""
     size = max(_ENTRIES // (len(rule.nodes) * int(np.prod(lattice.widths))), 1)
     mapped, count = jax.vmap(lambda rows: function(*rows)), len(tables[0])
@@ -221,7 +221,9 @@ def _each(function: Callable, lattice: Lattice, rule: Rule, *tables: Array) -> A
     return checkpointed(mapped, tables, -(-count // -(-count // size)))
 
 
-def integrals(population: Population, table: Array, lattice: Lattice, rule: Rule) -> Integrals:
+def integrals(
+    population: Population, table: Array, lattice: Lattice, rule: Quadrature
+) -> Integrals:
     """`table` holds the log-likelihood of each series at each node."""
 
     def one(table: jax.Array) -> Integrals:
@@ -237,7 +239,7 @@ def integrals(population: Population, table: Array, lattice: Lattice, rule: Rule
 
 
 def with_slopes(
-    population: Population, table: Array, lattice: Lattice, rule: Rule
+    population: Population, table: Array, lattice: Lattice, rule: Quadrature
 ) -> tuple[Integrals, np.ndarray, np.ndarray]:
     """Also the slopes of the summed log-likelihood, in the population and in the table.
 
@@ -247,7 +249,7 @@ def with_slopes(
     return jax.device_get(_compiled[int(busy)](population, table, lattice, rule))
 
 
-def _with_slopes(population: Population, table: Array, lattice: Lattice, rule: Rule) -> tuple:
+def _with_slopes(population: Population, table: Array, lattice: Lattice, rule: Quadrature) -> tuple:
     def total(population: Population, table: Array) -> tuple[jax.Array, Integrals]:
         found = integrals(population, table, lattice, rule)
         return found.log_likelihood.sum(), found
@@ -260,7 +262,7 @@ _compiled = [quick_jit(_with_slopes, effort=effort) for effort in (0, 1)]
 
 
 @cache
-def even_rule(effects: int) -> Rule:
+def even_rule(effects: int) -> Quadrature:
     """Hammersley's points, spread wider than the law, for an integrand that may be a step."""
     from scipy.special import ndtri
 
@@ -272,12 +274,12 @@ def even_rule(effects: int) -> Rule:
         columns.append((index // powers % base / powers / base).sum(axis=0) + 0.5 / count)
     nodes = widening * ndtri(np.column_stack(columns).clip(max=1 - 0.5 / count))
     log_weights = (nodes**2).sum(axis=1) * (widening**-2 - 1) / 2
-    return Rule(nodes, log_weights - np.logaddexp.reduce(log_weights))
+    return Quadrature(nodes, log_weights - np.logaddexp.reduce(log_weights))
 
 
 @partial(quick_jit, effort=1)
 def mixed_chances(
-    population: Population, table: Array, scores: Array, lattice: Lattice, rule: Rule
+    population: Population, table: Array, scores: Array, lattice: Lattice, rule: Quadrature
 ) -> jax.Array:
     """The posterior mean of Φ(scores), which are given at the nodes as the table is.
 
@@ -300,7 +302,7 @@ def mixed_chances(
 
 @quick_jit
 def sampled(
-    population: Population, table: Array, chances: Array, lattice: Lattice, rule: Rule
+    population: Population, table: Array, chances: Array, lattice: Lattice, rule: Quadrature
 ) -> jax.Array:
     """Points of each posterior, in the lattice's coordinates: one for each uniform chance."""
 

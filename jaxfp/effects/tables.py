@@ -67,7 +67,7 @@ def with_effects(process: Process, values: Array) -> Any:
 
 
 @pytree
-class Table:
+class SeriesTable:
     """Each layout of the inner solver, with the nodes that it serves."""
 
     parts: tuple[tuple[Sums, Any], ...]
@@ -91,7 +91,7 @@ class Table:
         """Of the weighted sum of the table. A node that no series needs may well be invalid."""
         vectors, needed = with_effects(process, values), np.abs(weights).max(axis=0) > _NEGLIGIBLE
         kept = [(sums, np.asarray(own)[needed[own]]) for sums, own in self.parts]
-        found = Table(tuple(kept))._batched(
+        found = SeriesTable(tuple(kept))._batched(
             values,
             lambda sums, own: _slopes[sums.effort](sums, process, vectors[own], weights[:, own].T),
         )
@@ -132,7 +132,7 @@ class Layouts:
             [self._owner(self.process.at(v)) for v in with_effects(self.process, values)]
         )
 
-    def table(self, owners: np.ndarray, traced: Traced | None = None) -> Table:
+    def table(self, owners: np.ndarray, traced: Traced | None = None) -> SeriesTable:
         parts = []
         for k in np.unique(owners):
             at, _, sums = self.plans[k]
@@ -142,7 +142,7 @@ class Layouts:
                     np.flatnonzero(owners == k),
                 )
             )
-        return Table(tuple(parts))
+        return SeriesTable(tuple(parts))
 
     @np.errstate(all="ignore")
     def _owner(self, process: Process) -> int:
@@ -160,7 +160,9 @@ class Layouts:
         if not self.inner.features & {"noise", "measurement"}:
             return True
         values = process.vector[places(process)[None, :count]]
-        return bool(np.isfinite(Table(((sums, np.zeros(1, dtype=int)),))(process, values)).all())
+        return bool(
+            np.isfinite(SeriesTable(((sums, np.zeros(1, dtype=int)),))(process, values)).all()
+        )
 
     def _add(self, process: Process) -> int:
         plan = self.inner.plan(process, self.level)

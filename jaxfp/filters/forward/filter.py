@@ -82,7 +82,7 @@ class NodesFilter(Filter):
 
 
 @pytree
-class FirstLaw(FirstValues):
+class FirstNormalised(FirstValues):
     """A plan's first law is 1 at the middle vertex, so the density there normalises it."""
 
     def loss(self, process: Process) -> jax.Array:
@@ -92,7 +92,7 @@ class FirstLaw(FirstValues):
 @pytree
 class WindowTerms(RowTerms):
     plan: WindowPlan
-    first: FirstLaw | None  # with a weight of one
+    first: FirstNormalised | None  # with a weight of one
     rows: Any
     original: Any  # the place of each term, or of the one that it repeats
 
@@ -191,12 +191,12 @@ class ForwardFilter(NodesFilter):
 
     def _first_law(
         self, process: Process, mesh: FilterMesh, weight: float, traced: Traced | None
-    ) -> FirstLaw | None:
+    ) -> FirstNormalised | None:
         if self.how.initial != "stationary" or process.model.x0:
             return None
         states = mesh.state(mesh.cells * np.arange(1, 4) / 4)[0]
         law = stationary_at(process, states) if traced is None else None
-        return FirstLaw(states, np.array([0, weight, 0]), law)
+        return FirstNormalised(states, np.array([0, weight, 0]), law)
 
     def _flat(self, process: Process) -> bool:
         return self.how.initial == "diffuse" or bool(process.model.x0)

@@ -39,7 +39,7 @@ class Law(NamedTuple):
 
 
 @pytree
-class Chain:
+class Volatility:
     point: Any  # the state and the forcing; its own entry is where z is zero
     scale: Any
     power: Any
@@ -122,7 +122,7 @@ def shifted(values: Array, band: int) -> jax.Array:
     return jnp.stack([wide[..., k : k + size, :] for k in range(2 * band + 1)], axis=-3)
 
 
-def moves_of(process: Process, chain: Chain, scaled: tuple[int, ...], spread: tuple) -> Moves:
+def moves_of(process: Process, chain: Volatility, scaled: tuple[int, ...], spread: tuple) -> Moves:
     """f is the variance of the `scaled` variables, if there are any. `spread` holds normal scores
     for its average, and their weights."""
     r, band, size, k = chain.refinement, chain.band, chain.size, chain.index

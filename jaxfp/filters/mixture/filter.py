@@ -22,9 +22,9 @@ from jaxfp.filters.mixture.layout import (
     with_chains,
     with_jumps,
 )
-from jaxfp.filters.mixture.plan import CHUNK, MixturePlan, Rows, filtered
+from jaxfp.filters.mixture.plan import CHUNK, LaidRows, MixturePlan, filtered
 from jaxfp.filters.mixture.structure import Structure, structure_of
-from jaxfp.filters.mixture.system import Design, curvatures, nodes_of
+from jaxfp.filters.mixture.system import Discretisation, curvatures, nodes_of
 from jaxfp.filters.protocol import Traced
 from jaxfp.filters.steps import Steps, distinct, padded_range, rounded, steps_of, stretches
 from jaxfp.filters.tilting import sees_one_combination
@@ -48,7 +48,7 @@ _structure = lru_cache(16)(structure_of)
 
 
 @pytree
-class Confined(Plan):
+class WhileSuited(Plan):
     """NaN where the parameters have left the region that it was laid out for."""
 
     plan: MixturePlan
@@ -131,7 +131,9 @@ class MixtureFilter(GaussianFilter):
         if traced is None:
             return plan
         return (
-            Confined(plan) if traced.values is None else replace(plan, inner=Confined(plan.inner))
+            WhileSuited(plan)
+            if traced.values is None
+            else replace(plan, inner=WhileSuited(plan.inner))
         )
 
     def instead(self, process: Process) -> str | None:
@@ -233,7 +235,7 @@ class MixtureFilter(GaussianFilter):
         with jax.core.eval_context(), jax.enable_x64(True):
             sizes = segments, kinds[padded_range(len(kinds))], flat, super().probes(process).size
             effort, like = effort_for(process, level, known), self._kept.get(("design", level))
-            design = Design(self._point(process), table, *sizes, structure, effort)
+            design = Discretisation(self._point(process), table, *sizes, structure, effort)
             if structure.nodes:
                 design = with_chains(process, design, steps.lag, like)
             if model.jumps:
@@ -270,7 +272,7 @@ class MixtureFilter(GaussianFilter):
         starts = starts[padded_range(len(starts))]
         places = places[np.cumsum(steps.first)[starts] - 1]
         parts = value[:, index], steps.present[:, index], first, scored[:, index] & owned
-        rows = Rows(*parts, earlier[:, index] == 0, kind[index], latest, steps.after[:, index])
+        rows = LaidRows(*parts, earlier[:, index] == 0, kind[index], latest, steps.after[:, index])
         place = np.flatnonzero(owned)[np.argsort(index[owned])]
         return MixturePlan(
             design,
@@ -281,7 +283,7 @@ class MixtureFilter(GaussianFilter):
             place,
         )
 
-    def _burn_in(self, process: Process, design: Design, level: int) -> float:
+    def _burn_in(self, process: Process, design: Discretisation, level: int) -> float:
         if level < 0:
             return 0
         steps = self._steps(process)

@@ -9,17 +9,17 @@ import numpy as np
 
 from jaxfp.errors import ModelError
 from jaxfp.filters.jump_mixture import MOST_JUMPS, components, parts_of
-from jaxfp.filters.mixture.chain import MESH, NEAR, REFINEMENT, Chain, own_terms
+from jaxfp.filters.mixture.chain import MESH, NEAR, REFINEMENT, Volatility, own_terms
 from jaxfp.filters.mixture.recursion import SECOND, SPREAD
 from jaxfp.filters.mixture.structure import Structure
-from jaxfp.filters.mixture.system import Design, Effort, jump_count
+from jaxfp.filters.mixture.system import Counts, Discretisation, jump_count
 from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
 from jaxfp.numerics.arrays import power_of_two
 from jaxfp.transitions.coefficients import coefficients
 
 
-class Level(NamedTuple):
+class Fineness(NamedTuple):
     depth: float  # the standard deviations that the nodes cover
     spacing: float  # of the nodes, in deviations of a step
     most: int  # nodes
@@ -33,11 +33,11 @@ class Level(NamedTuple):
 
 
 LEVELS = (
-    Level(4.3, 1.25, 96, 2, 16, (3, 8), 4, 5, 0, 3),
-    Level(5.0, 1.0, 128, 3, 24, (4, 11), 8, 9, 300, 5),
-    Level(5.6, 0.8, 192, 4, 40, (6, 15), 16, 15, 3500, 8),
+    Fineness(4.3, 1.25, 96, 2, 16, (3, 8), 4, 5, 0, 3),
+    Fineness(5.0, 1.0, 128, 3, 24, (4, 11), 8, 9, 300, 5),
+    Fineness(5.6, 0.8, 192, 4, 40, (6, 15), 16, 15, 3500, 8),
 )
-_ROUGH = Level(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
+_ROUGH = Fineness(3.6, 1.8, 32, 1, 9, (3, 6), 2, 3, 0, 0)
 _COUNTS = np.array([24, 32, 48, 64, 96, 128, 192])  # of nodes, so that few are compiled
 _BANDS = np.array([2, 3, 4, 6, 8, 12, 16, 24])
 _STEPS = 32, 2048
@@ -60,7 +60,7 @@ class Unserved(ModelError):
         )
 
 
-def charts_for(process: Process, structure: Structure, point: np.ndarray) -> list[Chain]:
+def charts_for(process: Process, structure: Structure, point: np.ndarray) -> list[Volatility]:
     """The first is the one to be paired: that with leverage, or else the faster."""
     point, charts = point if process.model.time else np.delete(point, process.dim), []
     for k in structure.nodes:
@@ -73,14 +73,14 @@ def charts_for(process: Process, structure: Structure, point: np.ndarray) -> lis
 
 
 @np.errstate(all="ignore")
-def _chart(process: Process, k: int, point: np.ndarray) -> Chain | None:
+def _chart(process: Process, k: int, point: np.ndarray) -> Volatility | None:
     """With its coordinate and its law, but no nodes yet; None if there is no stationary law."""
     low, high = process.lower[k], process.upper[k]
     h = np.concatenate([-_FAR[::-1], [0], _FAR])
     if np.isfinite([low, high]).any():
         h = low + (high - low) * MESH if high - low < np.inf else h[256:] + low
         h = h if low > -np.inf else high - _FAR[::-1]
-    drift, diffusion = own_terms(process, k, Chain(point, 1, 1, k).points(h))
+    drift, diffusion = own_terms(process, k, Volatility(point, 1, 1, k).points(h))
     valid = diffusion > 0
     turns = np.flatnonzero(valid[:-1] & valid[1:] & (drift[:-1] >= 0) & (drift[1:] < 0))
     centre = turns[len(turns) // 2] if len(turns) else len(h) // 2
@@ -89,7 +89,7 @@ def _chart(process: Process, k: int, point: np.ndarray) -> Chain | None:
         low = max(low, 0.0)
     ends = np.array([low, high])
     point = np.where(np.arange(len(point)) == k, anchor, point)
-    chain = Chain(point, 1, 1, k)
+    chain = Volatility(point, 1, 1, k)
     probes = np.append(np.where(np.isfinite(ends), ends + NEAR * (anchor - ends), anchor), anchor)
     near = own_terms(process, k, chain.points(np.append(probes, (anchor + max(low, -1e9)) / 2)))[1]
     walls = np.isfinite(ends) & (near[:2] > near[2] / 100)
@@ -99,7 +99,7 @@ def _chart(process: Process, k: int, point: np.ndarray) -> Chain | None:
     if low > -np.inf and not walls[0]:
         scale, power = anchor - low, np.round(1 - np.log2(near[2] / near[3]) / 2, 3) or _LOGARITHM
         limits = np.expm1(power * np.log((ends - low) / scale)) / power
-    chain = Chain(point, scale, power, k, limits, walls)
+    chain = Volatility(point, scale, power, k, limits, walls)
     z = np.concatenate([-_FAR[::-1], _FAR])
     z, watched = z[(z > limits[0]) & (z < limits[1])], limits
     for _ in range(2):
@@ -129,8 +129,13 @@ def _extent(limits: np.ndarray, z: np.ndarray, log_p: np.ndarray, fall: float) -
 
 @np.errstate(all="ignore")
 def _with_nodes(
-    process: Process, chain: Chain, level: Level, spacing: float, size: int, like: Chain | None
-) -> Chain:
+    process: Process,
+    chain: Volatility,
+    level: Fineness,
+    spacing: float,
+    size: int,
+    like: Volatility | None,
+) -> Volatility:
     """So many nodes, between which it hops; or, given a `spacing` in deviations of a step, as few
     as resolve the kernel. To spare a compilation, the shape of an earlier chain is kept."""
     (mean, sd, noise), z = chain.pilot, chain.watched[0] + np.ptp(chain.watched) * MESH
@@ -165,7 +170,9 @@ def _with_nodes(
     )
 
 
-def with_chains(process: Process, design: Design, lags: np.ndarray, like: Design | None) -> Design:
+def with_chains(
+    process: Process, design: Discretisation, lags: np.ndarray, like: Discretisation | None
+) -> Discretisation:
     """`lags` are the record's. Of many distinct ones, a volatility takes the nearest of a few."""
     structure, number = design.structure, design.effort.level
     level, charts = _level(number), charts_for(process, structure, design.point)
@@ -193,7 +200,7 @@ def with_chains(process: Process, design: Design, lags: np.ndarray, like: Design
     return replace(design, chains=tuple(chains), point=point, rung=rung, effort=effort)
 
 
-def _unshared(process: Process, chart: Chain) -> float:
+def _unshared(process: Process, chart: Volatility) -> float:
     """Roughly the share of a step of a volatility that the other variables leave unknown."""
     diffusion, k = coefficients(process, chart.point[None])[1][0], chart.index
     with np.errstate(all="ignore"):
@@ -202,7 +209,9 @@ def _unshared(process: Process, chart: Chain) -> float:
 
 
 @np.errstate(all="ignore")
-def with_jumps(process: Process, design: Design, fast: bool, like: Design | None) -> Design:
+def with_jumps(
+    process: Process, design: Discretisation, fast: bool, like: Discretisation | None
+) -> Discretisation:
     """If `fast`, most of a jump decays within a lag."""
     model, structure, number = process.model, design.structure, design.effort.level
     assert model.jumps is not None
@@ -232,13 +241,13 @@ def with_jumps(process: Process, design: Design, fast: bool, like: Design | None
     return replace(design, shares=shares, effort=effort._replace(groups=len(source)))
 
 
-def effort_for(process: Process, number: int, known: bool) -> Effort:
+def effort_for(process: Process, number: int, known: bool) -> Counts:
     """Before the volatilities and the jumps are allowed for."""
     model = process.model
     groups = 1 + 2 * max(number, 0) * ("measurement" in model.features)
     substeps = 1 << max(number, 0) if model.time else 0
-    return Effort(number, known, substeps, _level(number).points, groups)
+    return Counts(number, known, substeps, _level(number).points, groups)
 
 
-def _level(number: int) -> Level:
+def _level(number: int) -> Fineness:
     return _ROUGH if number < 0 else LEVELS[number]

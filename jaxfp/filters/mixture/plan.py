@@ -30,7 +30,7 @@ from jaxfp.filters.mixture.recursion import (
     tilted,
     ways_of,
 )
-from jaxfp.filters.mixture.system import Design, System, discretise, first_laws, nodes_of
+from jaxfp.filters.mixture.system import Discretisation, System, discretise, first_laws, nodes_of
 from jaxfp.filters.tilting import measured, read_any
 from jaxfp.model.process import Process
 from jaxfp.numerics.arrays import Array
@@ -43,7 +43,7 @@ from jaxfp.transitions.protocol import loss_and_gradient
 CHUNK = 64  # rows whose densities are held at once
 
 
-class Rows(NamedTuple):
+class LaidRows(NamedTuple):
     """Each ends in the axes (length of a stretch, stretches)."""
 
     value: Any
@@ -65,9 +65,9 @@ class Found(NamedTuple):
 
 @pytree
 class MixturePlan(FilterPlan):
-    design: Design
-    rows: Rows
-    first_values: Any  # for each series, with its place among `Design.begins`
+    design: Discretisation
+    rows: LaidRows
+    first_values: Any  # for each series, with its place among `Discretisation.begins`
     first_places: Any
     count: Any  # of transitions
     place: Any
@@ -95,7 +95,7 @@ class MixturePlan(FilterPlan):
         )
 
 
-def _spread(design: Design, system: System) -> tuple[System | None, Callable]:
+def _spread(design: Discretisation, system: System) -> tuple[System | None, Callable]:
     """What varies from row to row, and the function that makes a step's `Ways` of it."""
     spread = partial(ways_of, components=design.components, rigid=design.structure.rigid)
     if design.table.shape[1] > 1:
@@ -210,10 +210,10 @@ def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
 
 def _read_law(
     process: Process,
-    design: Design,
+    design: Discretisation,
     states: Array,
     belief: Belief,
-    row: Rows,
+    row: LaidRows,
     j: int,
     k: int,
     groups: int,

@@ -23,7 +23,7 @@ from jaxfp.filters.jump_mixture import (
     most_jumps,
     normal_parts,
 )
-from jaxfp.filters.mixture.chain import Chain, Moves, moves_of, own_terms
+from jaxfp.filters.mixture.chain import Moves, Volatility, moves_of, own_terms
 from jaxfp.filters.mixture.structure import Structure
 from jaxfp.model.process import Process
 from jaxfp.model.terms import constants
@@ -39,7 +39,7 @@ _MORE_JUMPS = 2.0  # the factor on their rate that a layout bears
 _FLAT = 273  # typical steps
 
 
-class Effort(NamedTuple):
+class Counts(NamedTuple):
     """What is fixed at compilation, beside the chains."""
 
     level: int
@@ -53,7 +53,7 @@ class Effort(NamedTuple):
 
 
 @pytree
-class Design:
+class Discretisation:
     point: Any  # a typical state, and its forcing
     table: Any  # for each kind of step: the lag, the forcing during it, the inputs after it
     segments: Any  # and the values at its ends, if the variable is nonlinear
@@ -61,8 +61,8 @@ class Design:
     flat: Any  # as in `FirstLaw`
     size: Any  # of a typical step in each column
     structure: Structure = static()
-    effort: Effort = static()
-    chains: tuple[Chain, ...] = ()
+    effort: Counts = static()
+    chains: tuple[Volatility, ...] = ()
     rung: Any = 0  # for each kind of step, its place among the chains' lags
     components: Any = None  # of the jumps
     shares: Any = None  # whether each way leads to each group
@@ -76,7 +76,7 @@ class Design:
         return fine
 
 
-def jump_count(process: Process, design: Design) -> Any:
+def jump_count(process: Process, design: Discretisation) -> Any:
     """Roughly the most that are expected in a lag."""
     if process.model.jumps is None:
         return 0.0
@@ -102,7 +102,7 @@ class System(NamedTuple):
     second: Any  # the chances of the other
 
 
-def nodes_of(process: Process, design: Design) -> tuple[list[Moves], jax.Array]:
+def nodes_of(process: Process, design: Discretisation) -> tuple[list[Moves], jax.Array]:
     """For each of two volatilities, of which an absent one has one node; and the states."""
     structure, moves = design.structure, []
     states = jnp.asarray(design.point)[: process.dim, None, None]
@@ -134,13 +134,15 @@ def _coefficients(process: Process, forcing: Array, x: Array) -> tuple[jax.Array
     return drift.reshape(len(x)), diffusion.reshape(len(x), len(x))
 
 
-def _unit(process: Process, design: Design, value: Array) -> jax.Array:
+def _unit(process: Process, design: Discretisation, value: Array) -> jax.Array:
     """dx/dz."""
     (k,), (x, forcing) = design.structure.rest, jnp.split(design.point, [process.dim])
     return jnp.sqrt(2 * _coefficients(process, forcing, x.at[k].set(value))[1][k, k])
 
 
-def _in_unit_noise(process: Process, design: Design, x: Any, forcing: Array, value: Array) -> Any:
+def _in_unit_noise(
+    process: Process, design: Discretisation, x: Any, forcing: Array, value: Array
+) -> Any:
     """The drift of z, and D2 with z in place of x."""
     (k,), one = design.structure.rest, jnp.ones_like(value)
     unit, slope = jax.jvp(partial(_unit, process, design), (value,), (one,))
@@ -150,7 +152,7 @@ def _in_unit_noise(process: Process, design: Design, x: Any, forcing: Array, val
     return drift[k] / unit - diffusion[k, k] * slope, diffusion
 
 
-def _along(process: Process, design: Design, ends: Array) -> tuple[Any, ...]:
+def _along(process: Process, design: Discretisation, ends: Array) -> tuple[Any, ...]:
     """Points of a step, widened so that it has a secant; their weights in z; and both lengths."""
     shares, weights = stretched_lobatto(design.effort.points, stretched=False)
     least = epsilon() ** 0.25 * jnp.minimum(design.size[0], abs(ends.mean()) + (ends.mean() == 0))
@@ -164,7 +166,9 @@ def _along(process: Process, design: Design, ends: Array) -> tuple[Any, ...]:
     )
 
 
-def _equation(process: Process, design: Design, x: Any, forcing: Array, ends: Array) -> Affine:
+def _equation(
+    process: Process, design: Discretisation, x: Any, forcing: Array, ends: Array
+) -> Affine:
     """Of the rest; and then of the noise of the volatility that it shares, if any."""
     structure = design.structure
     rest, more = np.array(structure.rest), int(structure.leverage)
@@ -186,7 +190,9 @@ def _equation(process: Process, design: Design, x: Any, forcing: Array, ends: Ar
     return Affine(jnp.pad(matrix, (0, more)), jnp.pad(offset, (0, more)), valid * diffusion)
 
 
-def _curvature(process: Process, design: Design, x: Any, row: Any, ends: Array) -> jax.Array:
+def _curvature(
+    process: Process, design: Discretisation, x: Any, row: Any, ends: Array
+) -> jax.Array:
     """What the line leaves out of log p: the potential along the step, and across its bridge."""
     (k,), lag = design.structure.rest, row[0]
     terms = partial(_in_unit_noise, process, design, x, row[1:].at[0].add(lag / 2))
@@ -209,7 +215,7 @@ def _curvature(process: Process, design: Design, x: Any, row: Any, ends: Array) 
 
 
 @quick_jit
-def curvatures(process: Process, design: Design) -> jax.Array:
+def curvatures(process: Process, design: Discretisation) -> jax.Array:
     """Those of the steps, at the typical state of the volatilities."""
     at = partial(_curvature, process, design, design.point[: process.dim])
     return jax.vmap(at, 1)(design.table[: 2 + len(process.model.inputs)], design.segments)
@@ -226,7 +232,7 @@ def _jump_times(process: Process, count: int) -> tuple[jax.Array, jax.Array]:
     )
 
 
-def _jumps_at(process: Process, design: Design, x: Any, forcing: Array) -> tuple[Any, ...]:
+def _jumps_at(process: Process, design: Discretisation, x: Any, forcing: Array) -> tuple[Any, ...]:
     """The rate, and the parts of the law."""
     jumps: Any = process.model.jumps
     terms = Process.jump_terms(*_at(process, forcing, x))
@@ -236,7 +242,9 @@ def _jumps_at(process: Process, design: Design, x: Any, forcing: Array) -> tuple
     return checked_rate(jumps, terms), weight, mean * unit, variance * unit**2
 
 
-def discretise(process: Process, design: Design, moves: list[Moves], states: Array) -> System:
+def discretise(
+    process: Process, design: Discretisation, moves: list[Moves], states: Array
+) -> System:
     model, structure, effort = process.model, design.structure, design.effort
     d, (table, after) = len(structure.rest), jnp.split(design.table, [2 + len(model.inputs)])
     lag, left = table[0], jnp.ones(1)
@@ -319,7 +327,7 @@ def discretise(process: Process, design: Design, moves: list[Moves], states: Arr
 
 
 def _leveraged(
-    process: Process, design: Design, moves: Moves, step: Affine, shared: Array, own: Array
+    process: Process, design: Discretisation, moves: Moves, step: Affine, shared: Array, own: Array
 ) -> tuple[Affine, jax.Array]:
     """The step given the volatility's noise, and G at the nodes."""
     chain, h, slope = design.chains[0], moves.nodes[:, None], shared / own
@@ -339,7 +347,12 @@ def _leveraged(
 
 
 def first_laws(
-    process: Process, design: Design, moves: list[Moves], states: Array, values: Array, place: Array
+    process: Process,
+    design: Discretisation,
+    moves: list[Moves],
+    states: Array,
+    values: Array,
+    place: Array,
 ) -> tuple[Normal, Any]:
     """Of the rest, under its equation averaged over the nodes, where a series has these `values`
     and this `place` among the `begins`; and the variables that start flat."""
