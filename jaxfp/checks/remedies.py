@@ -45,10 +45,10 @@ def _candidates(model: Model, record: Record, cause: Cause, name: str) -> Iterat
     elif name == "noise" and not model.measurement:
         sizes = _fresh(model, *(["s"] * model.columns))
         yield model.replace(noise=sizes[0] if model.columns == 1 else sizes)
-    elif name == "rounding":
-        yield _measured(model, cause.column, {"resolution": float(f"{cause.value:.6g}")})
-    elif name == "ties" and cause.acts_on:
-        better = _measured(model, cause.column, {cause.acts_on: cause.value})
+    elif name == "rounding" or (name == "ties" and cause.acts_on):
+        step = {"resolution": float(f"{cause.value:.6g}")}
+        change = step if name == "rounding" else {str(cause.acts_on): cause.value}
+        better = _measured(model, cause.column, change)
         # Exact values would send a new error toward zero, where no grid resolves it.
         steps = np.diff(np.reshape(record.values, (len(record.values), -1))[:, cause.column])
         least = float(f"{_LEAST_ERROR * np.nanstd(steps):.1g}")

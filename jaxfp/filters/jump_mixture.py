@@ -17,7 +17,7 @@ from scipy import special
 
 from jaxfp.model.jumps import Jumps
 from jaxfp.model.process import Process
-from jaxfp.numerics.arrays import Array
+from jaxfp.numerics.arrays import Array, namespace
 from jaxfp.numerics.compilation import staged
 from jaxfp.numerics.matrices import matmul
 
@@ -37,6 +37,12 @@ class Components(NamedTuple):
         """Poisson's part, for an expected count whose first axis has length one."""
         total = self.total.reshape(-1, *[1] * (count.ndim - 1))
         return total * jnp.log(count + RARE) - count
+
+    def lateness(self, bins: int, latest_first: bool) -> Any:
+        """Zero without a jump; else which of so many parts of the lag holds the latest one."""
+        held = self.kinds[:, :: 1 if latest_first else -1] > 0
+        latest = namespace(held).where(held.any(axis=1), held.argmax(axis=1), held.shape[1] // 2)
+        return (self.total > 0) * (1 + latest * bins // held.shape[1])
 
 
 def components(kinds: int, count: float, level: int, skewed: bool, pairs: int) -> Components:

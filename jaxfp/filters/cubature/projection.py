@@ -52,7 +52,7 @@ class Resolution(NamedTuple):
     degree: int
     iterations: int
     volatile: bool = False  # whether a hidden variable sets the size of a seen one's noise
-    groups: int = 1  # histories of jumps that are kept apart
+    groups: int = 1  # laws that are kept apart, by how late in the last lag a jump came
     parts: int = 0  # of the law of a jump's size
     points: int = 0  # for a measurement law that is not normal
 
@@ -339,7 +339,8 @@ def step(
     if table is not None:
         some = jnp.tile((table.total > 0).repeat(groups), len(nodes.T))[:, None]
         found = found._replace(jumped=mean_of(some))
-        history = (2 * (np.arange(len(some)) % groups)[:, None] + some) % groups
+        late = table.lateness(groups - 1, latest_first=False) * (groups > 1)
+        history = jnp.tile(late.repeat(groups), len(nodes.T))[:, None]
         own = [jnp.where(history == k, log_weights - log_p, -np.inf) for k in range(groups)]
         log_weight = logsumexp(jnp.hstack(own), axis=0)
         shares, z = jnp.exp(jnp.hstack(own) - log_weight), [jnp.tile(v, groups) for v in z]

@@ -102,7 +102,7 @@ def plan_for(process: Process, found: Features, level: int) -> Resolution:
         degree,
         effort.iterations,
         found.volatile,
-        2 if model.jumps and len(uncertain) > found.volatile else 1,
+        2 + 2 * (level > 0) + (level > 1) if model.jumps and len(uncertain) > found.volatile else 1,
         parts_of(model.jumps.law, level, straight=False) if model.jumps else 0,
         _POINTS * max(level + 2, 1) * ("measurement" in model.features),
     )

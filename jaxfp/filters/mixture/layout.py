@@ -234,8 +234,7 @@ def with_jumps(
         return replace(design, effort=effort)
     # Laws are kept apart by how late the last jump came, and by which lags before held one.
     bins, before = (min(2 + 2 * depth, times), 1 + (depth > 0)) if unseen else (1, 2**depth)
-    latest = np.where(found.kinds.any(axis=1), (found.kinds > 0).argmax(axis=1), kinds // 2)
-    own, source = (found.total > 0) * (1 + latest * bins // kinds), np.arange((1 + bins) * before)
+    own, source = found.lateness(bins, latest_first=True), np.arange((1 + bins) * before)
     target = own[:, None] * before + (2 * source + (source >= before)) % before
     shares = np.expand_dims(source[:, None, None] == target, (SPREAD, *range(SECOND, 0)))
     return replace(design, shares=shares, effort=effort._replace(groups=len(source)))
