@@ -1,5 +1,6 @@
 import gc
 import os
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -19,6 +20,15 @@ def shared_compilations(tmp_path_factory):
     if "PYTEST_XDIST_WORKER" in os.environ:
         folder = tmp_path_factory.getbasetemp().parent / "compiled"
         jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """Compiled kernels are mapped into memory, and XLA crashes at Linux's limit of 65,530 maps."""
+    maps = Path("/proc/self/maps")
+    if "slow" in request.keywords and maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture
