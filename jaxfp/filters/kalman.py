@@ -196,8 +196,8 @@ def _step(read: tuple[int, ...], law: Normal, inputs: tuple) -> tuple[Normal, An
     return Normal(joint.mean[:d], joint.covariance[:d, :d]), (misses, variances, joint)
 
 
-def _scan(step: Callable, carry: tuple, inputs: tuple) -> Any:
-    """Along the last axis but one. An array of length one there holds for every step."""
+def along_rows(step: Callable, carry: Any, inputs: Any) -> Any:
+    """A scan along the last axis but one. An array of length one there holds for every step."""
     leaves, tree = jax.tree.flatten(inputs)
 
     def body(carry: tuple, rows: list) -> Any:
@@ -219,7 +219,7 @@ def _chunk_starts(read: tuple[int, ...], inputs: tuple) -> Normal:
 
     known = jnp.broadcast_to(jnp.eye(d, d + 1, 1, dtype)[..., None], (d, d + 1, count))
     blank = Normal(known, jnp.zeros((d, d, count), dtype)), jnp.zeros_like(known)
-    ends = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), _scan(gather, blank, inputs)[0])
+    ends = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), along_rows(gather, blank, inputs)[0])
 
     def across(law: Normal, chunk: tuple) -> tuple[Normal, Normal]:
         (mean, covariance), information = chunk
@@ -252,7 +252,7 @@ def _filter(chunks: Chunks, system: DiscreteModel, joint: bool = False) -> Any:
         law, found = _step(chunks.read, law, row)
         return law, found[2] if joint else found[:2]
 
-    found = _scan(step, laws, (steps, starts, *rest))[1]
+    found = along_rows(step, laws, (steps, starts, *rest))[1]
     if joint:
         kept = np.r_[0:d, -d:0]
         return Normal(found.mean[kept, 0], found.covariance[kept][:, kept])

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxfp.filters.gaussian import FilterPlan
 from jaxfp.filters.information import Innovations
+from jaxfp.filters.kalman import along_rows
 from jaxfp.filters.mixture.recursion import (
     FIRST,
     GROUP,
@@ -21,7 +22,6 @@ from jaxfp.filters.mixture.recursion import (
     SPREAD,
     Belief,
     Ways,
-    along_rows,
     density,
     lifted,
     merged,
@@ -205,7 +205,7 @@ def filtered(plan: MixturePlan, process: Process, tilts: Any = None) -> Found:
     blank = Belief(jnp.ones(shape), Normal(jnp.zeros((d, *shape)), jnp.zeros((d, d, *shape))))
     return along_rows(
         step, blank, (pick(system, rows.kind), pick(starts, rows.series), rows, scored, tilts)
-    )
+    )[1]
 
 
 def _read_law(

@@ -5,7 +5,6 @@ The filter keeps a weight and a normal law of the rest for each node, and for ea
 before the step; one that is paired is mixed after the row is read, which is more exact.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -168,16 +167,3 @@ def tilted(belief: Belief, tilt: Any) -> tuple[Belief, jax.Array]:
         covariance + product(product(covariance, second), covariance),
     )
     return Belief(weight * (1 + nodes + moments), law), centre[:, 0, 0, 0]
-
-
-def along_rows(step: Callable, carry: Any, inputs: Any) -> Any:
-    """A scan along the last axis but one. An array of length one there holds for every row."""
-    leaves, tree = jax.tree.flatten(inputs)
-
-    def body(carry: Any, rows: list) -> Any:
-        parts = [a[..., 0, :] if row is None else row for a, row in zip(leaves, rows, strict=True)]
-        return step(carry, jax.tree.unflatten(tree, parts))
-
-    rows = [jnp.moveaxis(a, -2, 0) if a.shape[-2] > 1 else None for a in leaves]
-    found = jax.lax.scan(jax.checkpoint(body, prevent_cse=False), carry, rows)[1]
-    return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), found)
